@@ -1,0 +1,157 @@
+"""Locate a target from its echo delays."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fusion_node.solver import records
+from fusion_node.solver.beam import MAX_LENGTH_M, SPEED_OF_LIGHT_MPS, Beam, range_limits
+from fusion_node.solver.engine import Engine, Geometries
+from fusion_node.solver.options import ARCE, FAILURES, FLAGS_OF_MASK, SOLVED, estimator_named
+from fusion_node.solver.records import Floats
+
+_CHUNK_ROWS = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Fix:
+    """What `locate` found. For a batch, each field gains a leading axis of length N."""
+
+    position_m: Floats
+    """(3,) The estimator's position, in the sensors' coordinates."""
+    covariance_m2: Floats
+    """(3, 3) The expected outer product of that position's error."""
+    posterior_mean_m: Floats
+    """(3,) The position with the least expected squared error."""
+    posterior_covariance_m2: Floats
+    """(3, 3)"""
+    ranges_m: Floats
+    """(m,) Each sensor's measured distance from the target, δ; NaN for a miss."""
+    residuals_m: Floats
+    """(m,) δ less the sensor's distance from the position."""
+    outliers: NDArray[np.bool_]
+    """(m,) Which delays disagreed with the rest."""
+    flags: tuple[str, ...] | list[tuple[str, ...]]
+    """Any of partial, beam_edge, range_clamped, ambiguous, poor_fit, not_converged."""
+    iterations: int | NDArray[np.int64] | None
+    """Of the EDM stage; None for an estimator that has none."""
+    eigenratio: float | Floats | None
+    """Of the EDM stage; None for an estimator that has none."""
+
+
+def locate(
+    sensors_m: ArrayLike,
+    delays_s: ArrayLike,
+    sigma_s: ArrayLike,
+    beam: Beam | None = None,
+    estimator: str = "edmar1",
+    refine: bool = True,
+    *,
+    reject_outliers: bool = True,
+    propagation_speed_mps: float = SPEED_OF_LIGHT_MPS,
+    threads: int | None = None,
+) -> Fix:
+    """Locate one detection, or a batch of them.
+
+    Args:
+        sensors_m: (m, 3) east, north, up of each sensor, the transmitter first.
+        delays_s: (m,) or (N, m) times from transmission to echo. NaN marks a miss.
+        sigma_s: The delays' standard deviations; broadcasts against `delays_s`.
+        beam: Where the transmitter looks, or None for anywhere.
+        estimator: edmar1, edmar2, edmr1, edmr2 or arce.
+        refine: False gives the EDM stage's own point, as the paper does.
+        reject_outliers: False keeps every delay in the fix.
+        propagation_speed_mps: The speed of the signal.
+        threads: How many may share a large batch; by default one for each processor. The results
+            do not depend on it.
+
+    Raises:
+        ValueError: For a bad argument, or a single detection that cannot be solved. In a batch,
+            such a row gives NaN.
+    """
+    method = estimator_named(estimator)
+    sensors, delays, sigmas = _checked_arrays(sensors_m, delays_s, sigma_s)
+    if not 0 < propagation_speed_mps < np.inf:
+        raise ValueError(f"propagation_speed_mps must be above 0, not {propagation_speed_mps}")
+    if threads is not None and threads < 1:
+        raise ValueError(f"threads must be 1 or more, not {threads}")
+    single, m = delays.ndim == 1, len(sensors)
+    delays, sigmas = delays.reshape(-1, m), sigmas.reshape(-1, m)
+    geometries = Geometries(1, m)
+    geometries.fill(0, sensors, beam if method.uses_beam else None)
+    results = np.empty((len(delays), records.PER_SENSOR + 3 * m))
+
+    def solve_chunk(start: int) -> None:
+        chunk = slice(start, start + _CHUNK_ROWS)
+        engine = Engine(geometries, method, refine=refine, reject_outliers=reject_outliers)
+        rows = np.empty((len(delays[chunk]), engine.row_width))
+        rows[:, : records.PATHS] = (0, *range_limits(beam))
+        with np.errstate(over="ignore"):
+            rows[:, records.PATHS : records.PATHS + m] = delays[chunk] * propagation_speed_mps
+            rows[:, records.PATHS + m :] = sigmas[chunk] * propagation_speed_mps
+        engine.solve(rows, results[chunk])
+
+    starts = range(0, len(delays), _CHUNK_ROWS)
+    workers = min(len(starts), threads or os.cpu_count() or 1)
+    if workers > 1:
+        with ThreadPoolExecutor(workers) as pool:
+            list(pool.map(solve_chunk, starts))
+    else:
+        for start in starts:
+            solve_chunk(start)
+
+    if single and (outcome := int(results[0, records.OUTCOME])) != SOLVED:
+        raise ValueError(f"cannot locate: {FAILURES[outcome][1]}")
+    return _as_fix(results[0] if single else results, m, has_edm_stage=method.method != ARCE)
+
+
+def _checked_arrays(
+    sensors_m: ArrayLike, delays_s: ArrayLike, sigma_s: ArrayLike
+) -> tuple[Floats, Floats, Floats]:
+    sensors = np.array(sensors_m, dtype=np.float64, order="C")
+    delays, sigmas = np.asarray(delays_s, dtype=np.float64), np.asarray(sigma_s, dtype=np.float64)
+    if sensors.ndim != 2 or sensors.shape[1] != 3 or len(sensors) < 3:
+        raise ValueError(f"sensors_m must have shape (m, 3) with m ≥ 3, not {sensors.shape}")
+    if not (np.abs(sensors) <= MAX_LENGTH_M).all():
+        raise ValueError("sensors_m must be finite, and in metres")
+    m = len(sensors)
+    if delays.ndim not in (1, 2) or delays.shape[-1] != m:
+        raise ValueError(f"delays_s must have shape ({m},) or (N, {m}), not {delays.shape}")
+    try:
+        spread = np.broadcast_to(sigmas, delays.shape)
+    except ValueError:
+        raise ValueError(
+            f"sigma_s of shape {sigmas.shape} does not broadcast to delays_s, {delays.shape}"
+        ) from None
+    # A sigma of a row's own spoils only that row; one that all rows share is a bad argument.
+    if sigmas.ndim < 2 and (sigmas <= 0).any() and ((spread <= 0) & ~np.isnan(delays)).any():
+        raise ValueError("sigma_s must be above 0")
+    return sensors, delays, spread
+
+
+def _as_fix(results: Floats, m: int, *, has_edm_stage: bool) -> Fix:
+    def columns(start: int, *shape: int) -> Floats:
+        width = shape[0] * (shape[1] if len(shape) > 1 else 1)
+        return results[..., start : start + width].reshape(*results.shape[:-1], *shape)
+
+    def whole(column: int) -> NDArray[np.int64]:
+        return np.asarray(np.fmax(results[..., column], 0), dtype=np.int64)
+
+    single = results.ndim == 1
+    masks, iterations = whole(records.FLAGS).tolist(), whole(records.ITERATIONS)
+    eigenratio = results[..., records.EIGENRATIO]
+    return Fix(
+        position_m=columns(records.POSITION, 3),
+        covariance_m2=columns(records.COVARIANCE, 3, 3),
+        posterior_mean_m=columns(records.POSTERIOR_MEAN, 3),
+        posterior_covariance_m2=columns(records.POSTERIOR_COVARIANCE, 3, 3),
+        ranges_m=columns(records.PER_SENSOR, m),
+        residuals_m=columns(records.PER_SENSOR + m, m),
+        outliers=columns(records.PER_SENSOR + 2 * m, m) == 1,
+        flags=FLAGS_OF_MASK[masks] if single else [FLAGS_OF_MASK[mask] for mask in masks],
+        iterations=(int(iterations) if single else iterations) if has_edm_stage else None,
+        eigenratio=(float(eigenratio) if single else eigenratio) if has_edm_stage else None,
+    )
