@@ -1,0 +1,75 @@
+"""Bytes to a checked report, or the reason why they are none."""
+
+import math
+from typing import Annotated, NamedTuple
+
+import msgspec
+from msgspec import Meta
+
+from fusion_node.errors import printable
+from fusion_node.messages import (
+    DECODE_ERRORS,
+    MAX_DELAYS,
+    MAX_MESSAGE_BYTES,
+    VERSION,
+    Report,
+    topic,
+)
+from fusion_node.network import Network
+
+
+class Refusal(NamedTuple):
+    reason: str
+    detail: str
+    sensor: str | None = None  # as the message gives it, so not always a known id
+
+
+class _Version(msgspec.Struct):
+    v: int
+
+
+def strict_decoder(network: Network) -> msgspec.msgpack.Decoder[Report]:
+    """A decoder that checks, as it goes, all that a type can say of this network's reports."""
+    delay = Annotated[float, Meta(ge=-network.max_delay_s, le=network.max_delay_s)]
+    fields = [
+        ("v", Annotated[int, Meta(ge=VERSION, le=VERSION)]),
+        ("delays_s", Annotated[list[delay], Meta(max_length=MAX_DELAYS)]),
+    ]
+    checked = msgspec.defstruct("Report", fields, bases=(Report,), gc=False)
+    return msgspec.msgpack.Decoder(checked)
+
+
+def diagnose(network: Network, first_frame: bytes, payload: bytes) -> Refusal:
+    """Say why a message was not taken. Only bad messages pay for this."""
+    named = first_frame[:80].decode("utf-8", "replace").removeprefix("delay/").removesuffix("/")
+    sender = named if named in network.ids else None
+    if len(payload) > MAX_MESSAGE_BYTES:
+        return Refusal(
+            "too_large", f"{len(payload)} bytes; the limit is {MAX_MESSAGE_BYTES}", sender
+        )
+    try:
+        if (version := msgspec.msgpack.decode(payload, type=_Version).v) != VERSION:
+            return Refusal("bad_version", f"v is {version}, not {VERSION}", sender)
+        report = msgspec.msgpack.decode(payload, type=Report)
+    except msgspec.ValidationError as error:
+        return Refusal("invalid", printable(str(error)), sender)
+    except DECODE_ERRORS as error:
+        return Refusal("malformed", printable(str(error)), sender)
+    return Refusal(*_fault_of(network, first_frame, report), report.sensor)
+
+
+def _fault_of(network: Network, first_frame: bytes, report: Report) -> tuple[str, str]:
+    delays = report.delays_s
+    if report.sensor not in network.ids:
+        return "unknown_sensor", printable(report.sensor, 64)
+    if first_frame != (expected := topic("delay", report.sensor)):
+        return "wrong_topic", f"the topic is {first_frame[:80]!r}, not {expected!r}"
+    if len(delays) > MAX_DELAYS:
+        return "too_many_delays", f"{len(delays)} delays; the limit is {MAX_DELAYS}"
+    if not all(map(math.isfinite, delays)):
+        return "not_finite", "a delay is NaN or infinite"
+    if (longest := max(delays, key=abs, default=0.0)) and abs(longest) > network.max_delay_s:
+        return "implausible_delay", f"a delay of {longest:.6g} s"
+    if report.sigma_s is not None and len(report.sigma_s) != len(delays):
+        return "sigma_mismatch", f"{len(report.sigma_s)} sigmas for {len(delays)} delays"
+    return "invalid", "a key is given twice, once with a bad value"

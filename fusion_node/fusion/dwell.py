@@ -1,0 +1,26 @@
+"""One look of the transmitter, as the sensors reported it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from fusion_node.messages import Report
+from fusion_node.solver.beam import Vector
+
+
+@dataclass(slots=True)
+class Dwell:
+    time_us: int
+    reports: dict[int, Report]  # by the sensor's index; the transmitter's is 0
+    opened_at: float = 0.0
+    closed_at: float = 0.0
+    present: int = 0  # one bit for each sensor that has reported
+    size: int = 0  # in the units of the join's quota
+    estimates: int = 0
+    failure: str | None = None  # why it gave none
+
+    def positions_m(self, configured: Sequence[Vector]) -> tuple[Vector, ...]:
+        """Where the sensors were: as reported, or else as configured."""
+        positions = list(configured)
+        for index, report in self.reports.items():
+            positions[index] = report.position_m or positions[index]
+        return tuple(positions)

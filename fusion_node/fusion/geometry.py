@@ -1,0 +1,52 @@
+"""The cache of Algorithm 1's work, by where the sensors are and where the beam points."""
+
+from collections import OrderedDict
+
+import numpy as np
+
+from fusion_node.fusion.counters import Counters
+from fusion_node.network import Network
+from fusion_node.solver.beam import Beam, Vector
+from fusion_node.solver.engine import Geometries
+from fusion_node.solver.options import estimator_named
+
+Positions = tuple[Vector, ...]
+
+
+class GeometryCache:
+    """Keeps the most recently used geometries. Range limits are no part of one."""
+
+    def __init__(self, network: Network, counters: Counters) -> None:
+        solver = network.config.solver
+        self.capacity = solver.geometry_cache_entries
+        self.geometries = Geometries(self.capacity, len(network.ids))
+        self._uses_beam = estimator_named(solver.estimator).uses_beam
+        self._fixed_positions = np.array(network.positions_m, dtype=np.float64)
+        self._slots: OrderedDict[object, int] = OrderedDict()
+        self._counters = counters
+
+    def slot(self, beam: Beam | None, moved: Positions | None) -> int:
+        """The slot for this beam, with the sensors at `moved`, or as configured if that is None."""
+        key: object = moved
+        if beam is None or not self._uses_beam:
+            beam = None
+        else:
+            key = (
+                beam.azimuth_deg % 360,
+                beam.elevation_deg,
+                beam.half_azimuth_deg,
+                beam.half_elevation_deg,
+                moved,
+            )
+        slots = self._slots
+        slot = slots.get(key)
+        if slot is not None:
+            slots.move_to_end(key)
+            self._counters["bounds_cache_hits"] += 1
+            return slot
+        self._counters["bounds_cache_misses"] += 1
+        slot = len(slots) if len(slots) < self.capacity else slots.popitem(last=False)[1]
+        slots[key] = slot
+        positions = self._fixed_positions if moved is None else np.array(moved, dtype=np.float64)
+        self.geometries.fill(slot, positions, beam)
+        return slot

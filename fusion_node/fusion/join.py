@@ -1,0 +1,137 @@
+"""Join reports into dwells by their time, in any order of arrival and in bounded memory.
+
+A report's time is only a key. Every timeout runs on the node's own clock, so no sensor's clock can
+stall or rush the others.
+"""
+
+import math
+from collections import OrderedDict, deque
+
+from fusion_node.config import Config
+from fusion_node.fusion.backlog import Backlog
+from fusion_node.fusion.counters import Counters, count_loss
+from fusion_node.fusion.dwell import Dwell
+from fusion_node.fusion.sensors import SensorLog
+from fusion_node.messages import Report
+
+# A report's size is its number of delays plus this, in proportion to the memory that it takes.
+_REPORT_OVERHEAD = 15
+# What one sensor may hold before it can open no more dwells; it can join others' up to twice this.
+SENSOR_QUOTA = 4096 * (_REPORT_OVERHEAD + 1)
+REMEMBERED_DWELLS = 65_536
+# A receiver that has missed this many dwells in a row, over this long, is no longer waited for.
+_ABSENT_DWELLS, _ABSENT_S = 3, 1.0
+
+
+class Join:
+    def __init__(self, config: Config, sensors: list[SensorLog], counters: Counters) -> None:
+        self.backlog = Backlog(config.input.max_lag_s, counters)
+        self.open: OrderedDict[int, Dwell] = OrderedDict()
+        self.looks = 0  # closed dwells that had the transmitter's report
+        self.absent = 0  # one bit for each receiver that is not waited for
+        self._settings, self._min_receivers = config.input, config.solver.min_receivers
+        self._sensors, self._counters = sensors, counters
+        self._everyone = self._awaited = (1 << len(sensors)) - 1
+        self._closed: dict[int, tuple[float, int]] = {}  # by time: opened_at and present
+        self._closed_order: deque[int] = deque()
+        self._first_look_at = math.inf
+
+    def add(self, sensor: SensorLog, report: Report, now: float) -> str | None:
+        """Take a report, or return the reason not to."""
+        time_us, size = report.time_us, _REPORT_OVERHEAD + len(report.delays_s)
+        dwell = self.open.get(time_us)
+        if dwell is None:
+            if time_us in self._closed and (reason := self._after_close(sensor, time_us, now)):
+                return reason
+            if sensor.held >= SENSOR_QUOTA:
+                return "over_quota"
+            dwell = self.open[time_us] = Dwell(time_us, {}, now)
+            self._counters["dwells_opened"] += 1
+        elif dwell.present & sensor.bit:
+            return "duplicate"
+        elif sensor.held >= 2 * SENSOR_QUOTA:
+            return "over_quota"
+        dwell.reports[sensor.index] = report
+        dwell.present |= sensor.bit
+        sensor.held += size
+        if dwell.present & self._awaited == self._awaited:
+            self._close(dwell, now)
+        return None
+
+    def next_deadline(self) -> float:
+        for dwell in self.open.values():
+            return dwell.opened_at + self._settings.join_timeout_s
+        return math.inf
+
+    def expire(self, now: float) -> None:
+        """Close the dwells whose time is up, with the reports that they have."""
+        while self.next_deadline() <= now:
+            dwell = next(iter(self.open.values()))
+            self._counters["dwells_timed_out"] += 1
+            self._close(dwell, now)
+            if dwell.present & 1:
+                self._notice_absences(dwell, now)
+
+    def close_all(self, now: float) -> None:
+        for dwell in list(self.open.values()):
+            self._close(dwell, now)
+
+    def _close(self, dwell: Dwell, now: float) -> None:
+        del self.open[dwell.time_us]
+        has_transmitter = dwell.present & 1
+        looks = self.looks = self.looks + has_transmitter
+        sensors = self._sensors
+        for index, report in dwell.reports.items():
+            sensor, size = sensors[index], _REPORT_OVERHEAD + len(report.delays_s)
+            sensor.held -= size
+            dwell.size += size
+            if has_transmitter:
+                sensor.joined += 1
+                sensor.joined_number, sensor.joined_at = looks, now
+        if not has_transmitter:
+            # Not remembered: a receiver's wild times must not use up the transmitter's future ones.
+            count_loss(self._counters, "dwells_dropped", "no_transmitter")
+            return
+        if dwell.present & self.absent:
+            self._set_absent(self.absent & ~dwell.present)
+        self._closed[dwell.time_us] = dwell.opened_at, dwell.present
+        self._closed_order.append(dwell.time_us)
+        if len(self._closed_order) > REMEMBERED_DWELLS:
+            del self._closed[self._closed_order.popleft()]
+        dwell.closed_at = now
+        self.backlog.add(dwell)
+
+    def _after_close(self, sensor: SensorLog, time_us: int, now: float) -> str | None:
+        """Why a report for a closed dwell is refused; None if it starts a replay."""
+        opened_at, present = self._closed[time_us]
+        transmitter = self._sensors[0]
+        quiet_s = now - max(transmitter.last_heard, transmitter.joined_at)
+        if quiet_s >= self._settings.replay_pause_s:
+            self._closed.clear()
+            self._closed_order.clear()
+            self._set_absent(0)
+            return None
+        if present & sensor.bit:
+            return "duplicate"
+        if now - opened_at <= self._settings.join_timeout_s:  # in time, had the dwell waited
+            sensor.joined_number, sensor.joined_at = self.looks, now
+            self._set_absent(self.absent & ~sensor.bit)
+        return "late"
+
+    def _notice_absences(self, dwell: Dwell, now: float) -> None:
+        self._first_look_at = min(self._first_look_at, dwell.opened_at)
+        absent = self.absent
+        for sensor in self._sensors:
+            missed_for_s = now - max(sensor.joined_at, self._first_look_at)
+            if self.looks - sensor.joined_number >= _ABSENT_DWELLS and missed_for_s >= _ABSENT_S:
+                absent |= sensor.bit
+        if absent != self.absent:
+            self._set_absent(absent)
+            for waiting in list(self.open.values()):
+                if waiting.present & self._awaited == self._awaited:
+                    self._close(waiting, now)
+
+    def _set_absent(self, absent: int) -> None:
+        self.absent, self._awaited = absent, self._everyone & ~absent
+        if self._awaited.bit_count() <= self._min_receivers:
+            self._awaited = self._everyone  # too few to solve with, so waiting costs nothing
