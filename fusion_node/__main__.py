@@ -1,0 +1,5 @@
+import sys
+
+from fusion_node.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,80 @@
+"""`fusion-node calibrate`: print the config with fitted offsets and noise, and what they gain."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from fusion_node.calibration import MIN_DELAYS, SensorFit, calibrated, fit_sensors
+from fusion_node.cli.common import network_of, note, open_table
+from fusion_node.errors import InputError, printable
+from fusion_node.network import Network
+from fusion_node.tables.reader import Row
+from fusion_node.tomlfile import as_toml
+
+_FITTED_SHARE = 0.75
+
+
+def run(arguments: argparse.Namespace) -> None:
+    network = network_of(arguments)
+    rows = _rows_with_truth(arguments.table, network, arguments)
+    if arguments.test:
+        tests = {str(path): _rows_with_truth(path, network, arguments) for path in arguments.test}
+    else:
+        # A block, not every fourth row: neighbouring rows share their errors.
+        split = int(len(rows) * _FITTED_SHARE)
+        rows, tests = rows[:split], {"the last quarter of the table": rows[split:]}
+    fits = fit_sensors(network, rows) if rows else []
+    if not any(fits):
+        raise InputError(
+            f"{arguments.table}: too few rows with truth; each sensor needs {MIN_DELAYS} delays "
+            "among the rows that are fitted"
+        )
+    after = Network(calibrated(network.config, fits), network.path)
+
+    lines = [f"Fitted on {len(rows)} rows of {arguments.table}.", *_fit_lines(network.ids, fits)]
+    for name, held_out in tests.items():
+        lines.append(
+            f"RMSE on {name} ({len(held_out)} rows, not fitted): "
+            f"before {_rmse(network, held_out)}, after {_rmse(after, held_out)}"
+        )
+    print(
+        *(f"# {printable(line, 1000)}" for line in lines),
+        "",
+        as_toml(after.config),
+        sep="\n",
+        end="",
+    )
+
+
+def _rows_with_truth(path: Path, network: Network, arguments: argparse.Namespace) -> list[Row]:
+    rows = [row for row in open_table(path, network, arguments).sound_rows() if row.truth_m]
+    if not rows:
+        raise InputError(
+            f"{path}: no row has truth; add the columns true_x_m, true_y_m and true_z_m"
+        )
+    return rows
+
+
+def _fit_lines(ids: Sequence[str], fits: Sequence[SensorFit | None]) -> list[str]:
+    width = max(len("sensor"), *map(len, ids))
+    lines = [f"{'sensor':<{width}}  delay_offset_s  standard error     sigma_s  delays  outliers"]
+    for name, fit in zip(ids, fits, strict=True):
+        figures = "too few delays; left as it was"
+        if fit:
+            figures = (
+                f"{fit.offset_s:>14.4e}  {fit.offset_error_s:>14.2e}  {fit.sigma_s:>10.3e}  "
+                f"{fit.delays:>6}  {fit.outliers:>8}"
+            )
+        lines.append(f"{name:<{width}}  {figures}")
+    return lines
+
+
+def _rmse(network: Network, rows: list[Row]) -> str:
+    from fusion_node.tables.solving import Score, solve_rows
+    from fusion_node.warmup import warm_up
+
+    warm_up(note)
+    score = Score()
+    for row, estimate, _ in solve_rows(network, rows):
+        score.add(row, estimate)
+    return f"{score.rmse_m:.4g} m ({score.solved} solved)" if score.solved else "none solved"

@@ -1,0 +1,139 @@
+"""What `fusion-node` and `radar-sim` share: flags, errors and exit codes."""
+
+import argparse
+import math
+import os
+import signal
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from fusion_node.errors import InputError, printable
+
+if TYPE_CHECKING:
+    from fusion_node.keys import Keys
+    from fusion_node.network import Network
+    from fusion_node.tables.reader import Table
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **kwargs: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **kwargs)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {printable(message, 400)}; see {self.prog} --help\n")
+
+
+def run_from(module: str) -> Callable[[argparse.Namespace], object]:
+    """The module's `run`, imported only if it is called."""
+    return lambda arguments: import_module(module).run(arguments)
+
+
+def command_adder(parser: Parser, package: str) -> Callable[[str, str], Parser]:
+    """A function that adds a subcommand, which the package's module of that name runs."""
+    commands = parser.add_subparsers(title="commands", metavar="[COMMAND]", prog=parser.prog)
+
+    def add(name: str, job: str) -> Parser:
+        command = commands.add_parser(name, help=job, description=job)
+        command.set_defaults(run=run_from(f"{package}.{name}"))
+        return command
+
+    return add
+
+
+def run_command(parser: Parser) -> int:
+    """Run the function that the command line names, and turn its end into an exit code."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        arguments = parser.parse_args()
+        code = arguments.run(arguments) or 0
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        return 0
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (InputError, OSError) as error:
+        note(f"{parser.prog}: {printable(str(error), 2000)}")
+        return 2 if isinstance(error, InputError) else 1
+    return code
+
+
+def note(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def ranged(kind: Callable[[str], Any], low: float, high: float = math.inf) -> Callable[[str], Any]:
+    """A flag's type: an int or a float within limits."""
+
+    def parse(text: str) -> Any:
+        try:
+            if low <= (value := kind(text)) <= high:
+                return value
+        except ValueError:
+            pass
+        limits = f"of {low:g} or more" if high == math.inf else f"from {low:g} to {high:g}"
+        noun = "a whole number" if kind is int else "a number"
+        raise argparse.ArgumentTypeError(f"must be {noun} {limits}, not {text!r}")
+
+    return parse
+
+
+def add_config_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--config",
+        type=Path,
+        metavar="FILE",
+        default=argparse.SUPPRESS,  # so that it may stand before or after a subcommand
+        help="the node's config (default: the paper's network)",
+    )
+
+
+def network_of(arguments: argparse.Namespace) -> "Network":
+    from fusion_node.network import load_network
+
+    return load_network(getattr(arguments, "config", None))
+
+
+def add_key_flags(parser: argparse.ArgumentParser) -> None:
+    unset = argparse.SUPPRESS
+    parser.add_argument(
+        "--node-key", metavar="KEY", default=unset, help="the node's public key, or its .key file"
+    )
+    parser.add_argument(
+        "--secret-key", metavar="FILE", default=unset, help="this client's .key_secret file"
+    )
+
+
+def keys_of(arguments: argparse.Namespace) -> "Keys | None":
+    from fusion_node.keys import Keys
+
+    node_key, secret_key = (getattr(arguments, name, None) for name in ("node_key", "secret_key"))
+    if node_key is None and secret_key is None:
+        return None
+    if node_key is None or secret_key is None:
+        raise InputError("--node-key and --secret-key go together; give both")
+    return Keys.load(node_key, secret_key)
+
+
+def add_table_flags(parser: argparse.ArgumentParser) -> None:
+    add_config_flag(parser)
+    parser.add_argument(
+        "--decimal", choices=("point", "comma"), help="where the table leaves it open"
+    )
+    parser.add_argument(
+        "--date-order", choices=("dmy", "mdy"), help="where the table leaves it open"
+    )
+
+
+def open_table(path: Path, network: "Network", arguments: argparse.Namespace) -> "Table":
+    from fusion_node.tables.reader import Table
+
+    mark = {"point": ".", "comma": ",", None: None}[arguments.decimal]
+    table = Table(path, network, mark, arguments.date_order)
+    for text in table.notes:
+        note(text)
+    return table

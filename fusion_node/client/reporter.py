@@ -1,0 +1,74 @@
+"""Send one sensor's reports to a node."""
+
+import operator
+from collections.abc import Iterable
+from typing import Self
+
+import msgspec
+import zmq
+
+from fusion_node.client.link import Link
+from fusion_node.config import DEFAULT_INPUT, check_id
+from fusion_node.keys import Keys
+from fusion_node.messages import VERSION, Report, topic
+from fusion_node.solver.beam import Beam
+
+
+class Reporter:
+    """One sensor's connection. The node may start later, and may restart; sending never blocks."""
+
+    dropped: int
+    """Reports that were not sent, because no node listened or it did not keep up."""
+
+    def __init__(
+        self, sensor: str, endpoint: str = DEFAULT_INPUT, *, keys: Keys | None = None
+    ) -> None:
+        check_id(sensor)
+        self.dropped = 0
+        self._sensor, self._seq = sensor, 0
+        # Only ending a context waits for its queues, so each reporter has its own.
+        self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+        self._link = Link(endpoint, keys, self._context)
+
+    def wait_for_node(self, timeout_s: float | None = None) -> bool:
+        """Whether a node is ready for reports, after waiting this long for one."""
+        return self._link.wait(timeout_s)
+
+    def send(
+        self,
+        time_us: int,
+        delays_s: Iterable[float],
+        *,
+        sigma_s: Iterable[float] | None = None,
+        position_m: Iterable[float] | None = None,
+        beam: Beam | None = None,
+    ) -> bool:
+        """Report one dwell, even with no delays. Returns whether the report is on its way."""
+        report = Report(
+            VERSION, self._sensor, operator.index(time_us), [float(d) for d in delays_s]
+        )
+        report.seq, report.beam = self._seq, beam
+        if sigma_s is not None:
+            report.sigma_s = [float(sigma) for sigma in sigma_s]
+            if len(report.sigma_s) != len(report.delays_s):
+                raise ValueError("sigma_s must have one value for each delay")
+        if position_m is not None:
+            east, north, up = map(float, position_m)
+            report.position_m = east, north, up
+        # `float` turns NumPy's scalars, which a beam may hold, into numbers that can be sent.
+        payload = msgspec.msgpack.encode(report, enc_hook=float)
+        self._seq += 1
+        sent = self._link.send([topic("delay", self._sensor), payload])
+        self.dropped += not sent
+        return sent
+
+    def close(self) -> None:
+        """Wait a few seconds at most for queued reports to leave."""
+        self._link.close()
+        self._context.term()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,147 @@
+"""Receive a node's estimates, blocking or with asyncio."""
+
+import time
+from collections.abc import AsyncIterator, Callable, Iterator
+from typing import Any, Self
+
+import zmq
+import zmq.asyncio
+
+from fusion_node.client.connection import connect
+from fusion_node.client.stream import DwellEstimates, Stream
+from fusion_node.config import DEFAULT_OUTPUT
+from fusion_node.keys import Keys
+from fusion_node.messages import Estimate
+
+_QUEUE = 20_000
+
+
+class _Subscription(Stream):
+    _context_class: type[zmq.Context[Any]] = zmq.Context
+
+    def __init__(
+        self,
+        endpoint: str = DEFAULT_OUTPUT,
+        *,
+        timeout_s: float | None = None,
+        keys: Keys | None = None,
+    ) -> None:
+        """Connect to a node's output. The node may start later, and may restart.
+
+        Each wait raises TimeoutError after `timeout_s`; the subscriber stays usable.
+        """
+        super().__init__()
+        self.timeout_s, self._endpoint = timeout_s, endpoint
+        self._socket = self._context_class.instance().socket(zmq.SUB)
+        self._socket.linger, self._socket.rcvhwm = 0, _QUEUE
+        self._socket.subscribe(b"estimate/")
+        self._socket.subscribe(b"status/")
+        connect(self._socket, endpoint, keys)
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _waits_ms(self) -> Iterator[int | None]:
+        """How long each poll of one wait may take. It ends when the time is up."""
+        if self.timeout_s is None:
+            while True:
+                yield None
+        deadline = time.monotonic() + self.timeout_s
+        yield max(round(self.timeout_s * 1000), 0)
+        while (left_s := deadline - time.monotonic()) > 0:
+            yield int(left_s * 1000) + 1
+
+    def _timeout(self, awaited: str) -> TimeoutError:
+        return TimeoutError(f"no {awaited} from {self._endpoint} in {self.timeout_s:g} s")
+
+    def _estimate(self) -> Estimate:
+        if not self._pending:
+            raise self._timeout("estimate")
+        return self._pending.popleft()
+
+    def _dwell(self) -> DwellEstimates:
+        if not self._pending:
+            raise self._timeout("estimate")
+        return self._pop_dwell()
+
+    def _status(self) -> dict[str, Any]:
+        if self.status is None:
+            raise self._timeout("status")
+        return self.status
+
+
+class Subscriber(_Subscription):
+    """Iterate over it for estimates, or over `dwells()` for each dwell's estimates together."""
+
+    def _wait_until(self, condition: Callable[[], object]) -> None:
+        waits = self._waits_ms()
+        while not condition() and (wait_ms := next(waits, -1)) != -1:
+            if self._socket.poll(wait_ms):
+                self._take(self._socket.recv_multipart())
+
+    def receive(self) -> Estimate:
+        self._wait_until(lambda: self._pending)
+        return self._estimate()
+
+    def receive_dwell(self) -> DwellEstimates:
+        self._wait_until(self._has_whole_dwell)
+        return self._dwell()
+
+    def receive_status(self) -> dict[str, Any]:
+        """The next status. Once one has come, no later estimate is missed. Estimates are kept."""
+        self.status = None
+        self._wait_until(lambda: self.status)
+        return self._status()
+
+    def __iter__(self) -> Iterator[Estimate]:
+        while True:
+            yield self.receive()
+
+    def dwells(self) -> Iterator[DwellEstimates]:
+        while True:
+            yield self.receive_dwell()
+
+
+class AsyncSubscriber(_Subscription):
+    """`Subscriber` for asyncio: use `async with`, `async for` and `await`."""
+
+    _context_class = zmq.asyncio.Context
+
+    async def _wait_until(self, condition: Callable[[], object]) -> None:
+        waits = self._waits_ms()
+        while not condition() and (wait_ms := next(waits, -1)) != -1:
+            if await self._socket.poll(wait_ms):
+                self._take(await self._socket.recv_multipart())
+
+    async def receive(self) -> Estimate:
+        await self._wait_until(lambda: self._pending)
+        return self._estimate()
+
+    async def receive_dwell(self) -> DwellEstimates:
+        await self._wait_until(self._has_whole_dwell)
+        return self._dwell()
+
+    async def receive_status(self) -> dict[str, Any]:
+        self.status = None
+        await self._wait_until(lambda: self.status)
+        return self._status()
+
+    async def __aiter__(self) -> AsyncIterator[Estimate]:
+        while True:
+            yield await self.receive()
+
+    async def dwells(self) -> AsyncIterator[DwellEstimates]:
+        while True:
+            yield await self.receive_dwell()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self.close()

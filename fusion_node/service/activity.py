@@ -1,0 +1,66 @@
+"""What happened in the last few seconds, from the differences between running totals."""
+
+import statistics
+from collections import Counter, deque
+from typing import NamedTuple
+
+from fusion_node.fusion.counters import Counters
+from fusion_node.fusion.intake import Intake
+
+_WINDOW_S, _WINDOW_DWELLS = 5.0, 5
+
+
+class _Totals(NamedTuple):
+    at: float
+    node: Counter[str]
+    sensors: list[Counter[str]]
+
+
+class Activity:
+    """The window stretches with the time between dwells, so a slow radar is not taken for dead."""
+
+    def __init__(self, intake: Intake, counters: Counters, now: float) -> None:
+        self.started_at = self.now = now
+        self.span_s = self.period_s = 0.0
+        self.node: Counter[str] = Counter()
+        self.sensors: list[Counter[str]] = [Counter() for _ in intake.sensors]
+        self._intake, self._counters = intake, counters
+        self._history = deque([self._totals()], maxlen=600)
+        self._periods: deque[float] = deque(maxlen=5)
+        self._last_look: tuple[float, int] | None = None
+
+    def update(self, now: float) -> None:
+        self.now = now
+        self._track_period()
+        latest, history = self._totals(), self._history
+        window_s = max(_WINDOW_S, _WINDOW_DWELLS * self.period_s)
+        while len(history) > 1 and now - history[1].at >= window_s - 0.5:
+            history.popleft()
+        self.span_s, self.node = now - history[0].at, latest.node - history[0].node
+        self.sensors = [
+            new - old for new, old in zip(latest.sensors, history[0].sensors, strict=True)
+        ]
+        history.append(latest)
+
+    def is_quiet(self, last_heard: float) -> bool:
+        patience_s = max(2.5, 3 * self.period_s)
+        return self.now - max(last_heard, self.started_at) > patience_s
+
+    def rate_hz(self, counter: str) -> float:
+        return self.node[counter] / self.span_s if self.span_s > 0 else 0.0
+
+    def _track_period(self) -> None:
+        transmitter = self._intake.sensors[0]
+        if self._last_look and (looks := transmitter.reports - self._last_look[1]):
+            self._periods.append((transmitter.last_heard - self._last_look[0]) / looks)
+            self.period_s = statistics.median_low(self._periods)
+        if transmitter.reports:
+            self._last_look = transmitter.last_heard, transmitter.reports
+
+    def _totals(self) -> _Totals:
+        sensors = [
+            s.rejected
+            + Counter(reports=s.reports, joined=s.joined, lost=s.lost, restarts=s.restarts)
+            for s in self._intake.sensors
+        ]
+        return _Totals(self.now, Counter(self._counters), sensors)

@@ -1,0 +1,91 @@
+"""A Stone Soup detection reader for a node's live stream. Needs the `stonesoup` extra."""
+
+import heapq
+import time
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+from stonesoup.base import Property
+from stonesoup.buffered_generator import BufferedGenerator
+from stonesoup.models.measurement.linear import LinearGaussian
+from stonesoup.reader.base import DetectionReader
+from stonesoup.types.detection import Detection
+
+from fusion_node.client import DwellEstimates, Estimate, Keys, Subscriber
+from fusion_node.config import DEFAULT_OUTPUT
+
+__all__ = ["FusionNodeReader"]
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+class FusionNodeReader(DetectionReader):
+    """Yields each dwell's detections in time order, each with its own covariance.
+
+    A dwell that waited for a missing report leaves the node after newer ones. So each dwell is held
+    for `reorder_s`, and one that is still no newer than the last yielded is dropped and counted in
+    `late`. After `max_late` of those in a row, time has jumped back, which no tracker can follow:
+    the reader raises RuntimeError.
+    """
+
+    endpoint: str = Property(default=DEFAULT_OUTPUT, doc="The node's output.")
+    timeout_s: float | None = Property(default=None, doc="End after this long with no estimate.")
+    reorder_s: float = Property(default=0.25, doc="Keep this above the node's join_timeout_s.")
+    max_late: int = Property(default=100, doc="How many dwells in a row may be late.")
+    use_posterior: bool = Property(default=False, doc="Give the posterior mean, not the fix.")
+    ndim_state: int = Property(default=6, doc="The size of the tracker's state.")
+    mapping: tuple[int, int, int] = Property(default=(0, 2, 4), doc="Where east, north and up are.")
+    keys: Keys | None = Property(default=None, doc="For a node that uses CURVE.")
+
+    def __init__(self, *args: object, **kwargs: object) -> None:
+        super().__init__(*args, **kwargs)
+        self.late = 0
+        self.subscriber = Subscriber(self.endpoint, keys=self.keys)
+
+    @BufferedGenerator.generator_method
+    def detections_gen(self) -> Iterator[tuple[datetime, set[Detection]]]:
+        newest, late_in_a_row = None, 0
+        for dwell in self._reordered():
+            stamp = _as_datetime(dwell.time_us)
+            if stamp and (newest is None or stamp > newest):
+                newest, late_in_a_row = stamp, 0
+                yield stamp, {self._detection(estimate, stamp) for estimate in dwell.estimates}
+                continue
+            self.late, late_in_a_row = self.late + 1, late_in_a_row + 1
+            if late_in_a_row > self.max_late:
+                raise RuntimeError(f"time has jumped back from {newest}; restart the tracker")
+
+    def _reordered(self) -> Iterator[DwellEstimates]:
+        held: list[tuple[int, float, int, DwellEstimates]] = []  # the earliest first
+        heard_at, arrivals = time.monotonic(), 0
+        while held or self.timeout_s is None or time.monotonic() - heard_at < self.timeout_s:
+            self.subscriber.timeout_s = max(held[0][1] - time.monotonic(), 0.001) if held else 0.1
+            try:
+                dwell = self.subscriber.receive_dwell()
+                heard_at, arrivals = time.monotonic(), arrivals + 1
+                heapq.heappush(held, (dwell.time_us, heard_at + self.reorder_s, arrivals, dwell))
+            except TimeoutError:
+                pass
+            # The clock is read once: while the tracker works, earlier dwells may be arriving.
+            now = time.monotonic()
+            while held and held[0][1] <= now:
+                yield heapq.heappop(held)[3]
+                heard_at = time.monotonic()
+
+    def _detection(self, estimate: Estimate, stamp: datetime) -> Detection:
+        position, covariance = estimate.position_m, estimate.covariance_m2
+        if self.use_posterior:
+            position, covariance = estimate.posterior_mean_m, estimate.posterior_covariance_m2
+        model = LinearGaussian(
+            ndim_state=self.ndim_state, mapping=self.mapping, noise_covar=np.array(covariance)
+        )
+        metadata = {"flags": estimate.flags, "estimate": estimate}
+        return Detection(position, timestamp=stamp, measurement_model=model, metadata=metadata)
+
+
+def _as_datetime(time_us: int) -> datetime | None:
+    try:
+        return _EPOCH + timedelta(microseconds=time_us)
+    except OverflowError:
+        return None

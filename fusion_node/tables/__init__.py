@@ -1,0 +1,1 @@
+"""Tables of delays, as people and spreadsheets save them."""
