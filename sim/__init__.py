@@ -1,0 +1,1 @@
+"""`radar-sim`: traffic for a node, and experiments on its solver."""

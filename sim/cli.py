@@ -1,0 +1,116 @@
+"""The command line of `radar-sim`."""
+
+import argparse
+import math
+from pathlib import Path
+
+from fusion_node import __version__
+from fusion_node.cli import common
+
+_SCENARIOS = "scan (the default), paper, crowded, traffic, or a TOML file"
+_UNSET = argparse.SUPPRESS  # a flag may stand before or after a subcommand
+
+
+def _decibels(text: str) -> float:
+    return math.inf if text == "inf" else float(common.ranged(float, -60, 200)(text))
+
+
+def _add_scenario_flags(parser: argparse.ArgumentParser) -> None:
+    def flag(name: str, metavar: str, kind: object, text: str) -> None:
+        parser.add_argument(name, metavar=metavar, type=kind, help=text, default=_UNSET)  # type: ignore[arg-type]
+
+    flag("--snr", "DB", _decibels, "the transmitter's SNR for a target at 20 km; inf for no noise")
+    flag("--scenario", "NAME_OR_FILE", str, _SCENARIOS)
+    flag(
+        "--rate", "HZ", common.ranged(float, 1e-3, 1e6), "dwells a second (default: the scenario's)"
+    )
+    flag("--dwells", "N", common.ranged(int, 1, 1e15), "end after N dwells")
+    flag("--seed", "N", common.ranged(int, 0), "the same seed gives the same traffic (default: 0)")
+    flag("--config", "FILE", Path, "take the sensors from this config, not from the scenario's")
+
+
+def _add_connection_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--connect",
+        metavar="ENDPOINT",
+        default=_UNSET,
+        help="the node's input (default: the config's)",
+    )
+    common.add_key_flags(parser)
+
+
+def build_parser() -> common.Parser:
+    parser = common.Parser(
+        prog="radar-sim",
+        description="Make traffic for a fusion node. With no command, send a scenario.",
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    _add_scenario_flags(parser)
+    _add_connection_flags(parser)
+    parser.add_argument(
+        "--start-us",
+        type=common.ranged(int, 0, 4e18),
+        metavar="N",
+        help="the first time_us (default: now)",
+    )
+    parser.add_argument(
+        "--table", type=Path, metavar="FILE", help="write a table with truth; send nothing"
+    )
+    parser.set_defaults(run=common.run_from("sim.simulate"), scenario="scan", seed=0)
+    parser.set_defaults(snr=None, rate=None, dwells=None, connect=None)
+    command = common.command_adder(parser, "sim")
+
+    play = command("play", "send a table or a recording")
+    play.add_argument(
+        "files", nargs="+", type=Path, metavar="FILE", help="a table, recordings, or their folder"
+    )
+    play.add_argument(
+        "--speed",
+        type=common.ranged(float, 0),
+        default=1.0,
+        metavar="X",
+        help="times real time; 0 for no waiting",
+    )
+    _add_connection_flags(play)
+    common.add_table_flags(play)
+
+    demo = command(
+        "demo", "run a node and a simulator, and show estimates beside truth (20 dB, 100 dwells)"
+    )
+    _add_scenario_flags(demo)
+    demo.add_argument("--watch", action="store_true", help="keep running, to watch the live page")
+
+    study = command("study", "run the Monte Carlo experiments; write tables and plots")
+    study.add_argument(
+        "--out", type=Path, default=Path("study"), metavar="FOLDER", help="default: %(default)s"
+    )
+    size = study.add_mutually_exclusive_group()
+    size.add_argument(
+        "--full",
+        action="store_true",
+        help="the paper's 1,000 trials for the slow methods, 20,000 for the rest",
+    )
+    size.add_argument(
+        "--trials", type=common.ranged(int, 2, 1e6), metavar="N", help="N trials for every method"
+    )
+    study.add_argument(
+        "--seed", type=common.ranged(int, 0), default=_UNSET, metavar="N", help="default: 0"
+    )
+    study.add_argument(
+        "--config",
+        type=Path,
+        default=_UNSET,
+        metavar="FILE",
+        help="run the whole-beam experiment for this network",
+    )
+    study.add_argument(
+        "--range-m",
+        type=common.ranged(float, 1e-6, 1e7),
+        metavar="M",
+        help="the targets' range, with --config",
+    )
+    return parser
+
+
+def main() -> int:
+    return common.run_command(build_parser())

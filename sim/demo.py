@@ -1,0 +1,198 @@
+"""`radar-sim demo`: a node and a simulator as two processes, with the estimates beside the truth.
+
+The truth never leaves this process: it runs the simulator's traffic again from the same seed.
+"""
+
+import argparse
+import contextlib
+import json
+import math
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections import OrderedDict
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from fusion_node.cli.common import note
+from fusion_node.client import Estimate, Subscriber
+from fusion_node.config import Config, Http, Output
+from fusion_node.tomlfile import as_toml
+from sim.scoring import Scorecard
+from sim.simulate import scenario_of
+from sim.traffic import SimulatedDwell, Traffic
+
+_FREE_PORT = "tcp://127.0.0.1:0"
+_REMEMBERED_DWELLS = 20_000
+_HEADING = f"{'time s':>7}  {'estimate: east, north, up (m)':>29}  {'truth (m)':>26}  {'error m':>7}  flags"
+
+
+class _Truth:
+    """The simulator's dwells by time, made as far as they are asked for."""
+
+    def __init__(self, dwells: Iterator[SimulatedDwell], score: Scorecard) -> None:
+        self._dwells, self._score = dwells, score
+        self._recent: OrderedDict[int, SimulatedDwell] = OrderedDict()
+
+    def at(self, time_us: int) -> SimulatedDwell:
+        while time_us not in self._recent:
+            dwell = next(self._dwells)
+            self._score.add_dwell(dwell)
+            self._recent[dwell.time_us] = dwell
+            if len(self._recent) > _REMEMBERED_DWELLS:
+                self._recent.popitem(last=False)
+        return self._recent[time_us]
+
+    def finish(self) -> None:
+        for dwell in self._dwells:
+            self._score.add_dwell(dwell)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    scenario, network = scenario_of(arguments)
+    snr_db = 20.0 if arguments.snr is None else arguments.snr
+    count = arguments.dwells or (None if arguments.watch else 100)
+    start_us, score = time.time_ns() // 1000, Scorecard(network.ids)
+    truth = _Truth(
+        islice(Traffic(scenario, network, snr_db, arguments.seed, start_us), count), score
+    )
+
+    with contextlib.ExitStack() as cleanup, contextlib.suppress(KeyboardInterrupt):
+        config = Path(cleanup.enter_context(tempfile.TemporaryDirectory())) / "node.toml"
+        config.write_text(as_toml(_on_free_ports(network.config)), encoding="utf-8")
+        node, addresses = _start_node(config, cleanup)
+        subscriber = cleanup.enter_context(Subscriber(addresses["output"], timeout_s=10))
+        subscriber.receive_status()
+        print(
+            f"Live page: {addresses['http']}/",
+            "(Ctrl-C ends the demo)" if count is None else "(--watch keeps it running)",
+        )
+        print(_HEADING, flush=True)
+        flags = {
+            "snr": snr_db,
+            "scenario": arguments.scenario,
+            "config": config,
+            "rate": scenario.rate_hz,
+        }
+        flags |= {
+            "seed": arguments.seed,
+            "start-us": start_us,
+            "connect": addresses["input"],
+            "dwells": count,
+        }
+        options = [f"--{name}={value}" for name, value in flags.items() if value is not None]
+        simulator = _start("sim", options, cleanup)
+        _relay_warnings(simulator)
+        for estimate in _estimates(subscriber, node, simulator, (count or 0) * len(network.ids)):
+            true_m = score.add_estimate(truth.at(estimate.time_us), estimate)
+            print(
+                _line(estimate, None if true_m is None else true_m.tolist(), start_us), flush=True
+            )
+        truth.finish()
+    print(_summary(score, snr_db))
+    return 0
+
+
+def _on_free_ports(config: Config) -> Config:
+    return replace(
+        config,
+        input=replace(config.input, bind=_FREE_PORT),
+        output=Output(_FREE_PORT),
+        http=Http("127.0.0.1:0"),
+        recording=None,
+        security=None,
+    )
+
+
+def _start(module: str, options: list[str], cleanup: contextlib.ExitStack) -> subprocess.Popen[str]:
+    process = subprocess.Popen(
+        [sys.executable, "-P", "-m", module, *options], stderr=subprocess.PIPE, text=True
+    )
+    cleanup.callback(process.wait)
+    cleanup.callback(process.terminate)
+    return process
+
+
+def _start_node(
+    config: Path, cleanup: contextlib.ExitStack
+) -> tuple[subprocess.Popen[str], dict[str, str]]:
+    node = _start("fusion_node", ["--config", str(config)], cleanup)
+    addresses: dict[str, str] = {}
+    for line in node.stderr or ():
+        entry = json.loads(line) if line.startswith("{") else {"event": line.rstrip()}
+        if entry["event"] == "ready":
+            _relay_warnings(node)
+            return node, addresses
+        if entry["event"] == "listening":
+            addresses = entry
+        else:
+            note(f"node: {entry['event']}")
+    raise ChildProcessError("the node did not start")
+
+
+def _relay_warnings(process: subprocess.Popen[str]) -> None:
+    def relay() -> None:
+        for line in process.stderr or ():
+            entry = json.loads(line) if line.startswith("{") else {}
+            if entry.get("level") != "info":
+                note(entry.get("message") or line.rstrip())
+
+    threading.Thread(target=relay, daemon=True).start()
+
+
+def _estimates(
+    subscriber: Subscriber,
+    node: subprocess.Popen[str],
+    simulator: subprocess.Popen[str],
+    reports: int,
+) -> Iterator[Estimate]:
+    """Until the node's status says that it has dealt with all the simulator's reports."""
+    subscriber.timeout_s = 0.1
+    while True:
+        try:
+            yield subscriber.receive()
+        except TimeoutError:
+            status = subscriber.status
+            if (
+                status
+                and 0 < reports <= status["counters"]["reports_received"]
+                and not status["dwells_waiting"]
+            ):
+                return
+            if node.poll() is not None or simulator.poll():
+                raise ChildProcessError("the node or the simulator ended early") from None
+
+
+def _line(estimate: Estimate, true_m: list[float] | None, start_us: int) -> str:
+    def point(position: list[float]) -> str:
+        return " ".join(
+            f"{value:>8.5g}" if abs(value) < 10 else f"{value:>8.0f}" for value in position
+        )
+
+    error = f"{math.dist(estimate.position_m, true_m):>7.4g}" if true_m else " " * 7
+    return (
+        f"{(estimate.time_us - start_us) / 1e6:>7.2f}  {point(estimate.position_m):>29}  "
+        f"{point(true_m) if true_m else 'a false alarm':>26}  {error}  {' '.join(estimate.flags)}"
+    ).rstrip()
+
+
+def _summary(score: Scorecard, snr_db: float) -> str:
+    if not score.fix.count:
+        return "\nNo target gave an estimate."
+    lines = [
+        f"\n{score.fix.count} estimates of {score.detections} detections at {snr_db:g} dB "
+        "(an honest NEES is 3)"
+    ]
+    for name, errors in (("fix", score.fix), ("posterior mean", score.posterior)):
+        lines.append(f"{name + ':':<16}RMSE {errors.rmse_m:.4g} m, mean NEES {errors.nees:.2f}")
+    lines.append(f"{'echoes:':<16}precision {score.precision:.1%}, recall {score.recall:.1%}")
+    if score.false_alarms:
+        lines.append(
+            f"{'false alarms:':<16}{score.ghosts} of {score.false_alarms} gave an estimate"
+        )
+    return "\n".join(lines)

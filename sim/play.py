@@ -1,0 +1,83 @@
+"""`radar-sim play`: send a table or a recording to a node."""
+
+import argparse
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from fusion_node.cli.common import keys_of, network_of, note, open_table
+from fusion_node.errors import InputError
+from fusion_node.network import Network
+from fusion_node.recording import SUFFIX, is_recording, read_recording
+from fusion_node.tables.reader import Table
+from sim.sender import Burst, burst_of, send_bursts
+from sim.simulate import endpoint_of
+
+
+def run(arguments: argparse.Namespace) -> None:
+    network, paths = network_of(arguments), _files(arguments.files)
+    if all(map(is_recording, paths)):
+        for path in paths:  # refuse a wrong file before anything is sent
+            next(read_recording(path, lambda _: None), None)
+        # One socket keeps the order in which the node first saw the messages.
+        sockets, bursts = 1, _recorded(paths)
+    elif len(paths) == 1:
+        table = open_table(paths[0], network, arguments)
+        _check(table)
+        sockets, bursts = len(network.ids), _tabled(table, network)
+    else:
+        raise InputError("play takes one table, or any number of recordings")
+    send_bursts(
+        endpoint_of(arguments, network),
+        keys_of(arguments),
+        sockets,
+        _paced(bursts, arguments.speed),
+    )
+
+
+def _files(paths: list[Path]) -> list[Path]:
+    files = []
+    for path in paths:
+        found = sorted(path.glob(f"*{SUFFIX}")) if path.is_dir() else [path]
+        if not found:
+            raise InputError(f"{path}: the folder holds no {SUFFIX} recording")
+        files += found
+    return files
+
+
+def _check(table: Table) -> None:
+    """Read the whole table first, so that a bad cell does not end a run half-way."""
+    previous, first_repeat, rows = None, 0, 0
+    for row in table.sound_rows():
+        if row.time_us == previous and not first_repeat:
+            first_repeat = row.line
+        previous, rows = row.time_us, rows + 1
+    if rows == 0:
+        raise InputError(f"{table.path}: has a header but no rows")
+    if first_repeat:
+        note(
+            f"{table.path}: line {first_repeat} repeats the time before it; the node drops such rows"
+        )
+
+
+def _tabled(table: Table, network: Network) -> Iterator[Burst]:
+    for number, row in enumerate(table.sound_rows()):
+        reports = row.reports(network.ids)
+        for report in reports:
+            report.seq = number
+        yield burst_of(reports[0].time_us / 1e6, reports)
+
+
+def _recorded(paths: list[Path]) -> Iterator[Burst]:
+    for path in paths:
+        for arrival_us, frames in read_recording(path, note):
+            yield arrival_us / 1e6, [(0, frames)]
+
+
+def _paced(bursts: Iterable[Burst], speed: float) -> Iterator[Burst]:
+    """Count time from the first burst. A step back in time is no wait."""
+    due_s, previous_s = 0.0, None
+    for time_s, messages in bursts:
+        if speed and previous_s is not None:
+            due_s += max(time_s - previous_s, 0.0) / speed
+        previous_s = time_s
+        yield due_s, messages

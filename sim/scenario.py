@@ -1,0 +1,136 @@
+"""A scenario file: what flies where, and what the sensors make of it."""
+
+import difflib
+from pathlib import Path
+from typing import Annotated
+
+from msgspec import Meta, field
+
+from fusion_node.config import SHIPPED_CONFIGS
+from fusion_node.errors import InputError
+from fusion_node.network import Network, load_network
+from fusion_node.tomlfile import NotNegative, Number, Position, Positive, Section, load_toml
+from sim.noise import Noise
+
+SHIPPED_SCENARIOS = SHIPPED_CONFIGS / "scenarios"
+DEFAULT_SCENARIO = "scan"
+MIN_RATE_HZ, MAX_RATE_HZ = 1e-3, 1e6
+
+Probability = Annotated[float, Meta(ge=0, le=1)]
+Echoes = Annotated[float, Meta(ge=0, le=800)]
+
+
+def _check_order(section: Section, low: str, high: str) -> None:
+    if getattr(section, low) > getattr(section, high):
+        raise ValueError(f"{low} must not be above {high}")
+
+
+class Scan(Section, frozen=True):
+    """The beam takes each azimuth in turn, one a dwell, at each elevation in turn."""
+
+    azimuths_deg: tuple[Annotated[float, Meta(ge=-720, le=720)], ...] = ()
+    elevations_deg: tuple[Annotated[float, Meta(ge=-90, le=90)], ...] = ()
+
+
+class Target(Section, frozen=True):
+    position_m: Position
+    velocity_mps: Position = (0.0, 0.0, 0.0)
+    turn_rate_deg_per_s: Number = 0.0  # clockwise seen from above
+
+
+class RandomTargets(Section, frozen=True):
+    """Drawn afresh for each dwell, uniform over the beam and over the ranges."""
+
+    count: Annotated[int, Meta(ge=1, le=200)]
+    range_min_m: Positive
+    range_max_m: Positive
+
+    def __post_init__(self) -> None:
+        _check_order(self, "range_min_m", "range_max_m")
+
+
+class Detection(Section, frozen=True):
+    receiver_probability: Probability = 1.0
+    transmitter_probability: Probability = 1.0
+
+
+class Clutter(Section, frozen=True):
+    """The mean numbers of false echoes in a report, uniform over the paths."""
+
+    path_min_m: NotNegative
+    path_max_m: Positive
+    receiver_echoes: Echoes = 0.0
+    transmitter_echoes: Echoes = 0.0
+
+    def __post_init__(self) -> None:
+        _check_order(self, "path_min_m", "path_max_m")
+
+
+class Outliers(Section, frozen=True):
+    """The chance that a receiver's echo comes by a longer path."""
+
+    probability: Probability
+    excess_min_m: Number
+    excess_max_m: Number
+
+    def __post_init__(self) -> None:
+        _check_order(self, "excess_min_m", "excess_max_m")
+
+
+class SensorTruth(Section, frozen=True):
+    """What the node's config does not know of a sensor."""
+
+    id: str
+    bias_s: Number = 0.0
+    velocity_mps: Position | None = None
+
+
+class Scenario(Section, frozen=True):
+    config: str | None = None
+    rate_hz: Annotated[float, Meta(ge=MIN_RATE_HZ, le=MAX_RATE_HZ)] = 20.0
+    scan: Scan = field(default_factory=Scan)
+    noise: Noise = field(default_factory=Noise)
+    detection: Detection = field(default_factory=Detection)
+    targets: tuple[Target, ...] = ()
+    random_targets: RandomTargets | None = None
+    clutter: Clutter | None = None
+    outliers: Outliers | None = None
+    sensors: tuple[SensorTruth, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not (self.targets or self.random_targets or self.clutter):
+            raise ValueError("there is nothing to hear; add [[targets]] or [random_targets]")
+
+
+def shipped_names() -> list[str]:
+    return sorted(path.stem for path in SHIPPED_SCENARIOS.glob("*.toml"))
+
+
+def load_scenario(name_or_file: str, config: Path | None = None) -> tuple[Scenario, Network]:
+    """A scenario and its network. `config` takes the place of the one that the scenario names."""
+    path = Path(name_or_file)
+    if name_or_file in shipped_names():
+        path = SHIPPED_SCENARIOS / f"{name_or_file}.toml"
+    elif not path.exists():
+        raise InputError(
+            f"--scenario {name_or_file}: no such file; give a path, or one of {', '.join(shipped_names())}"
+        )
+    scenario = load_toml(path, Scenario)
+    if config is None and scenario.config is not None:
+        config = path.parent / scenario.config
+        if not config.is_file():
+            raise InputError(
+                f"{path}: config: {config} is no file; give its path from the scenario's folder"
+            )
+    network = load_network(config)
+    for sensor in scenario.sensors:
+        if sensor.id not in network.ids:
+            nearest = difflib.get_close_matches(sensor.id, network.ids, n=1, cutoff=0)[0]
+            raise InputError(
+                f"{path}: sensors: {network.path} has no {sensor.id}; did you mean {nearest}?"
+            )
+    if scenario.scan != Scan() and network.beam is None:
+        raise InputError(
+            f"{path}: scan: the half widths are missing; add [transmitter.beam] to {network.path}"
+        )
+    return scenario, network

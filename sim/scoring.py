@@ -1,0 +1,86 @@
+"""Score estimates against the truth of their dwells."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fusion_node.messages import Estimate
+from sim.noise import Floats
+from sim.traffic import CLUTTER, SimulatedDwell
+
+
+def _ratio(part: float, whole: float) -> float:
+    return part / whole if whole else math.nan
+
+
+@dataclass
+class Errors:
+    count: int = 0
+    squared_m2: float = 0.0
+    normalised: float = 0.0
+
+    def add(self, error_m: Floats, covariance_m2: list[list[float]]) -> None:
+        self.count += 1
+        self.squared_m2 += float(error_m @ error_m)
+        self.normalised += float(error_m @ np.linalg.solve(covariance_m2, error_m))
+
+    @property
+    def rmse_m(self) -> float:
+        return math.sqrt(_ratio(self.squared_m2, self.count))
+
+    @property
+    def nees(self) -> float:
+        """The mean normalised estimation error squared, which is 3 for an honest covariance."""
+        return _ratio(self.normalised, self.count)
+
+
+@dataclass
+class Scorecard:
+    """An estimate's target is that of its detection. Echoes are counted at the receivers."""
+
+    ids: Sequence[str]
+    fix: Errors = field(default_factory=Errors)
+    posterior: Errors = field(default_factory=Errors)
+    detections: int = 0
+    false_alarms: int = 0
+    ghosts: int = 0  # estimates of a false alarm
+    true_echoes: int = 0
+    used_echoes: int = 0
+    right_echoes: int = 0
+
+    def add_dwell(self, dwell: SimulatedDwell) -> None:
+        detected = set(dwell.sources[0]) - {CLUTTER}
+        self.detections += len(detected)
+        self.false_alarms += dwell.sources[0].count(CLUTTER)
+        self.true_echoes += sum(
+            source in detected for report in dwell.sources[1:] for source in report
+        )
+
+    def add_estimate(self, dwell: SimulatedDwell, estimate: Estimate) -> Floats | None:
+        """Returns the target's true position, or None for a ghost."""
+        target = dwell.sources[0][estimate.detection]
+        for echo in estimate.measurements[1:]:
+            source = dwell.sources[self.ids.index(echo.sensor)][echo.index]
+            self.used_echoes += 1
+            self.right_echoes += source == target != CLUTTER
+        if target == CLUTTER:
+            self.ghosts += 1
+            return None
+        truth: Floats = dwell.targets_m[target]
+        self.fix.add(estimate.position_m - truth, estimate.covariance_m2)
+        self.posterior.add(estimate.posterior_mean_m - truth, estimate.posterior_covariance_m2)
+        return truth
+
+    @property
+    def precision(self) -> float:
+        return _ratio(self.right_echoes, self.used_echoes)
+
+    @property
+    def recall(self) -> float:
+        return _ratio(self.right_echoes, self.true_echoes)
+
+    @property
+    def ghost_rate(self) -> float:
+        return _ratio(self.ghosts, self.false_alarms)

@@ -1,0 +1,60 @@
+"""Send messages to a node at their times, losing none."""
+
+import time
+from collections.abc import Iterable, Sequence
+
+import msgspec
+import zmq
+
+from fusion_node.client.link import Link
+from fusion_node.keys import Keys
+from fusion_node.logs import get_logger
+from fusion_node.messages import Report, topic
+
+# When it is due, in seconds from the start; and each message with the socket that it leaves by.
+Burst = tuple[float, list[tuple[int, Sequence[bytes]]]]
+
+_PATIENCE_S = 1.0
+
+
+def burst_of(due_s: float, reports: Iterable[Report]) -> Burst:
+    frames = ((topic("delay", report.sensor), msgspec.msgpack.encode(report)) for report in reports)
+    return due_s, list(enumerate(frames))
+
+
+def send_bursts(endpoint: str, keys: Keys | None, sockets: int, bursts: Iterable[Burst]) -> None:
+    """While no node listens, the traffic pauses."""
+    log, sent = get_logger(), 0
+    context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+    context.set(zmq.MAX_SOCKETS, sockets + 16)
+
+    def wait_for_node() -> None:
+        if not all(link.wait(_PATIENCE_S) for link in links):
+            log.warning(
+                "no node is ready there; waiting",
+                endpoint=endpoint,
+                mend="start fusion-node, or check --connect and the keys",
+            )
+            for link in links:
+                link.wait(None)
+        log.info("sending", endpoint=endpoint)
+
+    try:
+        links = [Link(endpoint, keys, context) for _ in range(sockets)]
+        wait_for_node()
+        start = time.monotonic()
+        for due_s, messages in bursts:
+            if (early_s := start + due_s - time.monotonic()) > 0:
+                time.sleep(early_s)
+            for index, frames in messages:
+                while not links[index].send(frames):
+                    if links[index].wait(0):
+                        time.sleep(0.001)  # the node is there, but its queue is full
+                    else:
+                        wait_for_node()
+                        start = time.monotonic() - due_s
+                sent += 1
+    finally:
+        context.destroy()  # waits for the queues to empty
+        if sent:
+            log.info("sent", reports=sent)

@@ -1,0 +1,149 @@
+"""A scenario's dwells: the reports that its sensors send, and the truth that they do not."""
+
+import cmath
+import math
+from collections.abc import Iterator
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from fusion_node.messages import VERSION, Report
+from fusion_node.network import Network
+from fusion_node.solver.beam import Beam, beam_axes, beam_tangents, range_limits
+from fusion_node.solver.sampling import directions_in
+from sim.noise import Floats
+from sim.scenario import Scenario, Target
+
+CLUTTER = -1
+
+
+class SimulatedDwell(NamedTuple):
+    time_us: int
+    reports: list[Report]  # one for each sensor, the transmitter first
+    targets_m: Floats  # (targets, 3), in the beam or not
+    sources: list[list[int]]  # for each delay of each report: its target, or CLUTTER
+
+
+def position_at(target: Target, time_s: float) -> tuple[float, float, float]:
+    """Along a straight line, or a level turn at a constant rate."""
+    (east, north, up), (v_east, v_north, v_up) = target.position_m, target.velocity_mps
+    spin = -1j * math.radians(target.turn_rate_deg_per_s)
+    travel = complex(v_east, v_north) * ((cmath.exp(spin * time_s) - 1) / spin if spin else time_s)
+    return east + travel.real, north + travel.imag, up + v_up * time_s
+
+
+def in_beam(beam: Beam | None, offsets_m: Floats) -> Floats:
+    """Which of these (n, 3) offsets from the transmitter are lit."""
+    low, high = range_limits(beam)
+    distances = np.linalg.norm(offsets_m, axis=1)
+    lit = (low <= distances) & (distances <= high)
+    if beam:
+        x, y, z = np.array(beam_axes(beam)) @ offsets_m.T
+        tan_a, tan_e = beam_tangents(beam)
+        lit &= (np.abs(y) <= tan_a * x) & (np.abs(z) <= tan_e * x)
+    return np.asarray(lit)
+
+
+class Traffic:
+    """Endless, and the same for the same seed."""
+
+    def __init__(
+        self, scenario: Scenario, network: Network, snr_db: float, seed: int = 0, start_us: int = 0
+    ) -> None:
+        self._scenario, self._network = scenario, network
+        self._snr_db, self._seed, self._start_us = snr_db, seed, start_us
+        faults = {network.ids.index(sensor.id): sensor for sensor in scenario.sensors}
+        self._biases_s = {i: sensor.bias_s for i, sensor in faults.items()}
+        self._velocities = {
+            i: np.array(s.velocity_mps) for i, s in faults.items() if s.velocity_mps
+        }
+        self._beams: list[Beam | None] = [None]
+        if beam := network.beam:
+            self._beams = [
+                replace(beam, azimuth_deg=azimuth, elevation_deg=elevation)
+                for elevation in scenario.scan.elevations_deg or [beam.elevation_deg]
+                for azimuth in scenario.scan.azimuths_deg or [beam.azimuth_deg]
+            ]
+
+    def __iter__(self) -> Iterator[SimulatedDwell]:
+        rng = np.random.default_rng(self._seed)
+        return (self._dwell(number, rng) for number in count())
+
+    def _dwell(self, number: int, rng: np.random.Generator) -> SimulatedDwell:
+        network, time_s = self._network, number / self._scenario.rate_hz
+        time_us, beam = self._start_us + round(time_s * 1e6), self._beams[number % len(self._beams)]
+        sensors = np.array(network.positions_m)
+        for i, velocity in self._velocities.items():
+            sensors[i] += velocity * time_s
+        targets = self._targets(time_s, beam, sensors[0], rng)
+        lit = np.flatnonzero(in_beam(beam, targets - sensors[0]))
+        paths, sigmas, heard = self._echoes(targets[lit], sensors, rng)
+        offsets = network.path_offsets_m(sensors.tolist())
+
+        reports, sources = [], []
+        for i, name in enumerate(network.ids):
+            echoes = [
+                echo
+                for echo, is_heard in zip(
+                    zip(paths[i], sigmas[i], lit.tolist(), strict=True), heard[i], strict=True
+                )
+                if is_heard
+            ]
+            echoes += self._clutter(i, rng)
+            if len(echoes) > 1:  # the order must give nothing away
+                echoes = [echoes[k] for k in rng.permutation(len(echoes))]
+            bias_s = self._biases_s.get(i, 0.0)
+            delays = [(path - offsets[i]) / network.speed_mps + bias_s for path, _, _ in echoes]
+            report = Report(
+                VERSION, name, time_us, delays, seq=number, beam=beam if i == 0 else None
+            )
+            if echoes and all(
+                sigma > 0 for _, sigma, _ in echoes
+            ):  # with no noise, the config's hold
+                report.sigma_s = [sigma for _, sigma, _ in echoes]
+            if i in self._velocities:
+                report.position_m = tuple(sensors[i].tolist())
+            reports.append(report)
+            sources.append([source for _, _, source in echoes])
+        return SimulatedDwell(time_us, reports, targets, sources)
+
+    def _targets(
+        self, time_s: float, beam: Beam | None, origin: Floats, rng: np.random.Generator
+    ) -> Floats:
+        targets = np.array(
+            [position_at(target, time_s) for target in self._scenario.targets]
+        ).reshape(-1, 3)
+        if drawn := self._scenario.random_targets:
+            ranges = rng.uniform(drawn.range_min_m, drawn.range_max_m, (drawn.count, 1))
+            targets = np.concatenate(
+                [targets, origin + ranges * directions_in(beam, drawn.count, rng)]
+            )
+        return targets
+
+    def _echoes(
+        self, targets: Floats, sensors: Floats, rng: np.random.Generator
+    ) -> tuple[list[list[float]], list[list[float]], list[list[bool]]]:
+        """For each sensor and target: the noisy path, the delay's sigma, and whether it is heard."""
+        scenario = self._scenario
+        distances = np.linalg.norm(targets[:, None] - sensors, axis=2)
+        sigmas_s = scenario.noise.sigmas_s(distances, self._snr_db)
+        paths = rng.normal(distances + distances[:, :1], sigmas_s * self._network.speed_mps)
+        if outliers := scenario.outliers:
+            excess = rng.uniform(outliers.excess_min_m, outliers.excess_max_m, paths.shape)
+            paths[:, 1:] += (excess * (rng.random(paths.shape) < outliers.probability))[:, 1:]
+        chances = np.full(len(sensors), scenario.detection.receiver_probability)
+        chances[0] = scenario.detection.transmitter_probability
+        return paths.T.tolist(), sigmas_s.T.tolist(), (rng.random(paths.shape) < chances).T.tolist()
+
+    def _clutter(self, sensor: int, rng: np.random.Generator) -> list[tuple[float, float, int]]:
+        clutter = self._scenario.clutter
+        if clutter is None:
+            return []
+        number = rng.poisson(clutter.receiver_echoes if sensor else clutter.transmitter_echoes)
+        paths = rng.uniform(clutter.path_min_m, clutter.path_max_m, number)
+        # A false echo states the sigma that a target at its range would have.
+        sigmas = self._scenario.noise.sigmas_s(np.column_stack([paths, paths]) / 2, self._snr_db)
+        pairs = zip(paths.tolist(), sigmas[:, min(sensor, 1)].tolist(), strict=True)
+        return [(path, sigma, CLUTTER) for path, sigma in pairs]
