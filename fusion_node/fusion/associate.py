@@ -6,6 +6,7 @@ settled again as a pair, which finds what is best for the two where the first wa
 
 import heapq
 
+from fusion_node.fusion.alternatives import Weighted, alternatives_to
 from fusion_node.fusion.echoes import NO_TARGET, EchoSearch, Hypothesis
 
 MAX_DETECTIONS = 256
@@ -14,8 +15,8 @@ MAX_WORK = 4_000_000
 _ROUNDS = 2
 
 
-def associate(search: EchoSearch, detections: int) -> list[Hypothesis]:
-    """A hypothesis for each detection in turn. The list stops short if the dwell costs too much."""
+def associate(search: EchoSearch, detections: int) -> list[tuple[Hypothesis, Weighted]]:
+    """Each detection's hypothesis and its alternatives, for as many as the work limit allows."""
     wishes: list[list[Hypothesis]] = []
     while len(wishes) < min(detections, MAX_DETECTIONS) and search.work < MAX_WORK // 2:
         wishes.append(search.hypotheses(len(wishes)))
@@ -27,7 +28,7 @@ def associate(search: EchoSearch, detections: int) -> list[Hypothesis]:
                 improved |= _settle(search, chosen, first, second)
         if not improved:
             break
-    return chosen
+    return list(zip(chosen, alternatives_to(chosen, wishes), strict=True))
 
 
 def _choose_greedily(search: EchoSearch, wishes: list[list[Hypothesis]]) -> list[Hypothesis]:

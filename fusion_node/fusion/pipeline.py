@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fusion_node.fusion.alternatives import blend
 from fusion_node.fusion.associate import associate
 from fusion_node.fusion.counters import Counters, count_loss
 from fusion_node.fusion.dwell import Dwell
@@ -19,8 +20,9 @@ from fusion_node.solver.options import FAILURES, SOLVED, estimator_named
 from fusion_node.solver.records import OUTCOME, PATHS
 
 Row = list[float]
-# A detection on its way through the solver: its dwell, and which delay of each sensor it uses.
-Job = tuple[Dwell, Sequence[int]]
+# A detection on its way through the solver: its dwell, which delay of each sensor it uses, and the
+# odds of its alternatives, whose rows follow its own.
+Job = tuple[Dwell, Sequence[int], Sequence[float]]
 
 
 class Pipeline:
@@ -100,7 +102,7 @@ class Pipeline:
                 if report.sigma_s:
                     row[sigmas + i] = speed * report.sigma_s[0]
         rows.append(row)
-        jobs.append((dwell, self._first_delays))
+        jobs.append((dwell, self._first_delays, ()))
 
     def _prepare_crowded(self, dwell: Dwell, blank: Row, rows: list[Row], jobs: list[Job]) -> None:
         search, m = self._search, len(self._first_delays)
@@ -110,28 +112,33 @@ class Pipeline:
         if len(hypotheses) < detections:
             self._counters["dwells_cut_down"] += 1
             self._drop(dwell, "too_costly", detections - len(hypotheses))
-        for detection, hypothesis in enumerate(hypotheses):
-            if not hypothesis.echoes:
+        for detection, (own, others) in enumerate(hypotheses):
+            if not own.echoes:
                 self._drop(dwell, "no_support")
                 continue
-            row, used = blank.copy(), [0] * m
-            for echo in (detection, *hypothesis.echoes):
-                i, index = search.sources[echo]
-                row[PATHS + i], row[PATHS + m + i] = search.paths[echo], search.sigmas[echo]
-                used[i] = index
-            rows.append(row)
-            jobs.append((dwell, used))
+            for hypothesis in (own, *(other for _, other in others)):
+                row = blank.copy()
+                for echo in (detection, *hypothesis.echoes):
+                    column = PATHS + search.sources[echo][0]
+                    row[column], row[column + m] = search.paths[echo], search.sigmas[echo]
+                rows.append(row)
+            used = dict(search.sources[echo] for echo in (detection, *own.echoes))
+            jobs.append((dwell, [used.get(i, 0) for i in range(m)], [odds for odds, _ in others]))
 
     def _run(self, rows: list[Row], jobs: list[Job]) -> list[tuple[Dwell, Sequence[int], Row]]:
-        results = np.empty((len(rows), self._engine.result_width))
-        self._engine.solve(np.array(rows, np.float64), results)
-        solved = []
-        for (dwell, used), result in zip(jobs, results.tolist(), strict=True):
-            if result[OUTCOME] == SOLVED:
-                dwell.estimates += 1
-                solved.append((dwell, used, result))
-            else:
+        array = np.empty((len(rows), self._engine.result_width))
+        self._engine.solve(np.array(rows, np.float64), array)
+        solved, results = [], iter(array.tolist())
+        for dwell, used, odds in jobs:
+            result = next(results)
+            others = [next(results) for _ in odds] if odds else ()
+            if result[OUTCOME] != SOLVED:
                 self._drop(dwell, FAILURES[int(result[OUTCOME])][0])
+                continue
+            if odds:
+                blend(result, others, odds)
+            dwell.estimates += 1
+            solved.append((dwell, used, result))
         return solved
 
     def _drop(self, dwell: Dwell, reason: str, detections: int = 1) -> None:

@@ -7,7 +7,7 @@ from fusion_node.solver.candidates import Candidate, has_rival
 from fusion_node.solver.charts import is_inside
 from fusion_node.solver.doubt import cautious_posterior
 from fusion_node.solver.jit import entry, kernel
-from fusion_node.solver.layout import Layout, survey
+from fusion_node.solver.layout import Layout, is_narrow, survey
 from fusion_node.solver.likelihood import (
     PLAUSIBLE_CHI2,
     Fit,
@@ -44,6 +44,7 @@ from fusion_node.solver.records import (
     SLOT,
     Floats,
     Look,
+    Record,
     Records,
     Settings,
 )
@@ -63,31 +64,39 @@ def _clamped_range(row: Floats) -> float:
 
 
 @kernel
-def _admit(
-    scratch: Records, sites: Records, row: Floats, outliers: Floats, settings: Settings
-) -> tuple[int, int]:
-    """Check, load and gate a row. Returns the outcome so far and the number of sensors loaded."""
+def _clear(outliers: Floats) -> None:
     for i in range(len(outliers)):
         outliers[i] = 0.0
+
+
+@kernel
+def _admit(
+    scratch: Records,
+    sites: Records,
+    row: Floats,
+    outliers: Floats,
+    frame: Record,
+    settings: Settings,
+) -> tuple[int, int]:
+    """Check a row, and mark the echoes that its gates rule out. Returns the outcome so far, and
+    how many sensors have a delay."""
+    _clear(outliers)
     outcome = check_row(row, len(sites))
     if outcome != SOLVED:
         return outcome, 0
-    count = load_sensors(scratch, sites, row, outliers)
-    if count - 1 < settings.min_receivers:
+    heard = load_sensors(scratch, sites, row, outliers)
+    if heard - 1 < settings.min_receivers:
         return TOO_FEW_RECEIVERS, 0
     if _clamped_range(row) < _MIN_RANGE_M:
         return BAD_RANGE, 0
-    ungated = mark_ungated(scratch[:count], outliers)
-    if ungated == 0:
-        return SOLVED, count
-    supported = count - 1 - ungated >= settings.min_receivers
-    if settings.needs_support and not supported:
+    gated = heard - 1 - mark_ungated(scratch[:heard], outliers)
+    if gated < settings.min_receivers and settings.needs_support:
         return NO_SUPPORT, 0
-    if settings.reject_outliers and supported:
-        return SOLVED, load_sensors(scratch, sites, row, outliers)
-    for i in range(len(outliers)):
-        outliers[i] = 0.0
-    return SOLVED, count
+    # Few receivers leave a mirror image, unless a narrow beam rules it out.
+    enough = 0 if is_narrow(frame.tan_azimuth, frame.tan_elevation) else CHECKING_RECEIVERS
+    if not settings.reject_outliers or gated < max(enough, settings.min_receivers):
+        _clear(outliers)
+    return SOLVED, heard
 
 
 @kernel
@@ -101,10 +110,10 @@ def _disagreement(sensors: Records, look: Look, fit: Fit) -> tuple[int, bool]:
 
 
 @kernel
-def _flags(row: Floats, m: int, look: Look, layout: Layout, fix: Candidate, fits: bool) -> int:
-    flags = 0
-    for i in range(m):
-        flags |= PARTIAL if math.isnan(row[PATHS + i]) else 0
+def _flags(
+    partial: bool, row: Floats, look: Look, layout: Layout, fix: Candidate, fits: bool
+) -> int:
+    flags = PARTIAL if partial else 0
     flags |= 0 if is_inside(look, fix.point, -1e-9) else BEAM_EDGE
     flags |= 0 if look.range == 0.5 * row[PATHS] else RANGE_CLAMPED
     flags |= AMBIGUOUS if has_rival(fix) or layout.extents[1] == 0.0 else 0
@@ -136,11 +145,13 @@ def solve_rows(
     for k in range(len(rows)):
         row, result, slot = rows[k], results[k], int(rows[k, SLOT])
         frame, outliers = frames[slot], result[PER_SENSOR + 2 * m :]
-        outcome, count = _admit(scratch, sites[slot], row, outliers, settings)
-        fewest = max(CHECKING_RECEIVERS, settings.min_receivers, count // 2)
+        outcome, heard = _admit(scratch, sites[slot], row, outliers, frame, settings)
+        fewest = max(CHECKING_RECEIVERS, settings.min_receivers, heard // 2)
+        rejecting = settings.reject_outliers
         up = (frame.axes[0, 2], frame.axes[1, 2], frame.axes[2, 2])
 
         while outcome == SOLVED:
+            count = load_sensors(scratch, sites[slot], row, outliers)
             sensors = scratch[:count]
             if count < m or slot != surveyed_slot:  # a whole network keeps its layout
                 layout, surveyed_slot = survey(sensors), slot if count == m else -1
@@ -153,15 +164,22 @@ def solve_rows(
             measured_range = sensors[0].delta if sensors[0].delta > _MIN_RANGE_M else b
             fit = best_fit(sensors, look, measured_range, fix.direction)
             worst, stands_out = _disagreement(sensors, look, fit)
-            if settings.reject_outliers and stands_out and worst > 0 and count - 2 >= fewest:
+            if rejecting and stands_out and worst > 0 and count - 2 >= fewest:
                 outliers[int(sensors[worst].index)] = 1.0
-                count = load_sensors(scratch, sites[slot], row, outliers)
                 continue
 
-            moments, culprit = cautious_posterior(cells, nodes[0], sensors, look, fit, worst)
-            if culprit > 0:
+            moments, suspects, culprit = cautious_posterior(
+                cells, nodes[0], sensors, look, fit, worst
+            )
+            if worst >= 0 and suspects == 0 and count < heard and count - 1 <= fewest:
+                # All that could go has gone and the rest still disagree, so the blame was misplaced.
+                _clear(outliers)
+                rejecting = False
+                continue
+            if suspects == 1 and culprit > 0:
                 outliers[int(sensors[culprit].index)] = 1.0
-            result[FLAGS] = _flags(row, m, look, layout, fix, worst < 0)
+            fits = worst < 0 and (count == heard or count > CHECKING_RECEIVERS)
+            result[FLAGS] = _flags(heard < m, row, look, layout, fix, fits)
             result[ITERATIONS], result[EIGENRATIO] = fix.iterations, fix.eigenratio
             write_residuals(result, sites[slot], row, fix.point)
             found = fix.cost < math.inf and (method == ARCE or fix.eigenratio >= 0.0)

@@ -22,8 +22,8 @@ def _weigh(sensors: Records, factor: float, left_out: int) -> None:
 @kernel
 def cautious_posterior(
     cells: Records, nodes: Record, sensors: Records, look: Look, fit: Fit, worst: int
-) -> tuple[Moments, int]:
-    """The posterior, and the index of the one sensor to blame or −1.
+) -> tuple[Moments, int, int]:
+    """The posterior, how many sensors could each be to blame, and the last of them.
 
     `worst` is the most surprising sensor, or −1 if the paths fit. If they do not, the result is the
     mixture of the posteriors without each suspect whose absence makes the rest fit. With no such
@@ -50,4 +50,4 @@ def cautious_posterior(
         else:
             break
         total = merged(total, posterior(cells, nodes, sensors, look, rest))
-    return total, culprit if explanations == 1 else -1
+    return total, explanations, culprit

@@ -71,10 +71,18 @@ def survey(sensors: Records) -> Layout:
 
 
 @kernel
+def is_narrow(tan_azimuth: float, tan_elevation: float) -> bool:
+    """Whether there is a beam, and it reaches less than 14° from its boresight."""
+    return 0.0 < tan_azimuth**2 + tan_elevation**2 < 0.25**2
+
+
+@kernel
 def has_one_minimum(layout: Layout, look: Look) -> bool:
     """Whether the beam is so narrow and the target so far that no distance folds back within it."""
     radius = math.sqrt(look.tan_azimuth**2 + look.tan_elevation**2)
-    narrow = 0.0 < radius < 0.25 and radius * layout.depth < layout.width
+    narrow = (
+        is_narrow(look.tan_azimuth, look.tan_elevation) and radius * layout.depth < layout.width
+    )
     return narrow and look.range > 4.0 * layout.reach
 
 
