@@ -84,6 +84,7 @@ def build_parser() -> common.Parser:
     study.add_argument(
         "--out", type=Path, default=Path("study"), metavar="FOLDER", help="default: %(default)s"
     )
+    study.set_defaults(run=common.run_from("sim.study.command"))
     size = study.add_mutually_exclusive_group()
     size.add_argument(
         "--full",

@@ -64,7 +64,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     with contextlib.ExitStack() as cleanup, contextlib.suppress(KeyboardInterrupt):
         config = Path(cleanup.enter_context(tempfile.TemporaryDirectory())) / "node.toml"
-        config.write_text(as_toml(_on_free_ports(network.config)), encoding="utf-8")
+        config.write_text(as_toml(on_free_ports(network.config)), encoding="utf-8")
         node, addresses = _start_node(config, cleanup)
         subscriber = cleanup.enter_context(Subscriber(addresses["output"], timeout_s=10))
         subscriber.receive_status()
@@ -98,7 +98,7 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _on_free_ports(config: Config) -> Config:
+def on_free_ports(config: Config) -> Config:
     return replace(
         config,
         input=replace(config.input, bind=_FREE_PORT),

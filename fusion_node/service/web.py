@@ -69,6 +69,7 @@ class Routes:
             "status": self._health.status,
             "beams": [(dwell.closed_at, dwell.reports[0].beam or beam) for dwell in dwells],
             "beam": beam,
+            "transmitter": self._network.ids[0],
             "estimates": [(dwell.closed_at, estimate) for dwell, estimate in solved],
         }
         return 200, _JSON, msgspec.json.encode(feed)

@@ -171,8 +171,9 @@ def solve_rows(
             moments, suspects, culprit = cautious_posterior(
                 cells, nodes[0], sensors, look, fit, worst
             )
-            if worst >= 0 and suspects == 0 and count < heard and count - 1 <= fewest:
-                # All that could go has gone and the rest still disagree, so the blame was misplaced.
+            unexplained = worst == 0 or (worst > 0 and suspects == 0)
+            if unexplained and count < heard and count - 1 <= fewest:
+                # All that could go has gone, and no other receiver is to blame: nor were those.
                 _clear(outliers)
                 rejecting = False
                 continue

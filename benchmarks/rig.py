@@ -1,0 +1,111 @@
+"""A node or a relay as a process on free loopback ports, with five senders and a subscriber."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections import deque
+from itertools import islice
+from pathlib import Path
+from typing import Any, Self
+
+import msgspec
+import zmq
+
+from fusion_node.messages import Report, topic
+from fusion_node.network import load_network
+from fusion_node.tomlfile import as_toml
+from sim.demo import on_free_ports
+from sim.scenario import load_scenario
+from sim.traffic import Traffic
+
+_MORE = int(zmq.SNDMORE)
+
+
+def sample_dwells(count: int = 1000) -> list[list[Report]]:
+    """The paper's scenario at 10 dB: one echo at each sensor."""
+    return [dwell.reports for dwell in islice(Traffic(*load_scenario("paper"), 10), count)]
+
+
+class Rig:
+    def __init__(self, module: str = "fusion_node") -> None:
+        network = load_network()
+        self._folder = tempfile.TemporaryDirectory()
+        config = Path(self._folder.name) / "node.toml"
+        config.write_text(as_toml(on_free_ports(network.config)))
+        command = [sys.executable, "-m", module, "--config", str(config)]
+        self.process = subprocess.Popen(command, stderr=subprocess.PIPE)
+        self.addresses: dict[str, str] = {}
+        while self.addresses.get("event") != "ready":
+            self.addresses |= json.loads(self.process.stderr.readline())
+        threading.Thread(target=deque, args=(self.process.stderr, 0), daemon=True).start()
+
+        self._context = zmq.Context()
+        self.estimates = self._subscribe(b"estimate/")
+        self._statuses = self._subscribe(b"status/")
+        self.senders = [self._context.socket(zmq.XPUB) for _ in network.ids]
+        self.topics = [topic("delay", name) for name in network.ids]
+        for sender in self.senders:
+            sender.sndbuf = 128 * 1024
+            sender.connect(self.addresses["input"])
+            sender.recv()
+        self.number = 0
+        self._dwells = sample_dwells()
+        while not self.estimates.poll(100):  # until the subscription has taken hold
+            self.send(self.encode(self.next_dwell()))
+        while self.estimates.poll(200):
+            self.receive()
+
+    def _subscribe(self, prefix: bytes) -> zmq.Socket[bytes]:
+        socket = self._context.socket(zmq.SUB)
+        socket.rcvtimeo, socket.rcvhwm = 10_000, 0
+        socket.subscribe(prefix)
+        socket.connect(self.addresses["output"])
+        return socket
+
+    def next_dwell(self) -> list[Report]:
+        self.number += 1
+        reports = self._dwells[self.number % len(self._dwells)]
+        for report in reports:
+            report.time_us, report.seq = 1_800_000_000_000_000 + self.number, self.number
+        return reports
+
+    def encode(self, reports: list[Report]) -> list[bytes]:
+        return [msgspec.msgpack.encode(report) for report in reports]
+
+    def send(self, payloads: list[bytes]) -> float:
+        """Send one dwell, and return the time just before its last report left."""
+        for sender, name, payload in zip(self.senders, self.topics, payloads, strict=False):
+            last = time.perf_counter()
+            sender.send(name, _MORE)
+            sender.send(payload)
+        return last
+
+    def receive(self) -> bytes:
+        self.estimates.recv()
+        return self.estimates.recv()
+
+    def status(self) -> dict[str, Any]:
+        """The next one to be published."""
+        while self._statuses.poll(0):
+            self._statuses.recv_multipart()
+        return msgspec.msgpack.decode(self._statuses.recv_multipart()[1])
+
+    def cpu_s(self) -> float:
+        """Of all the process's threads; the clock's id is Linux's clock_getcpuclockid."""
+        return time.clock_gettime(~self.process.pid << 3 | 2)
+
+    def resident_mb(self) -> float:
+        lines = Path(f"/proc/{self.process.pid}/status").read_text().splitlines()
+        return next(int(line.split()[1]) for line in lines if line.startswith("VmRSS")) / 1024
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._context.destroy(0)
+        self.process.terminate()
+        self.process.wait()
+        self._folder.cleanup()

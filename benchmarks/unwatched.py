@@ -1,0 +1,10 @@
+"""The node without its health checks, statistics and histogram, to show what they cost."""
+
+import sys
+
+from fusion_node.cli.main import main
+from fusion_node.service.health import Health
+
+Health.note_solved = lambda *_: None
+Health.update = lambda self, _now: self.status
+sys.exit(main())

@@ -1,0 +1,115 @@
+// The page's text. Everything from the node goes in as text, never as markup.
+
+const STATES = { ok: ["✓", "good"], waiting: ["…", "hint"], faulty: ["!", "warn"], silent: ["✕", "bad"] };
+const FLAGS = {
+  partial: "a receiver is missing",
+  beam_edge: "on the beam's edge",
+  range_clamped: "at a range limit",
+  ambiguous: "another position fits too",
+  poor_fit: "the delays disagree",
+  not_converged: "the solver stopped early",
+};
+
+function element(tag, className, ...children) {
+  const node = document.createElement(tag);
+  if (className) node.className = className;
+  node.append(...children);
+  return node;
+}
+
+// Leaves unchanged content alone, so that text can be selected and is announced once.
+function fill(id, children) {
+  const target = document.getElementById(id);
+  const draft = element("div", "", ...children);
+  if (draft.textContent !== target.textContent) target.replaceChildren(...draft.childNodes);
+  return target;
+}
+
+const formats = [0, 1, 2, 3].map(
+  (digits) => new Intl.NumberFormat("en", { minimumFractionDigits: digits, maximumFractionDigits: digits }),
+);
+const number = (value, digits = 0) => formats[digits].format(value).replace("-", "−");
+const digitsFor = (size) => (size >= 20 ? 0 : size >= 2 ? 1 : size >= 0.2 ? 2 : 3);
+const metres = (value, size = Math.abs(value)) => `${number(value, digitsFor(size))} m`;
+const pair = (name, value) => element("div", "", element("dt", "", name), element("dd", "", value));
+const row = (tag, ...cells) => element("tr", "", ...cells.map((cell) => element(tag, "", cell)));
+
+function ago(seconds) {
+  if (seconds === null) return "never";
+  if (seconds < 1.5) return "now";
+  return seconds < 120 ? `${number(seconds)} s ago` : `${number(seconds / 60)} min ago`;
+}
+
+// The badge's text and class, and a notice of why there is nothing to see, if there is nothing.
+function condition(feed) {
+  const { status } = feed;
+  if (feed.goneSince) {
+    const since = feed.goneSince.toLocaleTimeString();
+    return ["✕ node gone", "bad", `The node has not answered since ${since}. What is shown is old. Reconnecting…`];
+  }
+  if (feed.isStuck) return ["✕ stuck", "bad", "The node answers, but its status has stopped changing."];
+  if (status.state === "starting") return ["… starting", "warn", "The node is starting. The first time, it compiles for about 20 s."];
+  const [problem] = status.problems;
+  let notice = "";
+  if (!feed.estimates.length) {
+    const { reports_received, detections } = status.counters;
+    notice = !reports_received ? "No estimates yet: waiting for the sensors' first reports."
+      : detections && status.rates_hz.estimates ? "" : "No estimates: nothing has been detected lately.";
+    if (problem) notice = `No estimates: ${problem.message} ${problem.mend}`;
+  }
+  const count = status.problems.length;
+  return count ? [`! ${count} problem${count > 1 ? "s" : ""}`, "warn", notice] : ["✓ live", "good", notice];
+}
+
+export function showStatus(feed) {
+  const [text, className, notice] = condition(feed);
+  fill("state", [text]).className = `badge ${className}`;
+  fill("notice", notice ? [notice] : []).hidden = !notice;
+  document.body.classList.toggle("gone", className === "bad");
+  const { status } = feed;
+  document.title = `${text} · ${status?.node ?? "fusion-node"}`;
+  if (!status) return;
+
+  const rate = (value) => number(value, value < 10 ? 1 : 0);
+  fill("node", [status.node]);
+  fill("rates", [
+    ...["estimates", "dwells", "reports"].map((name) => pair(`${name}/s`, rate(status.rates_hz[name]))),
+    pair("rejected", number(status.counters.reports_rejected)),
+    pair("dwells dropped", number(status.counters.dwells_dropped)),
+  ]);
+  const problems = status.problems.map(({ message, mend }) =>
+    element("li", "", element("p", "warn", `! ${message}`), element("p", "hint", mend)));
+  fill("problems", problems.length ? problems : [element("li", "good", "✓ None")]);
+  fill("sensors", Object.entries(status.sensors).map(([id, sensor]) => {
+    const [symbol, colour] = STATES[sensor.state];
+    const residual = sensor.residual_rms_m === null ? "–" : `${metres(sensor.residual_rms_m)} rms`;
+    const state = element("span", colour, `${symbol} ${sensor.state}`);
+    return row("td", id, state, ago(sensor.last_report_age_s), number(sensor.lost), id === feed.transmitter ? "–" : residual);
+  }));
+}
+
+export function showSelection(estimate) {
+  if (!estimate) {
+    fill("selection", [element("p", "hint", "Select an estimate in either view to see its numbers.")]);
+    return;
+  }
+  const sigmas = estimate.covariance_m2.map((line, i) => Math.sqrt(line[i]));
+  const size = Math.min(...sigmas);
+  const date = new Date(estimate.time_us / 1000);
+  const facts = [
+    pair("time", Number.isNaN(date.getTime()) ? `${estimate.time_us} µs` : date.toISOString().replace("T", " ").replace("Z", " UTC")),
+    ...["east", "north", "up"].map((name, i) =>
+      pair(`${name} ± 1σ`, `${number(estimate.position_m[i], digitsFor(size))} ± ${metres(sigmas[i], size)}`)),
+  ];
+  if (estimate.geodetic) {
+    const { latitude_deg, longitude_deg, height_m } = estimate.geodetic;
+    facts.push(pair("WGS84", `${latitude_deg.toFixed(6)}°, ${longitude_deg.toFixed(6)}°, ${metres(height_m, size)}`));
+  }
+  facts.push(pair("flags", estimate.flags.map((flag) => `${flag} (${FLAGS[flag]})`).join(", ") || "none"));
+  const echoes = estimate.measurements.map(({ sensor, range_m, residual_m, outlier }) =>
+    row("td", sensor, metres(range_m, size), metres(residual_m, size / 10), outlier ? element("span", "warn", "! outlier") : "used"));
+  fill("selection", [
+    element("dl", "", ...facts),
+    element("table", "", element("thead", "", row("th", "sensor", "range", "residual", "echo")), element("tbody", "", ...echoes)),
+  ]);
+}

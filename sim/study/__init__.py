@@ -1,0 +1,1 @@
+"""Monte Carlo experiments: the paper's, and those that it lacks."""
