@@ -24,7 +24,6 @@ from fusion_node.solver.procrustes import embed
 from fusion_node.solver.records import Look, Record, Records
 
 START_COUNT = 4  # Δ, U, (L + U)/2, L
-MAX_ITERATIONS = 100
 RANK_TOLERANCE = 1e-3
 STALL_TOLERANCE = 1e-6
 
@@ -113,8 +112,8 @@ def _penalised(sensors: Records, look: Look, spectrum: Spectrum, rho: float) -> 
 
 
 @kernel
-def run_edm(sensors: Records, look: Look, layout: Layout, start: int) -> Embedding:
-    """Run Algorithm 2 from one of the starts of Algorithm 3."""
+def run_edm(sensors: Records, look: Look, layout: Layout, start: int, limit: int) -> Embedding:
+    """Run Algorithm 2 from one of the starts of Algorithm 3, for at most `limit` iterations."""
     n = len(sensors) + 1.0
     rho = n / (4.0 * look.range * look.range * look.scale) if look.power == 1 else n
     for sensor in sensors:
@@ -126,7 +125,7 @@ def run_edm(sensors: Records, look: Look, layout: Layout, start: int) -> Embeddi
     spectrum = spectrum_of(sensors, layout, 0.0, 0.0)
     cost = _penalised(sensors, look, spectrum, rho)
     iterations, converged = 0, False
-    while not converged and iterations < MAX_ITERATIONS:
+    while not converged and iterations < limit:
         _update(sensors, look, spectrum, rho)
         spectrum = spectrum_of(sensors, layout, spectrum.negative.value, spectrum.fourth.value)
         previous, cost = cost, _penalised(sensors, look, spectrum, rho)

@@ -12,6 +12,9 @@ from fusion_node.solver.linalg import combine, scaled, unit
 from fusion_node.solver.records import Look, Records, Settings
 from fusion_node.solver.refine import objective, refine
 
+_MAX_ITERATIONS = 100
+# Where there is one minimum, the refinement ends there from any start, and in far fewer steps.
+_ITERATIONS_BEFORE_REFINING = 2
 _LATTICE = 4
 # The refinement's starts, in order: each EDM start and its mirror image, the best lattice point of
 # each of six regions, and the mirror image of the best so far.
@@ -43,7 +46,8 @@ def best_edm_fix(sensors: Records, look: Look, layout: Layout, settings: Setting
     set_boxes(sensors, look, layout, settings.uses_beam)
     coplanar, one_minimum = layout.extents[2] == 0.0, has_one_minimum(layout, look)
     best = NO_CANDIDATE
-    embedding = run_edm(sensors, look, layout, 0)
+    limit = _ITERATIONS_BEFORE_REFINING if settings.refine and one_minimum else _MAX_ITERATIONS
+    embedding = run_edm(sensors, look, layout, 0, limit)
     first_inside = is_inside(look, embedding.point, 1e-9)
     beam_picks_one = not coplanar or first_inside or is_inside(look, embedding.mirror, 1e-9)
 
@@ -54,7 +58,7 @@ def best_edm_fix(sensors: Records, look: Look, layout: Layout, settings: Setting
             point = _lattice_point(sensors, look, start - _EMBEDDED)
         elif start % 2 == 0:
             if start > 0:
-                embedding = run_edm(sensors, look, layout, start // 2)
+                embedding = run_edm(sensors, look, layout, start // 2, limit)
             point = embedding.point
         elif coplanar or (settings.refine and start == 1):
             point = embedding.mirror
