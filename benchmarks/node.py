@@ -7,10 +7,12 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from benchmarks.rig import Rig
 from benchmarks.timing import report
 
-_RATE_HZ, _DWELLS, _ROUNDS = 500, 1000, 9
+_RATE_HZ, _DWELLS, _ROUNDS = 500, 500, 31
 _BURST = 200
 
 
@@ -32,54 +34,59 @@ def paced(rig: Rig) -> Figures:
     return Figures(cpu_us, statistics.median(latencies), statistics.quantiles(latencies, n=100)[-1])
 
 
-def in_bursts(rig: Rig, bursts: int = 50) -> tuple[float, float]:
-    """Microseconds of processor time, and of wall time, for each dwell when reports queue up."""
+def in_bursts(rig: Rig, bursts: int = 25) -> float:
+    """Microseconds of processor time for each dwell when reports queue up."""
     dwells = [[rig.encode(rig.next_dwell()) for _ in range(_BURST)] for _ in range(bursts)]
-    cpu_s, start = rig.cpu_s(), time.perf_counter()
+    cpu_s = rig.cpu_s()
     for burst in dwells:
         for payloads in burst:
             rig.send(payloads)
         for _ in burst:
             rig.receive()
-    scale = 1e6 / (bursts * _BURST)
-    return scale * (rig.cpu_s() - cpu_s), scale * (time.perf_counter() - start)
+    return 1e6 * (rig.cpu_s() - cpu_s) / (bursts * _BURST)
 
 
-def _medians(rounds: list[Figures]) -> Figures:
-    return Figures(*map(statistics.median, zip(*rounds, strict=True)))
+Rounds = dict[str, list[Figures]]
 
 
-def _show(name: str, figures: Figures) -> None:
-    print(
-        f"{name:<22} {figures.cpu_us:>5.0f} µs of processor a dwell; latency {figures.median_us:.0f} µs, "
-        f"99th percentile {figures.p99_us:.0f} µs"
-    )
+def _show(rounds: Rounds) -> None:
+    for name, own in rounds.items():
+        cpu_us, median_us, p99_us = map(statistics.median, zip(*own, strict=True))
+        print(
+            f"{name:<22} {cpu_us:>5.0f} µs of processor a dwell; latency {median_us:.0f} µs, "
+            f"99th percentile {p99_us:.0f} µs"
+        )
+
+
+def _ratios(rounds: Rounds, over: str, under: str) -> Figures:
+    """The medians of each round's own ratios, since the machine's speed drifts between rounds."""
+    return Figures(*np.median(np.array(rounds[over]) / rounds[under], axis=0).tolist())
 
 
 def _against_relay(node: Rig) -> None:
     with Rig("benchmarks.relay") as relay, Rig("benchmarks.unwatched") as unwatched:
         rigs = {"relay": relay, "node": node, "node without health": unwatched}
-        rounds = [{name: paced(rig) for name, rig in rigs.items()} for _ in range(_ROUNDS)]
-        queued = [(in_bursts(relay)[0], in_bursts(node)[0]) for _ in range(5)]
-    figures = {name: _medians([one[name] for one in rounds]) for name in rigs}
-    for name, own in figures.items():
-        _show(name, own)
-    ours, bare = figures["node"], figures["relay"]
-    report(
-        "processor time over the relay's, at 500 dwells a second", ours.cpu_us / bare.cpu_us, high=3
-    )
-    report("median latency over the relay's", ours.median_us / bare.median_us, high=2)
-    report("99th percentile over the relay's", ours.p99_us / bare.p99_us)
-    report(
-        "processor time with health over without",
-        ours.cpu_us / figures["node without health"].cpu_us,
-        high=1.1,
-    )
-    relay_us, node_us = map(statistics.median, zip(*queued, strict=True))
+        rounds: Rounds = {name: [] for name in rigs}
+        for _ in range(_ROUNDS):
+            for name, rig in rigs.items():
+                rounds[name].append(paced(rig))
+        queued = np.array([[in_bursts(rig) for rig in rigs.values()] for _ in range(15)])
+    _show(rounds)
+    ratios = _ratios(rounds, "node", "relay")
+    report("processor time over the relay's, at 500 dwells a second", ratios.cpu_us, high=3)
+    report("median latency over the relay's", ratios.median_us, high=2)
+    report("99th percentile over the relay's", ratios.p99_us)
+    ratios = _ratios(rounds, "node", "node without health")
+    report("processor time with health over without", ratios.cpu_us, high=1.1)
+    report("median latency with health over without", ratios.median_us, high=1.1)
+
+    relay_us, node_us, unwatched_us = queued.T
     print(
-        f"in bursts of {_BURST}: relay {relay_us:.1f} µs, node {node_us:.1f} µs of processor a dwell"
+        f"in bursts of {_BURST}: relay {np.median(relay_us):.1f} µs, "
+        f"node {np.median(node_us):.1f} µs of processor a dwell"
     )
-    report("processor time over the relay's, in bursts", node_us / relay_us, high=3)
+    report("processor time over the relay's, in bursts", np.median(node_us / relay_us), high=3)
+    report("with health over without, in bursts", np.median(node_us / unwatched_us), high=1.1)
 
 
 @contextlib.contextmanager
@@ -97,7 +104,7 @@ def _with_browser(node: Rig) -> None:
     if not shutil.which("chromium"):
         print("no chromium on the PATH, so the page's cost is not measured")
         return
-    rounds: dict[str, list[Figures]] = {"page closed": [], "page open": []}
+    rounds: Rounds = {"page closed": [], "page open": []}
     with _browser_page() as page:
         for _ in range(_ROUNDS):
             for name, address in (
@@ -106,15 +113,10 @@ def _with_browser(node: Rig) -> None:
             ):
                 page.goto(address, wait_until="load")
                 rounds[name].append(paced(node))
-    closed, opened = (_medians(own) for own in rounds.values())
-    _show("page closed", closed)
-    _show("page open", opened)
-    report("processor time with the page open over closed", opened.cpu_us / closed.cpu_us, high=1.1)
-    report(
-        "median latency with the page open over closed",
-        opened.median_us / closed.median_us,
-        high=1.1,
-    )
+    _show(rounds)
+    ratios = _ratios(rounds, "page open", "page closed")
+    report("processor time with the page open over closed", ratios.cpu_us, high=1.1)
+    report("median latency with the page open over closed", ratios.median_us, high=1.1)
 
 
 def run() -> None:

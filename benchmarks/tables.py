@@ -23,9 +23,8 @@ def _solve(path: Path, rows: int) -> tuple[float, float]:
         [sys.executable, "-m", "fusion_node", "solve", path], stdout=subprocess.DEVNULL
     )
     peak_kb = 0
-    while (
-        process.poll() is None
-    ):  # the kernel's own figure for a child includes its parent's memory
+    # The kernel's own figure for a child includes its parent's memory.
+    while process.poll() is None:
         status = Path(f"/proc/{process.pid}/status").read_text()
         peak_kb = int(status.partition("VmHWM:")[2].split()[0]) if "VmHWM" in status else peak_kb
         time.sleep(0.05)

@@ -67,7 +67,7 @@ class Input(Section, frozen=True):
     bind: str = DEFAULT_INPUT
     join_timeout_s: Seconds = 0.1
     replay_pause_s: Seconds = 2.0
-    max_lag_s: Seconds = 0.5
+    max_lag_s: Seconds = 0.3
 
     def __post_init__(self) -> None:
         _check_endpoint(self.bind)

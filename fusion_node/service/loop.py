@@ -27,6 +27,7 @@ _BATCH_SIZE = 2560  # in the units of the join's quota: 32 dwells of five plain 
 _STATUS_INTERVAL_S = 1.0
 _STOP_DRAIN_S, _STOP_SOLVE_S = 0.2, 0.9
 _NOBLOCK, _SNDMORE, _POLLIN = int(zmq.NOBLOCK), int(zmq.SNDMORE), int(zmq.POLLIN)
+_send = zmq.backend.Socket.send  # without the wrapper's options, at half its cost
 
 
 class Loop:
@@ -120,8 +121,8 @@ class Loop:
             if second is None or second.more:
                 frames = self._refuse_odd_message(first, second)
             else:
-                frames = first.bytes, second.bytes
-                take(*frames, now)
+                frames = name, payload = first.bytes, second.bytes
+                take(name, payload, now)
             if recorder:
                 recorder.write(arrival_us, frames)
             size += len(frames[-1])
@@ -141,11 +142,10 @@ class Loop:
     def _solve_batch(self, pipeline: "Pipeline", now: float) -> None:
         dwells = self._join.backlog.take(now, _BATCH_SIZE)
         solved = pipeline.solve(dwells)
-        send = self._estimates.send
         for _, estimate in solved:
             payload = self._encode(estimate)
-            send(self._estimate_topic, _SNDMORE)
-            send(payload)
+            _send(self._estimates, self._estimate_topic, _SNDMORE)
+            _send(self._estimates, payload)
         self._health.note_solved(dwells, solved, time.monotonic())
 
     def _publish_status_if_due(self, now: float) -> None:
