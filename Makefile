@@ -8,8 +8,9 @@ install: .venv/.installed
 demo: .venv/.installed
 	$(BIN)/radar-sim demo
 
+# Most of the time goes in waiting for real processes, so workers help on any machine.
 test: .venv/.dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

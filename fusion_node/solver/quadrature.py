@@ -170,6 +170,8 @@ def integrate(
         return NO_MASS
     shift = scaled((sx, sy, sz), 1.0 / mass)
     xx, xy, xz, yy, yz, zz = xx / mass, xy / mass, xz / mass, yy / mass, yz / mass, zz / mass
+    floor = 1e-14 * (xx + yy + zz)  # taking off the mean must not round a variance below zero
+    xx, yy, zz = xx + floor, yy + floor, zz + floor
     covariance = plus_outer(((xx, xy, xz), (xy, yy, yz), (xz, yz, zz)), -1.0, shift)
     area = chart.u[0] ** 2 + chart.u[1] ** 2 + chart.u[2] ** 2  # its axes are this short
     log_mass = math.log(mass * area * math.sqrt(area)) - 0.5 * least

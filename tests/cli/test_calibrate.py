@@ -1,0 +1,49 @@
+import re
+
+import numpy as np
+import pytest
+
+from fusion_node.calibration import fit_sensors
+from fusion_node.network import load_network
+from fusion_node.tables.reader import Row
+from tests.support.commands import refusal, run
+from tests.support.scenes import PAPER, TARGET_M, exact_delays
+
+SCENARIO = """
+random_targets = { count = 1, range_min_m = 19e3, range_max_m = 21e3 }
+outliers = { probability = 0.05, excess_min_m = 300, excess_max_m = 1000 }
+sensors = [{ id = "rx1", bias_s = 8e-8 }, { id = "tx", bias_s = -5e-8 }]
+"""
+
+
+def test_offsets_are_recovered_within_their_standard_errors():
+    """Over many fits, each error over its standard error must be a standard normal."""
+    rng, offsets, scores, sigmas = np.random.default_rng(0), [3e-7, -1e-6, 0, 2e-8, 5e-5], [], []
+    for _ in range(200):
+        delays = rng.normal(exact_delays(PAPER.positions_m, TARGET_M) + offsets, 2e-8, (300, 5))
+        delays += 2e-6 * (rng.random(delays.shape) < 0.05)
+        fits = fit_sensors(PAPER, [Row(0, 0, row, None, TARGET_M) for row in delays.tolist()])
+        pairs = zip(fits, offsets, strict=True)
+        scores += [(fit.offset_s - offset) / fit.offset_error_s for fit, offset in pairs]
+        sigmas += [fit.sigma_s for fit in fits]
+    assert np.mean(scores) == pytest.approx(0, abs=0.1)
+    assert np.std(scores) == pytest.approx(1, abs=0.1)
+    assert np.mean(sigmas) == pytest.approx(2e-8, rel=0.1)
+
+
+def test_the_output_is_a_config_that_does_better(tmp_path):
+    scenario, table, config = (tmp_path / name for name in ("s.toml", "t.csv", "fitted.toml"))
+    scenario.write_text(SCENARIO)
+    run("radar-sim", "--snr", 40, "--scenario", scenario, "--dwells", 2000, "--table", table)
+    config.write_text(output := run("fusion-node", "calibrate", table).stdout)
+    offsets = [sensor.delay_offset_s for sensor in load_network(config).config.sensors]
+    assert offsets == pytest.approx([-5e-8, 8e-8, 0, 0, 0], abs=1e-9)
+    before, after = re.search(
+        r"500 rows, not fitted.*before (\S+) m.*after (\S+) m", output
+    ).groups()
+    assert float(after) < float(before) / 2
+
+
+def test_a_table_without_truth_is_refused(tmp_path):
+    (tmp_path / "t.csv").write_text("time_s,tx_us,rx1_us,rx2_us,rx3,rx4\n0,127.1,124,123.9,,\n")
+    assert "true_x_m" in refusal("fusion-node", "calibrate", tmp_path / "t.csv")

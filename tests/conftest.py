@@ -1,0 +1,50 @@
+import contextlib
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from fusion_node.warmup import warm_up
+from tests.support.live import LiveNode, LiveRadar
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_sessionstart(session):
+    """Compile once, here, so that the workers and the processes under test find the cache filled."""
+    if not hasattr(session.config, "workerinput"):
+        warm_up(print)
+
+
+@pytest.fixture
+def cleanup():
+    with contextlib.ExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def start_node(tmp_path, cleanup):
+    """Starts a real node on free ports; it takes the arguments of `LiveNode`."""
+    return lambda **options: cleanup.enter_context(LiveNode(tmp_path, **options))
+
+
+@pytest.fixture
+def node(start_node):
+    return start_node()
+
+
+@pytest.fixture
+def radar_for(cleanup):
+    return lambda node: cleanup.enter_context(LiveRadar(node))
+
+
+@pytest.fixture
+def radar(node, radar_for):
+    return radar_for(node)

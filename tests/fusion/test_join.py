@@ -1,0 +1,94 @@
+from itertools import permutations
+
+import pytest
+
+from fusion_node.fusion import join
+from tests.support.checks import assert_counters_add_up
+from tests.support.offline import OfflineNode
+from tests.support.scenes import TARGET_M, paper_reports
+
+
+@pytest.fixture
+def node():
+    node = OfflineNode()
+    yield node
+    assert_counters_add_up(node.counters, node.waiting)
+
+
+def test_a_dwell_is_solved_at_its_last_report_in_any_order(node):
+    for time_us, order in enumerate(permutations(range(5))):
+        *early, last = (paper_reports(time_us)[i] for i in order)
+        assert node.estimates_of(early) == []
+        (estimate,) = node.estimates_of([last])
+        assert estimate.position_m == pytest.approx(TARGET_M, abs=1e-3)
+
+
+def test_a_dwell_waits_until_its_timeout_and_no_longer(node):
+    *early, last = paper_reports(1)
+    node.take(*early)
+    assert node.solve(after_s=0.099) == []
+    (estimate,) = node.solve(after_s=0.002)
+    assert estimate.flags == ("partial",)
+    assert node.estimates_of([last]) == []
+    assert node.counters["reports_rejected_late"] == 1
+
+
+@pytest.mark.parametrize(
+    ("senders", "counter"),
+    [((1, 2, 3, 4), "dwells_dropped_no_transmitter"), ((0, 1), "dwells_dropped_too_few_receivers")],
+)
+def test_a_dwell_that_cannot_be_solved_is_counted(node, senders, counter):
+    node.take(*(paper_reports(1)[i] for i in senders))
+    assert node.solve(after_s=1) == []
+    assert node.counters[counter] == 1
+
+
+def test_an_empty_dwell_is_no_loss(node):
+    assert node.estimates_of(paper_reports(1, [])) == []
+    assert (node.counters["dwells_empty"], node.counters["dwells_dropped"]) == (1, 0)
+
+
+def test_a_repeat_is_a_duplicate_until_the_transmitter_has_paused(node):
+    assert len(node.estimates_of(paper_reports(1))) == 1
+    for _ in range(5):
+        node.now += 1.9
+        assert node.estimates_of(paper_reports(1)) == []
+    node.now += 2.1
+    assert len(node.estimates_of(paper_reports(1))) == 1
+
+
+@pytest.mark.parametrize(
+    ("seqs", "lost", "restarts"),
+    [([5, 6, 9], 2, 0), ([5, 7, 6, 8], 0, 0), ([5, 6, 0, 1], 0, 1), ([900, 0, 2], 1, 1)],
+)
+def test_seq_tells_loss_from_reordering_and_restart(node, seqs, lost, restarts):
+    for time_us, seq in enumerate(seqs):
+        node.take(paper_reports(time_us)[1] | {"seq": seq})
+    assert (node.intake.sensors[1].lost, node.intake.sensors[1].restarts) == (lost, restarts)
+
+
+def test_open_dwells_are_bounded_and_a_flood_spares_the_others(node):
+    stray = paper_reports(0)[1]
+    node.take(*(stray | {"time_us": -k} for k in range(1, 10_001)))
+    assert len(node.join.open) == 4096
+    (estimate,) = node.estimates_of(paper_reports(1))
+    assert estimate.flags == ()
+
+
+def test_the_backlog_and_the_memory_of_closed_dwells_are_bounded(node):
+    reports = paper_reports(0, [])
+    count = join.REMEMBERED_DWELLS + 100
+    for time_us in range(count):
+        node.take(*(report | {"time_us": time_us} for report in reports))
+    kept = [dwell.time_us for dwell in node.join.backlog.dwells]
+    assert kept == list(range(count - len(kept), count))
+    assert node.counters["dwells_dropped_overload"] == count - len(kept) > 50_000
+    node.take(reports[0], reports[0] | {"time_us": 100})
+    assert node.counters["reports_rejected_duplicate"] == 1  # dwell 0 is forgotten, 100 is not
+
+
+def test_a_dwell_that_has_queued_too_long_is_shed(node):
+    node.take(*paper_reports(1))
+    node.now += 0.2
+    node.take(*paper_reports(2))
+    assert [estimate.time_us for estimate in node.solve(after_s=0.2)] == [2]

@@ -1,0 +1,66 @@
+"""The fix and the posterior against exhaustive search."""
+
+import numpy as np
+import pytest
+
+from fusion_node import Beam, locate
+from sim.study.trials import PAPER_BEAM, PAPER_SENSORS_M, draw_trials
+from tests.support import exhaustive
+from tests.support.scenes import C, exact_delays
+
+GROUND_M = np.array([[0.0, 0, 0], [900, 700, 0], [-400, 800, 0], [300, -900, 0]])
+
+
+@pytest.mark.parametrize(
+    ("estimator", "power"), [("arce", 2), ("edmar1", 1), ("edmar2", 2), ("edmr1", 1), ("edmr2", 2)]
+)
+@pytest.mark.parametrize("seed", range(25))
+def test_the_fix_is_the_global_optimum(seed, estimator, power):
+    rng = np.random.default_rng(seed)
+    sensors, beam, target = exhaustive.random_scene(rng)
+    sigma_s = 10 ** rng.uniform(-7.5, -5.8)
+    delays = rng.normal(exact_delays(sensors, target), sigma_s)
+    fix = locate(sensors, delays, sigma_s, beam, estimator, reject_outliers=False)
+
+    searched = None if estimator.startswith("edmr") else beam
+    least = exhaustive.least_objective(sensors, delays, sigma_s, searched, power)
+    found = exhaustive.objective(fix.position_m, sensors, delays, sigma_s, power)
+    assert found == pytest.approx(least, rel=1e-4)
+    assert np.linalg.norm(fix.position_m - sensors[0]) == pytest.approx(C * delays[0] / 2)
+
+
+def assert_posterior_is_right(sensors, delays, sigmas_s, beam, steps=160):
+    fix = locate(sensors, delays, sigmas_s, beam)
+    mean, covariance = exhaustive.posterior(sensors, delays, sigmas_s, beam, steps)
+    whiten = np.linalg.inv(np.linalg.cholesky(covariance))
+    assert np.linalg.norm(whiten @ (fix.posterior_mean_m - mean)) < 0.03
+    np.testing.assert_allclose(
+        whiten @ fix.posterior_covariance_m2 @ whiten.T, np.eye(3), atol=0.04
+    )
+    miss = fix.position_m - fix.posterior_mean_m
+    np.testing.assert_allclose(
+        fix.covariance_m2, fix.posterior_covariance_m2 + np.outer(miss, miss), rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize("snr_db", [-10, 0, 10, 20, 30])
+def test_the_posterior_in_the_papers_beam(snr_db):
+    trials = draw_trials(PAPER_SENSORS_M, PAPER_BEAM, snr_db, 3, np.random.default_rng(snr_db + 10))
+    for delays, sigmas in zip(trials.delays_s, trials.sigmas_s, strict=True):
+        assert_posterior_is_right(PAPER_SENSORS_M, delays, sigmas, PAPER_BEAM)
+
+
+@pytest.mark.parametrize(
+    ("sensors", "beam"),
+    [
+        (GROUND_M, Beam(80, 0, 30, 30)),
+        (GROUND_M[:3], Beam(80, 10, 60, 40)),
+        (GROUND_M, None),
+        (PAPER_SENSORS_M, None),
+    ],
+    ids=["a mirror pair", "three sensors", "coplanar with no beam", "no beam"],
+)
+def test_the_posterior_with_several_modes(sensors, beam):
+    sigmas = np.full(len(sensors), 2e-7)
+    delays = np.random.default_rng(0).normal(exact_delays(sensors, (3000, 600, 1200)), sigmas)
+    assert_posterior_is_right(sensors, delays, sigmas, beam, steps=260)
