@@ -12,6 +12,8 @@ from fusion_node.tables.reader import Table
 from sim.sender import Burst, burst_of, send_bursts
 from sim.simulate import endpoint_of
 
+_LONGEST_WAIT_S = 60.0
+
 
 def run(arguments: argparse.Namespace) -> None:
     network, paths = network_of(arguments), _files(arguments.files)
@@ -74,10 +76,10 @@ def _recorded(paths: list[Path]) -> Iterator[Burst]:
 
 
 def _paced(bursts: Iterable[Burst], speed: float) -> Iterator[Burst]:
-    """Count time from the first burst. A step back in time is no wait."""
+    """Count time from the first burst. A step back in time is no wait, and a gap a short one."""
     due_s, previous_s = 0.0, None
     for time_s, messages in bursts:
         if speed and previous_s is not None:
-            due_s += max(time_s - previous_s, 0.0) / speed
+            due_s += min(max(time_s - previous_s, 0.0) / speed, _LONGEST_WAIT_S)
         previous_s = time_s
         yield due_s, messages

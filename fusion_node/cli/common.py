@@ -1,6 +1,7 @@
 """What `fusion-node` and `radar-sim` share: flags, errors and exit codes."""
 
 import argparse
+import io
 import math
 import os
 import signal
@@ -47,6 +48,8 @@ def command_adder(parser: Parser, package: str) -> Callable[[str, str], Parser]:
 def run_command(parser: Parser) -> int:
     """Run the function that the command line names, and turn its end into an exit code."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a terminal may have no ° or ±
     try:
         arguments = parser.parse_args()
         code = arguments.run(arguments) or 0

@@ -3,6 +3,7 @@
 import csv
 import math
 import os
+import re
 import shutil
 import statistics
 import sys
@@ -26,6 +27,15 @@ Value = TypeVar("Value")
 
 _UNIT_SAMPLE_ROWS = 200
 _WRONG_UNIT_RATIO = 100.0
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
+
+
+def _is_row(cells: list[str], names: list[str]) -> bool:
+    """Whether a line is neither empty, nor a comment, nor the header again."""
+    text = "".join(cells).strip(" \t\xa0\x1a\ufeff")
+    if text.startswith("#"):
+        return bool(_SPREADSHEET_ERROR.match(text))
+    return bool(text) and [cell.strip() for cell in cells[:2]] != names[:2]
 
 
 class Row(NamedTuple):
@@ -113,13 +123,7 @@ class Table:
             line = header.line + 1
             try:
                 for cells in reader:
-                    text = "".join(cells).strip(" \t\xa0\x1a\ufeff")
-                    is_comment = text.startswith("#") and not text.startswith("#N")
-                    if (
-                        text
-                        and not is_comment
-                        and [cell.strip() for cell in cells[:2]] != header.names[:2]
-                    ):
+                    if _is_row(cells, header.names):
                         yield line, cells
                     line = header.line + reader.line_num + 1
                     if line % 1024 == 0:

@@ -1,3 +1,4 @@
+import os
 import re
 
 import pytest
@@ -15,7 +16,7 @@ FLAT = [(900, 700, 0), (-400, 800, 0), (300, -900, 0)]
 
 def test_the_papers_network_resolves_what_the_reference_says():
     """Its sigmas are those of 0 dB at 20 km."""
-    output = run("fusion-node", "check").stdout
+    output = run("fusion-node", "check", env=os.environ | {"PYTHONIOENCODING": "ascii"}).stdout
     cells = re.search(r"(?m)^ *20,000 .*", output)[0].replace(",", "").split()
     assert [float(cell) for cell in cells[4:7]] == pytest.approx([2750, 1650, 1730], rel=0.06)
     assert "add almost nothing to the beam" in output

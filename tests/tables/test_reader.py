@@ -71,6 +71,7 @@ def test_the_usual_spellings_of_a_date(read, date):
         ),
         ([HEADER, f"0,{CELLS}", "1,127,1,124,0,123,9"], "line 3 has 7 cells"),
         ([HEADER, f"0,{CELLS}", '1,127.1,"124,5",123.9'], "line 3, column rx1_us.*decimal mark"),
+        ([HEADER, "# a comment", f"#VALUE!,{CELLS}"], "line 3, column time_s"),
         ([HEADER, f",{CELLS}"], "line 2, column time_s"),
         ([HEADER.replace("time_s", "time_us"), f"1.8E+15,{CELLS}"], "lost its last digits"),
         (["nothing of the kind"], "no header found"),

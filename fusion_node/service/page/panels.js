@@ -26,7 +26,7 @@ function fill(id, children) {
 }
 
 const formats = [0, 1, 2, 3].map(
-  (digits) => new Intl.NumberFormat("en", { minimumFractionDigits: digits, maximumFractionDigits: digits }),
+  (digits) => new Intl.NumberFormat("en", { minimumFractionDigits: digits, maximumFractionDigits: digits, signDisplay: "negative" }),
 );
 const number = (value, digits = 0) => formats[digits].format(value).replace("-", "−");
 const digitsFor = (size) => (size >= 20 ? 0 : size >= 2 ? 1 : size >= 0.2 ? 2 : 3);
