@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support.bad_messages import GOOD, TOPIC
-from tests.support.checks import assert_counters_add_up, assert_sound
+from tests.support.checks import assert_counters_add_up, assert_finite, assert_sound
 from tests.support.offline import OfflineNode
 from tests.support.scenes import PAPER, paper_reports
 
@@ -80,6 +80,7 @@ def test_the_join_and_the_pipeline_account_for_any_traffic(events):
             estimates += node.solve(after_s=event)
         assert_counters_add_up(node.counters, node.waiting)
     assert node.waiting == 0
+    assert_finite(msgpack.unpackb(msgspec.msgpack.encode(node.health.update(node.now))))
     assert all(sensor.held == 0 for sensor in node.intake.sensors)
     echoes = [(e.time_us, echo.sensor, echo.index) for e in estimates for echo in e.measurements]
     assert len(set(echoes)) == len(echoes)

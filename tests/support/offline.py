@@ -1,19 +1,25 @@
 """The node's own stages in this process, on a clock that the test moves."""
 
+import time
+
 import msgpack
 import msgspec
+from structlog.testing import ReturnLogger
 
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.pipeline import Pipeline
+from fusion_node.service.health import Health
 from tests.support.scenes import PAPER
 
 
 class OfflineNode:
     def __init__(self, network=PAPER):
-        self.now, self.counters = 0.0, new_counters()
+        self.now, self.counters = time.monotonic(), new_counters()
         self.intake = Intake(network, self.counters)
         self.join, self._pipeline = self.intake.join, Pipeline(network, self.counters)
+        self.health = Health(network, self.intake, self.counters, 0, ReturnLogger())
+        self.health.become_ready(self.now)
 
     def take(self, *reports):
         for report in msgspec.to_builtins(reports):
@@ -24,7 +30,9 @@ class OfflineNode:
         self.now += after_s
         self.join.expire(self.now)
         dwells = self.join.backlog.take(self.now, 1 << 30)
-        return [estimate for _, estimate in self._pipeline.solve(dwells)]
+        solved = self._pipeline.solve(dwells)
+        self.health.note_solved(dwells, solved, self.now)
+        return [estimate for _, estimate in solved]
 
     def estimates_of(self, reports):
         self.take(*reports)
