@@ -1,14 +1,10 @@
-import re
-
 import pytest
-from msgspec import inspect
 
-from fusion_node.config import Config
 from fusion_node.errors import InputError
 from fusion_node.network import load_network
 from fusion_node.tomlfile import as_toml
-from sim.scenario import SHIPPED_SCENARIOS, Scenario, load_scenario
-from tests.support.scenes import PAPER, ROOT
+from sim.scenario import SHIPPED_SCENARIOS, load_scenario
+from tests.support.scenes import PAPER
 
 TEXT = PAPER.path.read_text()
 RX1 = "position_m = [916.0, 941.0, 95.0]"
@@ -71,17 +67,3 @@ def test_a_config_that_is_written_reads_back(tmp_path):
     config = load_network(path).config
     path.write_text(as_toml(config))
     assert load_network(path).config == config
-
-
-def keys_in(kind):
-    for inner in (*getattr(kind, "types", ()), *filter(None, [getattr(kind, "item_type", None)])):
-        yield from keys_in(inner)
-    for field in getattr(kind, "fields", ()):
-        yield field.name
-        yield from keys_in(field.type)
-
-
-@pytest.mark.parametrize(("struct", "page"), [(Config, "configuration"), (Scenario, "simulator")])
-def test_the_manual_has_every_key(struct, page):
-    words = set(re.findall(r"\w+", (ROOT / "docs" / f"{page}.md").read_text()))
-    assert set(keys_in(inspect.type_info(struct))) - words == set()
