@@ -5,10 +5,11 @@ stall or rush the others.
 """
 
 import math
-from collections import OrderedDict, deque
+from collections import OrderedDict
 
 from fusion_node.config import Config
 from fusion_node.fusion.backlog import Backlog
+from fusion_node.fusion.closed import Closed, ClosedDwells
 from fusion_node.fusion.counters import Counters, count_loss
 from fusion_node.fusion.dwell import Dwell
 from fusion_node.fusion.sensors import SensorLog
@@ -18,7 +19,6 @@ from fusion_node.messages import Report
 _REPORT_OVERHEAD = 15
 # What one sensor may hold before it can open no more dwells; it can join others' up to twice this.
 SENSOR_QUOTA = 4096 * (_REPORT_OVERHEAD + 1)
-REMEMBERED_DWELLS = 65_536
 # A receiver that has missed this many dwells in a row, over this long, is no longer waited for.
 _ABSENT_DWELLS, _ABSENT_S = 3, 1.0
 
@@ -32,8 +32,7 @@ class Join:
         self._settings, self._min_receivers = config.input, config.solver.min_receivers
         self._sensors, self._counters = sensors, counters
         self._everyone = self._awaited = (1 << len(sensors)) - 1
-        self._closed: dict[int, tuple[float, int]] = {}  # by time: opened_at and present
-        self._closed_order: deque[int] = deque()
+        self._closed = ClosedDwells()
         self._first_look_at = math.inf
 
     def add(self, sensor: SensorLog, report: Report, now: float) -> str | None:
@@ -41,7 +40,8 @@ class Join:
         time_us, size = report.time_us, _REPORT_OVERHEAD + len(report.delays_s)
         dwell = self.open.get(time_us)
         if dwell is None:
-            if time_us in self._closed and (reason := self._after_close(sensor, time_us, now)):
+            closed = self._closed.get(time_us)
+            if closed and (reason := self._after_close(sensor, closed, now)):
                 return reason
             if sensor.held >= SENSOR_QUOTA:
                 return "over_quota"
@@ -94,21 +94,17 @@ class Join:
             return
         if dwell.present & self.absent:
             self._set_absent(self.absent & ~dwell.present)
-        self._closed[dwell.time_us] = dwell.opened_at, dwell.present
-        self._closed_order.append(dwell.time_us)
-        if len(self._closed_order) > REMEMBERED_DWELLS:
-            del self._closed[self._closed_order.popleft()]
+        self._closed.add(dwell.time_us, (dwell.opened_at, dwell.present))
         dwell.closed_at = now
         self.backlog.add(dwell)
 
-    def _after_close(self, sensor: SensorLog, time_us: int, now: float) -> str | None:
+    def _after_close(self, sensor: SensorLog, closed: Closed, now: float) -> str | None:
         """Why a report for a closed dwell is refused; None if it starts a replay."""
-        opened_at, present = self._closed[time_us]
+        opened_at, present = closed
         transmitter = self._sensors[0]
         quiet_s = now - max(transmitter.last_heard, transmitter.joined_at)
         if quiet_s >= self._settings.replay_pause_s:
-            self._closed.clear()
-            self._closed_order.clear()
+            self._closed = ClosedDwells()
             self._set_absent(0)
             return None
         if present & sensor.bit:

@@ -2,7 +2,7 @@ from itertools import permutations
 
 import pytest
 
-from fusion_node.fusion import join
+from fusion_node.fusion.closed import REMEMBERED_DWELLS
 from tests.support.checks import assert_counters_add_up
 from tests.support.offline import OfflineNode
 from tests.support.scenes import TARGET_M, paper_reports
@@ -77,7 +77,7 @@ def test_open_dwells_are_bounded_and_a_flood_spares_the_others(node):
 
 def test_the_backlog_and_the_memory_of_closed_dwells_are_bounded(node):
     reports = paper_reports(0, [])
-    count = join.REMEMBERED_DWELLS + 100
+    count = REMEMBERED_DWELLS + 100
     for time_us in range(count):
         node.take(*(report | {"time_us": time_us} for report in reports))
     kept = [dwell.time_us for dwell in node.join.backlog.dwells]

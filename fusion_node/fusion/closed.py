@@ -1,0 +1,26 @@
+"""The latest closed dwells, remembered so that a duplicate never yields a second estimate."""
+
+from collections import deque
+
+REMEMBERED_DWELLS = 65_536
+# A dict in constant turnover reallocates its table now and then. One of this size would leave 5 MB
+# holes in the heap, so it is split; by a prime, because times come in round steps.
+_SHARDS = 61
+
+Closed = tuple[float, int]  # when the dwell opened, and a bit for each sensor that reported
+
+
+class ClosedDwells:
+    def __init__(self) -> None:
+        self._shards: list[dict[int, Closed]] = [{} for _ in range(_SHARDS)]
+        self._order: deque[int] = deque()
+
+    def get(self, time_us: int) -> Closed | None:
+        return self._shards[time_us % _SHARDS].get(time_us)
+
+    def add(self, time_us: int, closed: Closed) -> None:
+        self._shards[time_us % _SHARDS][time_us] = closed
+        self._order.append(time_us)
+        if len(self._order) > REMEMBERED_DWELLS:
+            oldest = self._order.popleft()
+            del self._shards[oldest % _SHARDS][oldest]
