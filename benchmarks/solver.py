@@ -7,7 +7,7 @@ import numpy as np
 from multilat_solver import multilateration
 from pyapril.targetLocalization import localize_target_ms_sx
 
-from benchmarks.timing import median_seconds, report
+from benchmarks.timing import ratio, report, seconds_by_round
 from fusion_node import Fix, locate
 from fusion_node.solver.beam import beam_tangents
 from sim.noise import Floats
@@ -65,16 +65,16 @@ def _against_rivals(rng: np.random.Generator) -> None:
     ratios: dict[str, list[float]] = {name: [] for name in _SOLVERS}
     for snr in SNRS_DB:
         trials = draw_trials(PAPER_SENSORS_M, PAPER_BEAM, snr, 20_000, rng)
-        seconds = median_seconds(
+        seconds = seconds_by_round(
             {name: partial(solve, trials.first(n)) for name, (solve, n) in _SOLVERS.items()}
         )
         each_us = {name: 1e6 * seconds[name] / n for name, (_, n) in _SOLVERS.items()}
         same = trials.first(2000)
         for name, (solve, _) in _SOLVERS.items():
             squares = ((solve(same) - same.targets_m) ** 2).sum(axis=1)
-            ratios[name].append(each_us[name] / each_us["edmar1"])
+            ratios[name].append(ratio(each_us[name], each_us["edmar1"]))
             print(
-                f"{snr:>2} dB  {name:<16}{each_us[name]:>8.1f} µs"
+                f"{snr:>2} dB  {name:<16}{np.median(each_us[name]):>8.1f} µs"
                 f"  RMSE {np.sqrt(np.nanmean(squares)):>7.0f} m"
                 f"  unsolved {np.isnan(squares).mean():.0%}"
             )
@@ -89,25 +89,28 @@ def _by_size(rng: np.random.Generator) -> None:
     small, large = [], []
     for snr in SNRS_DB:
         trials = {m: draw_trials(networks[m], PAPER_BEAM, snr, n, rng) for m, n in counts.items()}
-        seconds = median_seconds({m: partial(_edmar1, own) for m, own in trials.items()})
+        seconds = seconds_by_round({m: partial(_edmar1, own) for m, own in trials.items()})
         each_us = {m: 1e6 * seconds[m] / n for m, n in counts.items()}
-        print(f"{snr:>2} dB  " + "  ".join(f"m = {m}: {us:.1f} µs" for m, us in each_us.items()))
-        small.append(each_us[100] / each_us[5])
-        large.append(each_us[1000] / each_us[100])
+        print(
+            f"{snr:>2} dB  "
+            + "  ".join(f"m = {m}: {np.median(us):.1f} µs" for m, us in each_us.items())
+        )
+        small.append(ratio(each_us[100], each_us[5]))
+        large.append(ratio(each_us[1000], each_us[100]))
     report("cost at m = 100 over m = 5, at the worst SNR", max(small), high=20)
     report("cost at m = 1,000 over m = 100, at the worst SNR", max(large), high=12)
 
 
 def _on_two_threads(rng: np.random.Generator) -> None:
     trials = draw_trials(PAPER_SENSORS_M, PAPER_BEAM, 10, 200_000, rng)
-    seconds = median_seconds({threads: partial(_edmar1, trials, threads) for threads in (1, 2)})
+    seconds = seconds_by_round({threads: partial(_edmar1, trials, threads) for threads in (1, 2)})
     one, two = _edmar1(trials, 1), _edmar1(trials, 2)
     same = all(
         np.array_equal(getattr(one, n), getattr(two, n)) for n in ("position_m", "covariance_m2")
     )
     report(
         f"two threads over one ({'identical' if same else 'DIFFERENT'} results)",
-        seconds[1] / seconds[2],
+        ratio(seconds[1], seconds[2]),
         low=1.7,
     )
 

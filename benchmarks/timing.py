@@ -1,14 +1,19 @@
 """Time rivals side by side, and print a ratio beside its target."""
 
-import statistics
 import time
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 
+import numpy as np
+
+from sim.noise import Floats
+
 Key = TypeVar("Key")
 
 
-def median_seconds(jobs: Mapping[Key, Callable[[], object]], rounds: int = 7) -> dict[Key, float]:
+def seconds_by_round(
+    jobs: Mapping[Key, Callable[[], object]], rounds: int = 15
+) -> dict[Key, Floats]:
     """The jobs take turns, so that a busy spell of the machine falls on all alike."""
     times: dict[Key, list[float]] = {key: [] for key in jobs}
     for _ in range(rounds):
@@ -16,7 +21,12 @@ def median_seconds(jobs: Mapping[Key, Callable[[], object]], rounds: int = 7) ->
             started = time.perf_counter()
             job()
             times[key].append(time.perf_counter() - started)
-    return {key: statistics.median(seconds) for key, seconds in times.items()}
+    return {key: np.array(seconds) for key, seconds in times.items()}
+
+
+def ratio(over: Floats, under: Floats) -> float:
+    """The median of each round's own ratio, since the machine's speed drifts between rounds."""
+    return float(np.median(over / under))
 
 
 def report(measure: str, value: float, low: float | None = None, high: float | None = None) -> None:

@@ -21,6 +21,8 @@ Status = dict[str, Any]
 LATENCY_BOUNDS_S = (1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0)
 SENSOR_STATES = ("waiting", "ok", "faulty", "silent")
 _WARNING_INTERVAL_S = 30.0
+# Estimates kept for the page and the residuals. Keeping them all slows a busy node by a tenth.
+_KEPT_HZ, _KEPT_BURST_S = 250.0, 0.5
 
 
 class Health:
@@ -31,7 +33,7 @@ class Health:
     ) -> None:
         now = time.monotonic()
         self.state, self.updated_at = "starting", now
-        self.last_message_at = self._sampled_to = -float("inf")
+        self.last_message_at = self._sampled_to = self._keep_from = -float("inf")
         self.recording_failure: str | None = None
         self.recent_dwells: deque[Dwell] = deque(maxlen=32)
         self.recent_estimates: deque[tuple[Dwell, Estimate]] = deque(maxlen=128)
@@ -52,8 +54,11 @@ class Health:
     def note_solved(
         self, dwells: list[Dwell], solved: list[tuple[Dwell, Estimate]], now: float
     ) -> None:
-        self.recent_dwells += dwells
-        self.recent_estimates += solved
+        if now >= self._keep_from:
+            self.recent_dwells += dwells
+            self.recent_estimates += solved
+            spent_s = min(max(len(dwells), len(solved)) / _KEPT_HZ, _KEPT_BURST_S)
+            self._keep_from = max(self._keep_from, now - _KEPT_BURST_S) + spent_s
         for dwell, _ in solved:
             latency_s = now - dwell.closed_at
             self._latency_counts[bisect_left(LATENCY_BOUNDS_S, latency_s)] += 1

@@ -124,7 +124,8 @@ def test_tail_and_the_readmes_subscriber_show_estimates(node, radar):
         assert table.stdout.readlines()[2].split()[2:5] == ["19000.0", "1200.0", "800.0"]
         shown = json.loads(lines.stdout.readlines()[1])
         assert shown in node.wait_until(lambda: node.estimates[shown["seq"] :])
-        assert "19000" in plain.stdout.read()
+        position_m = json.loads(re.search(r"\[.*?\]", plain.stdout.read())[0])
+        assert position_m == pytest.approx((19_000, 1200, 800), abs=0.01)
 
 
 def test_tail_says_why_there_is_nothing(node):
