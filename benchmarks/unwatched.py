@@ -5,6 +5,6 @@ import sys
 from fusion_node.cli.main import main
 from fusion_node.service.health import Health
 
-Health.note_solved = lambda *_: None
+Health.note_published = lambda *_: None
 Health.update = lambda self, _now: self.status
 sys.exit(main())

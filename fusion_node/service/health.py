@@ -15,14 +15,15 @@ from fusion_node.network import Network
 from fusion_node.service.activity import Activity
 from fusion_node.service.problems import Diagnosis, Problem, bias_problem
 from fusion_node.service.residuals import ResidualWatch
+from fusion_node.solver.beam import Beam
 
 Status = dict[str, Any]
+Solved = list[tuple[Dwell, Estimate]]
 
 LATENCY_BOUNDS_S = (1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0)
 SENSOR_STATES = ("waiting", "ok", "faulty", "silent")
 _WARNING_INTERVAL_S = 30.0
-# Estimates kept for the page and the residuals. Keeping them all slows a busy node by a tenth.
-_KEPT_HZ, _KEPT_BURST_S = 250.0, 0.5
+_SAMPLES_A_STATUS = 32
 
 
 class Health:
@@ -33,10 +34,13 @@ class Health:
     ) -> None:
         now = time.monotonic()
         self.state, self.updated_at = "starting", now
-        self.last_message_at = self._sampled_to = self._keep_from = -float("inf")
+        self.last_message_at = -float("inf")
         self.recording_failure: str | None = None
-        self.recent_dwells: deque[Dwell] = deque(maxlen=32)
-        self.recent_estimates: deque[tuple[Dwell, Estimate]] = deque(maxlen=128)
+        # For the page, each with its dwell's closing time. Estimates stay encoded: to hold their
+        # many objects, and free them later from a cold cache, would slow the node by a tenth.
+        self.recent_beams: deque[tuple[float, Beam | None]] = deque(maxlen=32)
+        self.recent_estimates: deque[tuple[float, bytes]] = deque(maxlen=128)
+        self._sample: Solved = []
         self._latency_counts, self._latency_sum_s = [0] * (len(LATENCY_BOUNDS_S) + 1), 0.0
         self._network, self._intake, self._counters = network, intake, counters
         self._run, self._log, self._started_at = run, log, now
@@ -51,24 +55,23 @@ class Health:
     def become_ready(self, now: float) -> None:
         self.state, self._activity.started_at = "ready", now
 
-    def note_solved(
-        self, dwells: list[Dwell], solved: list[tuple[Dwell, Estimate]], now: float
+    def note_published(
+        self, dwells: list[Dwell], solved: Solved, payloads: list[bytes], now: float
     ) -> None:
-        if now >= self._keep_from:
-            self.recent_dwells += dwells
-            self.recent_estimates += solved
-            spent_s = min(max(len(dwells), len(solved)) / _KEPT_HZ, _KEPT_BURST_S)
-            self._keep_from = max(self._keep_from, now - _KEPT_BURST_S) + spent_s
-        for dwell, _ in solved:
+        for dwell in dwells:
+            self.recent_beams.append((dwell.closed_at, dwell.reports[0].beam))
+        for (dwell, _), payload in zip(solved, payloads, strict=True):
+            self.recent_estimates.append((dwell.closed_at, payload))
             latency_s = now - dwell.closed_at
             self._latency_counts[bisect_left(LATENCY_BOUNDS_S, latency_s)] += 1
             self._latency_sum_s += latency_s
+        if room := _SAMPLES_A_STATUS - len(self._sample):
+            self._sample += solved[:room]
 
     def update(self, now: float) -> Status:
         self._activity.update(now)
-        fresh = [pair for pair in self.recent_estimates if pair[1].seq > self._sampled_to]
-        self._sampled_to = fresh[-1][1].seq if fresh else self._sampled_to
-        self._residuals.add(fresh, now)
+        self._residuals.add(self._sample, now)
+        self._sample = []
         problems = self._problems() if self.state != "starting" else []
         self._log_refusals(now)
         self._log_problems(problems, now)

@@ -142,11 +142,12 @@ class Loop:
     def _solve_batch(self, pipeline: "Pipeline", now: float) -> None:
         dwells = self._join.backlog.take(now, _BATCH_SIZE)
         solved = pipeline.solve(dwells)
+        payloads = []
         for _, estimate in solved:
-            payload = self._encode(estimate)
+            payloads.append(payload := self._encode(estimate))
             _send(self._estimates, self._estimate_topic, _SNDMORE)
             _send(self._estimates, payload)
-        self._health.note_solved(dwells, solved, time.monotonic())
+        self._health.note_published(dwells, solved, payloads, time.monotonic())
 
     def _publish_status_if_due(self, now: float) -> None:
         if now >= self._status_due:

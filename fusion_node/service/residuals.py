@@ -11,7 +11,6 @@ from fusion_node.messages import Estimate
 from fusion_node.network import Network
 from fusion_node.solver.records import Floats
 
-MAX_NEW_SAMPLES = 32  # a second
 _WINDOW_SAMPLES = 320
 _WINDOW_S = 600.0
 # A bias must be this many standard errors from zero, and this large beside one dwell's noise.
@@ -42,7 +41,7 @@ class ResidualWatch:
 
     def add(self, solved: list[tuple[Dwell, Estimate]], now: float) -> None:
         if solved:
-            self._samples.append(self._measure(solved[-MAX_NEW_SAMPLES:], now))
+            self._samples.append(self._measure(solved, now))
         count = sum(len(sample.scores) for sample in self._samples)
         while self._samples and (count > _WINDOW_SAMPLES or now - self._samples[0].at > _WINDOW_S):
             count -= len(self._samples.popleft().scores)

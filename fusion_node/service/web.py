@@ -12,6 +12,7 @@ from typing import Any
 
 import msgspec
 
+from fusion_node.messages import Estimate
 from fusion_node.network import Network
 from fusion_node.service.health import Health
 from fusion_node.service.metrics import CONTENT_TYPE, Metrics
@@ -29,6 +30,7 @@ _FILE_TYPES = {
     "js": "text/javascript",
     "svg": "image/svg+xml",
 }
+_decode_estimate = msgspec.msgpack.Decoder(Estimate).decode
 
 
 class Routes:
@@ -62,15 +64,15 @@ class Routes:
     def _live(self, now: float) -> Response:
         """What the page draws. Its times are on the node's own clock."""
         # list() copies a deque without letting the loop run in between.
-        dwells, solved = list(self._health.recent_dwells), list(self._health.recent_estimates)
+        beams, estimates = list(self._health.recent_beams), list(self._health.recent_estimates)
         beam = self._network.beam
         feed = {
             "now_s": now,
             "status": self._health.status,
-            "beams": [(dwell.closed_at, dwell.reports[0].beam or beam) for dwell in dwells],
+            "beams": [(at, own or beam) for at, own in beams],
             "beam": beam,
             "transmitter": self._network.ids[0],
-            "estimates": [(dwell.closed_at, estimate) for dwell, estimate in solved],
+            "estimates": [(at, _decode_estimate(payload)) for at, payload in estimates],
         }
         return 200, _JSON, msgspec.json.encode(feed)
 

@@ -31,7 +31,8 @@ class OfflineNode:
         self.join.expire(self.now)
         dwells = self.join.backlog.take(self.now, 1 << 30)
         solved = self._pipeline.solve(dwells)
-        self.health.note_solved(dwells, solved, self.now)
+        payloads = [msgspec.msgpack.encode(estimate) for _, estimate in solved]
+        self.health.note_published(dwells, solved, payloads, self.now)
         return [estimate for _, estimate in solved]
 
     def estimates_of(self, reports):
