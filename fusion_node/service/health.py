@@ -80,8 +80,8 @@ class Health:
 
     def _problems(self) -> list[Problem]:
         problems = self._diagnosis.problems(self.last_message_at)
-        if self._activity.node["estimates_published"] and (bias := self._residuals.bias()):
-            problems.append(bias_problem(self._network, bias))
+        if self._activity.node["estimates_published"] and (biases := self._residuals.biases()):
+            problems.append(bias_problem(self._network, biases))
         if self.recording_failure:
             message = f"The recording has stopped: {self.recording_failure}."
             problems.append(Problem("recording_stopped", message))

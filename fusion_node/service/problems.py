@@ -46,14 +46,15 @@ class Problem(NamedTuple):
         return {**self._asdict(), "mend": MENDS[self.code]}
 
 
-def bias_problem(network: Network, bias: Bias) -> Problem:
-    name, *others = (network.ids[i] for i in bias.sensors)
-    message = (
-        f"The delays of {name} have a lasting bias of {bias.seconds:+.3g} s "
-        f"({bias.seconds * network.speed_mps:+.3g} m of path); add that to its delay_offset_s."
-    )
+def bias_problem(network: Network, biases: list[Bias]) -> Problem:
+    (sensor, seconds), *others = biases
+    name = network.ids[sensor]
+    size = f"a lasting bias of {seconds:+.3g} s ({seconds * network.speed_mps:+,.4g} m of path)"
     if others:
-        message += f" A bias in {' or '.join(others[:8])} would look the same."
+        rivals = " or ".join(f"{b.seconds:+.3g} s in {network.ids[b.sensor]}" for b in others[:8])
+        message = f"The delays of {name} may have {size}, but {rivals} would look the same."
+    else:
+        message = f"The delays of {name} have {size}; add that to its delay_offset_s."
     return Problem("bias", message, name)
 
 

@@ -19,7 +19,7 @@ _RARELY_USED = 0.3
 
 
 class Bias(NamedTuple):
-    sensors: list[int]  # the likeliest first; several where the geometry cannot tell them apart
+    sensor: int
     seconds: float
 
 
@@ -62,24 +62,33 @@ class ResidualWatch:
             )
         ]
 
-    def bias(self) -> Bias | None:
-        """One sensor's bias shows in every residual; the culprit is where it shows most strongly."""
+    def biases(self) -> list[Bias]:
+        """Each bias that alone explains the residuals, the smallest first.
+
+        One sensor's bias shows in every residual, and most strongly in its own. There are several
+        answers where the geometry cannot tell the sensors apart.
+        """
         scores = self._stacked("scores")
         if len(scores) == 0:
-            return None
+            return []
         counts = np.isfinite(scores).sum(axis=0)
         ordered, columns = np.sort(scores, axis=0), np.arange(scores.shape[1])  # NaN sorts last
-        medians = np.abs(np.nan_to_num(ordered[counts // 2, columns]))
+        middles = ordered[(counts - 1) // 2, columns] + ordered[counts // 2, columns]
+        medians = np.abs(np.nan_to_num(middles / 2))
         # The standard error of a median, from the scores' own spread where that is wider than stated.
         quartiles = ordered[3 * counts // 4, columns] - ordered[counts // 4, columns]
         errors = 1.25 * np.fmax(quartiles / 1.35, 1.0) / np.sqrt(np.maximum(counts, 1))
         medians[(medians < _BIAS_SIGNIFICANCE * errors) | (counts < 20)] = 0.0
-        worst = int(medians.argmax())
-        if medians[worst] < _BIAS_SIZE:
-            return None
-        tied = [int(i) for i in np.argsort(-medians) if medians[i] >= 0.99 * medians[worst]]
-        excess_m = float(np.nanmedian(self._stacked("excess_m")[:, tied[0]]))
-        return Bias(tied, excess_m / self._network.speed_mps)
+        if medians.max() < _BIAS_SIZE:
+            return []
+        tied = medians >= 0.99 * medians.max()
+        # The solver also knows the beam, so the echoes that it keeps leaving out settle a tie.
+        left_out = (np.isfinite(scores) & (self._stacked("outliers") != 0)).sum(axis=0)
+        shunned = tied & (2 * left_out > counts)
+        suspects = np.flatnonzero(shunned if shunned.any() else tied)
+        excess_m = np.nanmedian(self._stacked("excess_m")[:, suspects], axis=0)
+        found = map(Bias, suspects.tolist(), (excess_m / self._network.speed_mps).tolist())
+        return sorted(found, key=lambda bias: abs(bias.seconds))
 
     def _stacked(self, name: str) -> Floats:
         empty = np.empty((0, len(self._index)))
