@@ -1,6 +1,7 @@
 """The node's processor time and latency against a bare relay, and what health and a browser add."""
 
 import contextlib
+import random
 import shutil
 import statistics
 import time
@@ -12,7 +13,14 @@ import numpy as np
 from benchmarks.rig import Rig
 from benchmarks.timing import report
 
-_RATE_HZ, _DWELLS, _ROUNDS = 500, 500, 31
+_RATE_HZ, _DWELLS, _ROUNDS = 500, 500, 48
+# Two processes of one program can differ by a tenth for life, so each is started several times.
+_STARTS = 8
+_PROGRAMS = {
+    "relay": "benchmarks.relay",
+    "node": "fusion_node",
+    "node without health": "benchmarks.unwatched",
+}
 _BURST = 200
 
 
@@ -63,14 +71,17 @@ def _ratios(rounds: Rounds, over: str, under: str) -> Figures:
     return Figures(*np.median(np.array(rounds[over]) / rounds[under], axis=0).tolist())
 
 
-def _against_relay(node: Rig) -> None:
-    with Rig("benchmarks.relay") as relay, Rig("benchmarks.unwatched") as unwatched:
-        rigs = {"relay": relay, "node": node, "node without health": unwatched}
-        rounds: Rounds = {name: [] for name in rigs}
-        for _ in range(_ROUNDS):
-            for name, rig in rigs.items():
-                rounds[name].append(paced(rig))
-        queued = np.array([[in_bursts(rig) for rig in rigs.values()] for _ in range(15)])
+def _against_relay() -> None:
+    rounds: Rounds = {name: [] for name in _PROGRAMS}
+    queued: dict[str, list[float]] = {name: [] for name in _PROGRAMS}
+    rng = random.Random(0)
+    for _ in range(_STARTS):
+        with contextlib.ExitStack() as stack:
+            rigs = [(name, stack.enter_context(Rig(module))) for name, module in _PROGRAMS.items()]
+            for _ in range(_ROUNDS // _STARTS):
+                for name, rig in rng.sample(rigs, len(rigs)):
+                    rounds[name].append(paced(rig))
+                    queued[name].append(in_bursts(rig))
     _show(rounds)
     ratios = _ratios(rounds, "node", "relay")
     report("processor time over the relay's, at 500 dwells a second", ratios.cpu_us, high=3)
@@ -80,7 +91,7 @@ def _against_relay(node: Rig) -> None:
     report("processor time with health over without", ratios.cpu_us, high=1.1)
     report("median latency with health over without", ratios.median_us, high=1.1)
 
-    relay_us, node_us, unwatched_us = queued.T
+    relay_us, node_us, unwatched_us = np.array(list(queued.values()))
     print(
         f"in bursts of {_BURST}: relay {np.median(relay_us):.1f} µs, "
         f"node {np.median(node_us):.1f} µs of processor a dwell"
@@ -120,6 +131,6 @@ def _with_browser(node: Rig) -> None:
 
 
 def run() -> None:
+    _against_relay()
     with Rig() as node:
-        _against_relay(node)
         _with_browser(node)
