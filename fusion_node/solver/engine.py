@@ -30,7 +30,8 @@ class Geometries:
     def fill(self, slot: int, positions_m: Floats, beam: Beam | None) -> None:
         """Run Algorithm 1 for sensors at these local positions, (m, 3), the transmitter first."""
         self.frames[slot] = (positions_m[0], beam_axes(beam), *beam_tangents(beam))
-        place_sites(self.frames, self.sites, slot, positions_m)
+        # Another layout would compile a second kernel, and evict the first from the disk cache.
+        place_sites(self.frames, self.sites, slot, np.array(positions_m, np.float64, order="C"))
 
 
 class Engine:

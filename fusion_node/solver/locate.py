@@ -111,7 +111,7 @@ def locate(
 def _checked_arrays(
     sensors_m: ArrayLike, delays_s: ArrayLike, sigma_s: ArrayLike
 ) -> tuple[Floats, Floats, Floats]:
-    sensors = np.array(sensors_m, dtype=np.float64, order="C")
+    sensors = np.asarray(sensors_m, dtype=np.float64)
     delays, sigmas = np.asarray(delays_s, dtype=np.float64), np.asarray(sigma_s, dtype=np.float64)
     if sensors.ndim != 2 or sensors.shape[1] != 3 or len(sensors) < 3:
         raise ValueError(f"sensors_m must have shape (m, 3) with m ≥ 3, not {sensors.shape}")

@@ -3,6 +3,7 @@ import pytest
 
 from fusion_node import Beam
 from fusion_node.solver.beam import beam_axes, beam_tangents
+from fusion_node.solver.bounds import place_sites
 from fusion_node.solver.engine import Geometries
 from sim.study.dense import box_bounds
 from tests.support.exhaustive import directions, grid, random_scene
@@ -46,3 +47,15 @@ def test_the_dense_oracle_has_the_same_boxes(seed):
     np.testing.assert_allclose(
         [base - 2 * b * greatest, base - 2 * b * least], expected, rtol=1e-12
     )
+
+
+def test_any_array_of_positions_uses_the_one_cached_kernel():
+    sensors, beam, _ = random_scene(np.random.default_rng(0))
+    sensors = sensors.round()
+    read_only = np.broadcast_to(sensors, sensors.shape)
+    arrays = [sensors, np.asfortranarray(sensors), read_only, sensors.astype(int)]
+    geometries = Geometries(len(arrays), len(sensors))
+    for slot, positions in enumerate(arrays):
+        geometries.fill(slot, positions, beam)
+    assert (geometries.sites == geometries.sites[0]).all()
+    assert len(place_sites.signatures) == 1
