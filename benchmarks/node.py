@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.rig import Rig
-from benchmarks.timing import report
+from benchmarks.timing import ratio, report
 
 _RATE_HZ, _DWELLS, _ROUNDS = 500, 500, 48
 # Two processes of one program can differ by a tenth for life, so each is started several times.
@@ -67,8 +67,7 @@ def _show(rounds: Rounds) -> None:
 
 
 def _ratios(rounds: Rounds, over: str, under: str) -> Figures:
-    """The medians of each round's own ratios, since the machine's speed drifts between rounds."""
-    return Figures(*np.median(np.array(rounds[over]) / rounds[under], axis=0).tolist())
+    return Figures(*map(ratio, np.array(rounds[over]).T, np.array(rounds[under]).T))
 
 
 def _against_relay() -> None:
@@ -96,8 +95,8 @@ def _against_relay() -> None:
         f"in bursts of {_BURST}: relay {np.median(relay_us):.1f} µs, "
         f"node {np.median(node_us):.1f} µs of processor a dwell"
     )
-    report("processor time over the relay's, in bursts", np.median(node_us / relay_us), high=3)
-    report("with health over without, in bursts", np.median(node_us / unwatched_us), high=1.1)
+    report("processor time over the relay's, in bursts", ratio(node_us, relay_us), high=3)
+    report("with health over without, in bursts", ratio(node_us, unwatched_us), high=1.1)
 
 
 @contextlib.contextmanager

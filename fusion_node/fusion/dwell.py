@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fusion_node.messages import Report
+from fusion_node.messages import Estimate, Report
 from fusion_node.solver.beam import Vector
 
 
@@ -24,3 +24,6 @@ class Dwell:
         for index, report in self.reports.items():
             positions[index] = report.position_m or positions[index]
         return tuple(positions)
+
+
+Solved = list[tuple[Dwell, Estimate]]

@@ -8,11 +8,10 @@ import numpy as np
 from fusion_node.fusion.alternatives import blend
 from fusion_node.fusion.associate import associate
 from fusion_node.fusion.counters import Counters, count_loss
-from fusion_node.fusion.dwell import Dwell
+from fusion_node.fusion.dwell import Dwell, Solved
 from fusion_node.fusion.echoes import EchoSearch
 from fusion_node.fusion.estimates import EstimateMaker
 from fusion_node.fusion.geometry import GeometryCache
-from fusion_node.messages import Estimate
 from fusion_node.network import Network
 from fusion_node.solver.beam import range_limits
 from fusion_node.solver.engine import Engine
@@ -44,7 +43,7 @@ class Pipeline:
         self._misses = [math.nan] * m + [network.speed_mps * sigma for sigma in network.sigmas_s]
         self._first_delays = (0,) * m
 
-    def solve(self, dwells: list[Dwell]) -> list[tuple[Dwell, Estimate]]:
+    def solve(self, dwells: list[Dwell]) -> Solved:
         """The estimates, in the dwells' order. A dwell that yields none gets its `failure`."""
         capacity = self._cache.capacity
         if len(dwells) > capacity:  # a batch must not evict its own geometries

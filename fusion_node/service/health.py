@@ -7,10 +7,10 @@ from typing import Any
 
 from fusion_node import __version__
 from fusion_node.fusion.counters import REASONS, Counters
-from fusion_node.fusion.dwell import Dwell
+from fusion_node.fusion.dwell import Dwell, Solved
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.sensors import SensorLog
-from fusion_node.messages import VERSION, Estimate
+from fusion_node.messages import VERSION
 from fusion_node.network import Network
 from fusion_node.service.activity import Activity
 from fusion_node.service.problems import Diagnosis, Problem, bias_problem
@@ -18,7 +18,6 @@ from fusion_node.service.residuals import ResidualWatch
 from fusion_node.solver.beam import Beam
 
 Status = dict[str, Any]
-Solved = list[tuple[Dwell, Estimate]]
 
 LATENCY_BOUNDS_S = (1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0)
 SENSOR_STATES = ("waiting", "ok", "faulty", "silent")
@@ -37,7 +36,7 @@ class Health:
         self.last_message_at = -float("inf")
         self.recording_failure: str | None = None
         # For the page, each with its dwell's closing time. Estimates stay encoded: to hold their
-        # many objects, and free them later from a cold cache, would slow the node by a tenth.
+        # many objects, and free them later from a cold cache, costs as much as the checks do.
         self.recent_beams: deque[tuple[float, Beam | None]] = deque(maxlen=32)
         self.recent_estimates: deque[tuple[float, bytes]] = deque(maxlen=128)
         self._sample: Solved = []

@@ -142,9 +142,8 @@ class Loop:
     def _solve_batch(self, pipeline: "Pipeline", now: float) -> None:
         dwells = self._join.backlog.take(now, _BATCH_SIZE)
         solved = pipeline.solve(dwells)
-        payloads = []
-        for _, estimate in solved:
-            payloads.append(payload := self._encode(estimate))
+        payloads = [self._encode(estimate) for _, estimate in solved]
+        for payload in payloads:
             _send(self._estimates, self._estimate_topic, _SNDMORE)
             _send(self._estimates, payload)
         self._health.note_published(dwells, solved, payloads, time.monotonic())

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusion_node.fusion.dwell import Dwell
-from fusion_node.messages import Estimate
+from fusion_node.fusion.dwell import Dwell, Solved
 from fusion_node.network import Network
 from fusion_node.solver.records import Floats
 
@@ -39,7 +38,7 @@ class ResidualWatch:
         self._index = {name: i for i, name in enumerate(network.ids)}
         self._samples: deque[_Sample] = deque()
 
-    def add(self, solved: list[tuple[Dwell, Estimate]], now: float) -> None:
+    def add(self, solved: Solved, now: float) -> None:
         if solved:
             self._samples.append(self._measure(solved, now))
         count = sum(len(sample.scores) for sample in self._samples)
@@ -83,6 +82,7 @@ class ResidualWatch:
             return []
         tied = medians >= 0.99 * medians.max()
         # The solver also knows the beam, so the echoes that it keeps leaving out settle a tie.
+        # An echo that was never associated has NaN for its mark, and counts too.
         left_out = (np.isfinite(scores) & (self._stacked("outliers") != 0)).sum(axis=0)
         shunned = tied & (2 * left_out > counts)
         suspects = np.flatnonzero(shunned if shunned.any() else tied)
@@ -94,7 +94,7 @@ class ResidualWatch:
         empty = np.empty((0, len(self._index)))
         return np.concatenate([empty, *(getattr(sample, name) for sample in self._samples)])
 
-    def _measure(self, solved: list[tuple[Dwell, Estimate]], now: float) -> _Sample:
+    def _measure(self, solved: Solved, now: float) -> _Sample:
         network, shape = self._network, (len(solved), len(self._index))
         residuals, outliers, paths = (np.full(shape, np.nan) for _ in range(3))
         sigmas = np.tile(network.sigmas_s, (len(solved), 1))
