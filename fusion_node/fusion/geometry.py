@@ -47,6 +47,5 @@ class GeometryCache:
         self._counters["bounds_cache_misses"] += 1
         slot = len(slots) if len(slots) < self.capacity else slots.popitem(last=False)[1]
         slots[key] = slot
-        positions = self._fixed_positions if moved is None else np.array(moved, dtype=np.float64)
-        self.geometries.fill(slot, positions, beam)
+        self.geometries.fill(slot, self._fixed_positions if moved is None else moved, beam)
         return slot

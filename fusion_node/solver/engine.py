@@ -1,6 +1,7 @@
 """The Python side of the kernels: the memory that they work in, and their one way in."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fusion_node.solver.beam import Beam, beam_axes, beam_tangents
 from fusion_node.solver.bounds import place_sites
@@ -27,11 +28,12 @@ class Geometries:
         self.frames = np.zeros(slots, FRAME)
         self.sites = np.zeros((slots, sensor_count), SITE)
 
-    def fill(self, slot: int, positions_m: Floats, beam: Beam | None) -> None:
+    def fill(self, slot: int, positions_m: ArrayLike, beam: Beam | None) -> None:
         """Run Algorithm 1 for sensors at these local positions, (m, 3), the transmitter first."""
-        self.frames[slot] = (positions_m[0], beam_axes(beam), *beam_tangents(beam))
         # Another layout would compile a second kernel, and evict the first from the disk cache.
-        place_sites(self.frames, self.sites, slot, np.array(positions_m, np.float64, order="C"))
+        positions = np.array(positions_m, np.float64, order="C")
+        self.frames[slot] = (positions[0], beam_axes(beam), *beam_tangents(beam))
+        place_sites(self.frames, self.sites, slot, positions)
 
 
 class Engine:

@@ -11,7 +11,7 @@ from tests.support.exhaustive import directions, grid, random_scene
 
 def cached_extremes(sensors, beam):
     geometries = Geometries(1, len(sensors))
-    geometries.fill(0, np.array(sensors, float), beam)
+    geometries.fill(0, sensors, beam)
     return geometries.sites[0]["dot_min"], geometries.sites[0]["dot_max"]
 
 
