@@ -14,9 +14,9 @@ from typing import Any, Self
 import msgspec
 import zmq
 
-from fusion_node.messages import Report, topic
-from fusion_node.network import load_network
-from fusion_node.tomlfile import as_toml
+from fusion_node.config.network import load_network
+from fusion_node.config.tomlfile import as_toml
+from fusion_node.wire.messages import Report, topic
 from sim.demo import on_free_ports
 from sim.scenario import load_scenario
 from sim.traffic import Traffic

@@ -9,7 +9,7 @@ from pyapril.targetLocalization import localize_target_ms_sx
 
 from benchmarks.timing import ratio, report, seconds_by_round
 from fusion_node import Fix, locate
-from fusion_node.solver.beam import beam_tangents
+from fusion_node.solver.model.beam import beam_tangents
 from sim.noise import Floats
 from sim.study.slsqp import solve_slsqp
 from sim.study.trials import PAPER_BEAM, PAPER_SENSORS_M, Trials, draw_trials, random_network

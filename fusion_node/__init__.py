@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from fusion_node.solver.beam import Beam
+from fusion_node.solver.model.beam import Beam
 
 if TYPE_CHECKING:
     from fusion_node.solver.locate import Fix, locate

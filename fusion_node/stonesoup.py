@@ -13,7 +13,7 @@ from stonesoup.reader.base import DetectionReader
 from stonesoup.types.detection import Detection
 
 from fusion_node.client import DwellEstimates, Estimate, Keys, Subscriber
-from fusion_node.config import DEFAULT_OUTPUT
+from fusion_node.config.schema import DEFAULT_OUTPUT
 
 __all__ = ["FusionNodeReader"]
 

@@ -7,11 +7,11 @@ from typing import Any
 
 from numba.core import event
 
+from fusion_node.config.network import load_network
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.dwell import Dwell
 from fusion_node.fusion.pipeline import Pipeline
-from fusion_node.messages import VERSION, Report
-from fusion_node.network import load_network
+from fusion_node.wire.messages import VERSION, Report
 
 COMPILING = "compiling the solver; this takes about 20 s, once"
 

@@ -21,8 +21,8 @@ from msgspec.structs import replace
 
 from fusion_node.cli.common import note
 from fusion_node.client import Estimate, Subscriber
-from fusion_node.config import Config, Http, Output
-from fusion_node.tomlfile import as_toml
+from fusion_node.config.schema import Config, Http, Output
+from fusion_node.config.tomlfile import as_toml
 from sim.scoring import Scorecard
 from sim.simulate import scenario_of
 from sim.traffic import SimulatedDwell, Traffic

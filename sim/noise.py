@@ -6,7 +6,7 @@ The paper does not state its noise. This model is inferred: it reproduces the pa
 import numpy as np
 from numpy.typing import NDArray
 
-from fusion_node.tomlfile import Number, Positive, Section
+from fusion_node.config.tomlfile import Number, Positive, Section
 
 Floats = NDArray[np.float64]
 

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from fusion_node.cli.common import keys_of, network_of, note, open_table
+from fusion_node.config.network import Network
 from fusion_node.errors import InputError
-from fusion_node.network import Network
-from fusion_node.recording import SUFFIX, is_recording, read_recording
-from fusion_node.tables.reader import Table
+from fusion_node.offline.tables.reader import Table
+from fusion_node.wire.recording import SUFFIX, is_recording, read_recording
 from sim.sender import Burst, burst_of, send_bursts
 from sim.simulate import endpoint_of
 

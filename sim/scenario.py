@@ -6,10 +6,10 @@ from typing import Annotated
 
 from msgspec import Meta, field
 
-from fusion_node.config import SHIPPED_CONFIGS
+from fusion_node.config.network import Network, load_network
+from fusion_node.config.schema import SHIPPED_CONFIGS
+from fusion_node.config.tomlfile import NotNegative, Number, Position, Positive, Section, load_toml
 from fusion_node.errors import InputError
-from fusion_node.network import Network, load_network
-from fusion_node.tomlfile import NotNegative, Number, Position, Positive, Section, load_toml
 from sim.noise import Noise
 
 SHIPPED_SCENARIOS = SHIPPED_CONFIGS / "scenarios"

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fusion_node.messages import Estimate
+from fusion_node.wire.messages import Estimate
 from sim.noise import Floats
 from sim.traffic import CLUTTER, SimulatedDwell
 

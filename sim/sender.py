@@ -7,9 +7,9 @@ import msgspec
 import zmq
 
 from fusion_node.client.link import Link
-from fusion_node.keys import Keys
 from fusion_node.logs import get_logger
-from fusion_node.messages import Report, topic
+from fusion_node.wire.keys import Keys
+from fusion_node.wire.messages import Report, topic
 
 # When it is due, in seconds from the start; and each message with the socket that it leaves by.
 Burst = tuple[float, list[tuple[int, Sequence[bytes]]]]

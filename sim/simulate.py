@@ -10,9 +10,9 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from fusion_node.cli.common import keys_of
+from fusion_node.config.network import Network
 from fusion_node.errors import InputError
-from fusion_node.network import Network
-from fusion_node.tables.header import POINTING_COLUMNS, TRUTH_COLUMNS
+from fusion_node.offline.tables.header import POINTING_COLUMNS, TRUTH_COLUMNS
 from sim.scenario import Scenario, load_scenario
 from sim.sender import burst_of, send_bursts
 from sim.traffic import CLUTTER, SimulatedDwell, Traffic

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from fusion_node.messages import VERSION, Report
-from fusion_node.network import Network
-from fusion_node.solver.beam import Beam, beam_axes, beam_tangents, range_limits
-from fusion_node.solver.sampling import directions_in
+from fusion_node.config.network import Network
+from fusion_node.solver.model.beam import Beam, beam_axes, beam_tangents, range_limits
+from fusion_node.solver.model.sampling import directions_in
+from fusion_node.wire.messages import VERSION, Report
 from sim.noise import Floats
 from sim.scenario import Scenario, Target
 

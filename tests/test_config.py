@@ -1,8 +1,8 @@
 import pytest
 
+from fusion_node.config.network import load_network
+from fusion_node.config.tomlfile import as_toml
 from fusion_node.errors import InputError
-from fusion_node.network import load_network
-from fusion_node.tomlfile import as_toml
 from sim.scenario import SHIPPED_SCENARIOS, load_scenario
 from tests.support.scenes import PAPER
 

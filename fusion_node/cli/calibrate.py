@@ -4,12 +4,12 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from fusion_node.calibration import MIN_DELAYS, SensorFit, calibrated, fit_sensors
 from fusion_node.cli.common import network_of, note, open_table
+from fusion_node.config.network import Network
+from fusion_node.config.tomlfile import as_toml
 from fusion_node.errors import InputError, printable
-from fusion_node.network import Network
-from fusion_node.tables.reader import Row
-from fusion_node.tomlfile import as_toml
+from fusion_node.offline.calibration import MIN_DELAYS, SensorFit, calibrated, fit_sensors
+from fusion_node.offline.tables.reader import Row
 
 _FITTED_SHARE = 0.75
 
@@ -70,7 +70,7 @@ def _fit_lines(ids: Sequence[str], fits: Sequence[SensorFit | None]) -> list[str
 
 
 def _rmse(network: Network, rows: list[Row]) -> str:
-    from fusion_node.tables.solving import Score, solve_rows
+    from fusion_node.offline.tables.solving import Score, solve_rows
     from fusion_node.warmup import warm_up
 
     warm_up(note)

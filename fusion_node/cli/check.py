@@ -6,7 +6,7 @@ from rich.console import Console
 from rich.table import Table
 
 from fusion_node.cli.common import network_of, note
-from fusion_node.network import Network
+from fusion_node.config.network import Network
 
 _COLUMNS = (
     *("range\nm", "range\nerror m", "azimuth\nerror °", "height\nerror m", "fix\nerror m"),
@@ -22,7 +22,7 @@ def run(arguments: argparse.Namespace) -> None:
         from fusion_node.service.security import NodeKeys
 
         NodeKeys(network)
-    from fusion_node.resolution import geometry_warnings, resolution_at, typical_ranges_m
+    from fusion_node.offline.resolution import geometry_warnings, resolution_at, typical_ranges_m
     from fusion_node.warmup import warm_up
 
     print(f"{network.path} is valid.\n{_summary(network)}\n", flush=True)

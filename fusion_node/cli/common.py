@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from fusion_node.errors import InputError, printable
 
 if TYPE_CHECKING:
-    from fusion_node.keys import Keys
-    from fusion_node.network import Network
-    from fusion_node.tables.reader import Table
+    from fusion_node.config.network import Network
+    from fusion_node.offline.tables.reader import Table
+    from fusion_node.wire.keys import Keys
 
 
 class Parser(argparse.ArgumentParser):
@@ -96,7 +96,7 @@ def add_config_flag(parser: argparse.ArgumentParser) -> None:
 
 
 def network_of(arguments: argparse.Namespace) -> "Network":
-    from fusion_node.network import load_network
+    from fusion_node.config.network import load_network
 
     return load_network(getattr(arguments, "config", None))
 
@@ -112,7 +112,7 @@ def add_key_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def keys_of(arguments: argparse.Namespace) -> "Keys | None":
-    from fusion_node.keys import Keys
+    from fusion_node.wire.keys import Keys
 
     node_key, secret_key = (getattr(arguments, name, None) for name in ("node_key", "secret_key"))
     if node_key is None and secret_key is None:
@@ -133,7 +133,7 @@ def add_table_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def open_table(path: Path, network: "Network", arguments: argparse.Namespace) -> "Table":
-    from fusion_node.tables.reader import Table
+    from fusion_node.offline.tables.reader import Table
 
     mark = {"point": ".", "comma": ",", None: None}[arguments.decimal]
     table = Table(path, network, mark, arguments.date_order)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fusion_node import __version__
 from fusion_node.cli import common
-from fusion_node.config import DEFAULT_OUTPUT
+from fusion_node.config.schema import DEFAULT_OUTPUT
 
 
 def _run_node(arguments: argparse.Namespace) -> None:
@@ -16,7 +16,7 @@ def _run_node(arguments: argparse.Namespace) -> None:
 
 
 def _keygen(arguments: argparse.Namespace) -> None:
-    from fusion_node.keys import create_key_pair, public_key
+    from fusion_node.wire.keys import create_key_pair, public_key
 
     public_file, secret_file = create_key_pair(arguments.name)
     common.note(f"wrote {public_file}, to share, and {secret_file}, to keep; the public key is:")

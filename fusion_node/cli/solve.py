@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from fusion_node.cli.common import network_of, note, open_table
-from fusion_node.messages import Estimate
+from fusion_node.wire.messages import Estimate
 
 _PAIRS = [(i, j) for i in range(3) for j in range(i, 3)]
 _NUMBERS = [
@@ -26,7 +26,7 @@ _ERRORS_SHOWN = 5
 def run(arguments: argparse.Namespace) -> int:
     network = network_of(arguments)
     table = open_table(arguments.table, network, arguments)
-    from fusion_node.tables.solving import Score, solve_rows
+    from fusion_node.offline.tables.solving import Score, solve_rows
     from fusion_node.warmup import warm_up
 
     warm_up(note)

@@ -3,8 +3,8 @@
 from fusion_node.client.reporter import Reporter
 from fusion_node.client.stream import DwellEstimates
 from fusion_node.client.subscriber import AsyncSubscriber, Subscriber
-from fusion_node.keys import Keys
-from fusion_node.messages import Estimate, Geodetic, Measurement
+from fusion_node.wire.keys import Keys
+from fusion_node.wire.messages import Estimate, Geodetic, Measurement
 
 __all__ = [
     "AsyncSubscriber",

@@ -5,7 +5,7 @@ from typing import Any
 import zmq
 
 from fusion_node.errors import InputError, printable
-from fusion_node.keys import Keys
+from fusion_node.wire.keys import Keys
 
 
 def keep_alive(socket: zmq.Socket[Any]) -> None:

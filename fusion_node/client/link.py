@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import zmq
 
 from fusion_node.client.connection import connect
-from fusion_node.keys import Keys
+from fusion_node.wire.keys import Keys
 
 _QUEUE = 1000
 _FLUSH_MS = 5000

@@ -8,10 +8,10 @@ import msgspec
 import zmq
 
 from fusion_node.client.link import Link
-from fusion_node.config import DEFAULT_INPUT, check_id
-from fusion_node.keys import Keys
-from fusion_node.messages import VERSION, Report, topic
-from fusion_node.solver.beam import Beam
+from fusion_node.config.schema import DEFAULT_INPUT, check_id
+from fusion_node.solver.model.beam import Beam
+from fusion_node.wire.keys import Keys
+from fusion_node.wire.messages import VERSION, Report, topic
 
 
 class Reporter:

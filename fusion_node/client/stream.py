@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from fusion_node.messages import DECODE_ERRORS, Estimate
+from fusion_node.wire.messages import DECODE_ERRORS, Estimate
 
 
 @dataclass(frozen=True)

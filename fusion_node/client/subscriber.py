@@ -9,9 +9,9 @@ import zmq.asyncio
 
 from fusion_node.client.connection import connect
 from fusion_node.client.stream import DwellEstimates, Stream
-from fusion_node.config import DEFAULT_OUTPUT
-from fusion_node.keys import Keys
-from fusion_node.messages import Estimate
+from fusion_node.config.schema import DEFAULT_OUTPUT
+from fusion_node.wire.keys import Keys
+from fusion_node.wire.messages import Estimate
 
 _QUEUE = 20_000
 

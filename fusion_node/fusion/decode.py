@@ -6,8 +6,9 @@ from typing import Annotated, NamedTuple
 import msgspec
 from msgspec import Meta
 
+from fusion_node.config.network import Network
 from fusion_node.errors import printable
-from fusion_node.messages import (
+from fusion_node.wire.messages import (
     DECODE_ERRORS,
     MAX_DELAYS,
     MAX_MESSAGE_BYTES,
@@ -15,7 +16,6 @@ from fusion_node.messages import (
     Report,
     topic,
 )
-from fusion_node.network import Network
 
 
 class Refusal(NamedTuple):

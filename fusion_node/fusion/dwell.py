@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fusion_node.messages import Estimate, Report
-from fusion_node.solver.beam import Vector
+from fusion_node.solver.model.beam import Vector
+from fusion_node.wire.messages import Estimate, Report
 
 
 @dataclass(slots=True)

@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 
+from fusion_node.config.network import Network
 from fusion_node.fusion.dwell import Dwell
-from fusion_node.messages import VERSION, Estimate, Measurement
-from fusion_node.network import Network
 from fusion_node.solver.options import ARCE, FLAGS_OF_MASK, estimator_named
 from fusion_node.solver.records import (
     COVARIANCE,
@@ -16,6 +15,7 @@ from fusion_node.solver.records import (
     POSTERIOR_COVARIANCE,
     POSTERIOR_MEAN,
 )
+from fusion_node.wire.messages import VERSION, Estimate, Measurement
 
 _POSITION, _MEAN = (slice(start, start + 3) for start in (POSITION, POSTERIOR_MEAN))
 _C0, _C1, _C2 = (slice(COVARIANCE + k, COVARIANCE + k + 3) for k in (0, 3, 6))

@@ -4,10 +4,10 @@ from collections import OrderedDict
 
 import numpy as np
 
+from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters
-from fusion_node.network import Network
-from fusion_node.solver.beam import Beam, Vector
 from fusion_node.solver.engine import Geometries
+from fusion_node.solver.model.beam import Beam, Vector
 from fusion_node.solver.options import estimator_named
 
 Positions = tuple[Vector, ...]

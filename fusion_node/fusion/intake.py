@@ -1,11 +1,11 @@
 """Take messages: decode each, keep its sensor's log, and hand it to the join or count it out."""
 
+from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, count_loss
 from fusion_node.fusion.decode import Refusal, diagnose, strict_decoder
 from fusion_node.fusion.join import Join
 from fusion_node.fusion.sensors import SensorLog
-from fusion_node.messages import DECODE_ERRORS, MAX_MESSAGE_BYTES, topic
-from fusion_node.network import Network
+from fusion_node.wire.messages import DECODE_ERRORS, MAX_MESSAGE_BYTES, topic
 
 
 class Intake:

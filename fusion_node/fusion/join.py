@@ -7,13 +7,13 @@ stall or rush the others.
 import math
 from collections import OrderedDict
 
-from fusion_node.config import Config
+from fusion_node.config.schema import Config
 from fusion_node.fusion.backlog import Backlog
 from fusion_node.fusion.closed import Closed, ClosedDwells
 from fusion_node.fusion.counters import Counters, count_loss
 from fusion_node.fusion.dwell import Dwell
 from fusion_node.fusion.sensors import SensorLog
-from fusion_node.messages import Report
+from fusion_node.wire.messages import Report
 
 # A report's size is its number of delays plus this, in proportion to the memory that it takes.
 _REPORT_OVERHEAD = 15

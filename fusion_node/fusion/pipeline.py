@@ -5,16 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fusion_node.fusion.alternatives import blend
-from fusion_node.fusion.associate import associate
+from fusion_node.association.alternatives import blend
+from fusion_node.association.associate import associate
+from fusion_node.association.echoes import EchoSearch
+from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, count_loss
 from fusion_node.fusion.dwell import Dwell, Solved
-from fusion_node.fusion.echoes import EchoSearch
 from fusion_node.fusion.estimates import EstimateMaker
 from fusion_node.fusion.geometry import GeometryCache
-from fusion_node.network import Network
-from fusion_node.solver.beam import range_limits
 from fusion_node.solver.engine import Engine
+from fusion_node.solver.model.beam import range_limits
 from fusion_node.solver.options import FAILURES, SOLVED, estimator_named
 from fusion_node.solver.records import OUTCOME, PATHS
 

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from dataclasses import dataclass, field
 
-from fusion_node.messages import Report
+from fusion_node.wire.messages import Report
 
 # A `seq` this close behind the newest is a report that was overtaken; farther back is a restart.
 _REORDER_WINDOW = 64

@@ -10,12 +10,12 @@ import zmq
 from fusion_node.fusion.counters import Counters
 from fusion_node.fusion.decode import Refusal
 from fusion_node.fusion.intake import Intake
-from fusion_node.messages import topic
-from fusion_node.recording import Recorder
 from fusion_node.service import supervisor
-from fusion_node.service.health import Health
+from fusion_node.service.health.status import Health
 from fusion_node.service.security import Gatekeeper
 from fusion_node.service.sockets import Socket
+from fusion_node.wire.messages import topic
+from fusion_node.wire.recording import Recorder
 
 if TYPE_CHECKING:
     from fusion_node.fusion.pipeline import Pipeline

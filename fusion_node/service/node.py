@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING, Any
 
 import zmq
 
+from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, new_counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.logs import get_logger
-from fusion_node.network import Network
-from fusion_node.recording import Recorder
 from fusion_node.service import sockets, supervisor
-from fusion_node.service.health import Health
+from fusion_node.service.health.status import Health
 from fusion_node.service.loop import Loop
 from fusion_node.service.security import SENSORS, SUBSCRIBERS, Gatekeeper, NodeKeys
-from fusion_node.service.web import Routes, WebServer
+from fusion_node.service.web.server import Routes, WebServer
+from fusion_node.wire.recording import Recorder
 
 if TYPE_CHECKING:
     from fusion_node.fusion.pipeline import Pipeline

@@ -3,10 +3,10 @@
 import zmq
 from zmq.utils import z85
 
-from fusion_node import keys
+from fusion_node.config.network import Network
 from fusion_node.errors import InputError
-from fusion_node.network import Network
 from fusion_node.service.sockets import Context, Socket
+from fusion_node.wire import keys
 
 SENSORS, SUBSCRIBERS = b"sensors", b"subscribers"
 

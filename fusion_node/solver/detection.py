@@ -2,13 +2,11 @@
 
 import math
 
-from fusion_node.solver.arce import best_arce_fix
-from fusion_node.solver.candidates import Candidate, has_rival
-from fusion_node.solver.charts import is_inside
-from fusion_node.solver.doubt import cautious_posterior
-from fusion_node.solver.jit import entry, kernel
-from fusion_node.solver.layout import Layout, is_narrow, survey
-from fusion_node.solver.likelihood import (
+from fusion_node.solver.edmar.arce import best_arce_fix
+from fusion_node.solver.edmar.candidates import Candidate, has_rival
+from fusion_node.solver.edmar.starts import best_edm_fix
+from fusion_node.solver.fit.doubt import cautious_posterior
+from fusion_node.solver.fit.likelihood import (
     PLAUSIBLE_CHI2,
     Fit,
     best_fit,
@@ -16,8 +14,11 @@ from fusion_node.solver.likelihood import (
     most_surprising,
     surprise_limit,
 )
-from fusion_node.solver.linalg import ZERO, ZERO_MATRIX, clamp
 from fusion_node.solver.measurements import check_row, load_sensors, mark_ungated, median_sigma
+from fusion_node.solver.model.charts import is_inside
+from fusion_node.solver.model.layout import Layout, is_narrow, survey
+from fusion_node.solver.numerics.jit import entry, kernel
+from fusion_node.solver.numerics.linalg import ZERO, ZERO_MATRIX, clamp
 from fusion_node.solver.options import (
     AMBIGUOUS,
     ARCE,
@@ -49,7 +50,6 @@ from fusion_node.solver.records import (
     Settings,
 )
 from fusion_node.solver.results import write_estimate, write_residuals
-from fusion_node.solver.starts import best_edm_fix
 
 # With fewer left than this, the receivers no longer check each other well.
 CHECKING_RECEIVERS = 4

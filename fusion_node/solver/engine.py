@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusion_node.solver.beam import Beam, beam_axes, beam_tangents
-from fusion_node.solver.bounds import place_sites
 from fusion_node.solver.detection import solve_rows
+from fusion_node.solver.edmar.bounds import place_sites
+from fusion_node.solver.model.beam import Beam, beam_axes, beam_tangents
 from fusion_node.solver.options import ARCE, Estimator
 from fusion_node.solver.records import (
     CELL,

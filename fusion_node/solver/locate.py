@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fusion_node.solver import records
-from fusion_node.solver.beam import MAX_LENGTH_M, SPEED_OF_LIGHT_MPS, Beam, range_limits
 from fusion_node.solver.engine import Engine, Geometries
+from fusion_node.solver.model.beam import MAX_LENGTH_M, SPEED_OF_LIGHT_MPS, Beam, range_limits
 from fusion_node.solver.options import ARCE, FAILURES, FLAGS_OF_MASK, SOLVED, estimator_named
 from fusion_node.solver.records import Floats
 

@@ -2,9 +2,9 @@
 
 import math
 
-from fusion_node.solver.beam import MAX_LENGTH_M
-from fusion_node.solver.bounds import in_gate, squared_bounds
-from fusion_node.solver.jit import kernel
+from fusion_node.solver.edmar.bounds import in_gate, squared_bounds
+from fusion_node.solver.model.beam import MAX_LENGTH_M
+from fusion_node.solver.numerics.jit import kernel
 from fusion_node.solver.options import BAD_VALUE, NO_DETECTION, SOLVED
 from fusion_node.solver.records import PATHS, Floats, Records
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from fusion_node.solver.beam import Vector
+from fusion_node.solver.model.beam import Vector
 
 Floats: TypeAlias = NDArray[np.float64]
 # NumPy's types cannot describe the fields of a structured array.

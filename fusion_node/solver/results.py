@@ -2,11 +2,11 @@
 
 import math
 
-from fusion_node.solver.beam import Vector
-from fusion_node.solver.bounds import frame_axes
-from fusion_node.solver.jit import kernel
-from fusion_node.solver.linalg import Axes, combine, dot, moved, plus_outer
-from fusion_node.solver.quadrature import Moments
+from fusion_node.solver.edmar.bounds import frame_axes
+from fusion_node.solver.model.beam import Vector
+from fusion_node.solver.numerics.jit import kernel
+from fusion_node.solver.numerics.linalg import Axes, combine, dot, moved, plus_outer
+from fusion_node.solver.posterior.quadrature import Moments
 from fusion_node.solver.records import (
     COVARIANCE,
     PATHS,

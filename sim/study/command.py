@@ -53,7 +53,7 @@ def _experiments(arguments: argparse.Namespace) -> "dict[str, list[Case]]":
     network = network_of(arguments) if "config" in arguments else None
     if network is None and arguments.range_m:
         raise InputError("--range-m is for a network of your own; add --config")
-    from fusion_node.resolution import typical_ranges_m
+    from fusion_node.offline.resolution import typical_ranges_m
     from sim.study.experiments import Study
 
     sizes = (arguments.trials,) * 2 if arguments.trials else _FULL if arguments.full else _QUICK

@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from fusion_node.network import Network
-from fusion_node.solver.beam import Beam, beam_tangents
-from fusion_node.solver.sampling import directions_in
+from fusion_node.config.network import Network
+from fusion_node.solver.model.beam import Beam, beam_tangents
+from fusion_node.solver.model.sampling import directions_in
 from sim.noise import Floats
 from sim.study import trials as paper
 from sim.study.dense import box_bounds

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fusion_node import Fix, locate
-from fusion_node.solver.beam import beam_axes, beam_tangents
+from fusion_node.solver.model.beam import beam_axes, beam_tangents
 from sim.noise import Floats
 from sim.study.dense import as_printed
 from sim.study.slsqp import solve_slsqp

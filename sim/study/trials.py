@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from fusion_node.solver.beam import SPEED_OF_LIGHT_MPS, Beam
-from fusion_node.solver.sampling import directions_in
+from fusion_node.solver.model.beam import SPEED_OF_LIGHT_MPS, Beam
+from fusion_node.solver.model.sampling import directions_in
 from sim.noise import Floats, Noise
 
 PAPER_SENSORS_M = np.array(

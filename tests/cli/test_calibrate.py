@@ -3,9 +3,9 @@ import re
 import numpy as np
 import pytest
 
-from fusion_node.calibration import fit_sensors
-from fusion_node.network import load_network
-from fusion_node.tables.reader import Row
+from fusion_node.config.network import load_network
+from fusion_node.offline.calibration import fit_sensors
+from fusion_node.offline.tables.reader import Row
 from tests.support.commands import refusal, run
 from tests.support.scenes import PAPER, TARGET_M, exact_delays
 

@@ -8,9 +8,9 @@ import pytest
 from msgspec.structs import astuple, replace
 
 from fusion_node import Beam, locate
-from fusion_node.config import Node, Site, Solver
-from fusion_node.geodesy import LocalFrame
-from fusion_node.network import Network
+from fusion_node.config.geodesy import LocalFrame
+from fusion_node.config.network import Network
+from fusion_node.config.schema import Node, Site, Solver
 from sim.scenario import SensorTruth, load_scenario
 from sim.traffic import Traffic
 from tests.support.offline import OfflineNode

@@ -7,7 +7,7 @@ import tomllib
 
 from packaging.requirements import Requirement
 
-from fusion_node.network import load_network
+from fusion_node.config.network import load_network
 from tests.support.commands import PATIENCE_S, command, system_program
 from tests.support.scenes import ROOT
 

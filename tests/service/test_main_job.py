@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 
 from fusion_node import locate
-from fusion_node.config import Input, Output, Solver
-from fusion_node.messages import Estimate
-from fusion_node.network import load_network
+from fusion_node.config.network import load_network
+from fusion_node.config.schema import Input, Output, Solver
 from fusion_node.solver.options import ESTIMATORS
+from fusion_node.wire.messages import Estimate
 from sim.scenario import load_scenario
 from sim.scoring import Scorecard
 from sim.traffic import Traffic

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fusion_node.config import Recording
+from fusion_node.config.schema import Recording
 from fusion_node.errors import InputError
-from fusion_node.recording import Recorder, read_recording
+from fusion_node.wire.recording import Recorder, read_recording
 from tests.support.commands import refusal, run, started
 from tests.support.scenes import ROOT, TARGET_M
 

@@ -7,10 +7,10 @@ from msgspec.structs import replace
 from structlog.testing import CapturingLogger
 
 from fusion_node.client import Keys, Reporter, Subscriber
-from fusion_node.config import Security
-from fusion_node.keys import create_key_pair
+from fusion_node.config.schema import Security
+from fusion_node.config.tomlfile import as_toml
 from fusion_node.service.node import _warn_of_exposure
-from fusion_node.tomlfile import as_toml
+from fusion_node.wire.keys import create_key_pair
 from tests.support.commands import refusal, run, started
 from tests.support.scenes import PAPER
 

@@ -7,7 +7,7 @@ import msgpack
 import pytest
 import zmq
 
-from fusion_node.config import Input
+from fusion_node.config.schema import Input
 from tests.support.bad_messages import BAD_MESSAGES, GOOD, TOPIC
 from tests.support.checks import assert_counters_add_up
 from tests.support.scenes import TARGET_M, paper_reports

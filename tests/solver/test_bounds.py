@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from fusion_node import Beam
-from fusion_node.solver.beam import beam_axes, beam_tangents
-from fusion_node.solver.bounds import place_sites
+from fusion_node.solver.edmar.bounds import place_sites
 from fusion_node.solver.engine import Geometries
+from fusion_node.solver.model.beam import beam_axes, beam_tangents
 from sim.study.dense import box_bounds
 from tests.support.exhaustive import directions, grid, random_scene
 

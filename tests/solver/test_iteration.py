@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fusion_node import locate
-from fusion_node.solver.beam import beam_axes, beam_tangents
+from fusion_node.solver.model.beam import beam_axes, beam_tangents
 from sim.study import dense
 from sim.study.trials import PAPER_BEAM, PAPER_SENSORS_M, draw_trials, rmse
 from tests.support.exhaustive import random_scene

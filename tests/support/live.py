@@ -11,8 +11,8 @@ import msgpack
 import zmq
 from msgspec.structs import replace
 
-from fusion_node.config import Http, Output
-from fusion_node.tomlfile import as_toml
+from fusion_node.config.schema import Http, Output
+from fusion_node.config.tomlfile import as_toml
 from sim.demo import on_free_ports
 from tests.support.checks import assert_counters_add_up, assert_sound
 from tests.support.commands import PATIENCE_S, command

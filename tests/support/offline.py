@@ -9,7 +9,7 @@ from structlog.testing import ReturnLogger
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.pipeline import Pipeline
-from fusion_node.service.health import Health
+from fusion_node.service.health.status import Health
 from tests.support.scenes import PAPER
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from fusion_node.network import load_network
+from fusion_node.config.network import load_network
 
 ROOT = Path(__file__).parents[2]
 C = 299_792_458.0

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fusion_node.errors import InputError
-from fusion_node.tables.reader import Table
+from fusion_node.offline.tables.reader import Table
 from tests.support.scenes import PAPER
 
 HEADER = "time_s,tx_us,rx1_us,rx2_us"

@@ -1,0 +1,1 @@
+"""Which echoes belong to one target."""

@@ -1,0 +1,90 @@
+"""A dwell's echoes in one array, and the search for the sets of them that one target explains."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fusion_node.association.hypotheses import MAX_WIDTH, MISS, STEP, TAKEN, search_echoes
+from fusion_node.config.network import Network
+from fusion_node.fusion.dwell import Dwell
+from fusion_node.solver.engine import Geometries
+from fusion_node.wire.messages import MAX_DELAYS
+
+# What a call from Python costs, in the search's own unit of work.
+_CALL_WORK = 1000
+# A miss is never taken as impossible, or one lost echo would cost the whole target.
+_LEAST_MISS_PROBABILITY = 1e-3
+
+
+class Hypothesis(NamedTuple):
+    score: float  # the log of its likelihood as a target over that as clutter
+    echoes: frozenset[int]  # the receivers' echoes, numbered through the dwell
+
+
+NO_TARGET = Hypothesis(0.0, frozenset())
+
+
+class EchoSearch:
+    """Load a dwell, then ask for each detection's hypotheses among the echoes not yet taken."""
+
+    def __init__(self, network: Network, geometries: Geometries) -> None:
+        m, settings = len(network.ids), network.config.association
+        self.work = 0
+        self.paths: list[float] = []
+        self.sigmas: list[float] = []
+        self.sources: list[tuple[int, int]] = []  # each echo's sensor, and its index in the report
+        self._network, self._geometries = network, geometries
+        self._hit_score = math.log(settings.detection_probability / settings.clutter_density_per_m)
+        self._miss_score = math.log(
+            max(1 - settings.detection_probability, _LEAST_MISS_PROBABILITY)
+        )
+        self._steps = np.zeros((m, MAX_WIDTH), STEP)
+        self._gated = np.empty(MAX_DELAYS + 1, np.int64)
+        self._chosen, self._scores = np.empty((MAX_WIDTH, m), np.int64), np.empty(MAX_WIDTH)
+
+    def load(self, dwell: Dwell, slot: int, offsets_m: Sequence[float]) -> None:
+        speed, starts, miss_scores = self._network.speed_mps, [0], []
+        self.work, self.paths, self.sigmas, self.sources = 0, [], [], []
+        for i, (offset, sigma_s) in enumerate(zip(offsets_m, self._network.sigmas_s, strict=True)):
+            if report := dwell.reports.get(i):
+                count = len(report.delays_s)
+                self.paths += [speed * delay + offset for delay in report.delays_s]
+                self.sigmas += [speed * sigma for sigma in report.sigma_s or [sigma_s] * count]
+                self.sources += [(i, index) for index in range(count)]
+            starts.append(len(self.paths))
+            # A sensor that did not report says nothing against a target.
+            miss_scores.append(self._miss_score if report else 0.0)
+        self._echoes = np.array([self.paths, self.sigmas, [0.0] * len(self.paths)])
+        self._slot, self._starts, self._miss_scores = slot, np.array(starts), np.array(miss_scores)
+
+    def mark(self, hypothesis: Hypothesis, *, taken: bool) -> None:
+        for echo in hypothesis.echoes:
+            self._echoes[TAKEN, echo] = taken
+
+    def hypotheses(self, detection: int) -> list[Hypothesis]:
+        """Those with enough echoes that beat clutter, best first, and then NO_TARGET."""
+        count, work = search_echoes(
+            self._geometries.frames,
+            self._geometries.sites,
+            self._slot,
+            self._echoes,
+            self._starts,
+            self._miss_scores,
+            self._hit_score,
+            detection,
+            self._steps,
+            self._gated,
+            self._chosen,
+            self._scores,
+        )
+        self.work += work + _CALL_WORK
+        fewest, found = self._network.config.solver.min_receivers, []
+        for score, row in zip(
+            self._scores[:count].tolist(), self._chosen[:count, 1:].tolist(), strict=True
+        ):
+            if score > 0 and len(row) - row.count(MISS) >= fewest:
+                found.append(Hypothesis(score, frozenset(row) - {MISS}))
+        found.sort(key=lambda hypothesis: -hypothesis.score)
+        return [*found, NO_TARGET]

@@ -1,0 +1,47 @@
+"""Between WGS84 and the local east, north, up frame of an origin."""
+
+import math
+from collections.abc import Sequence
+
+import pymap3d
+
+from fusion_node.config.schema import Site
+from fusion_node.solver.model.beam import Vector
+from fusion_node.wire.messages import Geodetic
+
+_WGS84 = pymap3d.Ellipsoid.from_name("wgs84")
+_A, _B = _WGS84.semimajor_axis, _WGS84.semiminor_axis
+_E2 = 1 - (_B / _A) ** 2
+
+
+class LocalFrame:
+    """The plane that touches the ellipsoid's normal at an origin."""
+
+    def __init__(self, origin: Site) -> None:
+        self._origin = (origin.latitude_deg, origin.longitude_deg, origin.height_m)
+        centre = pymap3d.geodetic2ecef(*self._origin)
+        axes = [
+            pymap3d.enu2uvw(*axis, *self._origin[:2]) for axis in ((1, 0, 0), (0, 1, 0), (0, 0, 1))
+        ]
+        self._to_earth = [[float(x) for x in row] for row in zip(centre, *axes, strict=True)]
+
+    def local(self, site: Site) -> Vector:
+        place = (site.latitude_deg, site.longitude_deg, site.height_m)
+        east, north, up = pymap3d.geodetic2enu(*place, *self._origin)
+        return float(east), float(north), float(up)
+
+    def geodetic(self, position_m: Sequence[float]) -> Geodetic:
+        """By Bowring's iteration: pymap3d's own takes longer for one point than a whole dwell."""
+        east, north, up = position_m
+        x, y, z = (c + e * east + n * north + u * up for c, e, n, u in self._to_earth)
+        across = math.hypot(x, y)
+        reduced = math.atan2(z * _A, across * _B)
+        for _ in range(2):
+            latitude = math.atan2(
+                z + _E2 / (1 - _E2) * _B * math.sin(reduced) ** 3,
+                abs(across - _E2 * _A * math.cos(reduced) ** 3),
+            )
+            sine, cosine = math.sin(latitude), math.cos(latitude)
+            reduced = math.atan2(_B * sine, _A * cosine)
+        height = across * cosine + z * sine - _A * math.sqrt(1 - _E2 * sine * sine)
+        return Geodetic(math.degrees(latitude), math.degrees(math.atan2(y, x)), height)

@@ -1,0 +1,182 @@
+"""A node's config file: its tables and keys, and their checks."""
+
+import re
+from pathlib import Path
+from typing import Annotated
+
+from msgspec import Meta
+
+from fusion_node.config.tomlfile import Number, Position, Positive, Section
+from fusion_node.solver.model.beam import SPEED_OF_LIGHT_MPS, Beam
+from fusion_node.solver.options import estimator_named
+
+DEFAULT_INPUT = "tcp://127.0.0.1:5555"
+DEFAULT_OUTPUT = "tcp://127.0.0.1:5556"
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel carries the configs inside the package; a checkout has them beside it.
+SHIPPED_CONFIGS = (
+    _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+)
+DEFAULT_CONFIG = SHIPPED_CONFIGS / "node.toml"
+
+Seconds = Annotated[float, Meta(gt=0, le=3600)]
+
+
+def check_id(name: str) -> None:
+    if not re.fullmatch(r"[A-Za-z0-9_.-]{1,64}", name):
+        raise ValueError(f"id {name[:80]!r} must be 1 to 64 letters, digits, '_', '-' or '.'")
+
+
+def _check_endpoint(endpoint: str) -> None:
+    found = re.fullmatch(r"tcp://\S+:(\*|\d{1,5})|ipc://.+", endpoint)
+    if not found or (found[1] not in (None, "*") and int(found[1]) > 65535):
+        raise ValueError(f"bind {endpoint!r} must look like tcp://127.0.0.1:5555 or ipc://PATH")
+
+
+class Site(Section, frozen=True):
+    """A WGS84 position. The height is above the ellipsoid."""
+
+    latitude_deg: Number
+    longitude_deg: Number
+    height_m: Number
+
+    def __post_init__(self) -> None:
+        if abs(self.latitude_deg) > 90:
+            raise ValueError(
+                f"latitude_deg {self.latitude_deg} is not from -90 to 90; "
+                "are latitude and longitude swapped?"
+            )
+        if abs(self.longitude_deg) > 180:
+            raise ValueError(
+                f"longitude_deg {self.longitude_deg} is not from -180 to 180; "
+                "use decimal degrees, negative for west"
+            )
+
+
+class Node(Section, frozen=True):
+    id: str = "node"
+    propagation_speed_mps: Annotated[float, Meta(ge=1e-3, le=1e10)] = SPEED_OF_LIGHT_MPS
+    origin: Site | None = None
+
+    def __post_init__(self) -> None:
+        check_id(self.id)
+
+
+class Input(Section, frozen=True):
+    bind: str = DEFAULT_INPUT
+    join_timeout_s: Seconds = 0.1
+    replay_pause_s: Seconds = 2.0
+    max_lag_s: Seconds = 0.3
+
+    def __post_init__(self) -> None:
+        _check_endpoint(self.bind)
+
+
+class Output(Section, frozen=True):
+    bind: str = DEFAULT_OUTPUT
+
+    def __post_init__(self) -> None:
+        _check_endpoint(self.bind)
+
+
+class Http(Section, frozen=True):
+    bind: str = "127.0.0.1:8555"
+
+    def __post_init__(self) -> None:
+        found = re.fullmatch(r"[^\s/]+:(\d{1,5})", self.bind)
+        if not found or int(found[1]) > 65535:
+            raise ValueError(f"bind {self.bind!r} must look like 127.0.0.1:8555")
+
+
+class Solver(Section, frozen=True):
+    estimator: str = "edmar1"
+    refine: bool = True
+    min_receivers: Annotated[int, Meta(ge=2)] = 2
+    reject_outliers: bool = True
+    geometry_cache_entries: Annotated[int, Meta(ge=256, le=1 << 20)] = 4096
+
+    def __post_init__(self) -> None:
+        estimator_named(self.estimator)
+
+
+class Association(Section, frozen=True):
+    detection_probability: Annotated[float, Meta(gt=0, le=1)] = 0.9
+    clutter_density_per_m: Positive = 1e-4
+
+
+class Recording(Section, frozen=True):
+    directory: str
+    max_file_bytes: Annotated[int, Meta(ge=1024)] = 64 * 1024 * 1024
+    keep_files: Annotated[int, Meta(ge=1)] | None = None
+
+
+class Security(Section, frozen=True):
+    secret_key_file: str
+    sensor_keys: tuple[str, ...]
+    subscriber_keys: tuple[str, ...]
+
+
+class FixedBeam(Beam, frozen=True, forbid_unknown_fields=True):
+    """A beam in a file, where a misspelt key is an error."""
+
+
+class Sensor(Section, frozen=True):
+    id: str
+    sigma_s: Annotated[float, Meta(gt=0, le=1e10)]
+    position_m: Position | None = None
+    site: Site | None = None
+    delay_offset_s: Number = 0.0
+
+    def __post_init__(self) -> None:
+        check_id(self.id)
+        if (self.position_m is None) == (self.site is None):
+            raise ValueError("give either position_m = [east, north, up] or a WGS84 site, once")
+
+
+class Transmitter(Sensor, frozen=True):
+    beam: FixedBeam | None = None
+
+
+class Receiver(Sensor, frozen=True):
+    delay_reference: str = "transmit"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.delay_reference not in ("transmit", "direct_path"):
+            raise ValueError(
+                f'delay_reference must be "transmit" or "direct_path", not {self.delay_reference!r}'
+            )
+
+
+class Config(Section, frozen=True, kw_only=True):
+    node: Node = Node()
+    input: Input = Input()
+    output: Output = Output()
+    http: Http | None = None
+    solver: Solver = Solver()
+    association: Association = Association()
+    recording: Recording | None = None
+    security: Security | None = None
+    transmitter: Transmitter
+    receivers: tuple[Receiver, ...]
+
+    def __post_init__(self) -> None:
+        if len(self.receivers) < self.solver.min_receivers:
+            raise ValueError(
+                f"solver.min_receivers is {self.solver.min_receivers}, but the file has "
+                f"{len(self.receivers)} [[receivers]]; a position needs two or more"
+            )
+        seen: set[str] = set()
+        for sensor in self.sensors:
+            if sensor.id in seen:
+                raise ValueError(f"two sensors have the id {sensor.id}; give each its own")
+            seen.add(sensor.id)
+        bind = self.input.bind
+        if bind == self.output.bind and not bind.endswith((":0", ":*")):
+            raise ValueError(f"input.bind and output.bind are both {bind}; change one")
+
+    @property
+    def sensors(self) -> tuple[Sensor, ...]:
+        """All of them, the transmitter first."""
+        return (self.transmitter, *self.receivers)

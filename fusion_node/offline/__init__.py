@@ -1,0 +1,1 @@
+"""What needs no socket: tables, calibration, and what a network can resolve."""

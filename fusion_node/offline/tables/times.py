@@ -1,0 +1,100 @@
+"""Times in cells, as Unix microseconds. A date with no zone is UTC."""
+
+import calendar
+import re
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+
+from fusion_node.offline.tables.numbers import canonical, tidy
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_abbr) if name}
+_CLOCK = re.compile(
+    r"(?:^|[T ,]+)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
+    r" ?(?P<half>[AP]\.?M\.?)? ?(?:Z|UTC|GMT)? ?(?:(?P<sign>[+-])(?P<zone_h>\d\d):?(?P<zone_m>\d\d)?)?$",
+    re.IGNORECASE,
+)
+_YEAR_FIRST = re.compile(r"(\d{4})[-/.年] ?(\d{1,2})[-/.月] ?(\d{1,2})日?")
+_YEAR_LAST = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d\d)")
+_WORDED = re.compile(
+    r"(?:[a-z]{3,9},? )?"  # a weekday
+    r"(?:(?P<day>\d{1,2})(?:st|nd|rd|th|\.)?[- ](?P<month>[a-z]{3,9})\.?"
+    r"|(?P<month_first>[a-z]{3,9})\.? (?P<day_second>\d{1,2})(?:st|nd|rd|th)?)"
+    r"[-, ]+(?P<year>\d{4}|\d\d)"
+)
+_NO_DATE = "is not a date; write it like 2026-03-01 12:00:00.250"
+
+
+def from_number(cell: str, mark: str, unit_us: int) -> int:
+    text = canonical(tidy(cell), mark)
+    if text is None:
+        raise ValueError("is not a time; every row needs one")
+    value = Decimal(text)
+    if not (value.adjusted() < 19 and abs(value * unit_us) < 2**63):
+        raise ValueError("is too large a time; is it in another unit than its column says?")
+    if value * unit_us > 10**14 and "e" in text.lower() and len(value.as_tuple().digits) < 10:
+        raise ValueError(
+            "has lost its last digits; format the column as a plain number and save again"
+        )
+    if unit_us > 1 and value > 10**11:
+        raise ValueError(
+            "is too large for Unix seconds; name the column time_us if it is microseconds"
+        )
+    return round(value * unit_us)
+
+
+def orders_that_fit(cell: str) -> tuple[str, ...]:
+    """Of "dmy" and "mdy", those under which the cell is a date; none if the order is no matter."""
+    found = _YEAR_LAST.match(tidy(cell))
+    if not found or int(found[1]) == int(found[3]):
+        return ()
+    if found[2] == "." and int(found[3]) <= 12:  # nobody puts the month first between dots
+        return ("dmy",)
+    return tuple(
+        order for order, month in (("dmy", found[3]), ("mdy", found[1])) if int(month) <= 12
+    )
+
+
+def from_date(cell: str, order: str) -> int:
+    cell = " ".join(tidy(cell).split())
+    if re.fullmatch(r"[\d.,]+", cell) and not (
+        _YEAR_LAST.fullmatch(cell) or _YEAR_FIRST.fullmatch(cell)
+    ):
+        raise ValueError("is a number, not a date; name the column time_s if it is in seconds")
+    try:
+        stamp = datetime.fromisoformat(cell)
+    except ValueError:
+        stamp = _spelt_date(cell, order)
+    return (stamp.replace(tzinfo=stamp.tzinfo or UTC) - _EPOCH) // timedelta(microseconds=1)
+
+
+def _spelt_date(cell: str, order: str) -> datetime:
+    clock = _CLOCK.search(cell)
+    year, month, day = _day(cell[: clock.start()].lower() if clock else cell.lower(), order)
+    try:
+        stamp = datetime(year + (0 if year > 99 else 2000 if year < 69 else 1900), month, day)
+        if not clock:
+            return stamp
+        hour = int(clock["hour"])
+        if clock["half"]:
+            hour = hour % 12 + (12 if clock["half"][0] in "Pp" else 0) if hour <= 12 else -1
+        stamp = stamp.replace(
+            hour=hour, minute=int(clock["minute"]), second=int(clock["second"] or 0)
+        )
+        stamp += timedelta(microseconds=int((clock["fraction"] or "").ljust(6, "0")[:6]))
+        zone = timedelta(hours=int(clock["zone_h"] or 0), minutes=int(clock["zone_m"] or 0))
+        return stamp + zone if clock["sign"] == "-" else stamp - zone
+    except (ValueError, OverflowError):
+        raise ValueError(_NO_DATE) from None
+
+
+def _day(text: str, order: str) -> tuple[int, int, int]:
+    if found := _YEAR_FIRST.fullmatch(text):
+        return int(found[1]), int(found[2]), int(found[3])
+    if found := _YEAR_LAST.fullmatch(text):
+        day, month = (found[1], found[3]) if order == "dmy" else (found[3], found[1])
+        return int(found[4]), int(month), int(day)
+    if found := _WORDED.fullmatch(text):
+        month_number = _MONTHS.get((found["month"] or found["month_first"])[:3], 0)
+        return int(found["year"]), month_number, int(found["day"] or found["day_second"])
+    raise ValueError(_NO_DATE)

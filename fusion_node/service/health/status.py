@@ -1,0 +1,171 @@
+"""The node's status, made once a second, and the warnings that go with it."""
+
+import time
+from bisect import bisect_left
+from collections import deque
+from typing import Any
+
+from fusion_node import __version__
+from fusion_node.config.network import Network
+from fusion_node.fusion.counters import REASONS, Counters
+from fusion_node.fusion.dwell import Dwell, Solved
+from fusion_node.fusion.intake import Intake
+from fusion_node.fusion.sensors import SensorLog
+from fusion_node.service.health.activity import Activity
+from fusion_node.service.health.problems import Diagnosis, Problem, bias_problem
+from fusion_node.service.health.residuals import ResidualWatch
+from fusion_node.solver.model.beam import Beam
+from fusion_node.wire.messages import VERSION
+
+Status = dict[str, Any]
+
+LATENCY_BOUNDS_S = (1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0)
+SENSOR_STATES = ("waiting", "ok", "faulty", "silent")
+_WARNING_INTERVAL_S = 30.0
+_SAMPLES_A_STATUS = 32
+
+
+class Health:
+    """The loop writes to this; the web server's threads only read from it."""
+
+    def __init__(
+        self, network: Network, intake: Intake, counters: Counters, run: int, log: Any
+    ) -> None:
+        now = time.monotonic()
+        self.state, self.updated_at = "starting", now
+        self.last_message_at = -float("inf")
+        self.recording_failure: str | None = None
+        # For the page, each with its dwell's closing time. Estimates stay encoded: to hold their
+        # many objects, and free them later from a cold cache, costs as much as the checks do.
+        self.recent_beams: deque[tuple[float, Beam | None]] = deque(maxlen=32)
+        self.recent_estimates: deque[tuple[float, bytes]] = deque(maxlen=128)
+        self._sample: Solved = []
+        self._latency_counts, self._latency_sum_s = [0] * (len(LATENCY_BOUNDS_S) + 1), 0.0
+        self._network, self._intake, self._counters = network, intake, counters
+        self._run, self._log, self._started_at = run, log, now
+        self._activity = Activity(intake, counters, now)
+        self._diagnosis = Diagnosis(network, intake, self._activity)
+        self._residuals = ResidualWatch(network)
+        self._warned: dict[object, float] = {}  # when each kind of warning was last logged
+        self._refusals_logged = dict.fromkeys(REASONS["reports_rejected"], 0)
+        self._standing: set[tuple[str, str | None]] = set()
+        self.status = self._status([])
+
+    def become_ready(self, now: float) -> None:
+        self.state, self._activity.started_at = "ready", now
+
+    def note_published(
+        self, dwells: list[Dwell], solved: Solved, payloads: list[bytes], now: float
+    ) -> None:
+        for dwell in dwells:
+            self.recent_beams.append((dwell.closed_at, dwell.reports[0].beam))
+        for (dwell, _), payload in zip(solved, payloads, strict=True):
+            self.recent_estimates.append((dwell.closed_at, payload))
+            latency_s = now - dwell.closed_at
+            self._latency_counts[bisect_left(LATENCY_BOUNDS_S, latency_s)] += 1
+            self._latency_sum_s += latency_s
+        if room := _SAMPLES_A_STATUS - len(self._sample):
+            self._sample += solved[:room]
+
+    def update(self, now: float) -> Status:
+        self._activity.update(now)
+        self._residuals.add(self._sample, now)
+        self._sample = []
+        problems = self._problems() if self.state != "starting" else []
+        self._log_refusals(now)
+        self._log_problems(problems, now)
+        self.status, self.updated_at = self._status(problems), now
+        return self.status
+
+    def _problems(self) -> list[Problem]:
+        problems = self._diagnosis.problems(self.last_message_at)
+        if self._activity.node["estimates_published"] and (biases := self._residuals.biases()):
+            problems.append(bias_problem(self._network, biases))
+        if self.recording_failure:
+            message = f"The recording has stopped: {self.recording_failure}."
+            problems.append(Problem("recording_stopped", message))
+        return problems
+
+    def _status(self, problems: list[Problem]) -> Status:
+        join, activity = self._intake.join, self._activity
+        faulty = {problem.sensor for problem in problems}
+        sensors = {
+            sensor.id: self._sensor_status(sensor, sensor.id in faulty) | residuals
+            for sensor, residuals in zip(
+                self._intake.sensors, self._residuals.statistics(), strict=True
+            )
+        }
+        return {
+            "v": VERSION,
+            "node": self._network.config.node.id,
+            "run": self._run,
+            "version": __version__,
+            "state": self.state,
+            "time_us": time.time_ns() // 1000,
+            "uptime_s": activity.now - self._started_at,
+            "counters": dict(self._counters),
+            "dwells_waiting": len(join.open) + len(join.backlog.dwells),
+            "rates_hz": {
+                "reports": activity.rate_hz("reports_received"),
+                "dwells": activity.rate_hz("dwells_opened"),
+                "estimates": activity.rate_hz("estimates_published"),
+            },
+            "latency": {
+                "bounds_s": LATENCY_BOUNDS_S,
+                "counts": list(self._latency_counts),
+                "sum_s": self._latency_sum_s,
+            },
+            "sensors": sensors,
+            "problems": [problem.as_map() for problem in problems],
+        }
+
+    def _sensor_status(self, sensor: SensorLog, is_faulty: bool) -> Status:
+        activity, last = self._activity, sensor.last_report
+        if self.state != "starting" and activity.is_quiet(sensor.last_heard):
+            state = (
+                "faulty" if activity.sensors[sensor.index].total() > 0 and not last else "silent"
+            )
+        else:
+            state = "faulty" if is_faulty else "ok" if last else "waiting"
+        return {
+            "state": state,
+            "position_m": (last and last.position_m) or self._network.positions_m[sensor.index],
+            "last_time_us": last.time_us if last else None,
+            "last_report_age_s": max(activity.now - sensor.last_heard, 0.0) if last else None,
+            "reports": sensor.reports,
+            "rejected": sensor.rejected.total(),
+            "lost": min(sensor.lost, 2**63 - 1),
+            "restarts": sensor.restarts,
+            "dwells_missed": self._intake.join.looks - sensor.joined,
+        }
+
+    def _is_due(self, kind: object, now: float) -> bool:
+        if now - self._warned.get(kind, -_WARNING_INTERVAL_S) < _WARNING_INTERVAL_S:
+            return False
+        self._warned[kind] = now
+        return True
+
+    def _log_refusals(self, now: float) -> None:
+        for reason, logged in self._refusals_logged.items():
+            total = self._counters[f"reports_rejected_{reason}"]
+            if total > logged and (self._is_due(reason, now) or self.state == "stopping"):
+                _, detail, sensor = self._intake.last_refusals[reason]
+                self._log.warning(
+                    "reports rejected",
+                    reason=reason,
+                    count=total - logged,
+                    sensor=sensor,
+                    last=detail,
+                )
+                self._refusals_logged[reason] = total
+
+    def _log_problems(self, problems: list[Problem], now: float) -> None:
+        """Log each problem as it begins and ends; one that comes and goes, now and then."""
+        current = {(p.code, p.sensor): p for p in problems if p.code != "bad_reports"}
+        for key, problem in current.items():
+            if key not in self._standing and self._is_due(key, now):
+                self._standing.add(key)
+                self._log.warning("problem", **problem.as_map())
+        for code, sensor in self._standing - current.keys():
+            self._standing.remove((code, sensor))
+            self._log.info("problem cleared", code=code, sensor=sensor)

@@ -1,0 +1,1 @@
+"""HTTP: the status, the metrics and the live page."""

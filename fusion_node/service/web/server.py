@@ -1,0 +1,134 @@
+"""The read-only HTTP server: status, probes, metrics and the live page."""
+
+import contextlib
+import socket
+import socketserver
+import sys
+import threading
+import time
+from http.server import BaseHTTPRequestHandler
+from importlib.resources import files
+from typing import Any
+
+import msgspec
+
+from fusion_node.config.network import Network
+from fusion_node.service.health.status import Health
+from fusion_node.service.web.metrics import CONTENT_TYPE, Metrics
+from fusion_node.wire.messages import Estimate
+
+Response = tuple[int, str, bytes]
+
+MAX_CONNECTIONS = 64
+_STUCK_S = 10.0
+# However many browsers ask, an answer is made no more often than this.
+_FRESH_S = 0.2
+_TEXT, _JSON = "text/plain; charset=utf-8", "application/json"
+_FILE_TYPES = {
+    "html": "text/html",
+    "css": "text/css",
+    "js": "text/javascript",
+    "svg": "image/svg+xml",
+}
+_decode_estimate = msgspec.msgpack.Decoder(Estimate).decode
+
+
+class Routes:
+    def __init__(self, network: Network, health: Health) -> None:
+        self._network, self._health, self._metrics = network, health, Metrics(health)
+        self._files = {
+            f"/{file.name}": (200, f"{kind}; charset=utf-8", file.read_bytes())
+            for file in (files(__package__) / "page").iterdir()
+            if (kind := _FILE_TYPES.get(file.name.rpartition(".")[2]))
+        }
+        self._files["/"] = self._files.pop("/index.html")
+        self._recent: dict[str, tuple[float, Response]] = {}
+
+    def get(self, path: str) -> Response:
+        health, now = self._health, time.monotonic()
+        if path in ("/healthz", "/readyz"):
+            state = health.state if now - health.updated_at < _STUCK_S else "stuck"
+            good = state == "ready" if path == "/readyz" else state != "stuck"
+            return 200 if good else 503, _TEXT, f"{state}\n".encode()
+        if path == "/status":
+            return 200, _JSON, msgspec.json.encode(health.status)
+        if path not in ("/metrics", "/live"):
+            return self._files.get(path, (404, _TEXT, b"not found\n"))
+        if path not in self._recent or now - self._recent[path][0] > _FRESH_S:
+            response = (
+                self._live(now) if path == "/live" else (200, CONTENT_TYPE, self._metrics.render())
+            )
+            self._recent[path] = now, response
+        return self._recent[path][1]
+
+    def _live(self, now: float) -> Response:
+        """What the page draws. Its times are on the node's own clock."""
+        # list() copies a deque without letting the loop run in between.
+        beams, estimates = list(self._health.recent_beams), list(self._health.recent_estimates)
+        beam = self._network.beam
+        feed = {
+            "now_s": now,
+            "status": self._health.status,
+            "beams": [(at, own or beam) for at, own in beams],
+            "beam": beam,
+            "transmitter": self._network.ids[0],
+            "estimates": [(at, _decode_estimate(payload)) for at, payload in estimates],
+        }
+        return 200, _JSON, msgspec.json.encode(feed)
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: "WebServer"
+    protocol_version = "HTTP/1.1"
+    timeout = 10
+    disable_nagle_algorithm = True
+    wbufsize = 1 << 16
+
+    def do_GET(self) -> None:
+        self.wfile.write(self._send_head())
+
+    def do_HEAD(self) -> None:
+        self._send_head()
+
+    def _send_head(self) -> bytes:
+        code, content_type, body = self.server.routes.get(self.path.partition("?")[0])
+        self.send_response_only(code)
+        self.send_header("Content-Type", content_type)
+        self.send_header("Content-Length", str(len(body)))
+        self.send_header("Cache-Control", "no-store")
+        self.send_header("Content-Security-Policy", "default-src 'self'")
+        self.send_header("X-Content-Type-Options", "nosniff")
+        self.end_headers()
+        return body
+
+    def log_message(self, format: str, *args: Any) -> None:
+        pass
+
+
+class WebServer(socketserver.ThreadingTCPServer):
+    allow_reuse_address = daemon_threads = True
+    request_queue_size = MAX_CONNECTIONS
+
+    def __init__(self, address: str, routes: Routes) -> None:
+        host, _, port = address.rpartition(":")
+        if host.startswith("["):
+            self.address_family = socket.AF_INET6
+        self.routes = routes
+        self._connections: list[socket.socket] = []
+        super().__init__((host.strip("[]").replace("*", ""), int(port)), _Handler)
+        bound = self.socket.getsockname()
+        self.url = f"http://{host if host.startswith('[') else bound[0]}:{bound[1]}"
+        # The thread ends with the process, so it never needs to wake and check.
+        threading.Thread(target=self.serve_forever, args=(3600,), name="http", daemon=True).start()
+
+    def process_request(self, request: Any, client_address: Any) -> None:
+        """At the limit the oldest connection gives way, so idle ones cannot lock out a probe."""
+        self._connections = [link for link in self._connections if link.fileno() >= 0] + [request]
+        if len(self._connections) > MAX_CONNECTIONS:
+            with contextlib.suppress(OSError):
+                self._connections.pop(0).shutdown(socket.SHUT_RDWR)
+        super().process_request(request, client_address)
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        if not isinstance(sys.exception(), OSError):  # a client that leaves is no error
+            super().handle_error(request, client_address)

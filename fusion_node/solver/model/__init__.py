@@ -1,0 +1,1 @@
+"""What a path means, and where a target can be."""

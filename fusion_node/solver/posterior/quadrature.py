@@ -1,0 +1,178 @@
+"""Integrate the posterior over one cell of directions in which χ² is nearly quadratic.
+
+The quadratic only places the nodes: Gauss-Legendre along u, and for each u along v, over the part
+of the cell that holds the mass. The nodes then evaluate the true likelihood. Along each node's ray
+the paths are linear in the range to first order, so the range integrates in closed form.
+"""
+
+import math
+from typing import NamedTuple
+
+from numpy.polynomial.legendre import leggauss
+
+from fusion_node.solver.model.beam import Vector
+from fusion_node.solver.model.charts import Chart, step_from
+from fusion_node.solver.numerics.jit import kernel
+from fusion_node.solver.numerics.linalg import (
+    ZERO,
+    ZERO_MATRIX,
+    Axes,
+    Box,
+    Quadratic,
+    box_minimum,
+    clamp,
+    moved,
+    plus_outer,
+    scaled,
+    value_at,
+)
+from fusion_node.solver.records import NODE_COUNT, NODES_U, NODES_V, Record, Records
+
+_U_POINTS, _U_WEIGHTS = leggauss(NODES_U)
+_V_POINTS, _V_WEIGHTS = leggauss(NODES_V)
+
+
+class Moments(NamedTuple):
+    log_mass: float
+    mean: Vector
+    covariance: Axes
+
+
+NO_MASS = Moments(-math.inf, ZERO, ZERO_MATRIX)
+
+
+@kernel
+def merged(a: Moments, b: Moments) -> Moments:
+    """The moments of the sum of two distributions."""
+    if not b.log_mass > -math.inf:
+        return a
+    if a.log_mass == -math.inf:
+        return b
+    if b.log_mass > a.log_mass:
+        a, b = b, a
+    ratio = math.exp(b.log_mass - a.log_mass)
+    share = ratio / (1.0 + ratio)
+    gap = moved(b.mean, -1.0, a.mean)
+    blend = (
+        moved(scaled(a.covariance[0], 1.0 - share), share, b.covariance[0]),
+        moved(scaled(a.covariance[1], 1.0 - share), share, b.covariance[1]),
+        moved(scaled(a.covariance[2], 1.0 - share), share, b.covariance[2]),
+    )
+    covariance = plus_outer(blend, share * (1.0 - share), gap)
+    return Moments(a.log_mass + math.log(1.0 + ratio), moved(a.mean, share, gap), covariance)
+
+
+@kernel
+def _roots(curvature: float, slope: float, height: float) -> tuple[float, float]:
+    """Where curvature·x² + 2·slope·x + height ≤ 0; an empty interval if nowhere."""
+    discriminant = slope * slope - curvature * height
+    if discriminant < 0.0:
+        return math.inf, -math.inf
+    root = math.sqrt(discriminant)
+    return (-slope - root) / curvature, (-slope + root) / curvature
+
+
+@kernel
+def u_span(q: Quadratic, box: Box, level: float) -> tuple[float, float]:
+    """The range of u over the part of the box where q ≤ level."""
+    low, high = math.inf, -math.inf
+    for v in (box.v_low, box.v_high):
+        left, right = _roots(q.uu, q.u + q.uv * v, value_at(q, 0.0, v) - level)
+        low, high = min(low, left), max(high, right)
+    # The ellipse's own ends count where they lie between those two sides.
+    tilt, centre = q.uv / q.vv, -q.v / q.vv
+    left, right = _roots(q.uu - q.uv * tilt, q.u + q.uv * centre, q.value + q.v * centre - level)
+    if box.v_low <= centre - tilt * left <= box.v_high:
+        low = min(low, left)
+    if box.v_low <= centre - tilt * right <= box.v_high:
+        high = max(high, right)
+    return max(low, box.u_low), min(high, box.u_high)
+
+
+@kernel
+def _place_nodes(nodes: Record, chart: Chart, q: Quadratic, level: float) -> None:
+    box = chart.box
+    u_low, u_high = u_span(q, box, level)
+    half_u = 0.5 * (u_high - u_low)
+    for i in range(NODES_U):
+        u = u_low + half_u * (1.0 + _U_POINTS[i])
+        v_low, v_high = _roots(q.vv, q.v + q.uv * u, value_at(q, u, 0.0) - level)
+        v_low, v_high = clamp(v_low, box.v_low, box.v_high), clamp(v_high, box.v_low, box.v_high)
+        half_v = 0.5 * max(v_high - v_low, 0.0)
+        for j in range(NODES_V):
+            k = i * NODES_V + j
+            nodes.x[k], nodes.y[k] = u, v_low + half_v * (1.0 + _V_POINTS[j])
+            nodes.weight[k] = half_u * _U_WEIGHTS[i] * half_v * _V_WEIGHTS[j]
+    for k in range(NODE_COUNT):
+        x, y, z = moved(moved(chart.direction, nodes.x[k], chart.u), nodes.y[k], chart.v)
+        shrink = 1.0 / math.sqrt(x * x + y * y + z * z)
+        nodes.x[k], nodes.y[k], nodes.z[k] = x * shrink, y * shrink, z * shrink
+        nodes.weight[k] *= shrink * shrink * shrink  # from the chart's area to solid angle
+        nodes.ee[k] = nodes.eg[k] = nodes.gg[k] = 0.0
+
+
+@kernel
+def _add_paths(nodes: Record, sensors: Records, r: float) -> None:
+    """Sum, at each node, the products of the weighted path errors e and their slopes g by range."""
+    for i in range(1, len(sensors)):
+        sensor = sensors[i]
+        x, y, z, weight = sensor.x, sensor.y, sensor.z, sensor.weight
+        base, excess, floor = sensor.norm2 + r * r, sensor.path - r, 1e-20 * r * r
+        for k in range(NODE_COUNT):
+            along = x * nodes.x[k] + y * nodes.y[k] + z * nodes.z[k]
+            distance = math.sqrt(abs(base - 2.0 * r * along) + floor)
+            e = weight * (excess - distance)
+            g = weight * (1.0 + (r - along) / distance)
+            nodes.ee[k] += e * e
+            nodes.eg[k] += e * g
+            nodes.gg[k] += g * g
+
+
+@kernel
+def _exp(x: float) -> float:
+    """eˣ to a few parts in a million where it matters, in a form that vectorises."""
+    y = clamp(x, -64.0, 32.0) * (1.0 / 64.0)
+    y = 1.0 + y * (1.0 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120)))))
+    for _ in range(6):
+        y *= y
+    return y
+
+
+@kernel
+def integrate(
+    nodes: Record, sensors: Records, r: float, chart: Chart, q: Quadratic, depth: float
+) -> Moments:
+    """The moments of the position over the part of the chart where q is within `depth` of its least."""
+    du, dv = box_minimum(q, chart.box)
+    least = value_at(q, du, dv)
+    _place_nodes(nodes, chart, q, least + depth)
+    _add_paths(nodes, sensors, r)
+    own_e, own_g = sensors[0].weight * (sensors[0].path - 2.0 * r), 2.0 * sensors[0].weight
+
+    centre = scaled(step_from(chart, du, dv), r)  # moments about a near point lose no digits
+    mass = sx = sy = sz = xx = xy = xz = yy = yz = zz = 0.0
+    for k in range(NODE_COUNT):
+        eg = nodes.eg[k] + own_e * own_g
+        variance = 1.0 / (nodes.gg[k] + own_g * own_g)
+        chi2 = nodes.ee[k] + own_e * own_e - eg * eg * variance
+        weight = nodes.weight[k] * math.sqrt(variance) * _exp(0.5 * (least - chi2))
+        wx, wy, wz = nodes.x[k], nodes.y[k], nodes.z[k]
+        reach = r + eg * variance
+        x, y, z = reach * wx - centre[0], reach * wy - centre[1], reach * wz - centre[2]
+        mass, sx, sy, sz = mass + weight, sx + weight * x, sy + weight * y, sz + weight * z
+        xx += weight * (x * x + variance * wx * wx)
+        xy += weight * (x * y + variance * wx * wy)
+        xz += weight * (x * z + variance * wx * wz)
+        yy += weight * (y * y + variance * wy * wy)
+        yz += weight * (y * z + variance * wy * wz)
+        zz += weight * (z * z + variance * wz * wz)
+    if not mass > 0.0:
+        return NO_MASS
+    shift = scaled((sx, sy, sz), 1.0 / mass)
+    xx, xy, xz, yy, yz, zz = xx / mass, xy / mass, xz / mass, yy / mass, yz / mass, zz / mass
+    floor = 1e-14 * (xx + yy + zz)  # taking off the mean must not round a variance below zero
+    xx, yy, zz = xx + floor, yy + floor, zz + floor
+    covariance = plus_outer(((xx, xy, xz), (xy, yy, yz), (xz, yz, zz)), -1.0, shift)
+    area = chart.u[0] ** 2 + chart.u[1] ** 2 + chart.u[2] ** 2  # its axes are this short
+    log_mass = math.log(mass * area * math.sqrt(area)) - 0.5 * least
+    return Moments(log_mass, moved(centre, 1.0, shift), covariance)

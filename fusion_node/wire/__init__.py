@@ -1,0 +1,1 @@
+"""What is sent and stored: messages, keys and recordings."""

@@ -1,0 +1,76 @@
+"""The wire types. Each message is two frames: a topic, then one of these as a MessagePack map."""
+
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta
+
+from fusion_node.solver.model.beam import Beam
+
+VERSION = 1
+MAX_MESSAGE_BYTES = 256 * 1024
+MAX_DELAYS = 1024
+# Deep nesting under an unknown key raises RecursionError, and a broken string UnicodeDecodeError.
+DECODE_ERRORS = (msgspec.DecodeError, RecursionError, UnicodeDecodeError)
+
+Int64 = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
+Coordinate = Annotated[float, Meta(ge=-1e10, le=1e10)]
+Sigma = Annotated[float, Meta(gt=0, le=1e10)]
+
+
+def topic(kind: str, name: str) -> bytes:
+    """The first frame of a "delay", "estimate" or "status" message."""
+    return f"{kind}/{name}/".encode()
+
+
+class Report(msgspec.Struct, omit_defaults=True, gc=False):
+    """What one sensor heard in one dwell."""
+
+    v: int
+    sensor: str
+    time_us: Int64
+    delays_s: list[float]
+    seq: int | None = None
+    sigma_s: list[Sigma] | None = None
+    position_m: tuple[Coordinate, Coordinate, Coordinate] | None = None
+    beam: Beam | None = None
+
+
+class Measurement(msgspec.Struct, gc=False):
+    """One echo of an estimate: `index` points into that sensor's `delays_s`."""
+
+    sensor: str
+    index: int
+    range_m: float
+    residual_m: float
+    outlier: bool
+
+
+class Geodetic(msgspec.Struct, gc=False):
+    """A WGS84 position. The height is above the ellipsoid."""
+
+    latitude_deg: float
+    longitude_deg: float
+    height_m: float
+
+
+class Estimate(msgspec.Struct, omit_defaults=True, gc=False):
+    """One solved detection, in local east, north, up."""
+
+    v: int
+    node: str
+    seq: int
+    time_us: int
+    detection: int
+    dwell_estimates: int
+    estimator: str
+    position_m: list[float]
+    covariance_m2: list[list[float]]
+    posterior_mean_m: list[float]
+    posterior_covariance_m2: list[list[float]]
+    measurements: list[Measurement]
+    flags: tuple[str, ...]
+    iterations: int | None
+    eigenratio: float | None
+    run: int = 0
+    geodetic: Geodetic | None = None
