@@ -5,9 +5,11 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+from msgspec.structs import replace
 from numba.core import event
 
-from fusion_node.config.network import load_network
+from fusion_node.config.network import Network, load_network
+from fusion_node.config.schema import Solver
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.dwell import Dwell
 from fusion_node.fusion.pipeline import Pipeline
@@ -16,18 +18,18 @@ from fusion_node.wire.messages import VERSION, Report
 COMPILING = "compiling the solver; this takes about 20 s, once"
 
 
-def _solve_sample(delays_s: list[float]) -> None:
-    network = load_network()
+def _solve_sample(delays_s: list[float], solver: Solver) -> None:
+    network = Network(replace(load_network().config, solver=replace(solver, min_receivers=2)))
     reports = {i: Report(VERSION, name, 0, delays_s) for i, name in enumerate(network.ids)}
     Pipeline(network, new_counters()).solve([Dwell(0, reports)])
 
 
-def _load_solver() -> None:
-    _solve_sample([1e-4])
+def _load_solver(solver: Solver) -> None:
+    _solve_sample([1e-4], solver)
 
 
 def _load_association() -> None:
-    _solve_sample([1e-3, 2e-3])  # no echo passes the gates, so the solver is not reached
+    _solve_sample([1e-3, 2e-3], Solver())  # no echo passes the gates, so the solver is not reached
 
 
 class _FirstCompilation(event.Listener):  # type: ignore[misc]
@@ -48,11 +50,11 @@ class _FirstCompilation(event.Listener):  # type: ignore[misc]
         pass
 
 
-def warm_up(announce: Callable[[str], object]) -> None:
-    """Make every kernel ready, and call `announce` first if that means compiling."""
+def warm_up(announce: Callable[[str], object], network: Network | None = None) -> None:
+    """Make a network's kernels ready, and call `announce` first if that means compiling."""
     listener = _FirstCompilation(announce)
     with event.install_listener("numba:compile", listener):
-        _load_solver()
+        _load_solver(network.config.solver if network else Solver())
         if listener.helper:
             listener.helper.wait()
         _load_association()
@@ -65,3 +67,4 @@ if __name__ == "__main__":
         _load_association()
     else:
         warm_up(print)
+        _load_solver(Solver(estimator="arce"))  # an image that is built now may run any config

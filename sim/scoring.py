@@ -1,6 +1,7 @@
 """Score estimates against the truth of their dwells."""
 
 import math
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -38,7 +39,10 @@ class Errors:
 
 @dataclass
 class Scorecard:
-    """An estimate's target is that of its detection. Echoes are counted at the receivers."""
+    """An estimate's target is that of its detection, or with none that of most of its echoes.
+
+    Precision and recall count the receivers' echoes of what the transmitter heard.
+    """
 
     ids: Sequence[str]
     fix: Errors = field(default_factory=Errors)
@@ -60,9 +64,9 @@ class Scorecard:
 
     def add_estimate(self, dwell: SimulatedDwell, estimate: Estimate) -> Floats | None:
         """Returns the target's true position, or None for a ghost."""
-        target = dwell.sources[0][estimate.detection]
-        for echo in estimate.measurements[1:]:
-            source = dwell.sources[self.ids.index(echo.sensor)][echo.index]
+        sources = [dwell.sources[self.ids.index(e.sensor)][e.index] for e in estimate.measurements]
+        target = sources[0] if estimate.detection >= 0 else statistics.mode(sources)
+        for source in sources[1:] if estimate.detection >= 0 else ():
             self.used_echoes += 1
             self.right_echoes += source == target != CLUTTER
         if target == CLUTTER:

@@ -9,14 +9,18 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
+from fusion_node.config.air import leg_lengths_m
 from fusion_node.config.network import Network
-from fusion_node.solver.model.beam import Beam, beam_axes, beam_tangents, range_limits
+from fusion_node.config.view import in_beam, within_limits
+from fusion_node.solver.model.beam import Beam
 from fusion_node.solver.model.sampling import directions_in
 from fusion_node.wire.messages import VERSION, Report
 from sim.noise import Floats
 from sim.scenario import Scenario, Target
 
 CLUTTER = -1
+# Random targets that the limits rule out are drawn again, this many times at most.
+_MAX_DRAWS = 200
 
 
 class SimulatedDwell(NamedTuple):
@@ -32,18 +36,6 @@ def position_at(target: Target, time_s: float) -> tuple[float, float, float]:
     spin = -1j * math.radians(target.turn_rate_deg_per_s)
     travel = complex(v_east, v_north) * ((cmath.exp(spin * time_s) - 1) / spin if spin else time_s)
     return east + travel.real, north + travel.imag, up + v_up * time_s
-
-
-def in_beam(beam: Beam | None, offsets_m: Floats) -> Floats:
-    """Which of these (n, 3) offsets from the transmitter are lit."""
-    low, high = range_limits(beam)
-    distances = np.linalg.norm(offsets_m, axis=1)
-    lit = (low <= distances) & (distances <= high)
-    if beam:
-        x, y, z = np.array(beam_axes(beam)) @ offsets_m.T
-        tan_a, tan_e = beam_tangents(beam)
-        lit &= (np.abs(y) <= tan_a * x) & (np.abs(z) <= tan_e * x)
-    return np.asarray(lit)
 
 
 class Traffic:
@@ -78,7 +70,7 @@ class Traffic:
         for i, velocity in self._velocities.items():
             sensors[i] += velocity * time_s
         targets = self._targets(time_s, beam, sensors[0], rng)
-        lit = np.flatnonzero(in_beam(beam, targets - sensors[0]))
+        lit = np.flatnonzero(in_beam(network.world, beam, sensors[0], targets))
         paths, sigmas, heard = self._echoes(targets[lit], sensors, rng)
         offsets = network.path_offsets_m(sensors.tolist())
 
@@ -116,10 +108,14 @@ class Traffic:
             [position_at(target, time_s) for target in self._scenario.targets]
         ).reshape(-1, 3)
         if drawn := self._scenario.random_targets:
-            ranges = rng.uniform(drawn.range_min_m, drawn.range_max_m, (drawn.count, 1))
-            targets = np.concatenate(
-                [targets, origin + ranges * directions_in(beam, drawn.count, rng)]
-            )
+            new = np.empty((0, 3))
+            for _ in range(_MAX_DRAWS):
+                ranges = rng.uniform(drawn.range_min_m, drawn.range_max_m, (drawn.count, 1))
+                more = origin + ranges * directions_in(beam, drawn.count, rng)
+                allowed = within_limits(self._network.world, self._network.positions_m, more)
+                if len(new := np.concatenate([new, more[allowed]])) >= drawn.count:
+                    break
+            targets = np.concatenate([targets, new[: drawn.count]])
         return targets
 
     def _echoes(
@@ -127,7 +123,7 @@ class Traffic:
     ) -> tuple[list[list[float]], list[list[float]], list[list[bool]]]:
         """For each sensor and target: the noisy path, the delay's sigma, and whether it is heard."""
         scenario = self._scenario
-        distances = np.linalg.norm(targets[:, None] - sensors, axis=2)
+        distances = leg_lengths_m(self._network.world, sensors, targets[:, None])
         sigmas_s = scenario.noise.sigmas_s(distances, self._snr_db)
         paths = rng.normal(distances + distances[:, :1], sigmas_s * self._network.speed_mps)
         if outliers := scenario.outliers:

@@ -3,8 +3,10 @@ import contextlib
 import pytest
 from hypothesis import HealthCheck, settings
 
+from fusion_node import locate
 from fusion_node.warmup import warm_up
 from tests.support.live import LiveNode, LiveRadar
+from tests.support.scenes import PAPER
 
 settings.register_profile(
     "seeded",
@@ -21,6 +23,7 @@ def pytest_sessionstart(session):
     """Compile once, here, so that the workers and the processes under test find the cache filled."""
     if not hasattr(session.config, "workerinput"):
         warm_up(print)
+        locate(PAPER.positions_m, [1e-4] * 5, 1e-7, estimator="arce")
 
 
 @pytest.fixture

@@ -9,15 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from fusion_node.association.echoes import Hypothesis
-from fusion_node.solver.options import AMBIGUOUS, SOLVED
-from fusion_node.solver.records import (
-    COVARIANCE,
-    FLAGS,
-    OUTCOME,
-    POSITION,
-    POSTERIOR_COVARIANCE,
-    POSTERIOR_MEAN,
-)
+from fusion_node.solver.engine import Solution
+from fusion_node.solver.options import AMBIGUOUS
 
 _LEAST_LOG_ODDS = math.log(0.002)
 _MOST_ALTERNATIVES = 6
@@ -47,25 +40,22 @@ def alternatives_to(chosen: list[Hypothesis], wishes: list[list[Hypothesis]]) ->
     return found
 
 
-def blend(result: list[float], others: Sequence[list[float]], odds: Sequence[float]) -> None:
-    """Replace a result row's posterior by its mixture with the other rows'."""
-    solved = [
-        (1.0, result),
-        *((o, row) for o, row in zip(odds, others, strict=True) if row[OUTCOME] == SOLVED),
-    ]
-    weights = np.array([weight for weight, _ in solved])
-    weights /= weights.sum()
-    moments = np.array([row[POSTERIOR_MEAN : POSTERIOR_COVARIANCE + 9] for _, row in solved])
-    mean = weights @ moments[:, :3]
-    offsets, miss = moments[:, :3] - mean, mean - result[POSITION : POSITION + 3]
-    covariance = (weights @ moments[:, 3:]).reshape(3, 3) + (offsets.T * weights) @ offsets
+def blended(own: Solution, others: Sequence[tuple[float, Solution]]) -> Solution:
+    """A solution whose posterior is the mixture of its own and, by their odds, the others'."""
+    odds, solutions = zip((1.0, own), *others, strict=True)
+    weights = np.array(odds) / sum(odds)
+    means = np.array([solution.posterior_mean_m for solution in solutions])
+    spreads = np.array([solution.posterior_covariance_m2 for solution in solutions])
+    mean = weights @ means
+    offsets, miss = means - mean, mean - own.position_m
+    covariance = (weights @ spreads.reshape(-1, 9)).reshape(3, 3) + (offsets.T * weights) @ offsets
     covariance = 0.5 * (covariance + covariance.T)
-    for column, matrix in (
-        (POSTERIOR_COVARIANCE, covariance),
-        (COVARIANCE, covariance + miss[:, None] * miss),
-    ):
-        matrix.flat[::4] += 1e-14 * matrix.trace()  # as the solver does, against rounding
-        result[column : column + 9] = matrix.ravel().tolist()
-    result[POSTERIOR_MEAN : POSTERIOR_MEAN + 3] = mean.tolist()
-    if weights[0] < _CONFIDENT:
-        result[FLAGS] = int(result[FLAGS]) | AMBIGUOUS
+    about_fix = covariance + miss[:, None] * miss
+    for matrix in (covariance, about_fix):
+        matrix.flat[::4] += 1e-13 * matrix.trace()  # as the solver does, against rounding
+    return own._replace(
+        covariance_m2=about_fix.tolist(),
+        posterior_mean_m=mean.tolist(),
+        posterior_covariance_m2=covariance.tolist(),
+        flags=own.flags | (AMBIGUOUS if weights[0] < _CONFIDENT else 0),
+    )

@@ -7,20 +7,26 @@ enough for the paths to be nearly linear across them; what is not linear counts 
 import math
 from typing import NamedTuple
 
-from fusion_node.solver.model.beam import Vector
-from fusion_node.solver.model.charts import face_axes
+from fusion_node.solver.model.limits import limits_at
+from fusion_node.solver.model.paths import path_to
+from fusion_node.solver.model.scene import place
+from fusion_node.solver.model.view import face_axes
+from fusion_node.solver.numerics.arrays import Axes, Record, Records, Vector
 from fusion_node.solver.numerics.jit import kernel
 from fusion_node.solver.numerics.linalg import (
-    Axes,
+    TINY,
     combine,
     coordinates,
     cross,
     dot,
+    form,
     moved,
+    norm,
     plus_outer,
     scaled,
     unit,
 )
+from fusion_node.solver.numerics.slabs import truncated_normal
 
 _TILE_HALF_WIDTH = math.radians(15.01)
 MAX_TILES = 54
@@ -81,25 +87,35 @@ def first_belief(tile: Tile, path: float, sigma: float) -> Belief:
 
 
 @kernel
-def predict(tile: Tile, belief: Belief, around: Belief, site: Vector) -> Prediction:
-    """A receiver's path, linearised at the mean of `around`."""
-    r, u, v = around.mean
+def point_of(tile: Tile, belief: Belief) -> Vector:
+    r, u, v = belief.mean
+    return scaled(combine(tile.axes, (1.0, u, v)), r / math.sqrt(1.0 + u * u + v * v))
+
+
+@kernel
+def _by_state(tile: Tile, belief: Belief, gradient: Vector) -> Vector:
+    """A gradient by position as one by range, u and v."""
+    r, u, v = belief.mean
     shrink = 1.0 / math.sqrt(1.0 + u * u + v * v)
-    x, y, z = coordinates(tile.axes, site)
+    x, y, z = coordinates(tile.axes, gradient)
     along = (x + y * u + z * v) * shrink
-    across2 = abs(x * x + y * y + z * z - along * along)
-    distance = math.sqrt((r - along) ** 2 + across2) + 1e-15 * abs(r)
-    lever = r / distance
-    slopes = (
-        1.0 + (r - along) / distance,
-        lever * shrink * (along * u * shrink - y),
-        lever * shrink * (along * v * shrink - z),
-    )
-    curvature = lever * (abs(along) + lever * across2 / distance)
+    return along, r * shrink * (y - along * u * shrink), r * shrink * (z - along * v * shrink)
+
+
+@kernel
+def predict(tile: Tile, belief: Belief, around: Belief, path: Record) -> Prediction:
+    """A path, linearised at the mean of `around`."""
+    point, site = point_of(tile, around), place(path)
+    length, gradient = path_to(path, point)
+    slopes = _by_state(tile, around, gradient)
+    # The path's second derivative by direction is at most this.
+    inverse, along = 1.0 / (norm(moved(point, -1.0, site)) + TINY), dot(site, point)
+    across2 = abs(dot(site, site) * dot(point, point) - along * along)
+    curvature = inverse * (abs(along) + across2 * inverse * inverse)
     bend = 0.5 * curvature * (around.covariance[1][1] + around.covariance[2][2])
     gain = combine(belief.covariance, slopes)
-    path = r + distance + dot(slopes, moved(belief.mean, -1.0, around.mean))
-    return Prediction(path, abs(dot(slopes, gain)) + 2.0 * bend * bend, gain)
+    length += dot(slopes, moved(belief.mean, -1.0, around.mean))
+    return Prediction(length, abs(dot(slopes, gain)) + 2.0 * bend * bend, gain)
 
 
 @kernel
@@ -116,26 +132,23 @@ def updated(belief: Belief, prediction: Prediction, path: float, sigma: float) -
 
 
 @kernel
-def _chance_within(tile: Tile, belief: Belief, normal: Vector) -> float:
-    """The probability that the direction is on the inner side of one face of the beam."""
-    x, y, z = coordinates(tile.axes, normal)
-    slopes = (0.0, y, z)
-    variance = abs(dot(slopes, combine(belief.covariance, slopes))) + 1e-300
-    return 0.5 * math.erfc(-(x + dot(slopes, belief.mean)) / math.sqrt(2.0 * variance))
-
-
-@kernel
-def log_prior_correction(tile: Tile, belief: Belief, tan_a: float, tan_e: float) -> float:
-    """What turns a score under the tile's Gaussian prior into one under the uniform beam."""
+def log_prior_correction(scene: Record, paths: Records, tile: Tile, belief: Belief) -> float:
+    """What turns a score under the tile's Gaussian prior into one that is uniform within the limits."""
     _, u, v = belief.mean
     spread = (u * u + belief.covariance[1][1]) / tile.variance_u
     spread += (v * v + belief.covariance[2][2]) / tile.variance_v
     share = 0.5 * math.sqrt(tile.variance_u * tile.variance_v)  # 2π√det over the sphere's 4π
+    point, tan_a, tan_e = point_of(tile, belief), scene.tan_azimuth, scene.tan_elevation
     if tan_a > 0.0:
+        if point[0] <= 0.0:
+            return -math.inf
         sines = tan_a * tan_e / math.sqrt((1.0 + tan_a * tan_a) * (1.0 + tan_e * tan_e))
         share *= math.pi / math.asin(sines)
-        for axis, tangent in (((0.0, 1.0, 0.0), tan_a), ((0.0, 0.0, 1.0), tan_e)):
-            forward = scaled((1.0, 0.0, 0.0), tangent)
-            left = _chance_within(tile, belief, moved(forward, 1.0, axis))
-            share *= max(left + _chance_within(tile, belief, moved(forward, -1.0, axis)) - 1.0, 0.0)
-    return 0.5 * spread + math.log(share)
+    total = 0.5 * spread + math.log(share)
+    for limit in limits_at(scene, paths, point):
+        if limit.low > -math.inf or limit.high < math.inf:
+            variance = abs(form(belief.covariance, _by_state(tile, belief, limit.normal))) + TINY
+            total += truncated_normal(
+                limit.low / math.sqrt(variance), limit.high / math.sqrt(variance)
+            )[0]
+    return total

@@ -1,16 +1,17 @@
 """A dwell's echoes in one array, and the search for the sets of them that one target explains."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fusion_node.association.hypotheses import MAX_WIDTH, MISS, STEP, TAKEN, search_echoes
 from fusion_node.config.network import Network
-from fusion_node.fusion.dwell import Dwell
-from fusion_node.solver.engine import Geometries
-from fusion_node.wire.messages import MAX_DELAYS
+from fusion_node.solver.geometries import Geometries
+from fusion_node.solver.model.paths import PATH
+from fusion_node.solver.model.scene import SCENE
+from fusion_node.wire.messages import MAX_DELAYS, Report
 
 # What a call from Python costs, in the search's own unit of work.
 _CALL_WORK = 1000
@@ -40,15 +41,24 @@ class EchoSearch:
         self._miss_score = math.log(
             max(1 - settings.detection_probability, _LEAST_MISS_PROBABILITY)
         )
+        self._scene, self._paths = np.zeros(1, SCENE), np.zeros(m, PATH)
         self._steps = np.zeros((m, MAX_WIDTH), STEP)
         self._gated = np.empty(MAX_DELAYS + 1, np.int64)
         self._chosen, self._scores = np.empty((MAX_WIDTH, m), np.int64), np.empty(MAX_WIDTH)
 
-    def load(self, dwell: Dwell, slot: int, offsets_m: Sequence[float]) -> None:
+    def load(
+        self,
+        reports: Mapping[int, Report],
+        slot: int,
+        range_limits_m: tuple[float, float],
+        offsets_m: Sequence[float],
+    ) -> None:
+        """`reports` are by the index of their sensor."""
+        self._range_limits = float(range_limits_m[0]), float(range_limits_m[1])
         speed, starts, miss_scores = self._network.speed_mps, [0], []
         self.work, self.paths, self.sigmas, self.sources = 0, [], [], []
         for i, (offset, sigma_s) in enumerate(zip(offsets_m, self._network.sigmas_s, strict=True)):
-            if report := dwell.reports.get(i):
+            if report := reports.get(i):
                 count = len(report.delays_s)
                 self.paths += [speed * delay + offset for delay in report.delays_s]
                 self.sigmas += [speed * sigma for sigma in report.sigma_s or [sigma_s] * count]
@@ -66,14 +76,17 @@ class EchoSearch:
     def hypotheses(self, detection: int) -> list[Hypothesis]:
         """Those with enough echoes that beat clutter, best first, and then NO_TARGET."""
         count, work = search_echoes(
-            self._geometries.frames,
+            self._geometries.scenes,
             self._geometries.sites,
             self._slot,
+            self._range_limits,
             self._echoes,
             self._starts,
             self._miss_scores,
             self._hit_score,
             detection,
+            self._scene,
+            self._paths,
             self._steps,
             self._gated,
             self._chosen,

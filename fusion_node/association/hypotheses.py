@@ -6,9 +6,6 @@ keeps a fixed number of partial sets, so its cost is linear in the receivers and
 
 import math
 
-import numpy as np
-from numpy.typing import NDArray
-
 from fusion_node.association.belief import (
     MAX_TILES,
     Belief,
@@ -17,18 +14,19 @@ from fusion_node.association.belief import (
     first_belief,
     log_density,
     log_prior_correction,
+    point_of,
     predict,
     tile_at,
     tile_count,
     updated,
 )
-from fusion_node.solver.edmar.bounds import in_gate, squared_bounds
-from fusion_node.solver.model.layout import place
+from fusion_node.solver.edmar.bounds import in_gate
+from fusion_node.solver.model.limits import aim, set_range_limits
+from fusion_node.solver.model.paths import in_vacuum, refract, set_path
+from fusion_node.solver.model.scene import place
+from fusion_node.solver.numerics.arrays import Floats, Integers, Record, Records, record_type
 from fusion_node.solver.numerics.jit import entry, kernel
-from fusion_node.solver.numerics.linalg import dot
-from fusion_node.solver.records import Floats, Record, Records, float_record
-
-Integers = NDArray[np.int64]
+from fusion_node.solver.numerics.linalg import norm
 
 # A dwell's echoes are the columns of an array with these rows, sensor after sensor.
 PATH, SIGMA, TAKEN = range(3)
@@ -37,7 +35,7 @@ MISS = -1
 _BASE_WIDTH, _WIDTH_PER_TILE = 28, 4
 MAX_WIDTH = _BASE_WIDTH + _WIDTH_PER_TILE * MAX_TILES
 # One partial set after one receiver: its last choice, the set that it grew from, and its belief.
-STEP = float_record(
+STEP = record_type(
     *("score", "parent", "echo", "tile", "r", "u", "v", "rr", "ru", "rv", "uu", "uv", "vv"),
     *("path", "variance", "gain_r", "gain_u", "gain_v"),
 )
@@ -70,21 +68,26 @@ def _weakest(steps: Records) -> int:
 
 
 @kernel
-def _tile_of(frame: Record, step: Record) -> Tile:
-    return tile_at(frame.tan_azimuth, frame.tan_elevation, int(step.tile))
+def _tile_of(scene: Record, step: Record) -> Tile:
+    return tile_at(scene.tan_azimuth, scene.tan_elevation, int(step.tile))
 
 
 @kernel
 def _gate(
-    echoes: Floats, detection: int, site: Record, first: int, end: int, gated: Integers
+    scene: Record,
+    echoes: Floats,
+    detection: int,
+    site: Record,
+    first: int,
+    end: int,
+    gated: Integers,
 ) -> int:
     """List a receiver's choices: a miss, then each free echo within Algorithm 1's bounds."""
-    b, norm2 = 0.5 * echoes[PATH, detection], dot(place(site), place(site))
-    lower, upper = squared_bounds(norm2, site.dot_min, site.dot_max, b)
+    b = 0.5 * echoes[PATH, detection]
     gated[0], count = MISS, 1
     for echo in range(first, end):
         variance = echoes[SIGMA, echo] ** 2 + echoes[SIGMA, detection] ** 2
-        if not echoes[TAKEN, echo] and in_gate(echoes[PATH, echo] - b, variance, lower, upper):
+        if not echoes[TAKEN, echo] and in_gate(scene, site, b, echoes[PATH, echo] - b, variance):
             gated[count] = echo
             count += 1
     return count
@@ -124,32 +127,45 @@ def _extend(
 
 @kernel
 def _rescore(
-    frame: Record, sites: Records, last: Record, echoes: Floats, chosen: Integers
+    scene: Record, paths: Records, last: Record, echoes: Floats, chosen: Integers
 ) -> float:
-    """The log density of a whole set's echoes, with the paths linearised where the set points."""
-    tile, around, total = _tile_of(frame, last), _belief_of(last), 0.0
+    """The log density of a whole set's echoes, with the paths linearised where the set points.
+
+    It writes the set, and its air, into `paths`.
+    """
+    tile, around, total = _tile_of(scene, last), _belief_of(last), 0.0
+    for i in range(len(paths)):
+        paths[i].measured = math.nan if chosen[i] == MISS else echoes[PATH, chosen[i]]
     for _ in range(2):
-        belief, total = first_belief(tile, echoes[PATH, chosen[0]], echoes[SIGMA, chosen[0]]), 0.0
-        for i in range(1, len(sites)):
+        point = point_of(tile, around)
+        refract(scene, paths, point)
+        belief, total = (
+            first_belief(tile, in_vacuum(paths[0], point), echoes[SIGMA, chosen[0]]),
+            0.0,
+        )
+        for i in range(1, len(paths)):
             if chosen[i] != MISS:
-                path, sigma = echoes[PATH, chosen[i]], echoes[SIGMA, chosen[i]]
-                prediction = predict(tile, belief, around, place(sites[i]))
+                path, sigma = paths[i].measured, echoes[SIGMA, chosen[i]]
+                prediction = predict(tile, belief, around, paths[i])
                 total += log_density(prediction, path, sigma)
                 belief = updated(belief, prediction, path, sigma)
         around = belief
-    return total + log_prior_correction(tile, around, frame.tan_azimuth, frame.tan_elevation)
+    return total + log_prior_correction(scene, paths, tile, around)
 
 
 @entry
 def search_echoes(
-    frames: Records,
+    scenes: Records,
     sites: Records,
     slot: int,
+    range_limits: tuple[float, float],
     echoes: Floats,
     starts: Integers,
     miss_scores: Floats,
     hit_score: float,
     detection: int,
+    own_scene: Records,
+    paths: Records,
     steps: Records,
     gated: Integers,
     chosen: Integers,
@@ -157,27 +173,36 @@ def search_echoes(
 ) -> tuple[int, int]:
     """Write candidate sets into the rows of `chosen`, an echo or MISS for each sensor, and `scores`.
 
-    Sensor i owns the echoes from starts[i] to starts[i + 1]. Returns the number of sets, and the
+    Sensor i owns the echoes from starts[i] to starts[i + 1], and the arrays from `own_scene` to
+    `gated` are scratch space. Returns the number of sets, and the
     work done, in comparisons of an echo with a prediction.
     """
-    frame, m = frames[slot], sites.shape[1]
-    count = tile_count(frame.tan_azimuth, frame.tan_elevation)
+    own_scene[0] = scenes[slot]
+    scene, m = own_scene[0], sites.shape[1]
+    set_range_limits(scene, range_limits[0], range_limits[1])
+    aim(scene, 0.5 * echoes[PATH, detection])
+    for i in range(m):
+        set_path(paths[i], place(sites[slot, i]), 2, math.nan, 1.0)
+    count = tile_count(scene.tan_azimuth, scene.tan_elevation)
     width, work = _BASE_WIDTH + _WIDTH_PER_TILE * count, starts[m] // 8
     for k in range(count):
         step = steps[0, k]
         step.tile, step.score = k, 0.0
-        tile = _tile_of(frame, step)
+        tile = _tile_of(scene, step)
         _store(step, first_belief(tile, echoes[PATH, detection], echoes[SIGMA, detection]))
 
-    tile_index, tile = 0, _tile_of(frame, steps[0, 0])
+    tile_index, tile = 0, _tile_of(scene, steps[0, 0])
     for i in range(1, m):
         site = sites[slot, i]
-        choices = _gate(echoes, detection, site, starts[i], starts[i + 1], gated)
+        choices = _gate(scene, echoes, detection, site, starts[i], starts[i + 1], gated)
+        # Until a set says where its target is, the range takes up the air, all but this much.
+        air = 1e-6 * scene.refractivity * norm(place(site))
         for step in steps[i - 1, : count if choices > 1 else 0]:
             if step.tile != tile_index:
-                tile_index, tile = int(step.tile), _tile_of(frame, step)
+                tile_index, tile = int(step.tile), _tile_of(scene, step)
             belief = _belief_of(step)
-            step.path, step.variance, gain = predict(tile, belief, belief, place(site))
+            step.path, variance, gain = predict(tile, belief, belief, paths[i])
+            step.variance = variance + air * air
             step.gain_r, step.gain_u, step.gain_v = gain
         work += count * (choices + 4)
         parents, children = steps[i - 1, :count], steps[i, :width]
@@ -188,6 +213,6 @@ def search_echoes(
         for i in range(m - 1, 0, -1):
             chosen[k, i], at = int(steps[i, at].echo), int(steps[i, at].parent)
             score += miss_scores[i] if chosen[k, i] == MISS else hit_score
-        score += _rescore(frame, sites[slot], steps[m - 1, k], echoes, chosen[k])
+        score += _rescore(scene, paths, steps[m - 1, k], echoes, chosen[k])
         scores[k] = score if abs(score) < math.inf else -math.inf
     return count, work

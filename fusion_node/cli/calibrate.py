@@ -73,7 +73,7 @@ def _rmse(network: Network, rows: list[Row]) -> str:
     from fusion_node.offline.tables.solving import Score, solve_rows
     from fusion_node.warmup import warm_up
 
-    warm_up(note)
+    warm_up(note, network)
     score = Score()
     for row, estimate, _ in solve_rows(network, rows):
         score.add(row, estimate)

@@ -26,7 +26,7 @@ def run(arguments: argparse.Namespace) -> None:
     from fusion_node.warmup import warm_up
 
     print(f"{network.path} is valid.\n{_summary(network)}\n", flush=True)
-    warm_up(note)
+    warm_up(note, network)
     results = [resolution_at(network, range_m) for range_m in typical_ranges_m(network)]
     gains = [result.beam_error_m / result.posterior_error_m for result in results]
     table = Table(box=None, pad_edge=False, padding=(0, 1, 0, 0))

@@ -29,7 +29,7 @@ def run(arguments: argparse.Namespace) -> int:
     from fusion_node.offline.tables.solving import Score, solve_rows
     from fusion_node.warmup import warm_up
 
-    warm_up(note)
+    warm_up(note, network)
     header = [
         "time_s",
         *_NUMBERS,

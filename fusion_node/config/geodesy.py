@@ -25,6 +25,13 @@ class LocalFrame:
         ]
         self._to_earth = [[float(x) for x in row] for row in zip(centre, *axes, strict=True)]
 
+    @property
+    def earth(self) -> tuple[Vector, Vector]:
+        """The Earth's centre, and the direction of its axis, in local coordinates."""
+        east, north, up = map(float, pymap3d.ecef2enu(0, 0, 0, *self._origin))
+        _, axis_east, axis_north, axis_up = self._to_earth[2]
+        return (east, north, up), (axis_east, axis_north, axis_up)
+
     def local(self, site: Site) -> Vector:
         place = (site.latitude_deg, site.longitude_deg, site.height_m)
         east, north, up = pymap3d.geodetic2enu(*place, *self._origin)

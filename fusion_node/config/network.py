@@ -5,13 +5,16 @@ import statistics
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 from msgspec.structs import astuple
 
+from fusion_node.config.air import heights_and_ups, leg_lengths_m
 from fusion_node.config.geodesy import LocalFrame
 from fusion_node.config.schema import DEFAULT_CONFIG, Config, Receiver, Sensor
 from fusion_node.config.tomlfile import load_toml
 from fusion_node.errors import InputError
-from fusion_node.solver.model.beam import Beam, Vector
+from fusion_node.solver.model.beam import Beam, Vector, beam_axes, beam_tangents, range_limits
+from fusion_node.solver.model.world import World
 
 # No echo travels farther than this; a longer path is a delay in the wrong unit.
 MAX_PATH_M = 3e7
@@ -27,20 +30,23 @@ class Network:
         self.max_delay_s = MAX_PATH_M / self.speed_mps
         self.ids = tuple(sensor.id for sensor in config.sensors)
         self.sigmas_s = tuple(sensor.sigma_s for sensor in config.sensors)
+        self.sigmas_m = tuple(self.speed_mps * sigma for sigma in self.sigmas_s)
         beam = config.transmitter.beam
         self.beam = Beam(*astuple(beam)) if beam else None
         self.frame = self._local_frame()
         self.positions_m = tuple(self._position_of(sensor) for sensor in config.sensors)
         self.reach_m = max(math.dist(self.positions_m[0], other) for other in self.positions_m)
+        self.world = self._world()
         self._refuse_strays()
         self._refuse_wrong_units()
+        self._refuse_limits_without_room()
 
     def path_offsets_m(self, positions_m: Sequence[Vector]) -> list[float]:
         """What to add to speed × reported delay to get the path transmitter → target → sensor."""
         offsets = []
         for sensor, position in zip(self.config.sensors, positions_m, strict=True):
             direct = isinstance(sensor, Receiver) and sensor.delay_reference == "direct_path"
-            baseline = math.dist(position, positions_m[0]) if direct else 0.0
+            baseline = float(leg_lengths_m(self.world, positions_m[0], position)) if direct else 0.0
             offsets.append(baseline - self.speed_mps * sensor.delay_offset_s)
         return offsets
 
@@ -56,6 +62,21 @@ class Network:
             )
         site = self.config.transmitter.site
         return LocalFrame(site) if site else None
+
+    def _world(self) -> World:
+        targets, refractivity = self.config.targets, self.config.node.refractivity
+        if refractivity and self.frame is None:
+            raise InputError(
+                f"{self.path}: node.refractivity needs heights on the Earth; add node.origin, or "
+                "give every sensor a site"
+            )
+        return World(
+            -math.inf if targets.height_min_m is None else targets.height_min_m,
+            math.inf if targets.height_max_m is None else targets.height_max_m,
+            targets.range_max_m or math.inf,
+            refractivity,
+            self.frame.earth if self.frame else None,
+        )
 
     def _position_of(self, sensor: Sensor) -> Vector:
         if sensor.site and self.frame:
@@ -84,6 +105,38 @@ class Network:
                         f"{self.path}: sensor {sensor.id}: {key} = {getattr(sensor, key)} is longer "
                         "than any echo's delay; give it in seconds"
                     )
+
+    def _refuse_limits_without_room(self) -> None:
+        world, (nearest, farthest) = self.world, range_limits(self.beam)
+        heights = heights_and_ups(world, self.positions_m)[0]
+        low, high = heights.min() - world.reach_m, heights.max() + world.reach_m
+        bound_by = "targets.range_max_m"
+        if nearest > world.reach_m + self.reach_m:
+            raise InputError(
+                f"{self.path}: targets.range_max_m ends before the beam's range_min_m begins, "
+                "which leaves no room for a target"
+            )
+        if self.beam and low < world.height_max_m and high > world.height_min_m:
+            low, high = self._heights_in_beam(
+                self.beam, nearest, min(farthest, world.reach_m + self.reach_m)
+            )
+            bound_by = "transmitter.beam"
+        if high <= world.height_min_m or low >= world.height_max_m:
+            key = "height_min_m" if high <= world.height_min_m else "height_max_m"
+            raise InputError(
+                f"{self.path}: targets.{key} leaves no room for a target: {bound_by} reaches "
+                f"heights from {low:,.0f} to {high:,.0f} m only"
+            )
+
+    def _heights_in_beam(
+        self, beam: Beam, nearest_m: float, farthest_m: float
+    ) -> tuple[float, float]:
+        u, v = np.meshgrid(*(np.linspace(-tangent, tangent, 9) for tangent in beam_tangents(beam)))
+        rays = np.column_stack([np.ones(u.size), u.ravel(), v.ravel()]) @ np.array(beam_axes(beam))
+        ranges = np.linspace(nearest_m, max(min(farthest_m, MAX_PATH_M), nearest_m), 100)
+        lines = ranges[:, None, None] * rays / np.linalg.norm(rays, axis=1, keepdims=True)
+        heights = heights_and_ups(self.world, self.positions_m[0] + lines)[0]
+        return float(heights.min()), float(heights.max())
 
 
 def load_network(path: Path | None = None) -> Network:

@@ -58,9 +58,33 @@ class Node(Section, frozen=True):
     id: str = "node"
     propagation_speed_mps: Annotated[float, Meta(ge=1e-3, le=1e10)] = SPEED_OF_LIGHT_MPS
     origin: Site | None = None
+    refractivity: Number = 0.0
 
     def __post_init__(self) -> None:
         check_id(self.id)
+        if self.refractivity and not 50 <= self.refractivity <= 600:
+            raise ValueError(
+                f"refractivity {self.refractivity} is not from 50 to 600; give N-units at height 0, "
+                "(n − 1) × 1e6, such as 315"
+            )
+        if self.refractivity and self.propagation_speed_mps < 0.9999 * SPEED_OF_LIGHT_MPS:
+            raise ValueError(
+                "refractivity slows radio from its speed in a vacuum; remove it, or "
+                "propagation_speed_mps"
+            )
+
+
+class Targets(Section, frozen=True):
+    """Where a target can be."""
+
+    height_min_m: Number | None = None
+    height_max_m: Number | None = None
+    range_max_m: Positive | None = None
+
+    def __post_init__(self) -> None:
+        low, high = self.height_min_m, self.height_max_m
+        if low is not None and high is not None and low >= high:
+            raise ValueError(f"height_min_m {low:g} must be below height_max_m {high:g}")
 
 
 class Input(Section, frozen=True):
@@ -94,6 +118,7 @@ class Solver(Section, frozen=True):
     refine: bool = True
     min_receivers: Annotated[int, Meta(ge=2)] = 2
     reject_outliers: bool = True
+    require_transmitter: bool = True
     geometry_cache_entries: Annotated[int, Meta(ge=256, le=1 << 20)] = 4096
 
     def __post_init__(self) -> None:
@@ -155,6 +180,7 @@ class Config(Section, frozen=True, kw_only=True):
     output: Output = Output()
     http: Http | None = None
     solver: Solver = Solver()
+    targets: Targets = Targets()
     association: Association = Association()
     recording: Recording | None = None
     security: Security | None = None

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fusion_node.solver.model.beam import Vector
+from fusion_node.solver.model.beam import Beam, Vector
 from fusion_node.wire.messages import Estimate, Report
 
 
@@ -17,6 +17,11 @@ class Dwell:
     size: int = 0  # in the units of the join's quota
     estimates: int = 0
     failure: str | None = None  # why it gave none
+
+    @property
+    def beam(self) -> Beam | None:
+        """As the transmitter reported it."""
+        return self.reports[0].beam if 0 in self.reports else None
 
     def positions_m(self, configured: Sequence[Vector]) -> tuple[Vector, ...]:
         """Where the sensors were: as reported, or else as configured."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters
-from fusion_node.solver.engine import Geometries
+from fusion_node.solver.geometries import Geometries
 from fusion_node.solver.model.beam import Beam, Vector
 from fusion_node.solver.options import estimator_named
 
@@ -19,7 +19,7 @@ class GeometryCache:
     def __init__(self, network: Network, counters: Counters) -> None:
         solver = network.config.solver
         self.capacity = solver.geometry_cache_entries
-        self.geometries = Geometries(self.capacity, len(network.ids))
+        self.geometries = Geometries(self.capacity, len(network.ids), network.world)
         self._uses_beam = estimator_named(solver.estimator).uses_beam
         self._fixed_positions = np.array(network.positions_m, dtype=np.float64)
         self._slots: OrderedDict[object, int] = OrderedDict()

@@ -27,13 +27,14 @@ class Join:
     def __init__(self, config: Config, sensors: list[SensorLog], counters: Counters) -> None:
         self.backlog = Backlog(config.input.max_lag_s, counters)
         self.open: OrderedDict[int, Dwell] = OrderedDict()
-        self.looks = 0  # closed dwells that had the transmitter's report
+        self.looks = 0  # closed dwells that could be solved
         self.absent = 0  # one bit for each receiver that is not waited for
         self._settings, self._min_receivers = config.input, config.solver.min_receivers
+        self._needs_transmitter = config.solver.require_transmitter
         self._sensors, self._counters = sensors, counters
         self._everyone = self._awaited = (1 << len(sensors)) - 1
         self._closed = ClosedDwells()
-        self._first_look_at = math.inf
+        self._first_look_at, self._last_look_at = math.inf, -math.inf
 
     def add(self, sensor: SensorLog, report: Report, now: float) -> str | None:
         """Take a report, or return the reason not to."""
@@ -69,40 +70,43 @@ class Join:
             dwell = next(iter(self.open.values()))
             self._counters["dwells_timed_out"] += 1
             self._close(dwell, now)
-            if dwell.present & 1:
+            if self._is_look(dwell):
                 self._notice_absences(dwell, now)
 
     def close_all(self, now: float) -> None:
         for dwell in list(self.open.values()):
             self._close(dwell, now)
 
+    def _is_look(self, dwell: Dwell) -> bool:
+        """Whether the transmitter reported, or need not and enough receivers did."""
+        return bool(dwell.present & 1) or (not self._needs_transmitter and len(dwell.reports) >= 3)
+
     def _close(self, dwell: Dwell, now: float) -> None:
         del self.open[dwell.time_us]
-        has_transmitter = dwell.present & 1
-        looks = self.looks = self.looks + has_transmitter
+        is_look = self._is_look(dwell)
+        looks = self.looks = self.looks + is_look
         sensors = self._sensors
         for index, report in dwell.reports.items():
             sensor, size = sensors[index], _REPORT_OVERHEAD + len(report.delays_s)
             sensor.held -= size
             dwell.size += size
-            if has_transmitter:
+            if is_look:
                 sensor.joined += 1
                 sensor.joined_number, sensor.joined_at = looks, now
-        if not has_transmitter:
+        if not is_look:
             # Not remembered: a receiver's wild times must not use up the transmitter's future ones.
             count_loss(self._counters, "dwells_dropped", "no_transmitter")
             return
         if dwell.present & self.absent:
             self._set_absent(self.absent & ~dwell.present)
         self._closed.add(dwell.time_us, (dwell.opened_at, dwell.present))
-        dwell.closed_at = now
+        dwell.closed_at = self._last_look_at = now
         self.backlog.add(dwell)
 
     def _after_close(self, sensor: SensorLog, closed: Closed, now: float) -> str | None:
         """Why a report for a closed dwell is refused; None if it starts a replay."""
         opened_at, present = closed
-        transmitter = self._sensors[0]
-        quiet_s = now - max(transmitter.last_heard, transmitter.joined_at)
+        quiet_s = now - max(self._sensors[0].last_heard, self._last_look_at)
         if quiet_s >= self._settings.replay_pause_s:
             self._closed = ClosedDwells()
             self._set_absent(0)

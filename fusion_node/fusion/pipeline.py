@@ -3,9 +3,7 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
-from fusion_node.association.alternatives import blend
+from fusion_node.association.alternatives import blended
 from fusion_node.association.associate import associate
 from fusion_node.association.echoes import EchoSearch
 from fusion_node.config.network import Network
@@ -13,14 +11,13 @@ from fusion_node.fusion.counters import Counters, count_loss
 from fusion_node.fusion.dwell import Dwell, Solved
 from fusion_node.fusion.estimates import EstimateMaker
 from fusion_node.fusion.geometry import GeometryCache
-from fusion_node.solver.engine import Engine
+from fusion_node.solver.edmar.bounds import GATE_SIGMAS
+from fusion_node.solver.engine import Engine, Solution
 from fusion_node.solver.model.beam import range_limits
-from fusion_node.solver.options import FAILURES, SOLVED, estimator_named
-from fusion_node.solver.records import OUTCOME, PATHS
+from fusion_node.solver.options import estimator_named
 
-Row = list[float]
 # A detection on its way through the solver: its dwell, which delay of each sensor it uses, and the
-# odds of its alternatives, whose rows follow its own.
+# odds of its alternatives, which are queued after it.
 Job = tuple[Dwell, Sequence[int], Sequence[float]]
 
 
@@ -36,11 +33,13 @@ class Pipeline:
             refine=solver.refine,
             reject_outliers=solver.reject_outliers,
             min_receivers=solver.min_receivers,
+            needs_transmitter=solver.require_transmitter,
             needs_support=True,
         )
         self._make_estimate = EstimateMaker(network, run).make
         self._offsets_m = network.path_offsets_m(network.positions_m)
-        self._misses = [math.nan] * m + [network.speed_mps * sigma for sigma in network.sigmas_s]
+        self._misses = [math.nan] * m
+        self._beam_moves = False
         self._first_delays = (0,) * m
 
     def solve(self, dwells: list[Dwell]) -> Solved:
@@ -48,11 +47,10 @@ class Pipeline:
         capacity = self._cache.capacity
         if len(dwells) > capacity:  # a batch must not evict its own geometries
             return self.solve(dwells[:capacity]) + self.solve(dwells[capacity:])
-        rows: list[Row] = []
         jobs: list[Job] = []
         for dwell in dwells:
-            self._prepare(dwell, rows, jobs)
-        solved = self._run(rows, jobs) if rows else []
+            self._prepare(dwell, jobs)
+        solved = self._run(jobs) if jobs else []
 
         counters = self._counters
         for dwell in dwells:
@@ -64,16 +62,11 @@ class Pipeline:
             else:
                 count_loss(counters, "dwells_dropped", dwell.failure or "degenerate")
         counters["estimates_published"] += len(solved)
-        return [(dwell, self._make_estimate(dwell, used, result)) for dwell, used, result in solved]
+        return [(dwell, self._make_estimate(dwell, used, found)) for dwell, used, found in solved]
 
-    def _prepare(self, dwell: Dwell, rows: list[Row], jobs: list[Job]) -> None:
-        """Add a row for each detection of the dwell that is worth solving."""
-        network, reports = self._network, dwell.reports
-        detections = len(reports[0].delays_s)
-        if detections == 0:
-            dwell.failure = "no_detection"
-            return
-        self._counters["detections"] += detections
+    def _prepare(self, dwell: Dwell, jobs: list[Job]) -> None:
+        """Queue each detection of the dwell that is worth solving."""
+        network, reports, solver = self._network, dwell.reports, self._network.config.solver
         heard, crowded, moved = 0, False, None
         for report in reports.values():
             count = len(report.delays_s)
@@ -82,28 +75,40 @@ class Pipeline:
                 crowded |= count > 1
             if report.position_m is not None and moved is None:
                 moved = dwell.positions_m(network.positions_m)
-        if heard <= network.config.solver.min_receivers:
+        detections = 0
+        if own := reports.get(0):
+            detections, self._beam_moves = len(own.delays_s), own.beam is not None
+        receivers = heard - (detections > 0)
+        if not detections:
+            if solver.require_transmitter or crowded or receivers < max(solver.min_receivers, 3):
+                dwell.failure = "no_detection"
+                return
+            detections = 1
+        self._counters["detections"] += detections
+        if receivers < solver.min_receivers:
             self._drop(dwell, "too_few_receivers", detections)
             return
 
-        beam = reports[0].beam or network.beam
-        slot = self._cache.slot(beam, moved)
+        # With no report of a transmitter that steers its beam, nobody knows where that pointed.
+        beam = (own.beam or network.beam) if own else None if self._beam_moves else network.beam
+        slot, limits = self._cache.slot(beam, moved), range_limits(beam)
         offsets_m = self._offsets_m if moved is None else network.path_offsets_m(moved)
-        row = [slot, *range_limits(beam), *self._misses]
         if crowded:
-            self._search.load(dwell, slot, offsets_m)
-            self._prepare_crowded(dwell, row, rows, jobs)
+            self._search.load(reports, slot, limits, offsets_m)
+            self._prepare_crowded(dwell, slot, limits, jobs)
             return
-        speed, sigmas = network.speed_mps, PATHS + len(offsets_m)
+        speed, paths, sigmas = network.speed_mps, self._misses.copy(), list(network.sigmas_m)
         for i, report in reports.items():
             if report.delays_s:
-                row[PATHS + i] = speed * report.delays_s[0] + offsets_m[i]
+                paths[i] = speed * report.delays_s[0] + offsets_m[i]
                 if report.sigma_s:
-                    row[sigmas + i] = speed * report.sigma_s[0]
-        rows.append(row)
+                    sigmas[i] = speed * report.sigma_s[0]
+        self._engine.add(slot, limits, paths, sigmas)
         jobs.append((dwell, self._first_delays, ()))
 
-    def _prepare_crowded(self, dwell: Dwell, blank: Row, rows: list[Row], jobs: list[Job]) -> None:
+    def _prepare_crowded(
+        self, dwell: Dwell, slot: int, limits: tuple[float, float], jobs: list[Job]
+    ) -> None:
         search, m = self._search, len(self._first_delays)
         detections = len(dwell.reports[0].delays_s)
         self._counters["dwells_associated"] += 1
@@ -113,31 +118,34 @@ class Pipeline:
             self._drop(dwell, "too_costly", detections - len(hypotheses))
         for detection, (own, others) in enumerate(hypotheses):
             if not own.echoes:
-                self._drop(dwell, "no_support")
+                range_m, slack_m = (
+                    search.paths[detection] / 2,
+                    GATE_SIGMAS * search.sigmas[detection] / 2,
+                )
+                is_in_range = limits[0] - slack_m <= range_m <= limits[1] + slack_m
+                self._drop(dwell, "no_support" if is_in_range else "outside_limits")
                 continue
             for hypothesis in (own, *(other for _, other in others)):
-                row = blank.copy()
+                paths, sigmas = self._misses.copy(), list(self._network.sigmas_m)
                 for echo in (detection, *hypothesis.echoes):
-                    column = PATHS + search.sources[echo][0]
-                    row[column], row[column + m] = search.paths[echo], search.sigmas[echo]
-                rows.append(row)
+                    sensor = search.sources[echo][0]
+                    paths[sensor], sigmas[sensor] = search.paths[echo], search.sigmas[echo]
+                self._engine.add(slot, limits, paths, sigmas)
             used = dict(search.sources[echo] for echo in (detection, *own.echoes))
             jobs.append((dwell, [used.get(i, 0) for i in range(m)], [odds for odds, _ in others]))
 
-    def _run(self, rows: list[Row], jobs: list[Job]) -> list[tuple[Dwell, Sequence[int], Row]]:
-        array = np.empty((len(rows), self._engine.result_width))
-        self._engine.solve(np.array(rows, np.float64), array)
-        solved, results = [], iter(array.tolist())
+    def _run(self, jobs: list[Job]) -> list[tuple[Dwell, Sequence[int], Solution]]:
+        solved, solutions = [], iter(self._engine.solve_queued())
         for dwell, used, odds in jobs:
-            result = next(results)
-            others = [next(results) for _ in odds] if odds else ()
-            if result[OUTCOME] != SOLVED:
-                self._drop(dwell, FAILURES[int(result[OUTCOME])][0])
+            solution = next(solutions)
+            others = [(each, next(solutions)) for each in odds] if odds else ()
+            if isinstance(solution, str):
+                self._drop(dwell, solution)
                 continue
-            if odds:
-                blend(result, others, odds)
+            if others:
+                solution = blended(solution, [(k, s) for k, s in others if not isinstance(s, str)])
             dwell.estimates += 1
-            solved.append((dwell, used, result))
+            solved.append((dwell, used, solution))
         return solved
 
     def _drop(self, dwell: Dwell, reason: str, detections: int = 1) -> None:

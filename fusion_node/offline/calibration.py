@@ -9,6 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from fusion_node.config.air import leg_lengths_m
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Config, Sensor
 from fusion_node.offline.tables.reader import Row
@@ -33,7 +34,7 @@ class SensorFit(NamedTuple):
 def fit_sensors(network: Network, rows: Sequence[Row]) -> list[SensorFit | None]:
     """A fit for each sensor; None for one with too few delays. Every row must have truth."""
     truth = np.array([row.truth_m for row in rows], dtype=np.float64)
-    distances = np.linalg.norm(truth[:, None] - np.array(network.positions_m), axis=2)
+    distances = leg_lengths_m(network.world, network.positions_m, truth[:, None])
     paths = distances + distances[:, :1] - network.path_offsets_m(network.positions_m)
     errors = np.array([row.delays_s for row in rows]) - paths / network.speed_mps
     fits: list[SensorFit | None] = []

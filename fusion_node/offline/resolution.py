@@ -11,7 +11,7 @@ from fusion_node.config.network import Network
 from fusion_node.solver.locate import locate
 from fusion_node.solver.model.beam import beam_axes, beam_tangents, range_limits
 from fusion_node.solver.model.sampling import directions_in
-from fusion_node.solver.records import Floats
+from fusion_node.solver.numerics.arrays import Floats
 
 _TRIALS = 1000
 

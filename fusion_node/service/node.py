@@ -113,7 +113,7 @@ def _load_in_background(
             from fusion_node.fusion.pipeline import Pipeline
             from fusion_node.warmup import warm_up
 
-            warm_up(log.info)
+            warm_up(log.info, network)
             loading.set_result(Pipeline(network, counters, run))
         except BaseException as error:
             loading.set_exception(error)

@@ -1,43 +1,88 @@
-"""The Python side of the kernels: the memory that they work in, and their one way in."""
+"""The Python side of the kernels: the memory that they work in, and what goes in and comes out."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from fusion_node.solver.detection import solve_rows
-from fusion_node.solver.edmar.bounds import place_sites
-from fusion_node.solver.model.beam import Beam, beam_axes, beam_tangents
-from fusion_node.solver.options import ARCE, Estimator
-from fusion_node.solver.records import (
-    CELL,
-    FRAME,
-    MAX_CELLS,
-    NODES,
-    PATHS,
-    PER_SENSOR,
-    SENSOR,
-    SITE,
-    Floats,
-    Settings,
+from fusion_node.solver import rows
+from fusion_node.solver.active import Settings, solve_rows
+from fusion_node.solver.edmar.problem import ANCHOR
+from fusion_node.solver.fit.doubt import FAULT, MAX_FAULTS
+from fusion_node.solver.fit.modes import MAX_MODES, MODE
+from fusion_node.solver.geometries import Geometries
+from fusion_node.solver.model.paths import PATH
+from fusion_node.solver.model.scene import SCENE
+from fusion_node.solver.numerics.arrays import Floats, Records
+from fusion_node.solver.options import ARCE, FAILURES, SOLVED, Estimator
+from fusion_node.solver.paper import replace_fixes
+from fusion_node.solver.posterior.quadrature import NODES
+from fusion_node.solver.posterior.sphere import CELL, MAX_CELLS
+
+Matrix = list[list[float]]
+
+
+class Solution(NamedTuple):
+    """One solved detection, in local coordinates."""
+
+    position_m: list[float]
+    covariance_m2: Matrix
+    posterior_mean_m: list[float]
+    posterior_covariance_m2: Matrix
+    flags: int
+    iterations: int | None  # of the EDM stage, if there was one
+    eigenratio: float | None
+    offset_m: float
+    # For each sensor with a delay: its index, δ, the residual, whether it is an outlier, and the
+    # corrected path with its sigma.
+    echoes: list[tuple[int, float, float, bool, float, float]]
+
+
+def scratch_space() -> tuple[Records, ...]:
+    return (
+        np.zeros(MAX_MODES, MODE),
+        np.zeros(MAX_FAULTS, FAULT),
+        np.empty(MAX_CELLS, CELL),
+        np.empty(1, NODES),
+    )
+
+
+_POSITION, _MEAN = (slice(start, start + 3) for start in (rows.POSITION, rows.POSTERIOR_MEAN))
+_C0, _C1, _C2, _P0, _P1, _P2 = (
+    slice(start + k, start + k + 3)
+    for start in (rows.COVARIANCE, rows.POSTERIOR_COVARIANCE)
+    for k in (0, 3, 6)
 )
 
 
-class Geometries:
-    """Numbered slots, each for one arrangement of the sensors and the beam."""
-
-    def __init__(self, slots: int, sensor_count: int) -> None:
-        self.frames = np.zeros(slots, FRAME)
-        self.sites = np.zeros((slots, sensor_count), SITE)
-
-    def fill(self, slot: int, positions_m: ArrayLike, beam: Beam | None) -> None:
-        """Run Algorithm 1 for sensors at these local positions, (m, 3), the transmitter first."""
-        # Another layout would compile a second kernel, and evict the first from the disk cache.
-        positions = np.array(positions_m, np.float64, order="C")
-        self.frames[slot] = (positions[0], beam_axes(beam), *beam_tangents(beam))
-        place_sites(self.frames, self.sites, slot, positions)
+def solution_of(row: list[float]) -> Solution | str:
+    """A result row as a solution, or the name of the reason why it holds none."""
+    if row[rows.OUTCOME] != SOLVED:
+        return FAILURES[int(row[rows.OUTCOME])][0]
+    eigenratio, columns = row[rows.EIGENRATIO], iter(row[rows.PER_SENSOR :])
+    has_edm_stage = math.isfinite(eigenratio)
+    return Solution(
+        row[_POSITION],
+        [row[_C0], row[_C1], row[_C2]],
+        row[_MEAN],
+        [row[_P0], row[_P1], row[_P2]],
+        int(row[rows.FLAGS]),
+        int(row[rows.ITERATIONS]) if has_edm_stage else None,
+        eigenratio if has_edm_stage else None,
+        row[rows.OFFSET],
+        [
+            (i, delta, residual, outlier != 0, path, sigma)
+            for i, (delta, residual, outlier, path, sigma) in enumerate(
+                zip(*[columns] * rows.SENSOR_COLUMNS, strict=True)
+            )
+            if delta == delta  # NaN marks a miss
+        ],
+    )
 
 
 class Engine:
-    """Solves rows of paths against a table of geometries. Each thread needs its own."""
+    """Solves a radar's detections against a table of geometries. Each thread needs its own."""
 
     def __init__(
         self,
@@ -47,23 +92,62 @@ class Engine:
         refine: bool,
         reject_outliers: bool,
         min_receivers: int = 2,
+        needs_transmitter: bool = False,
         needs_support: bool = False,
     ) -> None:
-        sensor_count = geometries.sites.shape[1]
-        self.row_width = PATHS + 2 * sensor_count
-        self.result_width = PER_SENSOR + 3 * sensor_count
+        m = geometries.sites.shape[1]
+        self._queued: list[float] = []
+        self._row_width = rows.PATHS + 2 * m
+        self.result_width = rows.PER_SENSOR + rows.SENSOR_COLUMNS * m
         # ARCE's fix is by definition the optimum for all the delays.
-        reject_outliers &= estimator.method != ARCE
-        settings = Settings(*estimator, refine, reject_outliers, min_receivers, needs_support)
-        self._arguments = (
-            geometries.frames,
-            geometries.sites,
-            np.empty(sensor_count, SENSOR),
-            np.empty(MAX_CELLS, CELL),
-            np.empty(1, NODES),
-            tuple(int(value) for value in settings),
+        rejects = reject_outliers and estimator.method != ARCE
+        settings = Settings(
+            estimator.uses_beam, rejects, min_receivers, needs_transmitter, needs_support
         )
+        tables = geometries.scenes, geometries.sites, np.zeros(1, SCENE)
+        edm_space = np.empty(m, ANCHOR), np.empty(m)
+        choices = tuple(map(int, settings))
+        self._arguments = (*tables, np.empty(m, PATH), *edm_space, *scratch_space(), choices)
+        self._paper_arguments = None
+        if not (refine and estimator.power == 1):
+            self._paper_arguments = (
+                *tables,
+                *edm_space,
+                tuple(map(int, (*estimator, refine, rejects))),
+            )
 
-    def solve(self, rows: Floats, results: Floats) -> None:
-        """Both arrays are C-contiguous; `records` has their columns."""
-        solve_rows(rows, results, *self._arguments)  # type: ignore[arg-type]
+    def add(
+        self,
+        slot: int,
+        range_limits_m: tuple[float, float],
+        paths_m: Sequence[float],
+        sigmas_m: Sequence[float],
+    ) -> None:
+        """Queue one detection: for each sensor its path, or NaN for a miss, and that path's sigma."""
+        self._queued += (slot, *range_limits_m, *paths_m, *sigmas_m)
+
+    def solve_queued(self) -> list[Solution | str]:
+        """For each queued detection its solution, or the name of the reason why it has none."""
+        queued, self._queued = np.array(self._queued, np.float64).reshape(-1, self._row_width), []
+        results = np.empty((len(queued), self.result_width))
+        self._run(queued, results)
+        return list(map(solution_of, results.tolist()))
+
+    def solve_arrays(
+        self,
+        slot: int,
+        range_limits_m: tuple[float, float],
+        paths_m: Floats,
+        sigmas_m: Floats,
+        results: Floats,
+    ) -> None:
+        """Solve (N, m) paths of one geometry into C-contiguous result rows."""
+        inputs = np.empty((len(paths_m), self._row_width))
+        inputs[:, : rows.PATHS] = (slot, *range_limits_m)
+        np.concatenate([paths_m, sigmas_m], axis=1, out=inputs[:, rows.PATHS :])
+        self._run(inputs, results)
+
+    def _run(self, inputs: Floats, results: Floats) -> None:
+        solve_rows(inputs, results, *self._arguments)  # type: ignore[arg-type]
+        if self._paper_arguments:
+            replace_fixes(inputs, results, *self._paper_arguments)  # type: ignore[arg-type]

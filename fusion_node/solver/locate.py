@@ -1,5 +1,6 @@
 """Locate a target from its echo delays."""
 
+import math
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -7,11 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fusion_node.solver import records
-from fusion_node.solver.engine import Engine, Geometries
+from fusion_node.solver import rows
+from fusion_node.solver.engine import Engine
+from fusion_node.solver.geometries import Geometries
 from fusion_node.solver.model.beam import MAX_LENGTH_M, SPEED_OF_LIGHT_MPS, Beam, range_limits
+from fusion_node.solver.model.world import World
+from fusion_node.solver.numerics.arrays import Floats
 from fusion_node.solver.options import ARCE, FAILURES, FLAGS_OF_MASK, SOLVED, estimator_named
-from fusion_node.solver.records import Floats
 
 _CHUNK_ROWS = 2048
 
@@ -35,7 +38,8 @@ class Fix:
     outliers: NDArray[np.bool_]
     """(m,) Which delays disagreed with the rest."""
     flags: tuple[str, ...] | list[tuple[str, ...]]
-    """Any of partial, beam_edge, range_clamped, ambiguous, poor_fit, not_converged."""
+    """Any of partial, beam_edge, range_clamped, height_clamped, ambiguous, poor_fit, long_leg,
+    not_converged."""
     iterations: int | NDArray[np.int64] | None
     """Of the EDM stage; None for an estimator that has none."""
     eigenratio: float | Floats | None
@@ -53,12 +57,15 @@ def locate(
     reject_outliers: bool = True,
     propagation_speed_mps: float = SPEED_OF_LIGHT_MPS,
     threads: int | None = None,
+    height_min_m: float | None = None,
+    height_max_m: float | None = None,
 ) -> Fix:
     """Locate one detection, or a batch of them.
 
     Args:
         sensors_m: (m, 3) east, north, up of each sensor, the transmitter first.
-        delays_s: (m,) or (N, m) times from transmission to echo. NaN marks a miss.
+        delays_s: (m,) or (N, m) times from transmission to echo. NaN marks a miss, which may
+            be the transmitter's if three receivers or more remain.
         sigma_s: The delays' standard deviations; broadcasts against `delays_s`.
         beam: Where the transmitter looks, or None for anywhere.
         estimator: edmar1, edmar2, edmr1, edmr2 or arce.
@@ -67,6 +74,8 @@ def locate(
         propagation_speed_mps: The speed of the signal.
         threads: How many may share a large batch; by default one for each processor. The results
             do not depend on it.
+        height_min_m: The least up coordinate that a target can have.
+        height_max_m: The greatest.
 
     Raises:
         ValueError: For a bad argument, or a single detection that cannot be solved. In a batch,
@@ -80,19 +89,16 @@ def locate(
         raise ValueError(f"threads must be 1 or more, not {threads}")
     single, m = delays.ndim == 1, len(sensors)
     delays, sigmas = delays.reshape(-1, m), sigmas.reshape(-1, m)
-    geometries = Geometries(1, m)
+    geometries = Geometries(1, m, _world_of(height_min_m, height_max_m))
     geometries.fill(0, sensors, beam if method.uses_beam else None)
-    results = np.empty((len(delays), records.PER_SENSOR + 3 * m))
+    results = np.empty((len(delays), rows.PER_SENSOR + rows.SENSOR_COLUMNS * m))
 
     def solve_chunk(start: int) -> None:
         chunk = slice(start, start + _CHUNK_ROWS)
         engine = Engine(geometries, method, refine=refine, reject_outliers=reject_outliers)
-        rows = np.empty((len(delays[chunk]), engine.row_width))
-        rows[:, : records.PATHS] = (0, *range_limits(beam))
         with np.errstate(over="ignore"):
-            rows[:, records.PATHS : records.PATHS + m] = delays[chunk] * propagation_speed_mps
-            rows[:, records.PATHS + m :] = sigmas[chunk] * propagation_speed_mps
-        engine.solve(rows, results[chunk])
+            paths_m, sigmas_m = (x[chunk] * propagation_speed_mps for x in (delays, sigmas))
+        engine.solve_arrays(0, range_limits(beam), paths_m, sigmas_m, results[chunk])
 
     starts = range(0, len(delays), _CHUNK_ROWS)
     workers = min(len(starts), threads or os.cpu_count() or 1)
@@ -103,9 +109,17 @@ def locate(
         for start in starts:
             solve_chunk(start)
 
-    if single and (outcome := int(results[0, records.OUTCOME])) != SOLVED:
+    if single and (outcome := int(results[0, rows.OUTCOME])) != SOLVED:
         raise ValueError(f"cannot locate: {FAILURES[outcome][1]}")
     return _as_fix(results[0] if single else results, m, has_edm_stage=method.method != ARCE)
+
+
+def _world_of(height_min_m: float | None, height_max_m: float | None) -> World:
+    low = -math.inf if height_min_m is None else float(height_min_m)
+    high = math.inf if height_max_m is None else float(height_max_m)
+    if not low < high:
+        raise ValueError(f"height_min_m must be below height_max_m, not {low} and {high}")
+    return World(low, high)
 
 
 def _checked_arrays(
@@ -141,16 +155,17 @@ def _as_fix(results: Floats, m: int, *, has_edm_stage: bool) -> Fix:
         return np.asarray(np.fmax(results[..., column], 0), dtype=np.int64)
 
     single = results.ndim == 1
-    masks, iterations = whole(records.FLAGS).tolist(), whole(records.ITERATIONS)
-    eigenratio = results[..., records.EIGENRATIO]
+    masks, iterations = whole(rows.FLAGS).tolist(), whole(rows.ITERATIONS)
+    eigenratio = results[..., rows.EIGENRATIO]
+    sensors = columns(rows.PER_SENSOR, m, rows.SENSOR_COLUMNS)
     return Fix(
-        position_m=columns(records.POSITION, 3),
-        covariance_m2=columns(records.COVARIANCE, 3, 3),
-        posterior_mean_m=columns(records.POSTERIOR_MEAN, 3),
-        posterior_covariance_m2=columns(records.POSTERIOR_COVARIANCE, 3, 3),
-        ranges_m=columns(records.PER_SENSOR, m),
-        residuals_m=columns(records.PER_SENSOR + m, m),
-        outliers=columns(records.PER_SENSOR + 2 * m, m) == 1,
+        position_m=columns(rows.POSITION, 3),
+        covariance_m2=columns(rows.COVARIANCE, 3, 3),
+        posterior_mean_m=columns(rows.POSTERIOR_MEAN, 3),
+        posterior_covariance_m2=columns(rows.POSTERIOR_COVARIANCE, 3, 3),
+        ranges_m=sensors[..., rows.DELTA],
+        residuals_m=sensors[..., rows.RESIDUAL],
+        outliers=sensors[..., rows.OUTLIER] == 1,
         flags=FLAGS_OF_MASK[masks] if single else [FLAGS_OF_MASK[mask] for mask in masks],
         iterations=(int(iterations) if single else iterations) if has_edm_stage else None,
         eigenratio=(float(eigenratio) if single else eigenratio) if has_edm_stage else None,

@@ -28,8 +28,11 @@ def estimator_named(name: str) -> Estimator:
     return ESTIMATORS[name]
 
 
-FLAG_NAMES = ("partial", "beam_edge", "range_clamped", "ambiguous", "poor_fit", "not_converged")
-PARTIAL, BEAM_EDGE, RANGE_CLAMPED, AMBIGUOUS, POOR_FIT, NOT_CONVERGED = (
+FLAG_NAMES = (
+    *("partial", "beam_edge", "range_clamped", "ambiguous", "poor_fit", "not_converged"),
+    *("height_clamped", "long_leg"),
+)
+PARTIAL, BEAM_EDGE, RANGE_CLAMPED, AMBIGUOUS, POOR_FIT, NOT_CONVERGED, HEIGHT_CLAMPED, LONG_LEG = (
     1 << bit for bit in range(len(FLAG_NAMES))
 )
 FLAGS_OF_MASK = tuple(
@@ -38,6 +41,7 @@ FLAGS_OF_MASK = tuple(
 )
 
 SOLVED, NO_DETECTION, TOO_FEW_RECEIVERS, BAD_RANGE, BAD_VALUE, NO_SUPPORT, DEGENERATE = range(7)
+OUTSIDE_LIMITS = 7
 
 # By outcome: the name of its counter, and the reason in words.
 FAILURES = {
@@ -46,5 +50,6 @@ FAILURES = {
     BAD_RANGE: ("bad_range", "the transmitter's delay is not positive"),
     BAD_VALUE: ("bad_value", "a delay or its sigma is not finite, or far out of range"),
     NO_SUPPORT: ("no_support", "too few receivers have an echo that can come from the beam"),
+    OUTSIDE_LIMITS: ("outside_limits", "it lies outside the limits on range or height"),
     DEGENERATE: ("degenerate", "the geometry gives no finite position"),
 }

@@ -2,63 +2,113 @@
 
 import math
 
-from fusion_node.solver.edmar.bounds import frame_axes
-from fusion_node.solver.model.beam import Vector
+from fusion_node.solver.model.paths import in_vacuum
+from fusion_node.solver.model.scene import frame_axes, frame_origin, place
+from fusion_node.solver.numerics.arrays import Axes, Floats, Record, Vector
 from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import Axes, combine, dot, moved, plus_outer
-from fusion_node.solver.posterior.quadrature import Moments
-from fusion_node.solver.records import (
+from fusion_node.solver.numerics.linalg import (
+    combine,
+    inverse_root,
+    moved,
+    norm,
+    plus_diagonal,
+    plus_outer,
+    trace,
+)
+from fusion_node.solver.posterior.moments import Moments
+from fusion_node.solver.rows import (
     COVARIANCE,
-    PATHS,
+    DELTA,
+    OUTLIER,
+    PATH,
     PER_SENSOR,
     POSITION,
     POSTERIOR_COVARIANCE,
     POSTERIOR_MEAN,
-    Floats,
-    Record,
-    Records,
+    RESIDUAL,
+    SENSOR_COLUMNS,
+    SIGMA,
 )
 
 
 @kernel
-def _write_point(result: Floats, column: int, frame: Record, point: Vector) -> None:
-    local = combine(frame_axes(frame), point)
-    for i in range(3):
-        result[column + i] = frame.origin[i] + local[i]
+def read_vector(result: Floats, column: int) -> Vector:
+    return result[column], result[column + 1], result[column + 2]
 
 
 @kernel
-def _write_covariance(result: Floats, column: int, frame: Record, covariance: Axes) -> None:
-    axes = frame.axes
+def _write_vector(result: Floats, column: int, vector: Vector) -> None:
+    result[column], result[column + 1], result[column + 2] = vector
+
+
+@kernel
+def _write_covariance(result: Floats, column: int, covariance: Axes) -> None:
     # Rounding must not cost a very flat ellipsoid its positive definiteness.
-    floor = 1e-14 * (covariance[0][0] + covariance[1][1] + covariance[2][2])
-    for i in range(3):
-        row = combine(covariance, (axes[0, i], axes[1, i], axes[2, i]))
-        for j in range(i + 1):
-            value = dot(row, (axes[0, j], axes[1, j], axes[2, j])) + (floor if i == j else 0.0)
-            result[column + 3 * i + j] = result[column + 3 * j + i] = value
+    floor = 1e-13 * trace(covariance)
+    (xx, xy, xz), (_, yy, yz), (_, _, zz) = covariance
+    _write_vector(result, column, (xx + floor, xy, xz))
+    _write_vector(result, column + 3, (xy, yy + floor, yz))
+    _write_vector(result, column + 6, (xz, yz, zz + floor))
 
 
 @kernel
-def write_estimate(result: Floats, frame: Record, point: Vector, moments: Moments) -> bool:
-    """Write both positions and covariances, and say whether all are finite."""
-    about_fix = plus_outer(moments.covariance, 1.0, moved(point, -1.0, moments.mean))
-    _write_point(result, POSITION, frame, point)
-    _write_covariance(result, COVARIANCE, frame, about_fix)
-    _write_point(result, POSTERIOR_MEAN, frame, moments.mean)
-    _write_covariance(result, POSTERIOR_COVARIANCE, frame, moments.covariance)
-    finite = moments.log_mass > -math.inf
+def _made_positive(covariance: Axes) -> Axes:
+    """Noise that spans many decades can leave more rounding than the floor covers."""
+    floor = 1e-13 * trace(covariance)
+    for _ in range(7):
+        if inverse_root(covariance)[2][2] < math.inf:
+            break
+        covariance, floor = plus_diagonal(covariance, floor), 100.0 * floor
+    return covariance
+
+
+@kernel
+def _to_local(scene: Record, point: Vector) -> Vector:
+    return moved(frame_origin(scene), 1.0, combine(frame_axes(scene), point))
+
+
+@kernel
+def write_posterior(result: Floats, scene: Record, moments: Moments) -> None:
+    axes, (a, b, c) = frame_axes(scene), moments.covariance
+    half = combine(axes, a), combine(axes, b), combine(axes, c)
+    local = (
+        combine(half, (axes[0][0], axes[1][0], axes[2][0])),
+        combine(half, (axes[0][1], axes[1][1], axes[2][1])),
+        combine(half, (axes[0][2], axes[1][2], axes[2][2])),
+    )
+    _write_vector(result, POSTERIOR_MEAN, _to_local(scene, moments.mean))
+    _write_covariance(result, POSTERIOR_COVARIANCE, _made_positive(local))
+
+
+@kernel
+def write_fix(result: Floats, scene: Record, point: Vector) -> bool:
+    """Write a fix, and its covariance from the row's posterior. Says whether all is finite."""
+    column, position = POSTERIOR_COVARIANCE, _to_local(scene, point)
+    spread = (
+        read_vector(result, column),
+        read_vector(result, column + 3),
+        read_vector(result, column + 6),
+    )
+    miss = moved(position, -1.0, read_vector(result, POSTERIOR_MEAN))
+    _write_vector(result, POSITION, position)
+    _write_covariance(result, COVARIANCE, plus_outer(spread, 1.0, miss))
+    is_finite = inverse_root(spread)[2][2] < math.inf
     for column in range(POSITION, PER_SENSOR):
-        finite &= abs(result[column]) < math.inf
-    return finite
+        is_finite &= abs(result[column]) < math.inf
+    return is_finite
 
 
 @kernel
-def write_residuals(result: Floats, sites: Records, row: Floats, point: Vector) -> None:
-    """Write each sensor's δ, and δ less its distance from the fix; NaN for a miss."""
-    m = len(sites)
-    for i in range(m):
-        offset = moved((sites[i].x, sites[i].y, sites[i].z), -1.0, point)
-        delta = row[PATHS + i] - 0.5 * row[PATHS]
-        result[PER_SENSOR + i] = delta
-        result[PER_SENSOR + m + i] = delta - math.sqrt(dot(offset, offset))
+def write_sensor(result: Floats, i: int, path: Record, point: Vector, shared: float) -> None:
+    """`shared` is the part of the path that comes before the leg to this sensor."""
+    column, corrected = PER_SENSOR + SENSOR_COLUMNS * i, in_vacuum(path, point)
+    result[column + DELTA] = corrected - shared
+    result[column + RESIDUAL] = corrected - shared - norm(moved(point, -1.0, place(path)))
+    result[column + OUTLIER] = path.is_outlier != 0
+    result[column + PATH], result[column + SIGMA] = corrected, path.sigma
+
+
+@kernel
+def write_failure(result: Floats) -> None:
+    for column in range(len(result)):
+        result[column] = math.nan

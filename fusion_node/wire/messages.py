@@ -44,6 +44,8 @@ class Measurement(msgspec.Struct, gc=False):
     range_m: float
     residual_m: float
     outlier: bool
+    path_m: float | None = None  # None only from a node that predates it
+    sigma_m: float | None = None
 
 
 class Geodetic(msgspec.Struct, gc=False):

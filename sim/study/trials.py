@@ -20,12 +20,13 @@ PAPER_RANGE_M = 20_000.0
 
 
 class Trials(NamedTuple):
-    sensors_m: Floats  # (m, 3), the transmitter at the origin
+    sensors_m: Floats  # (m, 3), the transmitter first
     beam: Beam | None
     targets_m: Floats  # (N, 3)
     delays_s: Floats  # (N, m)
     sigmas_s: Floats  # (N, m)
     speed_mps: float = SPEED_OF_LIGHT_MPS
+    floor_m: float | None = None
 
     def first(self, count: int) -> Self:
         return self._replace(
@@ -95,12 +96,18 @@ def mean_nees(errors_m: Floats, covariances_m2: Floats) -> float:
     return float((errors_m * whitened).sum(axis=1).mean())
 
 
-def cramer_rao_m(trials: Trials) -> float:
-    """The least RMSE of an unbiased estimator. It knows nothing of the beam."""
+def cramer_rao_m2(trials: Trials) -> Floats:
+    """Each trial's least mean squared error for an unbiased estimator, which knows of no limit.
+
+    A delay that is missing adds nothing.
+    """
     rays = trials.targets_m[:, None] - trials.sensors_m
     rays /= np.linalg.norm(rays, axis=2, keepdims=True)
-    slopes = (rays + rays[:, :1]) / (trials.speed_mps * trials.sigmas_s[..., None])
+    weights = np.isfinite(trials.delays_s) / (trials.speed_mps * trials.sigmas_s)
     with np.errstate(divide="ignore"):
-        return math.sqrt(
-            float((np.linalg.svd(slopes, compute_uv=False) ** -2.0).sum(axis=1).mean())
-        )
+        values = np.linalg.svd((rays + rays[:, :1]) * weights[..., None], compute_uv=False)
+        return np.asarray((values**-2.0).sum(axis=1))
+
+
+def cramer_rao_m(trials: Trials) -> float:
+    return math.sqrt(float(cramer_rao_m2(trials).mean()))

@@ -3,7 +3,7 @@ import pytest
 
 from fusion_node import Beam
 from fusion_node.solver.edmar.bounds import place_sites
-from fusion_node.solver.engine import Geometries
+from fusion_node.solver.geometries import Geometries
 from fusion_node.solver.model.beam import beam_axes, beam_tangents
 from sim.study.dense import box_bounds
 from tests.support.exhaustive import directions, grid, random_scene

@@ -103,7 +103,7 @@ def test_a_batch_equals_its_rows_on_any_number_of_threads():
 @pytest.mark.parametrize(
     ("factors", "reason"),
     [
-        ([np.nan, 1, 1, 1, 1], "the transmitter has no delay"),
+        ([np.nan, np.nan, np.nan, 1, 1], "too few receivers"),
         ([1, np.nan, np.nan, np.nan, 1], "too few receivers"),
         ([-1, 1, 1, 1, 1], "not positive"),
         ([1, np.inf, 1, 1, 1], "not finite"),

@@ -11,11 +11,24 @@ from tests.support.scenes import C, exact_delays
 GROUND_M = np.array([[0.0, 0, 0], [900, 700, 0], [-400, 800, 0], [300, -900, 0]])
 
 
-@pytest.mark.parametrize(
-    ("estimator", "power"), [("arce", 2), ("edmar1", 1), ("edmar2", 2), ("edmr1", 1), ("edmr2", 2)]
-)
+@pytest.mark.parametrize("estimator", ["edmar1", "edmr1"])
 @pytest.mark.parametrize("seed", range(25))
-def test_the_fix_is_the_global_optimum(seed, estimator, power):
+def test_the_refined_fix_is_the_global_optimum(seed, estimator):
+    rng = np.random.default_rng(seed)
+    sensors, beam, target = exhaustive.random_scene(rng)
+    sigmas_s = 10 ** rng.uniform(-7.5, -6.3) * 5 ** rng.random(len(sensors))
+    delays = rng.normal(exact_delays(sensors, target), sigmas_s)
+    fix = locate(sensors, delays, sigmas_s, beam, estimator, reject_outliers=False)
+
+    searched = None if estimator == "edmr1" else beam
+    least = exhaustive.least_robust_cost(sensors, delays, sigmas_s, searched)
+    found = exhaustive.robust_cost(fix.position_m, sensors, delays, sigmas_s)
+    assert found == pytest.approx(least, rel=1e-4)
+
+
+@pytest.mark.parametrize(("estimator", "power"), [("arce", 2), ("edmar2", 2), ("edmr2", 2)])
+@pytest.mark.parametrize("seed", range(25))
+def test_the_papers_fix_is_the_global_optimum(seed, estimator, power):
     rng = np.random.default_rng(seed)
     sensors, beam, target = exhaustive.random_scene(rng)
     sigma_s = 10 ** rng.uniform(-7.5, -5.8)
@@ -29,13 +42,15 @@ def test_the_fix_is_the_global_optimum(seed, estimator, power):
     assert np.linalg.norm(fix.position_m - sensors[0]) == pytest.approx(C * delays[0] / 2)
 
 
-def assert_posterior_is_right(sensors, delays, sigmas_s, beam, steps=160):
-    fix = locate(sensors, delays, sigmas_s, beam)
-    mean, covariance = exhaustive.posterior(sensors, delays, sigmas_s, beam, steps)
+def assert_posterior_is_right(
+    sensors, delays, sigmas_s, beam, steps=160, heights=(-np.inf, np.inf), slack=1
+):
+    fix = locate(sensors, delays, sigmas_s, beam, height_min_m=heights[0], height_max_m=heights[1])
+    mean, covariance = exhaustive.posterior(sensors, delays, sigmas_s, beam, steps, heights)
     whiten = np.linalg.inv(np.linalg.cholesky(covariance))
-    assert np.linalg.norm(whiten @ (fix.posterior_mean_m - mean)) < 0.03
+    assert np.linalg.norm(whiten @ (fix.posterior_mean_m - mean)) < 0.03 * slack
     np.testing.assert_allclose(
-        whiten @ fix.posterior_covariance_m2 @ whiten.T, np.eye(3), atol=0.04
+        whiten @ fix.posterior_covariance_m2 @ whiten.T, np.eye(3), atol=0.04 * slack
     )
     miss = fix.position_m - fix.posterior_mean_m
     np.testing.assert_allclose(
@@ -64,3 +79,23 @@ def test_the_posterior_with_several_modes(sensors, beam):
     sigmas = np.full(len(sensors), 2e-7)
     delays = np.random.default_rng(0).normal(exact_delays(sensors, (3000, 600, 1200)), sigmas)
     assert_posterior_is_right(sensors, delays, sigmas, beam, steps=260)
+
+
+@pytest.mark.parametrize(
+    ("sensors", "beam", "sigma_s", "heights"),
+    [
+        (PAPER_SENSORS_M, PAPER_BEAM, 3e-7, (0, np.inf)),
+        (PAPER_SENSORS_M, Beam(90, 0, 7, 5, range_max_m=3040), 1e-7, (-100, 150)),
+        (PAPER_SENSORS_M, None, 5e-7, (0, 1000)),
+        (GROUND_M, Beam(80, 0, 30, 30), 1e-7, (-50, np.inf)),
+        (GROUND_M, Beam(79, 0, 3, 20), 1e-8, (0, np.inf)),
+        (GROUND_M, Beam(79, 0, 3, 20), 1e-8, (-np.inf, np.inf)),
+    ],
+    ids=["a floor", "all limits", "no beam", "coplanar", "a ridge", "a ridge through the plane"],
+)
+def test_the_posterior_within_limits(sensors, beam, sigma_s, heights):
+    sigmas = np.full(len(sensors), sigma_s)
+    target = (3000, 600, 120) if len(sensors) == 4 else (3020, 100, 120)
+    delays = np.random.default_rng(0).normal(exact_delays(sensors, target), sigmas)
+    # Ridges, and the limits on range, are taken to first order: good to 0.15 deviations.
+    assert_posterior_is_right(sensors, delays, sigmas, beam, 260, heights, slack=5)

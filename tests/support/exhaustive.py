@@ -57,7 +57,28 @@ def least_objective(sensors, delays, sigma_s, beam, power):
     return np.exp(min(result.fun for result in polished))
 
 
-def posterior(sensors, delays, sigmas_s, beam, steps=160):
+def robust_cost(points, sensors, delays, sigmas_s):
+    """The refinement's objective."""
+    distances = np.linalg.norm(points[..., None, :] - sensors, axis=-1)
+    errors = ((distances + distances[..., :1]) / C - delays) / sigmas_s
+    return np.sqrt(1 + errors**2).sum(axis=-1)
+
+
+def least_robust_cost(sensors, delays, sigmas_s, beam):
+    """Over a dense grid of the beam at range b, with its best points polished in all three."""
+    b, sigma_m = C * delays[0] / 2, C * np.min(sigmas_s)
+
+    def cost(place):
+        points = sensors[0] + (b + sigma_m * place[2]) * directions(beam, *place[:2])
+        return robust_cost(points, sensors, delays, sigmas_s)
+
+    u, v = grid(151)
+    bounds = [(-1, 1), (-1, 1), (None, None)]
+    starts = [(u[k], v[k], 0) for k in np.argsort(cost((u, v, 0)))[:3]]
+    return min(minimize(cost, start, bounds=bounds, tol=1e-13).fun for start in starts)
+
+
+def posterior(sensors, delays, sigmas_s, beam, steps=160, heights=(-np.inf, np.inf)):
     """The mean and covariance, by the midpoint rule in range and both angles."""
     u, v = (axis * (1 - 1 / steps) for axis in grid(steps))
     rays, step = directions(beam, u, v), 1e-6
@@ -69,6 +90,9 @@ def posterior(sensors, delays, sigmas_s, beam, steps=160):
         ((ranges[:, None] + np.linalg.norm(points - site, axis=2)) / C - delay) ** 2 / sigma**2
         for site, delay, sigma in zip(sensors, delays, sigmas_s, strict=True)
     )
+    chi2[(points[..., 2] < heights[0]) | (points[..., 2] > heights[1])] = np.inf
+    if beam and beam.range_max_m:
+        chi2[ranges > beam.range_max_m] = np.inf
     weights = (np.exp((chi2.min() - chi2) / 2) * solid_angles).ravel()
     points = points.reshape(-1, 3)
     return np.average(points, 0, weights), np.cov(points.T, aweights=weights, bias=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from fusion_node.config.network import Network
 from fusion_node.fusion.dwell import Dwell, Solved
-from fusion_node.solver.records import Floats
+from fusion_node.solver.numerics.arrays import Floats
 
 _WINDOW_SAMPLES = 320
 _WINDOW_S = 600.0
@@ -97,14 +97,13 @@ class ResidualWatch:
     def _measure(self, solved: Solved, now: float) -> _Sample:
         network, shape = self._network, (len(solved), len(self._index))
         residuals, outliers, paths = (np.full(shape, np.nan) for _ in range(3))
-        sigmas = np.tile(network.sigmas_s, (len(solved), 1))
-        for row, (dwell, estimate) in enumerate(solved):
+        sigmas = np.tile(network.sigmas_m, (len(solved), 1))
+        for row, (_, estimate) in enumerate(solved):
             for echo in estimate.measurements:
                 i = self._index[echo.sensor]
                 residuals[row, i], outliers[row, i] = echo.residual_m, echo.outlier
-                paths[row, i] = echo.range_m + estimate.measurements[0].range_m
-                if stated := dwell.reports[i].sigma_s:
-                    sigmas[row, i] = stated[echo.index]
+                paths[row, i] = echo.path_m
+                sigmas[row, i] = echo.sigma_m
         positions = np.array([dwell.positions_m(network.positions_m) for dwell, _ in solved])
         offsets = (
             np.array([estimate.posterior_mean_m for _, estimate in solved])[:, None] - positions
@@ -113,9 +112,7 @@ class ResidualWatch:
         expected = distances + distances[:, :1]
         self._fill_from_unused_echoes(paths, expected, [dwell for dwell, _ in solved])
         rays = offsets / distances[..., None]
-        scores, excess = _disagreement(
-            paths - expected, sigmas * network.speed_mps, rays + rays[:, :1]
-        )
+        scores, excess = _disagreement(paths - expected, sigmas, rays + rays[:, :1])
         return _Sample(now, residuals, outliers, scores, excess)
 
     def _fill_from_unused_echoes(

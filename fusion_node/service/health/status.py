@@ -58,7 +58,7 @@ class Health:
         self, dwells: list[Dwell], solved: Solved, payloads: list[bytes], now: float
     ) -> None:
         for dwell in dwells:
-            self.recent_beams.append((dwell.closed_at, dwell.reports[0].beam))
+            self.recent_beams.append((dwell.closed_at, dwell.beam))
         for (dwell, _), payload in zip(solved, payloads, strict=True):
             self.recent_estimates.append((dwell.closed_at, payload))
             latency_s = now - dwell.closed_at

@@ -8,16 +8,15 @@ quadratic has two local minima at most on a sphere or circle, and each is a root
 import math
 
 from fusion_node.solver.edmar.candidates import NO_CANDIDATE, Candidate, better_of
-from fusion_node.solver.edmar.objective import objective
-from fusion_node.solver.model.beam import Vector
-from fusion_node.solver.model.charts import into_beam, is_inside
-from fusion_node.solver.model.layout import place
+from fusion_node.solver.edmar.problem import Problem, into_beam, is_inside
+from fusion_node.solver.edmar.sphere import objective
+from fusion_node.solver.model.scene import place
+from fusion_node.solver.numerics.arrays import Axes, Records, Vector
 from fusion_node.solver.numerics.jit import kernel
 from fusion_node.solver.numerics.linalg import (
     TINY,
     ZERO,
     ZERO_MATRIX,
-    Axes,
     combine,
     coordinates,
     dot,
@@ -27,7 +26,6 @@ from fusion_node.solver.numerics.linalg import (
     scaled,
     unit,
 )
-from fusion_node.solver.records import Look, Records
 
 
 @kernel
@@ -70,16 +68,18 @@ def _second_minimum(gaps: Vector, g: Vector) -> Vector:
 
 
 @kernel
-def _minima(sensors: Records, look: Look, normal: Vector) -> tuple[Vector, Vector]:
+def _minima(anchors: Records, problem: Problem, normal: Vector) -> tuple[Vector, Vector]:
     """The local minima on the great circle with this normal, or on the sphere if it is zero."""
     matrix: Axes = ZERO_MATRIX
     linear = ZERO
-    for i in range(1, len(sensors)):
-        sensor = sensors[i]
-        site = moved(place(sensor), -dot(place(sensor), normal), normal)
-        wanted = (look.range - sensor.delta) * (look.range + sensor.delta) + sensor.norm2
+    for i in range(1, len(anchors)):
+        anchor = anchors[i]
+        site = moved(place(anchor), -dot(place(anchor), normal), normal)
+        wanted = (problem.range - anchor.delta) * (problem.range + anchor.delta) + dot(
+            place(anchor), place(anchor)
+        )
         matrix = plus_outer(matrix, 1.0, site)
-        linear = moved(linear, wanted / (2.0 * look.range), site)
+        linear = moved(linear, wanted / (2.0 * problem.range), site)
     # Make the normal the stiffest axis, so that the two others span the circle.
     size = matrix[0][0] + matrix[1][1] + matrix[2][2] + math.sqrt(TINY)
     values, axes = eigen_symmetric(plus_outer(matrix, 2.0 * size, normal))
@@ -91,17 +91,17 @@ def _minima(sensors: Records, look: Look, normal: Vector) -> tuple[Vector, Vecto
 
 
 @kernel
-def best_arce_fix(sensors: Records, look: Look) -> Candidate:
-    a, e = look.tan_azimuth, look.tan_elevation
+def best_arce_fix(anchors: Records, problem: Problem) -> Candidate:
+    a, e = problem.tan_azimuth, problem.tan_elevation
     normals = (ZERO, (a, 1.0, 0.0), (a, -1.0, 0.0), (e, 0.0, 1.0), (e, 0.0, -1.0))
     corners = (ZERO, (1.0, a, e), (1.0, a, -e), (1.0, -a, e), (1.0, -a, -e))
     best = NO_CANDIDATE
     for k in range(5 if a > 0.0 else 1):
-        first, second = _minima(sensors, look, unit(normals[k]) if k > 0 else ZERO)
+        first, second = _minima(anchors, problem, unit(normals[k]) if k > 0 else ZERO)
         for point in (first, second, corners[k]):
-            if dot(point, point) > 0.0 and is_inside(look, point, 1e-6):
-                w = into_beam(look, scaled(point, look.range))
-                cost = objective(sensors, look, w)
-                found = Candidate(scaled(w, look.range), w, cost, math.inf, 0, math.nan, True)
-                best = better_of(sensors, look, best, found)
+            if dot(point, point) > 0.0 and is_inside(problem, point, 1e-6):
+                w = into_beam(problem, scaled(point, problem.range))
+                cost = objective(anchors, problem, w)
+                found = Candidate(scaled(w, problem.range), w, cost, math.inf, 0, math.nan, True)
+                best = better_of(anchors, problem, best, found)
     return best

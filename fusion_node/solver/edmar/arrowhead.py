@@ -14,11 +14,12 @@ negative root, and the one root between 0 and d₂. The other three are never ne
 import math
 from typing import NamedTuple
 
-from fusion_node.solver.model.beam import Vector
-from fusion_node.solver.model.layout import Layout, place
+from fusion_node.solver.edmar.problem import basis_row
+from fusion_node.solver.model.layout import Layout
+from fusion_node.solver.model.scene import place
+from fusion_node.solver.numerics.arrays import Floats, Record, Records, Vector
 from fusion_node.solver.numerics.jit import kernel
 from fusion_node.solver.numerics.linalg import ZERO, dot, moved, scaled
-from fusion_node.solver.records import Record, Records
 
 _MAX_STEPS = 80
 # The iterations converge quadratically, so the root is then good to about the square of this.
@@ -30,6 +31,9 @@ class Arrowhead(NamedTuple):
     arm: Vector
     remainder2: float  # z₃²
     tip: float
+    # What the centre and the axes explain of the column; the remainder is the rest.
+    mean: float
+    along: Vector
 
 
 class Eigenpair(NamedTuple):
@@ -47,27 +51,27 @@ class Spectrum(NamedTuple):
 
 
 @kernel
-def basis_row(sensor: Record) -> Vector:
-    return sensor.basis_0, sensor.basis_1, sensor.basis_2
+def _remainder(matrix: Arrowhead, layout: Layout, anchor: Record, squared: float) -> float:
+    offset = moved(place(anchor), -1.0, layout.centre)
+    return squared - dot(offset, offset) - matrix.mean - dot(matrix.along, basis_row(anchor))
 
 
 @kernel
-def _arrowhead(sensors: Records, layout: Layout) -> Arrowhead:
-    """H for the squared distances that the sensors hold. Stores each sensor's remainder."""
-    m = len(sensors)
-    total = 0.0
-    for sensor in sensors:
-        offset = moved(place(sensor), -1.0, layout.centre)
-        sensor.remainder = sensor.squared - dot(offset, offset)
-        total += sensor.remainder
-    along = ZERO
-    for sensor in sensors:
-        sensor.remainder -= total / m
-        along = moved(along, sensor.remainder, basis_row(sensor))
-    remainder2 = 0.0
-    for sensor in sensors:
-        sensor.remainder -= dot(along, basis_row(sensor))
-        remainder2 += sensor.remainder * sensor.remainder
+def _arrowhead(anchors: Records, column: Floats, layout: Layout) -> Arrowhead:
+    """H for a column of squared distances."""
+    m = len(anchors)
+    total = remainder2 = 0.0
+    along, fitted = ZERO, Arrowhead(ZERO, ZERO, 0.0, 0.0, 0.0, ZERO)
+    for i in range(m):
+        total += _remainder(fitted, layout, anchors[i], column[i])
+    fitted = Arrowhead(ZERO, ZERO, 0.0, 0.0, total / m, ZERO)
+    for i in range(m):
+        along = moved(
+            along, _remainder(fitted, layout, anchors[i], column[i]), basis_row(anchors[i])
+        )
+    fitted = Arrowhead(ZERO, ZERO, 0.0, 0.0, total / m, along)
+    for i in range(m):
+        remainder2 += _remainder(fitted, layout, anchors[i], column[i]) ** 2
 
     norm2 = m / (m + 1.0)  # of J·e_n
     a, b, c = layout.extents
@@ -77,7 +81,7 @@ def _arrowhead(sensors: Records, layout: Layout) -> Arrowhead:
     # Floors far below rounding keep each root off its pole, and spare the special cases.
     arm = (arm[0], arm[1], math.copysign(max(abs(arm[2]), 1e-12 * diagonal[2]), arm[2]))
     floor = 1e-20 * (abs(tip) + diagonal[0])
-    return Arrowhead(diagonal, arm, max(norm2 * remainder2, floor * floor), tip)
+    return Arrowhead(diagonal, arm, max(norm2 * remainder2, floor * floor), tip, total / m, along)
 
 
 @kernel
@@ -134,9 +138,11 @@ def _eigenpair(matrix: Arrowhead, negative: bool, start: float) -> Eigenpair:
 
 
 @kernel
-def spectrum_of(sensors: Records, layout: Layout, negative: float, fourth: float) -> Spectrum:
+def spectrum_of(
+    anchors: Records, column: Floats, layout: Layout, negative: float, fourth: float
+) -> Spectrum:
     """The discarded eigenpairs, warm-started from earlier values of theirs, or from zeros."""
-    matrix = _arrowhead(sensors, layout)
+    matrix = _arrowhead(anchors, column, layout)
     lowest = _eigenpair(matrix, True, negative)
     if matrix.diagonal[2] == 0.0:
         return Spectrum(matrix, lowest, Eigenpair(0.0, ZERO, 0.0))
@@ -165,11 +171,13 @@ def eigenratio(spectrum: Spectrum) -> float:
 
 
 @kernel
-def discarded_entry(spectrum: Spectrum, sensor: Record, m: int) -> float:
+def discarded_entry(
+    spectrum: Spectrum, layout: Layout, anchor: Record, squared: float, m: int
+) -> float:
     """The entry of H − H₃ between a sensor and the target."""
     norm2 = m / (m + 1.0)
-    entry = 0.0
+    entry, remainder = 0.0, _remainder(spectrum.matrix, layout, anchor, squared)
     for pair in (spectrum.negative, spectrum.fourth):
-        along = math.sqrt(norm2) * dot(pair.arm, basis_row(sensor)) - 1.0 / (m + 1.0)
-        entry += pair.weight * (pair.value * along - norm2 * sensor.remainder)
+        along = math.sqrt(norm2) * dot(pair.arm, basis_row(anchor)) - 1.0 / (m + 1.0)
+        entry += pair.weight * (pair.value * along - norm2 * remainder)
     return entry

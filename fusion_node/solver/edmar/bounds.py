@@ -2,11 +2,14 @@
 
 import math
 
-from fusion_node.solver.model.beam import Vector
+from fusion_node.solver.model.scene import frame_axes, frame_origin, place
+from fusion_node.solver.model.world import SCALE_HEIGHT_M
+from fusion_node.solver.numerics.arrays import Floats, Record, Records, Vector, record_type
 from fusion_node.solver.numerics.jit import entry, kernel
-from fusion_node.solver.numerics.linalg import clamp, coordinates, dot
-from fusion_node.solver.records import Floats, Record, Records
+from fusion_node.solver.numerics.linalg import clamp, coordinates, dot, moved, norm
 
+# A sensor's place in the beam frame, and the extremes of place·w over the beam's directions w.
+SITE = record_type("x", "y", "z", "dot_min", "dot_max")
 GATE_SIGMAS = 5.0
 
 
@@ -30,46 +33,35 @@ def _greatest_dot(site: Vector, tan_a: float, tan_e: float) -> float:
     return greatest
 
 
-@kernel
-def frame_axes(frame: Record) -> tuple[Vector, Vector, Vector]:
-    axes = frame.axes
-    return (
-        (axes[0, 0], axes[0, 1], axes[0, 2]),
-        (axes[1, 0], axes[1, 1], axes[1, 2]),
-        (axes[2, 0], axes[2, 1], axes[2, 2]),
-    )
-
-
 @entry
-def place_sites(frames: Records, sites: Records, slot: int, positions: Floats) -> None:
+def place_sites(scenes: Records, sites: Records, slot: int, positions: Floats) -> None:
     """Fill one geometry's sites from its frame and the sensors' local positions."""
-    frame = frames[slot]
-    axes = frame_axes(frame)
+    scene = scenes[slot]
     for i in range(len(positions)):
-        offset = (
-            positions[i, 0] - frame.origin[0],
-            positions[i, 1] - frame.origin[1],
-            positions[i, 2] - frame.origin[2],
-        )
-        x, y, z = coordinates(axes, offset)
+        local = (positions[i, 0], positions[i, 1], positions[i, 2])
+        x, y, z = coordinates(frame_axes(scene), moved(local, -1.0, frame_origin(scene)))
         site = sites[slot, i]
         site.x, site.y, site.z = x, y, z
-        site.dot_max = _greatest_dot((x, y, z), frame.tan_azimuth, frame.tan_elevation)
-        site.dot_min = -_greatest_dot((-x, -y, -z), frame.tan_azimuth, frame.tan_elevation)
+        site.dot_max = _greatest_dot((x, y, z), scene.tan_azimuth, scene.tan_elevation)
+        site.dot_min = -_greatest_dot((-x, -y, -z), scene.tan_azimuth, scene.tan_elevation)
 
 
 @kernel
-def squared_bounds(norm2: float, dot_min: float, dot_max: float, b: float) -> tuple[float, float]:
+def squared_bounds(site: Record, b: float) -> tuple[float, float]:
     """The paper's l and u for a target at range b."""
-    lower = norm2 + b * (b - 2.0 * dot_max)
-    upper = norm2 + b * (b - 2.0 * dot_min)
+    norm2 = dot(place(site), place(site))
+    lower = norm2 + b * (b - 2.0 * site.dot_max)
+    upper = norm2 + b * (b - 2.0 * site.dot_min)
     return (lower if lower > 0.0 else 0.0), (upper if upper > 0.0 else 0.0)
 
 
 @kernel
-def in_gate(delta: float, variance: float, lower: float, upper: float) -> bool:
-    """Whether a distance δ lies between √l and √u, widened by its noise."""
+def in_gate(scene: Record, site: Record, b: float, delta: float, variance: float) -> bool:
+    """Whether a distance δ lies between √l and √u, widened by its noise and by what air can do."""
+    lower, upper = squared_bounds(site, b)
     if lower <= delta * abs(delta) <= upper:
         return True
-    margin = GATE_SIGMAS * math.sqrt(variance)
+    # The air lengthens two legs differently, and bends the beam by no more than half of b/H times N.
+    air = 1e-6 * scene.refractivity * norm(place(site)) * (1.0 + 0.5 * b / SCALE_HEIGHT_M)
+    margin = GATE_SIGMAS * math.sqrt(variance) + air
     return math.sqrt(lower) - margin <= delta <= math.sqrt(upper) + margin

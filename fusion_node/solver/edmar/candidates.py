@@ -3,11 +3,11 @@
 import math
 from typing import NamedTuple
 
-from fusion_node.solver.edmar.objective import objective
-from fusion_node.solver.model.beam import Vector
+from fusion_node.solver.edmar.problem import Problem
+from fusion_node.solver.edmar.sphere import objective
+from fusion_node.solver.numerics.arrays import Records, Vector
 from fusion_node.solver.numerics.jit import kernel
 from fusion_node.solver.numerics.linalg import dot, moved, unit
-from fusion_node.solver.records import Look, Records
 
 # A rival whose objective is within this of the best is at least about 1% as likely.
 _RIVAL_MARGIN = 4.6
@@ -33,19 +33,19 @@ def with_rival(best: Candidate, rival_cost: float) -> Candidate:
 
 
 @kernel
-def better_of(sensors: Records, look: Look, best: Candidate, new: Candidate) -> Candidate:
+def better_of(anchors: Records, problem: Problem, best: Candidate, new: Candidate) -> Candidate:
     """The one with the lower objective; of two separate minima that tie, the higher."""
     if not new.cost < math.inf:
         return best
     if best.cost == math.inf:
         return new
     worse = max(best.cost, new.cost)
-    ridge = objective(sensors, look, unit(moved(best.direction, 1.0, new.direction)))
+    ridge = objective(anchors, problem, unit(moved(best.direction, 1.0, new.direction)))
     separate = ridge > worse + 1e-6 * (1.0 + worse)
     if abs(new.cost - best.cost) > 1e-12 + 1e-7 * worse:
         wins = new.cost < best.cost
     else:
-        wins = separate and dot(new.direction, look.up) > dot(best.direction, look.up)
+        wins = separate and dot(new.direction, problem.up) > dot(best.direction, problem.up)
     rival_cost = min(best.rival_cost, worse) if separate else best.rival_cost
     return with_rival(new if wins else best, rival_cost)
 

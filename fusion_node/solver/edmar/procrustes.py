@@ -3,8 +3,8 @@
 import math
 
 from fusion_node.solver.edmar.arrowhead import Spectrum
-from fusion_node.solver.model.beam import Vector
 from fusion_node.solver.model.layout import Layout
+from fusion_node.solver.numerics.arrays import Vector
 from fusion_node.solver.numerics.jit import kernel
 from fusion_node.solver.numerics.linalg import (
     combine,

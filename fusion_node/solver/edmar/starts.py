@@ -1,87 +1,93 @@
-"""Algorithm 3: run the EDM stage from as many starts as the geometry needs, and refine."""
+"""Algorithm 3: run Algorithm 2 from several starts."""
 
 import math
 
 from fusion_node.solver.edmar.candidates import NO_CANDIDATE, Candidate, better_of, with_rival
-from fusion_node.solver.edmar.iteration import START_COUNT, run_edm, set_boxes
-from fusion_node.solver.edmar.objective import objective, refine
-from fusion_node.solver.model.beam import Vector
-from fusion_node.solver.model.charts import face_axes, into_beam, is_inside
+from fusion_node.solver.edmar.iteration import START_COUNT, Embedding, run_edm
+from fusion_node.solver.edmar.problem import Problem, into_beam, is_inside
+from fusion_node.solver.edmar.sphere import descend, objective
 from fusion_node.solver.model.layout import Layout, has_one_minimum, mirrored
+from fusion_node.solver.model.view import POINTS_IN_REGION, REGIONS, lattice_direction
+from fusion_node.solver.numerics.arrays import Floats, Record, Records, Vector
 from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import combine, scaled, unit
-from fusion_node.solver.records import Look, Records, Settings
+from fusion_node.solver.numerics.linalg import scaled
 
 _MAX_ITERATIONS = 100
-# Where there is one minimum, the refinement ends there from any start, and in far fewer steps.
-_ITERATIONS_BEFORE_REFINING = 2
-_LATTICE = 4
-# The refinement's starts, in order: each EDM start and its mirror image, the best lattice point of
-# each of six regions, and the mirror image of the best so far.
-_EMBEDDED = 2 * START_COUNT
-_REGIONS = 6
+# A descent that follows ends at the same minimum, and in far fewer steps.
+ITERATIONS_BEFORE_DESCENT = 1
 
 
 @kernel
-def _lattice_point(sensors: Records, look: Look, region: int) -> Vector:
-    """The best of a coarse lattice over one face of the cube, or over a sixth of the beam."""
+def _as_found(anchors: Records, problem: Problem, point: Vector, run: Embedding) -> Candidate:
+    w = into_beam(problem, point)
+    cost = objective(anchors, problem, w)
+    return Candidate(point, w, cost, math.inf, run.iterations, run.eigenratio, run.converged)
+
+
+@kernel
+def _with_descent(
+    anchors: Records, problem: Problem, best: Candidate, start: Vector, run: Embedding
+) -> Candidate:
+    w, cost, converged = descend(anchors, problem, into_beam(problem, start))
+    point = scaled(w, problem.range)
+    found = Candidate(point, w, cost, math.inf, run.iterations, run.eigenratio, converged)
+    return better_of(anchors, problem, best, found)
+
+
+@kernel
+def _lattice_point(anchors: Records, problem: Problem, region: int) -> Vector:
     best, least = (1.0, 0.0, 0.0), math.inf
-    half_u, half_v = math.atan(look.tan_azimuth), math.atan(look.tan_elevation)
-    for k in range(_LATTICE * _LATTICE):
-        u, v = (k // _LATTICE + 0.5) / _LATTICE, (k % _LATTICE + 0.5) / _LATTICE
-        if look.tan_azimuth > 0.0:
-            u = math.tan(half_u * ((region % 3 + u) / 1.5 - 1.0))
-            v = math.tan(half_v * (region // 3 + v - 1.0))
-            w = unit((1.0, u, v))
-        else:
-            w = unit(combine(face_axes(region), (1.0, 2.0 * u - 1.0, 2.0 * v - 1.0)))
-        cost = objective(sensors, look, w)
+    for k in range(POINTS_IN_REGION):
+        w = lattice_direction(problem.tan_azimuth, problem.tan_elevation, region, k)
+        cost = objective(anchors, problem, w)
         if cost < least:
             best, least = w, cost
-    return scaled(best, look.range)
+    return scaled(best, problem.range)
 
 
 @kernel
-def best_edm_fix(sensors: Records, look: Look, layout: Layout, settings: Settings) -> Candidate:
-    set_boxes(sensors, look, layout, settings.uses_beam)
-    coplanar, one_minimum = layout.extents[2] == 0.0, has_one_minimum(layout, look)
+def _judged(problem: Problem, layout: Layout, first: Embedding, best: Candidate) -> Candidate:
+    """A flat network's point is its own rival if the beam holds neither it nor its mirror image."""
+    is_picked = is_inside(problem, first.point, 1e-9) or is_inside(problem, first.mirror, 1e-9)
+    if layout.extents[2] > 0.0 or is_picked or is_inside(problem, best.point, -1e-9):
+        return best
+    return with_rival(best, best.cost)
+
+
+@kernel
+def first_in_beam(anchors: Records, column: Floats, problem: Problem, layout: Layout) -> Candidate:
+    """The paper's own rule: stop at the first start that leaves the best point in the beam."""
     best = NO_CANDIDATE
-    limit = _ITERATIONS_BEFORE_REFINING if settings.refine and one_minimum else _MAX_ITERATIONS
-    embedding = run_edm(sensors, look, layout, 0, limit)
-    first_inside = is_inside(look, embedding.point, 1e-9)
-    beam_picks_one = not coplanar or first_inside or is_inside(look, embedding.mirror, 1e-9)
+    first = run = run_edm(anchors, column, problem, layout, 0, _MAX_ITERATIONS)
+    for start in range(START_COUNT):
+        if start > 0:
+            run = run_edm(anchors, column, problem, layout, start, _MAX_ITERATIONS)
+        best = better_of(anchors, problem, best, _as_found(anchors, problem, run.point, run))
+        if layout.extents[2] == 0.0:
+            best = better_of(anchors, problem, best, _as_found(anchors, problem, run.mirror, run))
+        if is_inside(problem, best.point, 1e-9):
+            break
+    return _judged(problem, layout, first, best)
 
-    for start in range(_EMBEDDED + _REGIONS + 1 if settings.refine else _EMBEDDED):
-        if start == _EMBEDDED + _REGIONS:
-            point = mirrored(layout, best.point)
-        elif start >= _EMBEDDED:
-            point = _lattice_point(sensors, look, start - _EMBEDDED)
-        elif start % 2 == 0:
-            if start > 0:
-                embedding = run_edm(sensors, look, layout, start // 2, limit)
-            point = embedding.point
-        elif coplanar or (settings.refine and start == 1):
-            point = embedding.mirror
-        else:
-            continue
 
-        w = into_beam(look, point)
-        if settings.refine:
-            w, cost, converged = refine(sensors, look, w)
-            point = scaled(w, look.range)
-        else:
-            cost, converged = objective(sensors, look, w), embedding.converged
-        iterations, eigenratio = embedding.iterations, embedding.eigenratio
-        if start >= _EMBEDDED:
-            iterations, eigenratio = best.iterations, best.eigenratio
-        found = Candidate(point, w, cost, math.inf, iterations, eigenratio, converged)
-        best = better_of(sensors, look, best, found)
-
-        if settings.refine:
-            if one_minimum:
-                break
-        elif (start % 2 == 1 or not coplanar) and is_inside(look, best.point, 1e-9):
-            break  # the paper's own rule
-
-    undecided = not beam_picks_one and not is_inside(look, best.point, -1e-9)
-    return with_rival(best, best.cost) if undecided else best
+@kernel
+def least_minimum(
+    scene: Record, anchors: Records, column: Floats, problem: Problem, layout: Layout
+) -> Candidate:
+    """Descend the objective from each start, from mirror images and from a lattice."""
+    is_simple = has_one_minimum(scene, layout, problem.range)
+    limit = ITERATIONS_BEFORE_DESCENT if is_simple else _MAX_ITERATIONS
+    first = run_edm(anchors, column, problem, layout, 0, limit)
+    best = _with_descent(anchors, problem, NO_CANDIDATE, first.point, first)
+    if not is_simple:
+        best = _with_descent(anchors, problem, best, first.mirror, first)
+        for start in range(1, START_COUNT):
+            run = run_edm(anchors, column, problem, layout, start, limit)
+            best = _with_descent(anchors, problem, best, run.point, run)
+            if layout.extents[2] == 0.0:
+                best = _with_descent(anchors, problem, best, run.mirror, run)
+        for region in range(REGIONS):
+            point = _lattice_point(anchors, problem, region)
+            best = _with_descent(anchors, problem, best, point, first)
+        best = _with_descent(anchors, problem, best, mirrored(scene, best.point), first)
+    return _judged(problem, layout, first, best)

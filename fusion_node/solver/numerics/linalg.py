@@ -1,14 +1,13 @@
 """Small linear algebra on tuples, which stay in registers."""
 
 import math
-from typing import NamedTuple
 
-from fusion_node.solver.model.beam import Vector
+from fusion_node.solver.numerics.arrays import Axes, Vector
 from fusion_node.solver.numerics.jit import kernel
 
-Axes = tuple[Vector, Vector, Vector]
-
 TINY = 1e-150
+ZERO = (0.0, 0.0, 0.0)
+ZERO_MATRIX = (ZERO, ZERO, ZERO)
 
 
 @kernel
@@ -19,6 +18,11 @@ def clamp(value: float, low: float, high: float) -> float:
 @kernel
 def dot(a: Vector, b: Vector) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@kernel
+def norm(a: Vector) -> float:
+    return math.sqrt(dot(a, a))
 
 
 @kernel
@@ -40,7 +44,7 @@ def moved(a: Vector, step: float, b: Vector) -> Vector:
 @kernel
 def unit(a: Vector) -> Vector:
     """The direction of a; the x axis if it has none."""
-    length = math.sqrt(dot(a, a))
+    length = norm(a)
     return scaled(a, 1.0 / length) if length > 0.0 else (1.0, 0.0, 0.0)
 
 
@@ -57,16 +61,65 @@ def coordinates(axes: Axes, a: Vector) -> Vector:
 
 @kernel
 def plus_outer(matrix: Axes, factor: float, a: Vector) -> Axes:
-    """matrix + factor·a·aᵀ."""
+    """matrix + factor·a·aᵀ. Here and below, a matrix is symmetric."""
+    xx, xy, xz = moved(matrix[0], factor * a[0], a)
+    _, yy, yz = moved(matrix[1], factor * a[1], a)
+    return (xx, xy, xz), (xy, yy, yz), (xz, yz, matrix[2][2] + factor * a[2] * a[2])
+
+
+@kernel
+def plus_diagonal(matrix: Axes, value: float) -> Axes:
+    (a, ab, ac), (_, b, bc), (_, _, c) = matrix
+    return (a + value, ab, ac), (ab, b + value, bc), (ac, bc, c + value)
+
+
+@kernel
+def plus_matrix(matrix: Axes, factor: float, other: Axes) -> Axes:
     return (
-        moved(matrix[0], factor * a[0], a),
-        moved(matrix[1], factor * a[1], a),
-        moved(matrix[2], factor * a[2], a),
+        moved(matrix[0], factor, other[0]),
+        moved(matrix[1], factor, other[1]),
+        moved(matrix[2], factor, other[2]),
     )
 
 
-ZERO = (0.0, 0.0, 0.0)
-ZERO_MATRIX = (ZERO, ZERO, ZERO)
+@kernel
+def trace(matrix: Axes) -> float:
+    return matrix[0][0] + matrix[1][1] + matrix[2][2]
+
+
+@kernel
+def form(matrix: Axes, a: Vector) -> float:
+    """aᵀ·matrix·a."""
+    return dot(a, combine(matrix, a))
+
+
+@kernel
+def inverse_root(matrix: Axes) -> Axes:
+    """The lower triangular W with WᵀW = matrix⁻¹; its last entry is NaN if there is none.
+
+    `coordinates(W, g)` whitens a gradient, and `combine(W, y)` turns the result into a step.
+    """
+    a = 1.0 / math.sqrt(matrix[0][0])
+    ba, ca = matrix[0][1] * a, matrix[0][2] * a
+    b = 1.0 / math.sqrt(matrix[1][1] - ba * ba)
+    cb = (matrix[1][2] - ca * ba) * b
+    c = 1.0 / math.sqrt(matrix[2][2] - ca * ca - cb * cb)
+    return (a, 0.0, 0.0), (-ba * a * b, b, 0.0), ((cb * ba * b - ca) * a * c, -cb * b * c, c)
+
+
+@kernel
+def gram(rows: Axes) -> Axes:
+    """rowsᵀ·rows."""
+    return plus_outer(plus_outer(plus_outer(ZERO_MATRIX, 1.0, rows[0]), 1.0, rows[1]), 1.0, rows[2])
+
+
+@kernel
+def longest_axis(covariance: Axes) -> Vector:
+    """Nearly the longest semi-axis of a covariance, by one power step from its greatest column."""
+    k = 0 if covariance[0][0] > covariance[1][1] else 1
+    direction = unit(covariance[k if covariance[k][k] > covariance[2][2] else 2])
+    image = combine(covariance, direction)
+    return scaled(image, 1.0 / math.sqrt(abs(dot(direction, image)) + TINY))
 
 
 @kernel
@@ -101,40 +154,3 @@ def eigen_symmetric(matrix: Axes) -> tuple[Vector, Axes]:
     if a < b:
         a, b, first, second = b, a, second, first
     return (a, b, c), (first, second, third)
-
-
-class Box(NamedTuple):
-    u_low: float
-    u_high: float
-    v_low: float
-    v_high: float
-
-
-class Quadratic(NamedTuple):
-    """value + 2·(u·du + v·dv) + uu·du² + 2·uv·du·dv + vv·dv², a convex function of a step."""
-
-    value: float
-    u: float
-    v: float
-    uu: float
-    uv: float
-    vv: float
-
-
-@kernel
-def value_at(q: Quadratic, du: float, dv: float) -> float:
-    return q.value + du * (2.0 * (q.u + q.uv * dv) + q.uu * du) + dv * (2.0 * q.v + q.vv * dv)
-
-
-@kernel
-def box_minimum(q: Quadratic, box: Box) -> tuple[float, float]:
-    """The exact minimiser of a strictly convex quadratic over a box."""
-    determinant = q.uu * q.vv - q.uv * q.uv
-    du = clamp((q.uv * q.v - q.vv * q.u) / determinant, box.u_low, box.u_high)
-    dv = clamp((q.uv * q.u - q.uu * q.v) / determinant, box.v_low, box.v_high)
-    # If the free minimum is outside, the answer lies on a side that it oversteps.
-    dv_given_u = clamp(-(q.v + q.uv * du) / q.vv, box.v_low, box.v_high)
-    du_given_v = clamp(-(q.u + q.uv * dv) / q.uu, box.u_low, box.u_high)
-    if value_at(q, du, dv_given_u) <= value_at(q, du_given_v, dv):
-        return du, dv_given_u
-    return du_given_v, dv

@@ -8,58 +8,42 @@ the paths are linear in the range to first order, so the range integrates in clo
 import math
 from typing import NamedTuple
 
+import numpy as np
 from numpy.polynomial.legendre import leggauss
 
-from fusion_node.solver.model.beam import Vector
 from fusion_node.solver.model.charts import Chart, step_from
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import (
-    ZERO,
-    ZERO_MATRIX,
-    Axes,
-    Box,
-    Quadratic,
-    box_minimum,
-    clamp,
-    moved,
-    plus_outer,
-    scaled,
-    value_at,
-)
-from fusion_node.solver.records import NODE_COUNT, NODES_U, NODES_V, Record, Records
+from fusion_node.solver.model.paths import Leg, air_of, leg_from, predict
+from fusion_node.solver.model.scene import place
+from fusion_node.solver.numerics.arrays import Record, Records, Vector
+from fusion_node.solver.numerics.box import Box, Quadratic, box_minimum, value_at
+from fusion_node.solver.numerics.jit import inlined, kernel
+from fusion_node.solver.numerics.linalg import ZERO, clamp, dot, moved, plus_outer, scaled
+from fusion_node.solver.posterior.moments import NO_MASS, Moments
 
+NODES_U, NODES_V = 12, 10
+NODE_COUNT = NODES_U * NODES_V
+# One array for each quantity, so that loops over the nodes vectorise.
+NODES = np.dtype(
+    [(name, "f8", NODE_COUNT) for name in ("x", "y", "z", "weight", "ee", "eg", "gg")], align=True
+)
 _U_POINTS, _U_WEIGHTS = leggauss(NODES_U)
 _V_POINTS, _V_WEIGHTS = leggauss(NODES_V)
 
 
-class Moments(NamedTuple):
-    log_mass: float
-    mean: Vector
-    covariance: Axes
+class Band(NamedTuple):
+    """What the limits on height leave of a chart: low ≤ tilt·du + dv ≤ high."""
+
+    tilt: float
+    low: float
+    high: float
 
 
-NO_MASS = Moments(-math.inf, ZERO, ZERO_MATRIX)
+class Ray(NamedTuple):
+    """Where the paths are linearised along each ray, and what the limits on range do there."""
 
-
-@kernel
-def merged(a: Moments, b: Moments) -> Moments:
-    """The moments of the sum of two distributions."""
-    if not b.log_mass > -math.inf:
-        return a
-    if a.log_mass == -math.inf:
-        return b
-    if b.log_mass > a.log_mass:
-        a, b = b, a
-    ratio = math.exp(b.log_mass - a.log_mass)
-    share = ratio / (1.0 + ratio)
-    gap = moved(b.mean, -1.0, a.mean)
-    blend = (
-        moved(scaled(a.covariance[0], 1.0 - share), share, b.covariance[0]),
-        moved(scaled(a.covariance[1], 1.0 - share), share, b.covariance[1]),
-        moved(scaled(a.covariance[2], 1.0 - share), share, b.covariance[2]),
-    )
-    covariance = plus_outer(blend, share * (1.0 - share), gap)
-    return Moments(a.log_mass + math.log(1.0 + ratio), moved(a.mean, share, gap), covariance)
+    range: float
+    shift: float
+    variance_ratio: float
 
 
 @kernel
@@ -90,14 +74,15 @@ def u_span(q: Quadratic, box: Box, level: float) -> tuple[float, float]:
 
 
 @kernel
-def _place_nodes(nodes: Record, chart: Chart, q: Quadratic, level: float) -> None:
+def _place_nodes(nodes: Record, chart: Chart, band: Band, q: Quadratic, level: float) -> None:
     box = chart.box
     u_low, u_high = u_span(q, box, level)
     half_u = 0.5 * (u_high - u_low)
     for i in range(NODES_U):
         u = u_low + half_u * (1.0 + _U_POINTS[i])
         v_low, v_high = _roots(q.vv, q.v + q.uv * u, value_at(q, u, 0.0) - level)
-        v_low, v_high = clamp(v_low, box.v_low, box.v_high), clamp(v_high, box.v_low, box.v_high)
+        v_low = clamp(max(v_low, band.low - band.tilt * u), box.v_low, box.v_high)
+        v_high = clamp(min(v_high, band.high - band.tilt * u), box.v_low, box.v_high)
         half_v = 0.5 * max(v_high - v_low, 0.0)
         for j in range(NODES_V):
             k = i * NODES_V + j
@@ -111,21 +96,45 @@ def _place_nodes(nodes: Record, chart: Chart, q: Quadratic, level: float) -> Non
         nodes.ee[k] = nodes.eg[k] = nodes.gg[k] = 0.0
 
 
+@inlined
+def _ray_to(nodes: Record, k: int, r: float) -> Leg:
+    return Leg(ZERO, r, (nodes.x[k], nodes.y[k], nodes.z[k]), 0.0)
+
+
+@inlined
+def _add_path(
+    nodes: Record,
+    k: int,
+    ray: Leg,
+    incoming: Leg,
+    air: tuple[float, Vector],
+    measured: float,
+    weight: float,
+) -> None:
+    length, slope = predict(ray, incoming, air, scaled(ray.direction, ray.length))
+    e, g = weight * (measured - length), weight * dot(slope, ray.direction)
+    nodes.ee[k] += e * e
+    nodes.eg[k] += e * g
+    nodes.gg[k] += g * g
+
+
 @kernel
-def _add_paths(nodes: Record, sensors: Records, r: float) -> None:
+def _add_paths(nodes: Record, paths: Records, r: float) -> None:
     """Sum, at each node, the products of the weighted path errors e and their slopes g by range."""
-    for i in range(1, len(sensors)):
-        sensor = sensors[i]
-        x, y, z, weight = sensor.x, sensor.y, sensor.z, sensor.weight
-        base, excess, floor = sensor.norm2 + r * r, sensor.path - r, 1e-20 * r * r
-        for k in range(NODE_COUNT):
-            along = x * nodes.x[k] + y * nodes.y[k] + z * nodes.z[k]
-            distance = math.sqrt(abs(base - 2.0 * r * along) + floor)
-            e = weight * (excess - distance)
-            g = weight * (1.0 + (r - along) / distance)
-            nodes.ee[k] += e * e
-            nodes.eg[k] += e * g
-            nodes.gg[k] += g * g
+    for path in paths:
+        site, air, measured, weight = place(path), air_of(path), path.measured, path.weight
+        if weight == 0.0:
+            continue
+        # The transmitter's own echo comes back by the ray, which spares each node a root.
+        if site == ZERO:
+            for k in range(NODE_COUNT):
+                ray = _ray_to(nodes, k, r)
+                _add_path(nodes, k, ray, ray, air, measured, weight)
+        else:
+            for k in range(NODE_COUNT):
+                ray = _ray_to(nodes, k, r)
+                incoming = leg_from(site, scaled(ray.direction, r))
+                _add_path(nodes, k, ray, incoming, air, measured, weight)
 
 
 @kernel
@@ -140,24 +149,22 @@ def _exp(x: float) -> float:
 
 @kernel
 def integrate(
-    nodes: Record, sensors: Records, r: float, chart: Chart, q: Quadratic, depth: float
+    nodes: Record, paths: Records, ray: Ray, chart: Chart, band: Band, q: Quadratic, depth: float
 ) -> Moments:
     """The moments of the position over the part of the chart where q is within `depth` of its least."""
     du, dv = box_minimum(q, chart.box)
-    least = value_at(q, du, dv)
-    _place_nodes(nodes, chart, q, least + depth)
-    _add_paths(nodes, sensors, r)
-    own_e, own_g = sensors[0].weight * (sensors[0].path - 2.0 * r), 2.0 * sensors[0].weight
+    least, r = value_at(q, du, dv), ray.range
+    _place_nodes(nodes, chart, band, q, least + depth)
+    _add_paths(nodes, paths, r)
 
     centre = scaled(step_from(chart, du, dv), r)  # moments about a near point lose no digits
     mass = sx = sy = sz = xx = xy = xz = yy = yz = zz = 0.0
     for k in range(NODE_COUNT):
-        eg = nodes.eg[k] + own_e * own_g
-        variance = 1.0 / (nodes.gg[k] + own_g * own_g)
-        chi2 = nodes.ee[k] + own_e * own_e - eg * eg * variance
+        eg, variance = nodes.eg[k], 1.0 / nodes.gg[k]
+        chi2 = nodes.ee[k] - eg * eg * variance
         weight = nodes.weight[k] * math.sqrt(variance) * _exp(0.5 * (least - chi2))
         wx, wy, wz = nodes.x[k], nodes.y[k], nodes.z[k]
-        reach = r + eg * variance
+        reach, variance = r + eg * variance + ray.shift, variance * ray.variance_ratio
         x, y, z = reach * wx - centre[0], reach * wy - centre[1], reach * wz - centre[2]
         mass, sx, sy, sz = mass + weight, sx + weight * x, sy + weight * y, sz + weight * z
         xx += weight * (x * x + variance * wx * wx)

@@ -1,4 +1,4 @@
-"""The posterior's mean and covariance, for a direction uniform over the beam and any range.
+"""Integrate a posterior that spreads over the sphere round a transmitter.
 
 A branch-and-bound search finds all the mass, however many modes or ridges hold it. In each cell of
 directions the paths are linearised, with a bound on the error of doing so. A cell is then dropped
@@ -7,21 +7,25 @@ if it cannot hold mass, integrated if the error is small, shrunk to its plausibl
 
 import math
 
-from fusion_node.solver.fit.likelihood import Fit, linearise
-from fusion_node.solver.model.charts import Chart, face_axes, tangents
-from fusion_node.solver.model.layout import place
+from fusion_node.solver.fit.misfit import GAUSSIAN, Place, misfit_at
+from fusion_node.solver.fit.refine import Minimum
+from fusion_node.solver.model.charts import Chart, chart_of, tangents
+from fusion_node.solver.model.earth import height_of
+from fusion_node.solver.model.limits import RANGE, REACH, has_height_limit, limits_at
+from fusion_node.solver.model.scene import place
+from fusion_node.solver.numerics.arrays import Record, Records, record_type
+from fusion_node.solver.numerics.box import Box, Quadratic, box_minimum, value_at
 from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import (
-    Box,
-    Quadratic,
-    box_minimum,
-    combine,
-    dot,
-    scaled,
-    value_at,
-)
-from fusion_node.solver.posterior.quadrature import NO_MASS, Moments, integrate, merged, u_span
-from fusion_node.solver.records import MAX_CELLS, Look, Record, Records
+from fusion_node.solver.numerics.linalg import TINY, combine, dot, form, moved, norm, scaled, unit
+from fusion_node.solver.numerics.slabs import truncated_normal
+from fusion_node.solver.posterior.moments import NO_MASS, Moments, merged
+from fusion_node.solver.posterior.quadrature import Band, Ray, integrate, u_span
+
+# A box in the chart of one face of the cube around the transmitter.
+CELL = record_type("u_low", "u_high", "v_low", "v_high", whole=("face",))
+MAX_CELLS = 256
+_WHOLE_FACE = Box(-1.0, 1.0, -1.0, 1.0)
+_WHOLE_CHART = Band(0.0, -math.inf, math.inf)
 
 # Directions whose χ² exceeds the least by more than this squared hold under 10⁻⁴ of the mass.
 _REACH_SIGMAS = 4.4
@@ -40,16 +44,72 @@ def _push(cells: Records, count: int, face: int, box: Box) -> int:
 
 
 @kernel
-def _chart_of(face: int, u: float, v: float, half_u: float, half_v: float) -> Chart:
-    axes = face_axes(face)
-    shrink = 1.0 / math.sqrt(1.0 + u * u + v * v)
-    direction = scaled(combine(axes, (1.0, u, v)), shrink)
-    box = Box(-half_u, half_u, -half_v, half_v)
-    return Chart(direction, scaled(axes[1], shrink), scaled(axes[2], shrink), box)
+def _linearise(scene: Record, paths: Records, r: float, chart: Chart) -> Quadratic:
+    """χ² as a function of a step in the chart, with the range at its best."""
+    w, (along_u, along_v) = chart.direction, tangents(chart)
+    here = misfit_at(scene, paths, Place(scaled(w, r), 0.0), GAUSSIAN)
+    pull, stiffness = combine(here.information, w), form(here.information, w)
+    u = scaled(moved(along_u, -dot(pull, along_u) / stiffness, w), r)
+    v = scaled(moved(along_v, -dot(pull, along_v) / stiffness, w), r)
+    uu, vv = abs(form(here.information, u)), abs(form(here.information, v))
+    ridge = 1e-13 * (uu + vv) + 1e-15 * stiffness * r * r + math.sqrt(TINY)
+    value = max(here.chi2 - dot(here.gradient, w) ** 2 / stiffness, 0.0)
+    uv = dot(u, combine(here.information, v))
+    return Quadratic(
+        value, dot(here.gradient, u), dot(here.gradient, v), uu + ridge, uv, vv + ridge
+    )
 
 
 @kernel
-def _linearisation_error(sensors: Records, r: float, chart: Chart) -> float:
+def _band(scene: Record, r: float, chart: Chart) -> tuple[Band, bool]:
+    """The part of a chart between the limits on height, and whether its edges are as good as
+    straight. The band is empty, with low above high, if no part is."""
+    if not has_height_limit(scene):
+        return _WHOLE_CHART, True
+    (along_u, along_v), half_u, half_v = tangents(chart), chart.box.u_high, chart.box.v_high
+    height, up = height_of(scene, scaled(chart.direction, r))
+    by_u, by_v = r * dot(up, along_u), r * dot(up, along_v)
+    span = abs(by_u) * half_u + abs(by_v) * half_v
+    radius2 = dot(along_u, along_u) * half_u**2 + dot(along_v, along_v) * half_v**2
+    stretch = (
+        abs(dot(chart.u, chart.direction)) * half_u + abs(dot(chart.v, chart.direction)) * half_v
+    )
+    bend = r * radius2 * abs(dot(up, chart.direction)) + span * (stretch + radius2)
+    below, above = scene.height_min - height, scene.height_max - height
+    if below < -span - bend and above > span + bend:
+        return _WHOLE_CHART, True
+    if below > span + bend or above < -span - bend:
+        return Band(0.0, math.inf, -math.inf), True
+    by_v = math.copysign(max(abs(by_v), 1e-9 * r), by_v)
+    low, high = min(below / by_v, above / by_v), max(below / by_v, above / by_v)
+    is_straight = bend < 0.05 * min(span, above - below) or radius2 < 1e-4
+    return Band(by_u / by_v, low, high), is_straight
+
+
+@kernel
+def _within(box: Box, band: Band) -> Box:
+    lean = abs(band.tilt) * box.u_high
+    low, high = max(box.v_low, band.low - lean), min(box.v_high, band.high + lean)
+    return Box(box.u_low, box.u_high, low, high)
+
+
+@kernel
+def _ray(scene: Record, paths: Records, at: Place) -> Ray:
+    """The limits on range hardly depend on the direction here, so they are taken at the fit."""
+    r, w = norm(at.point), unit(at.point)
+    limits = limits_at(scene, paths, at.point)
+    low, high = limits[RANGE].low, min(limits[RANGE].high, limits[REACH].high)
+    if low == -math.inf and high == math.inf:
+        return Ray(r, 0.0, 1.0)
+    here = misfit_at(scene, paths, at, GAUSSIAN)
+    sigma = 1.0 / math.sqrt(form(here.information, w))
+    centre = -dot(here.gradient, w) * sigma * sigma
+    _, shift, variance = truncated_normal((low - centre) / sigma, (high - centre) / sigma)
+    return Ray(r, shift * sigma, max(variance, 1e-6))
+
+
+@kernel
+def _linearisation_error(paths: Records, r: float, chart: Chart) -> float:
     """A bound on the norm of the weighted paths' departure from linear, over the chart's box."""
     w, half_u, half_v = chart.direction, chart.box.u_high, chart.box.v_high
     along_u, along_v = tangents(chart)
@@ -62,17 +122,16 @@ def _linearisation_error(sensors: Records, r: float, chart: Chart) -> float:
     sag = 0.5 * radius2 / (1.0 - stretch) ** 2
     slip = (stretch + sag) / (1.0 - stretch)
     total = 0.0
-    for i in range(1, len(sensors)):
-        sensor = sensors[i]
-        site = place(sensor)
+    for path in paths:
+        site = place(path)
         along = dot(site, w)
         across = abs(dot(site, along_u)) * half_u + abs(dot(site, along_v)) * half_v
         bend = abs(along) * sag + across * slip
-        squared = abs(sensor.norm2 + r * (r - 2.0 * along)) + 1e-20 * r * r
+        squared = abs(dot(site, site) + r * (r - 2.0 * along)) + 1e-20 * r * r
         # The distance is √(squared − 2r·change), and √(1 − t) is within t²/2 of 1 − t/2.
         change = 2.0 * r * (across + bend) / squared
         curve = 0.125 * change * change * (1.0 + 3.0 * change) if change < 1.0 else 0.5 * change
-        total += sensor.weight**2 * (r * bend + squared * curve) ** 2 / squared
+        total += path.weight**2 * (r * bend + squared * curve) ** 2 / squared
     return math.sqrt(total)
 
 
@@ -102,13 +161,13 @@ def _push_smaller(cells: Records, count: int, face: int, chart: Chart, part: Box
 
 
 @kernel
-def _search(cells: Records, nodes: Record, sensors: Records, look: Look, fit: Fit) -> Moments:
+def _search(scene: Record, paths: Records, cells: Records, nodes: Record, fit: Minimum) -> Moments:
     """The posterior's moments; no mass if the search is too long."""
-    a, e = (look.tan_azimuth, look.tan_elevation) if look.tan_azimuth > 0.0 else (1.0, 1.0)
+    view = Box(-scene.tan_azimuth, scene.tan_azimuth, scene.tan_below, scene.tan_above)
     count = 0
-    for face in range(1 if look.tan_azimuth > 0.0 else 6):
-        count = _push(cells, count, face, Box(-a, a, -e, e))
-    total, best = NO_MASS, fit.chi2
+    for face in range(1 if scene.tan_azimuth > 0.0 else 6):
+        count = _push(cells, count, face, view if scene.tan_azimuth > 0.0 else _WHOLE_FACE)
+    total, best, ray = NO_MASS, fit.chi2, _ray(scene, paths, fit.place)
     for _ in range(_MAX_VISITS):
         if count == 0:
             return total
@@ -116,39 +175,43 @@ def _search(cells: Records, nodes: Record, sensors: Records, look: Look, fit: Fi
             break
         count -= 1
         cell = cells[count]
-        face, u, v = (
-            int(cell.face),
-            0.5 * (cell.u_low + cell.u_high),
-            0.5 * (cell.v_low + cell.v_high),
-        )
-        chart = _chart_of(face, u, v, cell.u_high - u, cell.v_high - v)
-        q, _range = linearise(sensors, fit.range, chart)
-        error = _linearisation_error(sensors, fit.range, chart) + 1e-6 * math.sqrt(q.value)
-        du, dv = box_minimum(q, chart.box)
+        face, u, v = cell.face, 0.5 * (cell.u_low + cell.u_high), 0.5 * (cell.v_low + cell.v_high)
+        chart = chart_of(face, u, v, cell.u_high - u, cell.v_high - v)
+        band, is_straight = _band(scene, ray.range, chart)
+        box = _within(chart.box, band) if is_straight else chart.box
+        if not box.v_low < box.v_high:
+            continue
+        q = _linearise(scene, paths, ray.range, chart)
+        error = _linearisation_error(paths, ray.range, chart) + 1e-6 * math.sqrt(q.value)
+        du, dv = box_minimum(q, box)
         least = max(value_at(q, du, dv), 0.0)
-        best = min(best, (math.sqrt(least) + error) ** 2)
+        if band.low == -math.inf and band.high == math.inf:
+            best = min(best, (math.sqrt(least) + error) ** 2)
         unaligned = max(best - _ALIGNED_CHI2, 0.0)
         level = unaligned + (math.sqrt(best - unaligned + _REACH_SIGMAS**2) + error) ** 2
         if least > level:
             continue
-        if error <= _LINEAR_SIGMAS:
+        if error <= _LINEAR_SIGMAS and is_straight:
             depth = (_REACH_SIGMAS + 0.5 * error) ** 2
-            total = merged(total, integrate(nodes, sensors, fit.range, chart, q, depth))
+            chart = Chart(chart.direction, chart.u, chart.v, box)
+            total = merged(total, integrate(nodes, paths, ray, chart, band, q, depth))
             continue
-        part = _plausible_part(q, chart.box, level) if level < math.inf else chart.box
+        part = _plausible_part(q, box, level) if level < math.inf else box
         part = Box(u + part.u_low, u + part.u_high, v + part.v_low, v + part.v_high)
         count = _push_smaller(cells, count, face, chart, part)
     return NO_MASS
 
 
 @kernel
-def posterior(cells: Records, nodes: Record, sensors: Records, look: Look, fit: Fit) -> Moments:
-    """The moments for the sensors' weights. Where the search fails it widens the noise and retries."""
+def over_sphere(
+    scene: Record, paths: Records, cells: Records, nodes: Record, fit: Minimum
+) -> Moments:
+    """Where the search fails, this lowers the paths' weights and tries again."""
     for _ in range(40):
-        moments = _search(cells, nodes, sensors, look, fit)
+        moments = _search(scene, paths, cells, nodes, fit)
         if moments.log_mass > -math.inf:
             return moments
-        for sensor in sensors:
-            sensor.weight *= 0.25
-        fit = Fit(fit.range, fit.direction, fit.chi2 / 16.0)
+        for path in paths:
+            path.weight *= 0.25
+        fit = Minimum(fit.place, fit.cost, fit.chi2 / 16.0, fit.converged)
     return NO_MASS

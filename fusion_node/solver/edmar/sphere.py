@@ -1,50 +1,65 @@
-"""Descend the estimator's own objective over directions, at range b and inside the beam."""
+"""The paper's objectives over directions, at range b and inside the beam, and their descent."""
 
 import math
 
-from fusion_node.solver.model.beam import Vector
-from fusion_node.solver.model.charts import Chart, chart_at, step_from, tangents
-from fusion_node.solver.model.layout import place
+from fusion_node.solver.edmar.problem import Problem
+from fusion_node.solver.model.charts import Chart, step_from, tangents
+from fusion_node.solver.model.scene import place
+from fusion_node.solver.numerics.arrays import Records, Vector
+from fusion_node.solver.numerics.box import Box, Quadratic, box_minimum, value_at
 from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import TINY, Quadratic, box_minimum, dot, moved, value_at
-from fusion_node.solver.records import Look, Records
+from fusion_node.solver.numerics.linalg import TINY, cross, dot, moved, unit
 
 _MAX_STEPS = 100
 _MAX_RETREATS = 16
+# The longest step, as a tangent, with no beam to bound it.
+_FREE_STEP = 0.7
 # The objective is in units of the noise, where 0.5 is one standard deviation.
 _TOLERANCE = 1e-8
 
 
 @kernel
-def _loss(look: Look, distance: float, delta: float) -> tuple[float, float, float, float]:
+def _chart_at(problem: Problem, w: Vector) -> Chart:
+    if problem.tan_azimuth > 0.0:
+        u, v = w[1] / w[0], w[2] / w[0]
+        a, e = problem.tan_azimuth, problem.tan_elevation
+        return Chart(w, (0.0, w[0], 0.0), (0.0, 0.0, w[0]), Box(-a - u, a - u, -e - v, e - v))
+    side = unit(cross((0.0, 0.0, 1.0) if abs(w[2]) < 0.9 else (1.0, 0.0, 0.0), w))
+    return Chart(w, side, cross(w, side), Box(-_FREE_STEP, _FREE_STEP, -_FREE_STEP, _FREE_STEP))
+
+
+@kernel
+def _loss(problem: Problem, distance: float, delta: float) -> tuple[float, float, float, float]:
     """One receiver's term; its slope and curvature by distance; and its reweighted curvature.
 
     For p = 1 the term is √(r² + 1) − 1 with r = (distance − δ)/s. For p = 2 it is r²/2 with
     r = (distance² − δ²)/(2bs). Both are shifted and scaled forms of the paper's.
     """
-    inverse = 1.0 / look.scale
-    if look.power == 1:
+    inverse = 1.0 / problem.scale
+    if problem.power == 1:
         r = (distance - delta) * inverse
         root = math.sqrt(r * r + 1.0)
         weight = inverse * inverse / root
         return r * r / (root + 1.0), weight * (distance - delta), weight / (r * r + 1.0), weight
-    inverse /= look.range
+    inverse /= problem.range
     r = 0.5 * inverse * (distance - delta) * (distance + delta)
     slope = distance * inverse
     return 0.5 * r * r, r * slope, slope * slope + r * inverse, slope * slope
 
 
 @kernel
-def objective(sensors: Records, look: Look, w: Vector) -> float:
+def objective(anchors: Records, problem: Problem, w: Vector) -> float:
     cost = 0.0
-    for i in range(1, len(sensors)):
-        offset = moved(place(sensors[i]), -look.range, w)
-        cost += _loss(look, math.sqrt(dot(offset, offset)), sensors[i].delta)[0]
+    for i in range(1, len(anchors)):
+        offset = moved(place(anchors[i]), -problem.range, w)
+        cost += _loss(problem, math.sqrt(dot(offset, offset)), anchors[i].delta)[0]
     return cost
 
 
 @kernel
-def _model(sensors: Records, look: Look, chart: Chart, is_near: bool) -> tuple[float, Quadratic]:
+def _model(
+    anchors: Records, problem: Problem, chart: Chart, is_near: bool
+) -> tuple[float, Quadratic]:
     """The objective at a chart's centre, and twice its change with a step.
 
     Near a minimum this is Newton's model. Elsewhere, and where that is not convex, it is the
@@ -54,12 +69,12 @@ def _model(sensors: Records, look: Look, chart: Chart, is_near: bool) -> tuple[f
     along_u, along_v = tangents(chart)
     cost = gu = gv = bend = 0.0
     safe_uu = safe_uv = safe_vv = uu = uv = vv = 0.0
-    for i in range(1, len(sensors)):
-        site = place(sensors[i])
-        offset = moved(site, -look.range, w)
-        distance = math.sqrt(dot(offset, offset)) + 1e-15 * look.range
-        term, slope, curvature, weight = _loss(look, distance, sensors[i].delta)
-        lever = look.range / distance
+    for i in range(1, len(anchors)):
+        site = place(anchors[i])
+        offset = moved(site, -problem.range, w)
+        distance = math.sqrt(dot(offset, offset)) + 1e-15 * problem.range
+        term, slope, curvature, weight = _loss(problem, distance, anchors[i].delta)
+        lever = problem.range / distance
         du, dv = -lever * dot(site, along_u), -lever * dot(site, along_v)
         curvature -= slope / distance
         cost, gu, gv = cost + term, gu + slope * du, gv + slope * dv
@@ -78,20 +93,20 @@ def _model(sensors: Records, look: Look, chart: Chart, is_near: bool) -> tuple[f
 
 
 @kernel
-def refine(sensors: Records, look: Look, w: Vector) -> tuple[Vector, float, bool]:
+def descend(anchors: Records, problem: Problem, w: Vector) -> tuple[Vector, float, bool]:
     """The nearest minimum's direction, its objective, and whether the steps converged."""
-    chart = chart_at(look, w)
-    cost, model = _model(sensors, look, chart, False)
+    chart = _chart_at(problem, w)
+    cost, model = _model(anchors, problem, chart, False)
     for _ in range(_MAX_STEPS):
         du, dv = box_minimum(model, chart.box)
         gain = -0.5 * value_at(model, du, dv)
         if gain <= _TOLERANCE + 1e-13 * cost:
             last = step_from(chart, du, dv)
-            last_cost = objective(sensors, look, last)
+            last_cost = objective(anchors, problem, last)
             return (last, last_cost, True) if last_cost <= cost else (chart.direction, cost, True)
         for retreat in range(_MAX_RETREATS):
-            trial = chart_at(look, step_from(chart, du, dv))
-            trial_cost, trial_model = _model(sensors, look, trial, gain < 1.0 and retreat < 2)
+            trial = _chart_at(problem, step_from(chart, du, dv))
+            trial_cost, trial_model = _model(anchors, problem, trial, gain < 1.0 and retreat < 2)
             if trial_cost < cost:
                 break
             du, dv = 0.3 * du, 0.3 * dv

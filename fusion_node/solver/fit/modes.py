@@ -1,0 +1,152 @@
+"""Find the minima of the robust misfit, from as many starts as the geometry needs."""
+
+import math
+from typing import NamedTuple
+
+from fusion_node.solver.fit.misfit import GAUSSIAN, REWEIGHTED, Place, gaussian_fit_at, misfit_at
+from fusion_node.solver.fit.refine import FINE, NO_MINIMUM, Minimum, refine
+from fusion_node.solver.fit.starts import closed_form, lattice_start
+from fusion_node.solver.fit.steps import is_polar, steadied, step_between, stepped
+from fusion_node.solver.model.earth import height_of
+from fusion_node.solver.model.layout import mirrored
+from fusion_node.solver.model.limits import aim
+from fusion_node.solver.model.paths import count_used, refract
+from fusion_node.solver.model.scene import place
+from fusion_node.solver.model.view import REGIONS
+from fusion_node.solver.numerics.arrays import Record, Records, Vector, record_type
+from fusion_node.solver.numerics.jit import kernel
+from fusion_node.solver.numerics.linalg import (
+    dot,
+    form,
+    gram,
+    inverse_root,
+    longest_axis,
+    norm,
+    plus_outer,
+    scaled,
+    trace,
+)
+
+MODE = record_type("x", "y", "z", "offset", "cost", whole=("is_counted",))
+MAX_MODES = 8
+# A rival whose cost is within this of the best is at least about 1% as likely.
+_RIVAL_MARGIN = 4.6
+# A minimum that is less sure than this across two directions, as a share of its range, may have
+# others anywhere.
+_VAGUE = 0.03
+
+
+class Fit(NamedTuple):
+    best: Minimum
+    modes: int  # how many minima are stored
+    has_rival: bool
+
+
+NO_FIT = Fit(NO_MINIMUM, 0, False)
+
+
+@kernel
+def mode_place(mode: Record) -> Place:
+    return Place(place(mode), mode.offset)
+
+
+@kernel
+def _descend(scene: Record, paths: Records, point: Vector) -> Minimum:
+    """Refine a point. The air depends on the answer, so where there is any that takes two rounds."""
+    found = NO_MINIMUM
+    for _ in range(2 if scene.refractivity > 0.0 else 1):
+        if not dot(point, point) < math.inf:
+            return NO_MINIMUM
+        refract(scene, paths, point)
+        aim(scene, norm(point))
+        offset = gaussian_fit_at(scene, paths, point)[1] if scene.free_offset else 0.0
+        found = refine(scene, paths, Place(point, offset), True, FINE)
+        point = found.place.point
+    return found
+
+
+@kernel
+def _are_separate(scene: Record, paths: Records, a: Place, b: Place, worse: float) -> bool:
+    """Whether a ridge lies between two minima."""
+    step = step_between(scene, a.point, b.point)
+    if dot(step, step) <= 1e-10 * (dot(a.point, a.point) + scene.size**2):
+        return False
+    middle = stepped(scene, a.point, scaled(step, 0.5))
+    offset = gaussian_fit_at(scene, paths, middle)[1] if scene.free_offset else 0.0
+    ridge = misfit_at(scene, paths, Place(middle, offset), REWEIGHTED).cost
+    return ridge > worse + FINE + 1e-6 * worse
+
+
+@kernel
+def _with_start(scene: Record, paths: Records, modes: Records, fit: Fit, start: Vector) -> Fit:
+    """Descend from a start, and store its minimum in `modes` if that is new."""
+    found = _descend(scene, paths, start)
+    if not found.cost < math.inf:
+        return fit
+    k = 0
+    while k < fit.modes and _are_separate(
+        scene, paths, mode_place(modes[k]), found.place, max(modes[k].cost, found.cost)
+    ):
+        k += 1
+    is_new = k == fit.modes
+    if k < len(modes) and (is_new or found.cost < modes[k].cost - FINE):
+        modes[k].x, modes[k].y, modes[k].z = found.place.point
+        modes[k].offset, modes[k].cost = found.place.offset, found.cost
+    wins = found.cost < fit.best.cost
+    if abs(found.cost - fit.best.cost) < FINE + 1e-7 * found.cost:  # on a tie, the higher
+        heights = height_of(scene, found.place.point)[0], height_of(scene, fit.best.place.point)[0]
+        wins = is_new and heights[0] > heights[1]
+    return Fit(found if wins else fit.best, min(fit.modes + is_new, len(modes)), False)
+
+
+@kernel
+def _is_vague(scene: Record, paths: Records, best: Minimum) -> bool:
+    """Whether the paths fit badly, or leave two directions open."""
+    if not best.cost < 6.0 + 0.5 * count_used(paths):
+        return True
+    point = best.place.point
+    information = misfit_at(scene, paths, best.place, GAUSSIAN).information
+    covariance = gram(inverse_root(steadied(scene, information, point)))
+    rest = plus_outer(covariance, -1.0, longest_axis(covariance))
+    return trace(rest) > _VAGUE**2 * dot(point, point)
+
+
+@kernel
+def _is_known(scene: Record, paths: Records, modes: Records, start: Vector) -> bool:
+    """Whether a start lies in the bowl of a known minimum, where the misfit is as that predicts."""
+    for mode in modes:
+        there = misfit_at(scene, paths, mode_place(mode), GAUSSIAN)
+        step = step_between(scene, place(mode), start)
+        rise = form(there.information, step)
+        predicted = there.chi2 + 2.0 * dot(there.gradient, step) + rise
+        if abs(gaussian_fit_at(scene, paths, start)[0] - predicted) < 0.1 * rise:
+            return True
+    return False
+
+
+@kernel
+def best_fit(scene: Record, paths: Records, modes: Records, first: Vector, is_good: bool) -> Fit:
+    """The least minimum; `modes` gets each that was found. `first` is a start, or NOWHERE, and
+    `is_good` says that it is the paper's. It also writes the paths' air, for the best place."""
+    fit = _with_start(scene, paths, modes, NO_FIT, first)
+    if scene.has_one_minimum and is_good and fit.modes:
+        return fit
+    for start in closed_form(scene, paths):
+        if not _is_known(scene, paths, modes[: fit.modes], start):
+            fit = _with_start(scene, paths, modes, fit, start)
+    if is_good and is_polar(scene) and _is_vague(scene, paths, fit.best):
+        range_m = norm(fit.best.place.point if fit.modes else first)
+        for region in range(REGIONS):
+            start = lattice_start(scene, paths, range_m, region)
+            fit = _with_start(scene, paths, modes, fit, start)
+    start = mirrored(scene, fit.best.place.point)
+    if not _is_known(scene, paths, modes[: fit.modes], start):
+        fit = _with_start(scene, paths, modes, fit, start)
+
+    close = 0
+    for mode in modes[: fit.modes]:
+        close += mode.cost < fit.best.cost + _RIVAL_MARGIN
+    if fit.modes:
+        refract(scene, paths, fit.best.place.point)
+        aim(scene, norm(fit.best.place.point))
+    return Fit(fit.best, fit.modes, close > 1)

@@ -1,0 +1,131 @@
+"""The measurement model. Every fit, test, posterior and association predicts a path with this.
+
+A path is a delay times the propagation speed. For a target at x, it is
+
+    ‖x − transmitter‖ + ‖x − receiver‖ + air(x) + offset
+
+where a path of one leg has no transmitter, and the offset is zero unless the scene frees it.
+"""
+
+import math
+from typing import NamedTuple
+
+from fusion_node.solver.model.earth import through_air
+from fusion_node.solver.model.scene import place
+from fusion_node.solver.numerics.arrays import Record, Records, Vector, record_type
+from fusion_node.solver.numerics.jit import inlined, kernel
+from fusion_node.solver.numerics.linalg import TINY, ZERO, dot, moved, scaled
+
+PATH = record_type(
+    *("x", "y", "z", "transmitter_x", "transmitter_y", "transmitter_z"),
+    *("measured", "sigma"),  # NaN for a miss
+    "weight",  # 1/σ as the fit takes it; zero for a miss or an outlier
+    *("air", "air_x", "air_y", "air_z"),  # the air's excess, as a linear function of x
+    whole=("legs", "is_outlier"),
+)
+# As `is_outlier`: the echo was ruled out before the fit.
+GATED = 2
+_LEAST_SIGMA_M, _GREATEST_M = 1e-30, 1e10
+# Noise below this share of a path is lost in rounding.
+_RELATIVE_PRECISION = 1e-11
+
+
+class Leg(NamedTuple):
+    site: Vector
+    length: float
+    direction: Vector  # towards the target
+    curvature: float  # of the wavefront there
+
+
+NO_LEG = Leg((math.nan, math.nan, math.nan), 0.0, ZERO, 0.0)
+
+
+@inlined
+def leg_from(site: Vector, point: Vector) -> Leg:
+    line = moved(point, -1.0, site)
+    length = math.sqrt(dot(line, line) + TINY)
+    curvature = 1.0 / length
+    return Leg(site, length, scaled(line, curvature), curvature)
+
+
+@inlined
+def outgoing_leg(path: Record, point: Vector, previous: Leg) -> Leg:
+    """The leg from a path's transmitter, which is often the previous path's."""
+    if path.legs < 2:
+        return NO_LEG
+    site = (path.transmitter_x, path.transmitter_y, path.transmitter_z)
+    return previous if site == previous.site else leg_from(site, point)
+
+
+@inlined
+def air_of(path: Record) -> tuple[float, Vector]:
+    return path.air, (path.air_x, path.air_y, path.air_z)
+
+
+@inlined
+def predict(
+    outgoing: Leg, incoming: Leg, air: tuple[float, Vector], point: Vector
+) -> tuple[float, Vector]:
+    """A path's length before any offset, and its gradient by the target's position."""
+    length = outgoing.length + incoming.length + air[0] + dot(air[1], point)
+    return length, moved(moved(air[1], 1.0, outgoing.direction), 1.0, incoming.direction)
+
+
+@kernel
+def path_to(path: Record, point: Vector) -> tuple[float, Vector]:
+    """`predict` for one path on its own."""
+    outgoing = outgoing_leg(path, point, NO_LEG)
+    return predict(outgoing, leg_from(place(path), point), air_of(path), point)
+
+
+@kernel
+def in_vacuum(path: Record, point: Vector) -> float:
+    """The measured path, less what the air added on the way to a point."""
+    excess, slope = air_of(path)
+    return float(path.measured - excess - dot(slope, point))
+
+
+@kernel
+def refract(scene: Record, paths: Records, point: Vector) -> None:
+    """Write each path's air, linearised at a point. It changes little over a kilometre."""
+    if scene.refractivity == 0.0:
+        return
+    outgoing, out_excess, out_slope = NO_LEG, 0.0, ZERO
+    for path in paths:
+        if math.isnan(path.measured) or path.legs == 0:
+            continue
+        excess, slope, _ = through_air(scene, place(path), point)
+        if path.legs == 2:
+            previous, outgoing = outgoing, outgoing_leg(path, point, outgoing)
+            if outgoing.site != previous.site:
+                out_excess, out_slope, _ = through_air(scene, outgoing.site, point)
+            excess, slope = excess + out_excess, moved(slope, 1.0, out_slope)
+        path.air = excess - dot(slope, point)
+        path.air_x, path.air_y, path.air_z = slope
+
+
+@kernel
+def set_path(path: Record, site: Vector, legs: int, measured: float, sigma: float) -> bool:
+    """Write a path whose transmitter, if any, is at the origin. False if a value is out of scale."""
+    path.x, path.y, path.z = site
+    path.transmitter_x = path.transmitter_y = path.transmitter_z = 0.0
+    path.air = path.air_x = path.air_y = path.air_z = 0.0
+    path.legs, path.is_outlier, path.measured = legs, False, measured
+    path.sigma = max(sigma, _RELATIVE_PRECISION * abs(measured))
+    path.weight = 0.0 if math.isnan(measured) else 1.0 / path.sigma
+    sound = abs(measured) <= _GREATEST_M and _LEAST_SIGMA_M <= sigma <= _GREATEST_M
+    return sound or math.isnan(measured)
+
+
+@kernel
+def set_outlier(path: Record, is_outlier: bool) -> None:
+    path.is_outlier = is_outlier
+    path.weight = 0.0 if is_outlier or math.isnan(path.measured) else 1.0 / path.sigma
+
+
+@kernel
+def count_used(paths: Records) -> int:
+    count = 0
+    for path in paths:
+        count += path.weight > 0.0
+    return count

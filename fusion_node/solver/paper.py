@@ -1,0 +1,122 @@
+"""Put the fix of one of the paper's own estimators into rows that are solved.
+
+They keep their posterior and their outliers. This compiles only for a config that asks for it.
+"""
+
+import math
+
+from fusion_node.solver.edmar.arce import best_arce_fix
+from fusion_node.solver.edmar.candidates import Candidate, has_rival
+from fusion_node.solver.edmar.problem import (
+    is_inside,
+    problem_of,
+    set_anchor,
+    set_bases,
+    set_edmr_bounds,
+)
+from fusion_node.solver.edmar.starts import first_in_beam, least_minimum
+from fusion_node.solver.model.layout import set_layout, survey
+from fusion_node.solver.model.scene import frame_origin, place
+from fusion_node.solver.numerics.arrays import Floats, Record, Records
+from fusion_node.solver.numerics.jit import entry, kernel
+from fusion_node.solver.numerics.linalg import clamp, moved, norm
+from fusion_node.solver.options import (
+    AMBIGUOUS,
+    ARCE,
+    BEAM_EDGE,
+    DEGENERATE,
+    LONG_LEG,
+    NOT_CONVERGED,
+    PARTIAL,
+    POOR_FIT,
+    RANGE_CLAMPED,
+    SOLVED,
+)
+from fusion_node.solver.results import read_vector, write_failure, write_fix
+from fusion_node.solver.rows import (
+    DELTA,
+    EIGENRATIO,
+    FLAGS,
+    ITERATIONS,
+    OUTCOME,
+    OUTLIER,
+    PER_SENSOR,
+    POSITION,
+    RANGE_MAX,
+    RANGE_MIN,
+    RESIDUAL,
+    SENSOR_COLUMNS,
+    SIGMA,
+    SLOT,
+)
+
+Choices = tuple[int, int, int, int, int]  # method, power, uses the beam, refines, rejects outliers
+
+
+@kernel
+def _fix_of(
+    row: Floats,
+    result: Floats,
+    scene: Record,
+    sites: Records,
+    anchors: Records,
+    column: Floats,
+    choices: Choices,
+) -> tuple[Candidate, int]:
+    """The estimator's fix from the distances of a result row, and its flags."""
+    method, power, uses_beam, refines, rejects = choices
+    measured = result[PER_SENSOR + DELTA]
+    if math.isnan(measured) or (rejects and result[PER_SENSOR + OUTLIER]):
+        measured = norm(moved(read_vector(result, POSITION), -1.0, frame_origin(scene)))
+    b, count = clamp(measured, row[RANGE_MIN], row[RANGE_MAX]), 0
+    for i in range(len(sites)):
+        own = result[PER_SENSOR + SENSOR_COLUMNS * i :]
+        if i == 0 or not (math.isnan(own[DELTA]) or (rejects and own[OUTLIER])):
+            set_anchor(anchors[count], sites[i], own[DELTA] if i else measured, b)
+            column[count], count = own[SIGMA], count + 1
+    anchors, column = anchors[:count], column[:count]
+    layout, problem = survey(anchors), problem_of(scene, b, column[1:], power)
+    set_layout(scene, layout)
+    set_bases(anchors, layout)
+    if not uses_beam:
+        set_edmr_bounds(anchors, layout)
+
+    if method == ARCE:
+        fix = best_arce_fix(anchors, problem)
+    elif refines:
+        fix = least_minimum(scene, anchors, column, problem, layout)
+    else:
+        fix = first_in_beam(anchors, column, problem, layout)
+    flags = 0 if is_inside(problem, fix.point, -1e-9) else BEAM_EDGE
+    flags |= 0 if b == measured else RANGE_CLAMPED
+    flags |= AMBIGUOUS if has_rival(fix) or layout.extents[1] == 0.0 else 0
+    return fix, flags | (0 if fix.converged else NOT_CONVERGED)
+
+
+@entry
+def replace_fixes(
+    rows: Floats,
+    results: Floats,
+    scenes: Records,
+    sites: Records,
+    scene: Records,
+    anchors: Records,
+    column: Floats,
+    choices: Choices,
+) -> None:
+    """The arrays after `sites` are scratch space."""
+    for k in range(len(rows)):
+        result, slot = results[k], int(rows[k, SLOT])
+        if result[OUTCOME] != SOLVED:
+            continue
+        scene[0] = scenes[slot]
+        fix, flags = _fix_of(rows[k], result, scene[0], sites[slot], anchors, column, choices)
+        result[FLAGS] = flags | int(result[FLAGS]) & (PARTIAL | POOR_FIT | LONG_LEG)
+        result[ITERATIONS], result[EIGENRATIO] = fix.iterations, fix.eigenratio
+        for i in range(sites.shape[1]):
+            own = result[PER_SENSOR + SENSOR_COLUMNS * i :]
+            own[RESIDUAL] = own[DELTA] - norm(moved(fix.point, -1.0, place(sites[slot, i])))
+        is_found = fix.cost < math.inf and (choices[0] == ARCE or fix.eigenratio >= 0.0)
+        if not (write_fix(result, scene[0], fix.point) and is_found):
+            write_failure(result)
+            result[OUTCOME] = DEGENERATE
