@@ -8,9 +8,17 @@ from multilat_solver import multilateration
 from pyapril.targetLocalization import localize_target_ms_sx
 
 from benchmarks.timing import ratio, report, seconds_by_round
-from fusion_node import Fix, locate
+from fusion_node import Beam, Fix, locate
 from fusion_node.solver.model.beam import beam_tangents
 from sim.noise import Floats
+from sim.study.networks import (
+    ground_trials,
+    observe,
+    random_ground,
+    span_m,
+    targets_in_beam,
+    targets_in_box,
+)
 from sim.study.slsqp import solve_slsqp
 from sim.study.trials import PAPER_BEAM, PAPER_SENSORS_M, Trials, draw_trials, random_network
 
@@ -19,7 +27,14 @@ _SLSQP_DEFAULT_TOLERANCE = 1e-6
 
 
 def _edmar1(trials: Trials, threads: int = 1) -> Fix:
-    return locate(trials.sensors_m, trials.delays_s, trials.sigmas_s, trials.beam, threads=threads)
+    return locate(
+        trials.sensors_m,
+        trials.delays_s,
+        trials.sigmas_s,
+        trials.beam,
+        threads=threads,
+        height_min_m=trials.floor_m,
+    )
 
 
 def _slsqp(trials: Trials) -> Floats:
@@ -78,9 +93,29 @@ def _against_rivals(rng: np.random.Generator) -> None:
                 f"  RMSE {np.sqrt(np.nanmean(squares)):>7.0f} m"
                 f"  unsolved {np.isnan(squares).mean():.0%}"
             )
-    report("times as fast as SLSQP, at the worst SNR", min(ratios["slsqp"]), low=100)
+    report("times as fast as SLSQP, at the worst SNR", min(ratios["slsqp"]), low=250)
     for name in ("pyapril", "multilat-solver"):
         report(f"times as fast as {name}, at the worst SNR", min(ratios[name]), low=1)
+
+
+def _spread_out(rng: np.random.Generator) -> None:
+    count, names = 2000, ("a fan beam", "no beam")
+    scenes = {("paper", 0): draw_trials(PAPER_SENSORS_M, PAPER_BEAM, 10, count, rng)}
+    scenes |= {(name, 0): ground_trials(name == names[0], 15.0, count, rng) for name in names}
+    for k in range(1, 13):
+        sensors, beam = random_ground(rng), Beam(rng.uniform(0, 360), 12, 1.5, 10)
+        span = span_m(sensors)
+        targets = targets_in_beam(sensors, beam, (0.4 * span, 1.2 * span), count, rng)
+        scenes[names[0], k] = observe(sensors, beam, targets, 3e-4 * span, rng)
+        targets = targets_in_box(0.8 * span, (0.01 * span, 0.22 * span), count, rng)
+        scenes[names[1], k] = observe(sensors, None, targets, 3e-4 * span, rng, floor_m=0.0)
+    seconds = seconds_by_round({key: partial(_edmar1, trials) for key, trials in scenes.items()})
+    for name, limit in zip(names, (4, 8), strict=True):
+        six, *others = (ratio(seconds[name, k], seconds["paper", 0]) for k in range(13))
+        print(f"six ground sites, {name}: {1e6 * np.median(seconds[name, 0]) / count:.1f} µs")
+        report("  over the paper's scene", six, high=limit)
+        report("  the median of 12 random networks", float(np.median(others)), high=limit)
+        report("  the worst of them", max(others))
 
 
 def _by_size(rng: np.random.Generator) -> None:
@@ -118,5 +153,6 @@ def _on_two_threads(rng: np.random.Generator) -> None:
 def run() -> None:
     rng = np.random.default_rng(0)
     _against_rivals(rng)
+    _spread_out(rng)
     _by_size(rng)
     _on_two_threads(rng)

@@ -11,16 +11,13 @@ from msgspec.structs import replace
 
 from fusion_node.config.air import leg_lengths_m
 from fusion_node.config.network import Network
-from fusion_node.config.view import in_beam, within_limits
+from fusion_node.config.view import draw_targets, in_beam
 from fusion_node.solver.model.beam import Beam
-from fusion_node.solver.model.sampling import directions_in
 from fusion_node.wire.messages import VERSION, Report
 from sim.noise import Floats
 from sim.scenario import Scenario, Target
 
 CLUTTER = -1
-# Random targets that the limits rule out are drawn again, this many times at most.
-_MAX_DRAWS = 200
 
 
 class SimulatedDwell(NamedTuple):
@@ -69,7 +66,7 @@ class Traffic:
         sensors = np.array(network.positions_m)
         for i, velocity in self._velocities.items():
             sensors[i] += velocity * time_s
-        targets = self._targets(time_s, beam, sensors[0], rng)
+        targets = self._targets(time_s, beam, sensors, rng)
         lit = np.flatnonzero(in_beam(network.world, beam, sensors[0], targets))
         paths, sigmas, heard = self._echoes(targets[lit], sensors, rng)
         offsets = network.path_offsets_m(sensors.tolist())
@@ -102,20 +99,15 @@ class Traffic:
         return SimulatedDwell(time_us, reports, targets, sources)
 
     def _targets(
-        self, time_s: float, beam: Beam | None, origin: Floats, rng: np.random.Generator
+        self, time_s: float, beam: Beam | None, sensors: Floats, rng: np.random.Generator
     ) -> Floats:
         targets = np.array(
             [position_at(target, time_s) for target in self._scenario.targets]
         ).reshape(-1, 3)
         if drawn := self._scenario.random_targets:
-            new = np.empty((0, 3))
-            for _ in range(_MAX_DRAWS):
-                ranges = rng.uniform(drawn.range_min_m, drawn.range_max_m, (drawn.count, 1))
-                more = origin + ranges * directions_in(beam, drawn.count, rng)
-                allowed = within_limits(self._network.world, self._network.positions_m, more)
-                if len(new := np.concatenate([new, more[allowed]])) >= drawn.count:
-                    break
-            targets = np.concatenate([targets, new[: drawn.count]])
+            ranges_m = drawn.range_min_m, drawn.range_max_m
+            new = draw_targets(self._network.world, beam, sensors, ranges_m, drawn.count, rng)
+            targets = np.concatenate([targets, new])
         return targets
 
     def _echoes(

@@ -14,6 +14,8 @@ from tests.support.scenes import ROOT
     [
         ("fusion_node", r"sim\b"),
         ("fusion_node/fusion", r"fusion_node\.(service|cli|client)"),
+        ("fusion_node/association", r"fusion_node\.(fusion|service|cli|client)"),
+        ("fusion_node/config", r"fusion_node\.(association|fusion|service|cli|client)"),
         ("fusion_node/solver", r"fusion_node\.(?!solver)"),
     ],
 )

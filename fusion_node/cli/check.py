@@ -22,7 +22,12 @@ def run(arguments: argparse.Namespace) -> None:
         from fusion_node.service.security import NodeKeys
 
         NodeKeys(network)
-    from fusion_node.offline.resolution import geometry_warnings, resolution_at, typical_ranges_m
+    from fusion_node.offline.resolution import (
+        floor_advice,
+        geometry_warnings,
+        resolution_at,
+        typical_ranges_m,
+    )
     from fusion_node.warmup import warm_up
 
     print(f"{network.path} is valid.\n{_summary(network)}\n", flush=True)
@@ -41,7 +46,8 @@ def run(arguments: argparse.Namespace) -> None:
     warnings = list(geometry_warnings(network))
     if (share := max(result.ambiguous for result in results)) > 0.1 and not warnings:
         warnings.append(
-            f"Up to {share:.0%} of fixes are ambiguous: a mirror image fits almost as well."
+            f"Up to {share:.0%} of fixes are ambiguous: a mirror image fits almost as well. "
+            + floor_advice(network)
         )
     if max(gains) < _WORTHWHILE_GAIN:
         warnings.append(

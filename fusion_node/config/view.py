@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fusion_node.config.air import apparent_offsets_m, heights_and_ups
 from fusion_node.solver.model.beam import Beam, beam_axes, beam_tangents, range_limits
+from fusion_node.solver.model.sampling import directions_in
 from fusion_node.solver.model.world import World
 from fusion_node.solver.numerics.arrays import Floats
 
@@ -32,3 +33,27 @@ def within_limits(world: World, sensors_m: ArrayLike, points_m: Floats) -> Mask:
         distances = np.linalg.norm(points_m[:, None] - np.asarray(sensors_m), axis=2)
         allowed &= distances.min(axis=1) <= world.reach_m
     return allowed
+
+
+def draw_targets(
+    world: World,
+    beam: Beam | None,
+    sensors_m: ArrayLike,
+    ranges_m: tuple[float, float],
+    count: int,
+    rng: np.random.Generator,
+) -> Floats:
+    """Points uniform over the beam and over ranges from the first sensor, within the limits.
+
+    There are fewer than `count` if the limits leave next to no room.
+    """
+    sensors, found = np.asarray(sensors_m), np.empty((0, 3))
+    for batch in (count, 4 * count, 20 * count + 200, 20_000):
+        ranges = rng.uniform(*ranges_m, (batch, 1))
+        points = sensors[0] + ranges * directions_in(beam, batch, rng)
+        allowed = within_limits(world, sensors, points)
+        if world.refractivity:
+            allowed &= in_beam(world, beam, sensors[0], points)
+        if len(found := np.concatenate([found, points[allowed]])) >= count:
+            break
+    return found[:count]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fusion_node.config.air import heights_and_ups
 from fusion_node.config.network import Network
 from fusion_node.solver.locate import locate
 from fusion_node.solver.model.beam import beam_axes, beam_tangents, range_limits
@@ -104,16 +105,26 @@ def geometry_warnings(network: Network) -> Iterator[str]:
             "The sites are collinear, so the delays cannot tell where around their line a target is. "
             "Move a receiver off the line."
         )
-    elif flat == 1 and _beam_spans_plane(network):
+    elif flat == 1 and _beam_spans_plane(network) and network.config.targets.height_min_m is None:
         yield (
             "Mirror ambiguity: the sites are coplanar, and a target and its image in their plane can "
-            "both be in view. Point the beam clear of the plane, or raise a receiver out of it."
+            "both be in view. " + floor_advice(network)
         )
     if network.frame and (distance := math.hypot(*network.positions_m[0])) > 10_000:
         yield (
             f"The transmitter is {distance / 1e3:.0f} km from node.origin, and beam angles are read "
             f"in the origin's frame, about {distance / 111_000:.2f}° off its own. Move the origin to it."
         )
+
+
+def floor_advice(network: Network) -> str:
+    if network.config.targets.height_min_m is not None:
+        return "A receiver well above or below the others would tell them apart."
+    lowest_m = math.floor(heights_and_ups(network.world, network.positions_m)[0].min())
+    return (
+        f"Give [targets] a height_min_m at the ground (the lowest sensor is at {lowest_m} m), "
+        "point the beam clear of the sites' plane, or raise a receiver out of it."
+    )
 
 
 def _beam_spans_plane(network: Network) -> bool:

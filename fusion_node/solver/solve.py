@@ -45,8 +45,11 @@ from fusion_node.solver.posterior.moments import NO_MASS, Moments, merged
 
 # With fewer spare paths than this, they no longer check each other well.
 CHECKING_PATHS = 2
-# A fault whose score is this far above the best is less than 1% as likely.
-_FAULT_MARGIN = 9.2
+# A fault whose score is this far above the best is 1% as likely. Far less likely ones still belong
+# in the posterior, since their position can lie hundreds of deviations away.
+_RIVAL_MARGIN, _MIXTURE_MARGIN = 9.2, 24.0
+# A path goes only if that is this much better than bad luck: a precise one is dear to lose.
+_DROP_MARGIN = 5.0
 # The limits must raise χ² by this much, five deviations, before a target counts as outside them.
 _OUTSIDE_CHI2 = 25.0
 
@@ -88,18 +91,28 @@ def _chi2_without_limits(scene: Record, paths: Records, modes: Records, start: V
 
 
 @kernel
-def _likeliest(faults: Records, chi2: float) -> tuple[int, int]:
-    """The best of the faults that make the paths fit, or −1; and how many are nearly as likely.
-
-    `chi2` is the score of no fault at all.
-    """
-    best, close = -1, 0
+def _likeliest(faults: Records, chi2: float) -> int:
+    """The best of the faults that make the paths fit, or −1. `chi2` is the score of no fault."""
+    best, least = -1, chi2 + _RIVAL_MARGIN
     for k in range(len(faults)):
-        if faults[k].fits and (best < 0 or faults[k].score < faults[best].score):
-            best = k
-    for fault in faults[: len(faults) if best >= 0 else 0]:
-        close += fault.fits and fault.score < min(faults[best].score, chi2) + _FAULT_MARGIN
-    return (best if close else -1), close
+        if faults[k].fits and faults[k].score < least:
+            best, least = k, faults[k].score
+    return best
+
+
+@kernel
+def _is_within(fault: Record, best: Record, margin: float) -> bool:
+    # With two unknowns freed, the posterior is so wide that a trace of it would swamp the rest.
+    frees_two = fault.is_long_leg and fault.path != NO_PATH
+    return bool(fault.score < best.score + (min(margin, 14.0) if frees_two else margin))
+
+
+@kernel
+def _rivals(faults: Records, best: int, margin: float) -> int:
+    count = 0
+    for k in range(len(faults) if best >= 0 else 0):
+        count += k != best and _is_within(faults[k], faults[best], margin)
+    return count
 
 
 @kernel
@@ -119,7 +132,7 @@ def _mixture(
     """The posteriors under each likely fault, weighed by its odds."""
     total = NO_MASS
     for fault in faults:
-        if fault.fits and fault.score < faults[best].score + _FAULT_MARGIN:
+        if _is_within(fault, faults[best], _MIXTURE_MARGIN):
             assume(scene, paths, fault, True)
             fit = best_fit(scene, paths, scratch.modes, start, False)
             part = posterior(scene, paths, scratch, fit)
@@ -165,7 +178,7 @@ def solve(
     if fit.modes == 0:
         return outside if scene.is_limited else _finished(scene, paths, fit, NO_MASS, 0, False)
     fits, least = paths_fit(scene, paths, modes, fit)
-    whole_least, unlimited_chi2, flags = least, math.inf, 0
+    whole_least, unlimited_chi2 = least, math.inf
     if not fits and policy.drops_outside and scene.is_limited and least.chi2 > _OUTSIDE_CHI2:
         unlimited_chi2 = _chi2_without_limits(scene, paths, modes, start)
         if unlimited_chi2 > min(least.chi2 - _OUTSIDE_CHI2, 0.5 * least.chi2):
@@ -173,14 +186,15 @@ def solve(
 
     while not fits:
         faults = scratch.faults[: list_faults(scene, paths, modes, scratch.faults, fit, least)]
-        best, close = _likeliest(faults, least.chi2)
+        best = _likeliest(faults, least.chi2)
         is_rival = best >= 0 and unlimited_chi2 < math.inf
         if is_rival and (faults[best].freedom < 1 or faults[best].chi2 > unlimited_chi2):
             return outside
         k = best if best >= 0 else _most_helpful(faults)
         can_drop = policy.rejects_outliers and count_used(paths) > fewest
-        stands_out = k >= 0 and faults[k].score < least.chi2
-        if can_drop and stands_out and close < 2 and faults[k].freedom >= CHECKING_PATHS:
+        stands_out = k >= 0 and faults[k].score + _DROP_MARGIN < least.chi2
+        is_checked = can_drop and stands_out and faults[k].freedom >= CHECKING_PATHS
+        if is_checked and _rivals(faults, best, _MIXTURE_MARGIN) == 0:
             assume(scene, paths, faults[k], True)
             fit = best_fit(scene, paths, modes, fit.best.place.point, False)
             fits, least = paths_fit(scene, paths, modes, fit)
@@ -188,16 +202,18 @@ def solve(
         if best < 0:
             break
         moments = _mixture(scene, paths, scratch, faults, best, fit.best.place.point)
-        if least.chi2 < faults[best].score + _FAULT_MARGIN:  # bad luck is as likely as a fault
+        if least.chi2 < faults[best].score + _MIXTURE_MARGIN:  # bad luck is as likely as a fault
             fit = best_fit(scene, paths, modes, fit.best.place.point, False)
             part = posterior(scene, paths, scratch, fit)
             moments = merged(moments, Moments(-0.5 * least.chi2, part.mean, part.covariance))
-        if can_drop and stands_out and (close == 1 or faults[best].freedom > 0):
+        is_sure = _rivals(faults, best, _RIVAL_MARGIN) == 0
+        if can_drop and stands_out and (is_sure or faults[best].freedom > 0):
             assume(scene, paths, faults[best], True)
             fit = best_fit(scene, paths, modes, fit.best.place.point, False)
-        elif close == 1 and stands_out and faults[best].path != NO_PATH:
+        elif is_sure and stands_out and faults[best].path != NO_PATH:
             paths[faults[best].path].is_outlier = True
-        flags = POOR_FIT | (LONG_LEG if scene.free_offset != had_offset else 0)
+        flags = 0 if is_checked and is_sure else POOR_FIT
+        flags |= LONG_LEG if scene.free_offset != had_offset else 0
         return _finished(scene, paths, fit, moments, flags, True)
 
     if fits:

@@ -14,6 +14,7 @@ from sim.noise import Floats
 from sim.study import trials as paper
 from sim.study.dense import box_bounds
 from sim.study.methods import BOUND, Row, compare
+from sim.study.networks import ground_trials
 from sim.study.trials import (
     PAPER_BEAM,
     PAPER_SENSORS_M,
@@ -31,6 +32,12 @@ CORNER, OPPOSITE_CORNER = (6.9, 4.9), (-6.9, -4.9)
 PAPER_TARGETS = ((0, 0), (4, 0), CORNER)
 _COMPARED = ("edmar1", "edmar2", "arce", "slsqp", "edmar1 as printed", "edmar2 as printed")
 _YARDSTICKS = ("posterior mean", "beam centre", BOUND)
+_GROUND_NOISE_M = {
+    "equal": (15.0,) * 6,
+    "poor transmitter": (100.0, 10, 10, 10, 10, 10),
+    "unequal": (10.0, 3, 3, 150, 100, 120),
+    "transmitter wrong": (15.0,) * 6,
+}
 
 
 def _angles(pair: Sequence[float]) -> str:
@@ -56,6 +63,7 @@ class Study:
             self.network_size,
             self.readings,
             self.outliers,
+            self.ground,
         )
         return {experiment.__name__: list(experiment()) for experiment in experiments}
 
@@ -132,6 +140,20 @@ class Study:
             for count in (0, 1):
                 labels = {"sensors": len(sensors), "outliers": count}
                 yield self._case(labels, partial(draw, sensors, count > 0), names)
+
+    def ground(self) -> Iterator[Case]:
+        def draw(has_beam: bool, noise: str, count: int, rng: np.random.Generator) -> Trials:
+            trials = ground_trials(has_beam, np.array(_GROUND_NOISE_M[noise]), count, rng)
+            if noise == "transmitter wrong":
+                trials.delays_s[:, 0] += rng.uniform(300, 1000, count) / trials.speed_mps
+            return trials
+
+        for has_beam in (True, False):
+            for noise in _GROUND_NOISE_M:
+                labels = {"beam": "fan beam" if has_beam else "no beam", "noise": noise}
+                yield self._case(
+                    labels, partial(draw, has_beam, noise), ("edmar1", "edmar2", BOUND)
+                )
 
     def _paper_case(
         self, beam: Beam, target: Sequence[float], snr_db: float, names: Sequence[str]

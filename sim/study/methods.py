@@ -36,6 +36,7 @@ def _locate(trials: Trials, estimator: str, refine: bool = True, reject: bool = 
         reject_outliers=reject,
         propagation_speed_mps=trials.speed_mps,
         threads=1,
+        height_min_m=trials.floor_m,
     )
 
 

@@ -90,7 +90,7 @@ def _bars(
         places = (
             np.array([groups.index(group(row)) for row in own]) + (k - (len(names) - 1) / 2) * width
         )
-        errors = [row["rmse_high_m"] - row[y] for row in own] if y == "rmse_m" else None
+        errors = [row.get("rmse_high_m", row[y]) - row[y] for row in own] if y == "rmse_m" else None
         colour = _style(name)[0] if series == "method" and "printed" not in str(names) else f"C{k}"
         heights = [row[y] for row in own]
         bars = axes.bar(
@@ -153,6 +153,15 @@ def _times(rows: Sequence[Row]) -> Figure:
     return figure
 
 
+def _ground(rows: Sequence[Row]) -> Figure:
+    figure, panels = _panels(1, 2)
+    for axes, beam in zip(panels, _distinct(rows, "beam"), strict=True):
+        _bars(axes, _where(rows, beam=beam), lambda row: str(row["noise"]), "method", "rmse_m")
+        axes.set_title(beam, fontsize=10)
+        _log_scale(axes)
+    return figure
+
+
 # By table: each of its plots, by file name.
 _PLOTS: dict[str, dict[str, Callable[[Sequence[Row]], Figure]]] = {
     "whole_beam": {"whole_beam": _against("snr_db", "rmse_m", "nees")},
@@ -165,6 +174,7 @@ _PLOTS: dict[str, dict[str, Callable[[Sequence[Row]], Figure]]] = {
     "readings": {
         "readings": _grouped(lambda row: f"{row['target']}, {row['snr_db']} dB", "method", "rmse_m")
     },
+    "ground": {"ground": _ground},
     "outliers": {
         "outliers": _grouped(
             lambda row: (

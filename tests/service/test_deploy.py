@@ -65,7 +65,8 @@ def test_a_first_start_from_an_install_with_nowhere_to_write(start_node, radar_f
             ROOT / folder, install / folder, ignore=shutil.ignore_patterns("__pycache__")
         )
     blocked = install / "fusion_node" / "solver" / "__pycache__"
-    blocked.touch()
+    for package in [path.parent for path in install.rglob("__init__.py")]:
+        (package / "__pycache__").touch()
     places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
     node = start_node(popen={"env": os.environ | places | {"PYTHONPATH": str(install)}})
     assert "compiling" in node.logs[1]["event"]

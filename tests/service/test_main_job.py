@@ -72,7 +72,7 @@ def test_every_estimator_runs_live(start_node, estimator, refine):
 
 @needs_flights
 @pytest.mark.parametrize(
-    ("flight", "rows", "rmse_m"), [(4, 619, 0.364), (6, 528, 0.43), (9, 838, 0.358)]
+    ("flight", "rows", "rmse_m"), [(4, 619, 0.367), (6, 528, 0.404), (9, 838, 0.342)]
 )
 def test_real_flights(start_node, flight, rows, rmse_m):
     table, config = FLIGHTS / f"flight-{flight}.csv", FLIGHTS / "node.toml"

@@ -13,7 +13,7 @@ from tests.support.commands import refusal, run, started
 from tests.support.scenes import ROOT, TARGET_M
 
 # Made by a node from three noise-free dwells of the paper's network, and one bad message.
-VERSION_1 = ROOT / "tests" / "fixtures" / "recording-v1.msgpack"
+VERSION_1 = ROOT / "tests" / "fixtures" / "e5edf84" / "recording-v1.msgpack"
 
 
 def records_of(*paths):

@@ -64,4 +64,4 @@ def in_gate(scene: Record, site: Record, b: float, delta: float, variance: float
     # The air lengthens two legs differently, and bends the beam by no more than half of b/H times N.
     air = 1e-6 * scene.refractivity * norm(place(site)) * (1.0 + 0.5 * b / SCALE_HEIGHT_M)
     margin = GATE_SIGMAS * math.sqrt(variance) + air
-    return math.sqrt(lower) - margin <= delta <= math.sqrt(upper) + margin
+    return bool(math.sqrt(lower) - margin <= delta <= math.sqrt(upper) + margin)

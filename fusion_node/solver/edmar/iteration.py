@@ -110,16 +110,18 @@ def run_edm(
         column[i] = clamp(_measured(anchors[i]) ** 2 if start == 0 else between, lower, upper)
 
     spectrum = spectrum_of(anchors, column, layout, 0.0, 0.0)
-    cost = _penalised(anchors, column, problem, spectrum, rho)
+    cost = _penalised(anchors, column, problem, spectrum, rho) if limit > 1 else math.inf
     iterations, converged = 0, False
     while not converged and iterations < limit:
         _update(anchors, column, problem, layout, spectrum, rho)
         negative, fourth = spectrum.negative.value, spectrum.fourth.value
         spectrum = spectrum_of(anchors, column, layout, negative, fourth)
+        iterations += 1
+        if limit == 1:
+            break
         previous, cost = cost, _penalised(anchors, column, problem, spectrum, rho)
         progress = (previous - cost) / (1.0 + previous)
         low_rank = discarded_energy(spectrum) <= RANK_TOLERANCE * total_energy(spectrum)
         converged = progress <= (5e-4 * math.sqrt(n) if low_rank else STALL_TOLERANCE)
-        iterations += 1
     point, mirror = embed(spectrum, layout, len(anchors))
     return Embedding(point, mirror, iterations, eigenratio(spectrum), converged)

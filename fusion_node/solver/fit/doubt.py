@@ -180,7 +180,8 @@ def _weigh_fault(
         is_short = least.place.offset < 0.0
         fault.score += penalty + _LONG_LEG_PENALTY + (_SHORT_PENALTY if is_short else 0.0)
         # An offset that the paths hardly see would explain any slight misfit, and cost the range.
-        fault.fits &= fault.score < chi2 or abs(least.place.offset) < 0.1 * scene.horizon
+        if fault.score > chi2 and abs(least.place.offset) > 0.1 * scene.horizon:
+            fault.score = math.inf
     assume(scene, paths, fault, False)
 
 

@@ -29,6 +29,8 @@ from fusion_node.solver.numerics.linalg import (
 
 MODE = record_type("x", "y", "z", "offset", "cost", whole=("is_counted",))
 MAX_MODES = 8
+# Costs are good to about this.
+_TIE = 1e-4
 # A rival whose cost is within this of the best is at least about 1% as likely.
 _RIVAL_MARGIN = 4.6
 # A minimum that is less sure than this across two directions, as a share of its range, may have
@@ -74,7 +76,7 @@ def _are_separate(scene: Record, paths: Records, a: Place, b: Place, worse: floa
     middle = stepped(scene, a.point, scaled(step, 0.5))
     offset = gaussian_fit_at(scene, paths, middle)[1] if scene.free_offset else 0.0
     ridge = misfit_at(scene, paths, Place(middle, offset), REWEIGHTED).cost
-    return ridge > worse + FINE + 1e-6 * worse
+    return ridge > worse + _TIE + 1e-6 * worse
 
 
 @kernel
@@ -89,11 +91,11 @@ def _with_start(scene: Record, paths: Records, modes: Records, fit: Fit, start: 
     ):
         k += 1
     is_new = k == fit.modes
-    if k < len(modes) and (is_new or found.cost < modes[k].cost - FINE):
+    if k < len(modes) and (is_new or found.cost < modes[k].cost - _TIE):
         modes[k].x, modes[k].y, modes[k].z = found.place.point
         modes[k].offset, modes[k].cost = found.place.offset, found.cost
     wins = found.cost < fit.best.cost
-    if abs(found.cost - fit.best.cost) < FINE + 1e-7 * found.cost:  # on a tie, the higher
+    if abs(found.cost - fit.best.cost) < _TIE + 1e-7 * found.cost:  # on a tie, the higher
         heights = height_of(scene, found.place.point)[0], height_of(scene, fit.best.place.point)[0]
         wins = is_new and heights[0] > heights[1]
     return Fit(found if wins else fit.best, min(fit.modes + is_new, len(modes)), False)

@@ -14,7 +14,7 @@ from fusion_node.solver.fit.steps import (
     stepped,
 )
 from fusion_node.solver.numerics.arrays import Axes, Record, Records, Vector
-from fusion_node.solver.numerics.jit import kernel
+from fusion_node.solver.numerics.jit import inlined, kernel
 from fusion_node.solver.numerics.linalg import (
     TINY,
     ZERO_MATRIX,
@@ -34,7 +34,7 @@ from fusion_node.solver.numerics.slabs import nearest_within
 _MAX_STEPS = 60
 _MAX_RETREATS = 12
 # In units of the cost, where 0.5 is one standard deviation. The last step gains the square of it.
-FINE, COARSE = 1e-4, 1e-2
+FINE, COARSE = 1e-3, 2e-2
 
 
 class Minimum(NamedTuple):
@@ -47,7 +47,7 @@ class Minimum(NamedTuple):
 NO_MINIMUM = Minimum(Place(NOWHERE, 0.0), math.inf, math.inf, False)
 
 
-@kernel
+@inlined
 def _metric(scene: Record, here: Misfit, point: Vector, is_near: bool) -> Axes:
     """The inverse root of the cost's Hessian along `stepped`.
 
@@ -83,6 +83,8 @@ def refine(scene: Record, paths: Records, start: Place, is_robust: bool, enough:
         whitened = nearest_within(limits, root, free)
         gain = dot(free, whitened) - 0.5 * dot(whitened, whitened)
         gain += 0.5 * here.offset_information * here.offset_step**2
+        # Delays with no noise are fitted to the last digit, whatever their stated sigma.
+        is_last = gain <= min(enough, 0.01 * here.cost) + 1e-13 * (1.0 + here.cost)
         step = combine(root, whitened)
         share = min(LONGEST_STEP * max(norm(at.point), scene.size) / (norm(step) + TINY), 1.0)
         for retreat in range(_MAX_RETREATS):
@@ -90,9 +92,9 @@ def refine(scene: Record, paths: Records, start: Place, is_robust: bool, enough:
             point, trial_limits = confined(scene, paths, point, root)
             offset = offset_after(paths, at, here, point, share) if scene.free_offset else 0.0
             trial = Place(point, offset)
-            if gain <= enough + 1e-13 * here.cost and dot(step, step) < 1e-5 * dot(point, point):
+            if is_last and dot(step, step) < 1e-4 * dot(point, point):
                 return Minimum(trial, here.cost - gain, here.chi2, True)
-            is_near = gain < 1.0 and retreat < 2
+            is_near = gain < 2.0 and retreat < 2
             loss = (NEWTON if is_near else REWEIGHTED) if is_robust else GAUSSIAN
             there = misfit_at(scene, paths, trial, loss)
             if there.cost < here.cost:
@@ -101,7 +103,7 @@ def refine(scene: Record, paths: Records, start: Place, is_robust: bool, enough:
         else:
             break  # as low as rounding allows
         at, here, limits = trial, there, trial_limits
-        if gain <= enough:
+        if is_last:
             break
     else:
         return Minimum(at, here.cost, here.chi2, False)

@@ -11,7 +11,7 @@ from fusion_node.solver.model.limits import Limits, clearance, into_view, limits
 from fusion_node.solver.model.paths import path_to
 from fusion_node.solver.model.scene import place
 from fusion_node.solver.numerics.arrays import Axes, Record, Records, Vector
-from fusion_node.solver.numerics.jit import kernel
+from fusion_node.solver.numerics.jit import inlined, kernel
 from fusion_node.solver.numerics.linalg import (
     ZERO,
     combine,
@@ -41,14 +41,14 @@ def is_polar(scene: Record) -> bool:
     return not scene.free_offset
 
 
-@kernel
+@inlined
 def steadied(scene: Record, information: Axes, point: Vector) -> Axes:
     """Positive definite, even where the paths leave a direction unseen."""
     floor = 1e-14 * trace(information) + 0.1 / (dot(point, point) + scene.size * scene.size)
     return plus_diagonal(information, floor)
 
 
-@kernel
+@inlined
 def stepped(scene: Record, point: Vector, step: Vector) -> Vector:
     straight = moved(point, 1.0, step)
     r2 = dot(point, point)

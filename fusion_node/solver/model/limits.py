@@ -28,7 +28,7 @@ def aim(scene: Record, range_m: float) -> None:
 @kernel
 def tolerance(scene: Record, point: Vector) -> float:
     """How far outside a limit rounding may leave a point."""
-    return 1e-10 * (norm(point) + scene.size) + (1e-8 if scene.is_round else 0.0)
+    return 1e-10 * (norm(point) + float(scene.size)) + (1e-8 if scene.is_round else 0.0)
 
 
 @kernel
@@ -84,18 +84,17 @@ def clearance(slab: Slab) -> float:
 @kernel
 def into_view(scene: Record, point: Vector) -> Vector:
     """A point with its direction clamped to the beam, and its range to the beam's limits."""
-    r = norm(point)
+    (x, y, z), r2 = point, dot(point, point)
     low, high = _range_limits(scene)
-    wanted = clamp(r, low, high)
-    if scene.tan_azimuth > 0.0:
-        x, y, z = point
-        is_inside = abs(y) < scene.tan_azimuth * x and scene.tan_below * x < z < scene.tan_above * x
-        if not is_inside:
-            forward = max(x, 1e-9 * (r + scene.size))
-            u = clamp(y / forward, -scene.tan_azimuth, scene.tan_azimuth)
-            v = clamp(z / forward, scene.tan_below, scene.tan_above)
-            return scaled(unit((1.0, u, v)), max(wanted, 1e-9 * scene.size))
-    return point if wanted == r else scaled(unit(point), wanted)
+    is_lit = abs(y) <= scene.tan_azimuth * x and scene.tan_below * x <= z <= scene.tan_above * x
+    if scene.tan_azimuth > 0.0 and not (is_lit and x > 0.0):
+        forward = max(x, 1e-9 * (abs(y) + abs(z) + scene.size))
+        u = clamp(y / forward, -scene.tan_azimuth, scene.tan_azimuth)
+        point = (1.0, u, clamp(z / forward, scene.tan_below, scene.tan_above))
+        low = max(low, 1e-9 * scene.size)
+    elif low * low <= r2 <= high * high:
+        return point
+    return scaled(unit(point), clamp(math.sqrt(r2), low, high))
 
 
 @kernel

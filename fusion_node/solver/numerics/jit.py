@@ -26,6 +26,13 @@ _OPTIONS: dict[str, Any] = {
 # NaN marks a miss, so the flags that assume it away stay off.
 _FAST_MATH = {"contract", "arcp", "nsz", "reassoc"}
 
+# The kernels have no closures, `with` blocks, literals or inlining by numba for these to work on.
+_IDLE_PASSES = {
+    *("inline_closure_likes", "make_function_op_code_to_jit_function", "with_lifting"),
+    *("inline_inlinables", "inline_overloads", "find_literally", "literal_unroll"),
+    *("LiteralPropagation", "dead_branch_prune", "annotate_types"),
+}
+
 _PACKAGE = Path(__file__).parents[2]
 _SOURCES = sorted(
     path for name in ("solver", "association") for path in (_PACKAGE / name).rglob("*.py")
@@ -72,6 +79,12 @@ class _LinkedLibrary(JITCodeLibrary):
 
 
 class _InnerCompiler(Compiler):
+    def define_pipelines(self) -> Any:
+        (passes,) = super().define_pipelines()
+        passes.passes = [step for step in passes.passes if step[0].name() not in _IDLE_PASSES]
+        passes.finalize()
+        return [passes]
+
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _LinkedLibrary(self.state.targetctx.codegen(), function.__name__)
         return super().compile_extra(function)

@@ -35,8 +35,10 @@ _MODE_MARGIN = 10.0
 _GAUSSIAN_DEPARTURE = 0.6
 # A second direction is open if it departs by this much, or is this wide beside the range.
 _SHEET_DEPARTURE, _SHEET_WIDTH = 1.5, 0.015
+# A long ridge that departs by less than this follows the sphere.
+_RING_DEPARTURE = 12.0
 # What a ridge's window may have at four of its widths.
-_WINDOW_DEPARTURE = 12.0
+_WINDOW_DEPARTURE = 3.0
 
 
 class Scratch(NamedTuple):
@@ -72,7 +74,7 @@ def _is_sheet(
 ) -> bool:
     """Whether the mass runs far round the sphere, or spreads over it in two directions."""
     r = norm(patch.place.point)
-    if norm(second) > _SHEET_WIDTH * r or (excess < _WINDOW_DEPARTURE and norm(longest) > 0.2 * r):
+    if norm(second) > _SHEET_WIDTH * r or (excess < _RING_DEPARTURE and norm(longest) > 0.2 * r):
         return True
     is_bent = excess > _SHEET_DEPARTURE
     return is_bent and departure(scene, paths, patch, centre, second) > _SHEET_DEPARTURE

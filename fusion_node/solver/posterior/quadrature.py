@@ -12,19 +12,19 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from fusion_node.solver.model.charts import Chart, step_from
-from fusion_node.solver.model.paths import Leg, air_of, leg_from, predict
+from fusion_node.solver.model.paths import Leg, air_of, leg_from, path_to, predict
 from fusion_node.solver.model.scene import place
 from fusion_node.solver.numerics.arrays import Record, Records, Vector
 from fusion_node.solver.numerics.box import Box, Quadratic, box_minimum, value_at
-from fusion_node.solver.numerics.jit import inlined, kernel
+from fusion_node.solver.numerics.jit import kernel
 from fusion_node.solver.numerics.linalg import ZERO, clamp, dot, moved, plus_outer, scaled
 from fusion_node.solver.posterior.moments import NO_MASS, Moments
 
-NODES_U, NODES_V = 12, 10
+NODES_U, NODES_V = 12, 8
 NODE_COUNT = NODES_U * NODES_V
 # One array for each quantity, so that loops over the nodes vectorise.
 NODES = np.dtype(
-    [(name, "f8", NODE_COUNT) for name in ("x", "y", "z", "weight", "ee", "eg", "gg")], align=True
+    [(name, "f8", NODE_COUNT) for name in ("x", "y", "z", "weight", "ee", "eg")], align=True
 )
 _U_POINTS, _U_WEIGHTS = leggauss(NODES_U)
 _V_POINTS, _V_WEIGHTS = leggauss(NODES_V)
@@ -74,7 +74,9 @@ def u_span(q: Quadratic, box: Box, level: float) -> tuple[float, float]:
 
 
 @kernel
-def _place_nodes(nodes: Record, chart: Chart, band: Band, q: Quadratic, level: float) -> None:
+def _place_nodes(
+    nodes: Record, r: float, chart: Chart, band: Band, q: Quadratic, level: float
+) -> None:
     box = chart.box
     u_low, u_high = u_span(q, box, level)
     half_u = 0.5 * (u_high - u_low)
@@ -91,50 +93,32 @@ def _place_nodes(nodes: Record, chart: Chart, band: Band, q: Quadratic, level: f
     for k in range(NODE_COUNT):
         x, y, z = moved(moved(chart.direction, nodes.x[k], chart.u), nodes.y[k], chart.v)
         shrink = 1.0 / math.sqrt(x * x + y * y + z * z)
-        nodes.x[k], nodes.y[k], nodes.z[k] = x * shrink, y * shrink, z * shrink
+        nodes.x[k], nodes.y[k], nodes.z[k] = scaled((x, y, z), r * shrink)
         nodes.weight[k] *= shrink * shrink * shrink  # from the chart's area to solid angle
-        nodes.ee[k] = nodes.eg[k] = nodes.gg[k] = 0.0
-
-
-@inlined
-def _ray_to(nodes: Record, k: int, r: float) -> Leg:
-    return Leg(ZERO, r, (nodes.x[k], nodes.y[k], nodes.z[k]), 0.0)
-
-
-@inlined
-def _add_path(
-    nodes: Record,
-    k: int,
-    ray: Leg,
-    incoming: Leg,
-    air: tuple[float, Vector],
-    measured: float,
-    weight: float,
-) -> None:
-    length, slope = predict(ray, incoming, air, scaled(ray.direction, ray.length))
-    e, g = weight * (measured - length), weight * dot(slope, ray.direction)
-    nodes.ee[k] += e * e
-    nodes.eg[k] += e * g
-    nodes.gg[k] += g * g
+        nodes.ee[k] = nodes.eg[k] = 0.0
 
 
 @kernel
-def _add_paths(nodes: Record, paths: Records, r: float) -> None:
-    """Sum, at each node, the products of the weighted path errors e and their slopes g by range."""
+def _add_paths(nodes: Record, paths: Records, r: float, centre: Vector) -> float:
+    """Sum, at each node, the products of the weighted path errors e and their slopes g by range.
+
+    A slope hardly changes over a cell, so it is the one at `centre`. Returns the sum of g².
+    """
+    gg = 0.0
     for path in paths:
         site, air, measured, weight = place(path), air_of(path), path.measured, path.weight
         if weight == 0.0:
             continue
-        # The transmitter's own echo comes back by the ray, which spares each node a root.
-        if site == ZERO:
-            for k in range(NODE_COUNT):
-                ray = _ray_to(nodes, k, r)
-                _add_path(nodes, k, ray, ray, air, measured, weight)
-        else:
-            for k in range(NODE_COUNT):
-                ray = _ray_to(nodes, k, r)
-                incoming = leg_from(site, scaled(ray.direction, r))
-                _add_path(nodes, k, ray, incoming, air, measured, weight)
+        g = weight * dot(path_to(path, centre)[1], centre) / r
+        gg += g * g
+        outgoing = Leg(ZERO, r, ZERO, 0.0)
+        for k in range(NODE_COUNT):
+            point = (nodes.x[k], nodes.y[k], nodes.z[k])
+            incoming = outgoing if site == ZERO else leg_from(site, point)
+            e = weight * (measured - predict(outgoing, incoming, air, point)[0])
+            nodes.ee[k] += e * e
+            nodes.eg[k] += e * g
+    return gg
 
 
 @kernel
@@ -154,25 +138,23 @@ def integrate(
     """The moments of the position over the part of the chart where q is within `depth` of its least."""
     du, dv = box_minimum(q, chart.box)
     least, r = value_at(q, du, dv), ray.range
-    _place_nodes(nodes, chart, band, q, least + depth)
-    _add_paths(nodes, paths, r)
-
+    _place_nodes(nodes, r, chart, band, q, least + depth)
     centre = scaled(step_from(chart, du, dv), r)  # moments about a near point lose no digits
+    variance = 1.0 / _add_paths(nodes, paths, r, centre)
+    depth2 = variance * ray.variance_ratio / (r * r)
     mass = sx = sy = sz = xx = xy = xz = yy = yz = zz = 0.0
     for k in range(NODE_COUNT):
-        eg, variance = nodes.eg[k], 1.0 / nodes.gg[k]
-        chi2 = nodes.ee[k] - eg * eg * variance
-        weight = nodes.weight[k] * math.sqrt(variance) * _exp(0.5 * (least - chi2))
-        wx, wy, wz = nodes.x[k], nodes.y[k], nodes.z[k]
-        reach, variance = r + eg * variance + ray.shift, variance * ray.variance_ratio
-        x, y, z = reach * wx - centre[0], reach * wy - centre[1], reach * wz - centre[2]
+        eg, wx, wy, wz = nodes.eg[k], nodes.x[k], nodes.y[k], nodes.z[k]
+        weight = nodes.weight[k] * _exp(0.5 * (least - nodes.ee[k] + eg * eg * variance))
+        stretch = 1.0 + (eg * variance + ray.shift) / r
+        x, y, z = stretch * wx - centre[0], stretch * wy - centre[1], stretch * wz - centre[2]
         mass, sx, sy, sz = mass + weight, sx + weight * x, sy + weight * y, sz + weight * z
-        xx += weight * (x * x + variance * wx * wx)
-        xy += weight * (x * y + variance * wx * wy)
-        xz += weight * (x * z + variance * wx * wz)
-        yy += weight * (y * y + variance * wy * wy)
-        yz += weight * (y * z + variance * wy * wz)
-        zz += weight * (z * z + variance * wz * wz)
+        xx += weight * (x * x + depth2 * wx * wx)
+        xy += weight * (x * y + depth2 * wx * wy)
+        xz += weight * (x * z + depth2 * wx * wz)
+        yy += weight * (y * y + depth2 * wy * wy)
+        yz += weight * (y * z + depth2 * wy * wz)
+        zz += weight * (z * z + depth2 * wz * wz)
     if not mass > 0.0:
         return NO_MASS
     shift = scaled((sx, sy, sz), 1.0 / mass)
@@ -181,5 +163,5 @@ def integrate(
     xx, yy, zz = xx + floor, yy + floor, zz + floor
     covariance = plus_outer(((xx, xy, xz), (xy, yy, yz), (xz, yz, zz)), -1.0, shift)
     area = chart.u[0] ** 2 + chart.u[1] ** 2 + chart.u[2] ** 2  # its axes are this short
-    log_mass = math.log(mass * area * math.sqrt(area)) - 0.5 * least
+    log_mass = math.log(mass * area * math.sqrt(area * variance)) - 0.5 * least
     return Moments(log_mass, moved(centre, 1.0, shift), covariance)

@@ -27,8 +27,8 @@ MAX_CELLS = 256
 _WHOLE_FACE = Box(-1.0, 1.0, -1.0, 1.0)
 _WHOLE_CHART = Band(0.0, -math.inf, math.inf)
 
-# Directions whose χ² exceeds the least by more than this squared hold under 10⁻⁴ of the mass.
-_REACH_SIGMAS = 4.4
+# Directions whose χ² exceeds the least by more than this squared hold under 10⁻³ of the mass.
+_REACH_SIGMAS = 3.8
 _LINEAR_SIGMAS = 1.3
 # Misfit beyond this much χ² is noise in many dimensions, which no error of linearisation follows.
 _ALIGNED_CHI2 = 16.0

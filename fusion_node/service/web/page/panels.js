@@ -5,6 +5,8 @@ const FLAGS = {
   partial: "a receiver is missing",
   beam_edge: "on the beam's edge",
   range_clamped: "at a range limit",
+  height_clamped: "at a height limit",
+  long_leg: "the outgoing leg is long",
   ambiguous: "another position fits too",
   poor_fit: "the delays disagree",
   not_converged: "the solver stopped early",
