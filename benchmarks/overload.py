@@ -1,5 +1,6 @@
 """Offer a node twice what it can take, then a light load, and see how far behind it is."""
 
+import math
 import struct
 import time
 from typing import NamedTuple
@@ -37,8 +38,11 @@ def _offer(rig: Rig, rate_hz: float, seconds: float) -> Phase:
     decode = msgspec.msgpack.Decoder(_Seen).decode
     start, sent, lags, own, partial = time.time(), 0, [], [], 0
     while (now := time.time()) < start + seconds:
-        for _ in range(min(int((now - start) * rate_hz) - sent, 200)):
-            stamp, sent = struct.pack(">Q", round(1e6 * (start + sent / rate_hz))), sent + 1
+        for k in range(
+            200 if rate_hz == math.inf else min(int((now - start) * rate_hz) - sent, 200)
+        ):
+            due_s = now + k / 1e6 if rate_hz == math.inf else start + sent / rate_hz
+            stamp, sent = struct.pack(">Q", round(1e6 * due_s)), sent + 1
             for sender, name, (before, after) in lanes:
                 _send(sender, name, _MORE)
                 _send(sender, before + stamp + after)
@@ -73,11 +77,21 @@ def run() -> None:
         capacity_hz = _capacity_hz(rig)
         before = rig.status()["counters"]["dwells_dropped_overload"]
         heavy, light = _offer(rig, 2 * capacity_hz, 10.0), _offer(rig, _LIGHT_HZ, 3.0)
+        most = _offer(rig, math.inf, 10.0)
         shed = rig.status()["counters"]["dwells_dropped_overload"] - before
     print(
         f"capacity {capacity_hz:,.0f} dwells a second; offered {heavy.offered_hz:,.0f}, solved "
         f"{heavy.solved_hz:,.0f}; {shed:,} shed in all, {heavy.partial:,} estimates partial"
     )
-    report("greatest lag under twice the load, s", max(heavy.lags_s), high=1)
+    for name, phase in (
+        ("twice the load", heavy),
+        (f"{most.offered_hz / capacity_hz:.1f} times, the most that can be sent", most),
+    ):
+        report(
+            f"share of the capacity that is solved at {name}",
+            phase.solved_hz / capacity_hz,
+            low=0.25,
+        )
+        report("  greatest lag, s", max(phase.lags_s), high=1)
     late = [due_s for due_s, lag_s in light.own if lag_s > 0.05]
     report("time until the lag is under 50 ms again, s", max(late, default=0.0), high=1)

@@ -19,5 +19,5 @@ USER 10001
 RUN python -m fusion_node.warmup
 EXPOSE 5555 5556 8555
 HEALTHCHECK --start-period=60s \
-    CMD ["python", "-c", "import urllib.request as r; r.urlopen('http://127.0.0.1:8555/readyz', timeout=5)"]
+    CMD ["python", "-c", "import urllib.request as r; r.build_opener(r.ProxyHandler({})).open('http://127.0.0.1:8555/readyz', timeout=5)"]
 CMD ["fusion-node", "--config", "/etc/fusion-node/node.toml"]

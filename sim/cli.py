@@ -56,7 +56,12 @@ def build_parser() -> common.Parser:
     parser.add_argument(
         "--table", type=Path, metavar="FILE", help="write a table with truth; send nothing"
     )
-    parser.set_defaults(run=common.run_from("sim.simulate"), scenario="scan", seed=0)
+    parser.add_argument(
+        "--form",
+        choices=("wide", "long"),
+        help="of the table (default: wide if that loses nothing)",
+    )
+    parser.set_defaults(run=common.run_from("sim.simulate"), scenario=None, seed=0)
     parser.set_defaults(snr=None, rate=None, dwells=None, connect=None)
     command = common.command_adder(parser, "sim")
 
@@ -74,9 +79,7 @@ def build_parser() -> common.Parser:
     _add_connection_flags(play)
     common.add_table_flags(play)
 
-    demo = command(
-        "demo", "run a node and a simulator, and show estimates beside truth (20 dB, 100 dwells)"
-    )
+    demo = command("demo", "run a node and a simulator, and show estimates beside truth (at 20 dB)")
     _add_scenario_flags(demo)
     demo.add_argument("--watch", action="store_true", help="keep running, to watch the live page")
 
@@ -103,6 +106,12 @@ def build_parser() -> common.Parser:
         default=_UNSET,
         metavar="FILE",
         help="run the whole-beam experiment for this network",
+    )
+    study.add_argument(
+        "--scenario",
+        default=_UNSET,
+        metavar="NAME_OR_FILE",
+        help="take [noise] from this, with --config",
     )
     study.add_argument(
         "--range-m",

@@ -19,7 +19,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from fusion_node.cli.common import note
+from fusion_node.cli.common import network_of, note
 from fusion_node.client import Estimate, Subscriber
 from fusion_node.config.schema import Config, Http, Output
 from fusion_node.config.tomlfile import as_toml
@@ -54,9 +54,17 @@ class _Truth:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    scenario, network = scenario_of(arguments)
+    is_fitted = "config" in arguments and arguments.scenario is None
+    if is_fitted:
+        from sim.fitted import scenario_for
+
+        scenario = scenario_for(network := network_of(arguments))
+        scenario = replace(scenario, rate_hz=arguments.rate or scenario.rate_hz)
+    else:
+        scenario, network = scenario_of(arguments)
     snr_db = 20.0 if arguments.snr is None else arguments.snr
-    count = arguments.dwells or (None if arguments.watch else 100)
+    enough = max(600 if is_fitted else 100, 3 * Traffic(scenario, network, snr_db).pointings)
+    count = arguments.dwells or (None if arguments.watch else enough)
     start_us, score = time.time_ns() // 1000, Scorecard(network.ids)
     truth = _Truth(
         islice(Traffic(scenario, network, snr_db, arguments.seed, start_us), count), score
@@ -65,6 +73,7 @@ def run(arguments: argparse.Namespace) -> int:
     with contextlib.ExitStack() as cleanup, contextlib.suppress(KeyboardInterrupt):
         config = Path(cleanup.enter_context(tempfile.TemporaryDirectory())) / "node.toml"
         config.write_text(as_toml(on_free_ports(network.config)), encoding="utf-8")
+        config.with_name("scenario.toml").write_text(as_toml(scenario), encoding="utf-8")
         node, addresses = _start_node(config, cleanup)
         subscriber = cleanup.enter_context(Subscriber(addresses["output"], timeout_s=10))
         subscriber.receive_status()
@@ -75,7 +84,7 @@ def run(arguments: argparse.Namespace) -> int:
         print(_HEADING, flush=True)
         flags = {
             "snr": snr_db,
-            "scenario": arguments.scenario,
+            "scenario": config.with_name("scenario.toml"),
             "config": config,
             "rate": scenario.rate_hz,
         }
@@ -95,7 +104,7 @@ def run(arguments: argparse.Namespace) -> int:
             )
         truth.finish()
     print(_summary(score, snr_db))
-    return 0
+    return 0 if score.fix.count or count is None else 1
 
 
 def on_free_ports(config: Config) -> Config:
@@ -183,7 +192,12 @@ def _line(estimate: Estimate, true_m: list[float] | None, start_us: int) -> str:
 
 def _summary(score: Scorecard, snr_db: float) -> str:
     if not score.fix.count:
-        return "\nNo target gave an estimate."
+        cause = (
+            f"The node dropped all {score.detections} detections; try fusion-node check."
+            if score.detections
+            else "None was in the beam; move the scenario's targets, or give --config and no --scenario."
+        )
+        return f"\nNo target gave an estimate. {cause}"
     lines = [
         f"\n{score.fix.count} estimates of {score.detections} detections at {snr_db:g} dB "
         "(an honest NEES is 3)"

@@ -8,7 +8,7 @@ from fusion_node.cli.common import keys_of, network_of, note, open_table
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError
 from fusion_node.offline.tables.reader import Table
-from fusion_node.wire.recording import SUFFIX, is_recording, read_recording
+from fusion_node.wire.recording import files_in, is_recording, read_recording
 from sim.sender import Burst, burst_of, send_bursts
 from sim.simulate import endpoint_of
 
@@ -16,7 +16,7 @@ _LONGEST_WAIT_S = 60.0
 
 
 def run(arguments: argparse.Namespace) -> None:
-    network, paths = network_of(arguments), _files(arguments.files)
+    network, paths = network_of(arguments), files_in(arguments.files)
     if all(map(is_recording, paths)):
         for path in paths:  # refuse a wrong file before anything is sent
             next(read_recording(path, lambda _: None), None)
@@ -36,37 +36,18 @@ def run(arguments: argparse.Namespace) -> None:
     )
 
 
-def _files(paths: list[Path]) -> list[Path]:
-    files = []
-    for path in paths:
-        found = sorted(path.glob(f"*{SUFFIX}")) if path.is_dir() else [path]
-        if not found:
-            raise InputError(f"{path}: the folder holds no {SUFFIX} recording")
-        files += found
-    return files
-
-
 def _check(table: Table) -> None:
     """Read the whole table first, so that a bad cell does not end a run half-way."""
-    previous, first_repeat, rows = None, 0, 0
-    for row in table.sound_rows():
-        if row.time_us == previous and not first_repeat:
-            first_repeat = row.line
-        previous, rows = row.time_us, rows + 1
-    if rows == 0:
+    if sum(1 for _ in table.sound_looks()) == 0:
         raise InputError(f"{table.path}: has a header but no rows")
-    if first_repeat:
-        note(
-            f"{table.path}: line {first_repeat} repeats the time before it; the node drops such rows"
-        )
 
 
 def _tabled(table: Table, network: Network) -> Iterator[Burst]:
-    for number, row in enumerate(table.sound_rows()):
-        reports = row.reports(network.ids)
-        for report in reports:
-            report.seq = number
-        yield burst_of(reports[0].time_us / 1e6, reports)
+    sent = [0] * len(network.ids)
+    for look in table.sound_looks():
+        for i, report in look.reports.items():
+            report.seq, sent[i] = sent[i], sent[i] + 1
+        yield burst_of((look.time_us or 0) / 1e6, look.reports.values())
 
 
 def _recorded(paths: list[Path]) -> Iterator[Burst]:

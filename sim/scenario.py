@@ -1,13 +1,14 @@
 """A scenario file: what flies where, and what the sensors make of it."""
 
 import difflib
+import math
 from pathlib import Path
 from typing import Annotated
 
 from msgspec import Meta, field
 
 from fusion_node.config.network import Network, load_network
-from fusion_node.config.schema import SHIPPED_CONFIGS
+from fusion_node.config.schema import SHIPPED_CONFIGS, Site
 from fusion_node.config.tomlfile import NotNegative, Number, Position, Positive, Section, load_toml
 from fusion_node.errors import InputError
 from sim.noise import Noise
@@ -30,12 +31,29 @@ class Scan(Section, frozen=True):
 
     azimuths_deg: tuple[Annotated[float, Meta(ge=-720, le=720)], ...] = ()
     elevations_deg: tuple[Annotated[float, Meta(ge=-90, le=90)], ...] = ()
+    # In the place of the azimuths: a whole turn from the config's, clockwise when positive.
+    step_deg: Annotated[float, Meta(ge=-180, le=180)] | None = None
+
+    def __post_init__(self) -> None:
+        if self.step_deg is not None and (self.azimuths_deg or abs(self.step_deg) < 0.01):
+            raise ValueError("step_deg must be 0.01 or more in size, and come without azimuths_deg")
+
+    def azimuths_from(self, first_deg: float) -> list[float]:
+        if self.step_deg is None:
+            return list(self.azimuths_deg or [first_deg])
+        count = math.ceil(360 / abs(self.step_deg) - 1e-9)
+        return [(first_deg + k * self.step_deg) % 360 for k in range(count)]
 
 
 class Target(Section, frozen=True):
-    position_m: Position
+    position_m: Position | None = None
     velocity_mps: Position = (0.0, 0.0, 0.0)
     turn_rate_deg_per_s: Number = 0.0  # clockwise seen from above
+    site: Site | None = None
+
+    def __post_init__(self) -> None:
+        if (self.position_m is None) == (self.site is None):
+            raise ValueError("give either position_m = [east, north, up] or a WGS84 site, once")
 
 
 class RandomTargets(Section, frozen=True):
@@ -129,6 +147,10 @@ def load_scenario(name_or_file: str, config: Path | None = None) -> tuple[Scenar
             raise InputError(
                 f"{path}: sensors: {network.path} has no {sensor.id}; did you mean {nearest}?"
             )
+    if network.frame is None and any(target.site for target in scenario.targets):
+        raise InputError(
+            f"{path}: targets: a site needs an origin; add node.origin to {network.path}"
+        )
     if scenario.scan != Scan() and network.beam is None:
         raise InputError(
             f"{path}: scan: the half widths are missing; add [transmitter.beam] to {network.path}"

@@ -1,7 +1,5 @@
 """A scenario's dwells: the reports that its sensors send, and the truth that they do not."""
 
-import cmath
-import math
 from collections.abc import Iterator
 from itertools import count
 from typing import NamedTuple
@@ -14,8 +12,9 @@ from fusion_node.config.network import Network
 from fusion_node.config.view import draw_targets, in_beam
 from fusion_node.solver.model.beam import Beam
 from fusion_node.wire.messages import VERSION, Report
+from sim.flights import Flights
 from sim.noise import Floats
-from sim.scenario import Scenario, Target
+from sim.scenario import Scenario
 
 CLUTTER = -1
 
@@ -25,14 +24,6 @@ class SimulatedDwell(NamedTuple):
     reports: list[Report]  # one for each sensor, the transmitter first
     targets_m: Floats  # (targets, 3), in the beam or not
     sources: list[list[int]]  # for each delay of each report: its target, or CLUTTER
-
-
-def position_at(target: Target, time_s: float) -> tuple[float, float, float]:
-    """Along a straight line, or a level turn at a constant rate."""
-    (east, north, up), (v_east, v_north, v_up) = target.position_m, target.velocity_mps
-    spin = -1j * math.radians(target.turn_rate_deg_per_s)
-    travel = complex(v_east, v_north) * ((cmath.exp(spin * time_s) - 1) / spin if spin else time_s)
-    return east + travel.real, north + travel.imag, up + v_up * time_s
 
 
 class Traffic:
@@ -48,13 +39,18 @@ class Traffic:
         self._velocities = {
             i: np.array(s.velocity_mps) for i, s in faults.items() if s.velocity_mps
         }
+        self._flights = Flights(scenario.targets, network)
         self._beams: list[Beam | None] = [None]
         if beam := network.beam:
             self._beams = [
                 replace(beam, azimuth_deg=azimuth, elevation_deg=elevation)
                 for elevation in scenario.scan.elevations_deg or [beam.elevation_deg]
-                for azimuth in scenario.scan.azimuths_deg or [beam.azimuth_deg]
+                for azimuth in scenario.scan.azimuths_from(beam.azimuth_deg)
             ]
+
+    @property
+    def pointings(self) -> int:
+        return len(self._beams)
 
     def __iter__(self) -> Iterator[SimulatedDwell]:
         rng = np.random.default_rng(self._seed)
@@ -101,9 +97,7 @@ class Traffic:
     def _targets(
         self, time_s: float, beam: Beam | None, sensors: Floats, rng: np.random.Generator
     ) -> Floats:
-        targets = np.array(
-            [position_at(target, time_s) for target in self._scenario.targets]
-        ).reshape(-1, 3)
+        targets = self._flights.positions_m(time_s)
         if drawn := self._scenario.random_targets:
             ranges_m = drawn.range_min_m, drawn.range_max_m
             new = draw_targets(self._network.world, beam, sensors, ranges_m, drawn.count, rng)

@@ -8,6 +8,7 @@ import shutil
 import pytest
 
 from tests.support.commands import run
+from tests.support.offline import watch
 from tests.support.scenes import ROOT
 
 CASES = ROOT.parent / "shared" / "cases"
@@ -32,3 +33,21 @@ def test_a_drone_site_with_a_floor(tmp_path):
     output = run("radar-sim", "demo", *flags, cwd=tmp_path).stdout
     assert float(re.search(r"fix: +RMSE (\S+) m", output)[1]) < 50
     assert "height_min_m" in run("fusion-node", "check", "--config", folder / "node.toml").stdout
+
+
+def test_the_rotating_radar_has_targets_to_show_and_no_problem():
+    folder = CASES / "rotating-radar"
+    assert not any(watch(str(folder / "scenario.toml"), 120))
+    output = run("radar-sim", "demo", "--config", folder / "node.toml", "--rate", 300).stdout
+    assert 2.6 < float(re.search(r"fix: .*NEES (\S+)", output)[1]) < 3.6
+
+
+def test_two_targets_in_a_wide_table():
+    folder, config = CASES / "two-targets", ("--config", "node.toml")
+    assert "line 3" in run("fusion-node", "solve", "same-time.csv", *config, cwd=folder).stderr
+    crammed = run("fusion-node", "solve", "two-in-a-cell.csv", *config, cwd=folder, code=2)
+    assert "line 2, column tx_us" in crammed.stderr
+    rows = csv.DictReader((folder / "same-time.csv").read_text().splitlines())
+    echoes = [f"0,{name[:-3]},{row[name]}" for row in rows for name in row if name != "time_s"]
+    text = "\n".join(["time_s,sensor,delay_us", *echoes])
+    assert "2 estimates" in run("fusion-node", "solve", "-", *config, cwd=folder, input=text).stderr

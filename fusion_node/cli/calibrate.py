@@ -9,7 +9,7 @@ from fusion_node.config.network import Network
 from fusion_node.config.tomlfile import as_toml
 from fusion_node.errors import InputError, printable
 from fusion_node.offline.calibration import MIN_DELAYS, SensorFit, calibrated, fit_sensors
-from fusion_node.offline.tables.reader import Row
+from fusion_node.offline.tables.sheet import Look
 
 _FITTED_SHARE = 0.75
 
@@ -46,11 +46,12 @@ def run(arguments: argparse.Namespace) -> None:
     )
 
 
-def _rows_with_truth(path: Path, network: Network, arguments: argparse.Namespace) -> list[Row]:
-    rows = [row for row in open_table(path, network, arguments).sound_rows() if row.truth_m]
+def _rows_with_truth(path: Path, network: Network, arguments: argparse.Namespace) -> list[Look]:
+    rows = [row for row in open_table(path, network, arguments).sound_looks() if row.truths_m]
     if not rows:
         raise InputError(
-            f"{path}: no row has truth; add the columns true_x_m, true_y_m and true_z_m"
+            f"{path}: no row has truth; add the columns true_x_m, true_y_m and true_z_m, "
+            "or true_latitude_deg, true_longitude_deg and true_height_m"
         )
     return rows
 
@@ -69,12 +70,12 @@ def _fit_lines(ids: Sequence[str], fits: Sequence[SensorFit | None]) -> list[str
     return lines
 
 
-def _rmse(network: Network, rows: list[Row]) -> str:
-    from fusion_node.offline.tables.solving import Score, solve_rows
+def _rmse(network: Network, rows: list[Look]) -> str:
+    from fusion_node.offline.tables.solving import Score, solve_looks
     from fusion_node.warmup import warm_up
 
     warm_up(note, network)
     score = Score()
-    for row, estimate, _ in solve_rows(network, rows):
-        score.add(row, estimate)
+    for outcome in solve_looks(network, rows):
+        score.add(outcome)
     return f"{score.rmse_m:.4g} m ({score.solved} solved)" if score.solved else "none solved"

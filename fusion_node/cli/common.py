@@ -136,7 +136,4 @@ def open_table(path: Path, network: "Network", arguments: argparse.Namespace) ->
     from fusion_node.offline.tables.reader import Table
 
     mark = {"point": ".", "comma": ",", None: None}[arguments.decimal]
-    table = Table(path, network, mark, arguments.date_order)
-    for text in table.notes:
-        note(text)
-    return table
+    return Table(path, network, mark, arguments.date_order, note)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fusion_node import __version__
 from fusion_node.cli import common
-from fusion_node.config.schema import DEFAULT_OUTPUT
+from fusion_node.config.schema import DEFAULT_OUTPUT, EXAMPLES
 
 
 def _run_node(arguments: argparse.Namespace) -> None:
@@ -33,7 +33,29 @@ def build_parser() -> common.Parser:
     parser.set_defaults(run=_run_node)
     command = common.command_adder(parser, "fusion_node.cli")
 
-    common.add_config_flag(command("check", "validate a config, and say what it can resolve"))
+    init = command("init", "write node.toml and scenario.toml here, from an example")
+    names = sorted(path.name for path in EXAMPLES.iterdir())
+    init.add_argument(
+        "example", nargs="?", default="paper", choices=names, help="default: %(default)s"
+    )
+
+    check = command("check", "validate a config, and say what it can resolve")
+    common.add_config_flag(check)
+    check.add_argument(
+        "--range-m",
+        type=common.ranged(float, 1e-6, 1e7),
+        nargs="+",
+        metavar="M",
+        help="the ranges to try (default: some that suit the network)",
+    )
+    check.add_argument(
+        "--map",
+        type=Path,
+        nargs="?",
+        const=Path("error-map.png"),
+        metavar="FILE",
+        help="draw the expected error (default: %(const)s); needs the plots extra",
+    )
 
     tail = command("tail", "print a node's estimates")
     tail.add_argument("endpoint", nargs="?", default=DEFAULT_OUTPUT, help="default: %(default)s")
@@ -43,8 +65,16 @@ def build_parser() -> common.Parser:
     )
     common.add_key_flags(tail)
 
-    solve = command("solve", "solve a table with no sockets, to CSV on standard output")
-    solve.add_argument("table", type=Path, metavar="TABLE.csv", help="or - for standard input")
+    solve = command(
+        "solve", "solve a table or recordings with no sockets, to CSV on standard output"
+    )
+    solve.add_argument(
+        "files",
+        type=Path,
+        nargs="+",
+        metavar="FILE",
+        help="a table, or - for one on standard input; or recordings, or their folder",
+    )
     common.add_table_flags(solve)
 
     calibrate = command("calibrate", "fit each sensor's offset and noise from a table with truth")

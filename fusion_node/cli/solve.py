@@ -1,4 +1,4 @@
-"""`fusion-node solve`: a table of delays in, a table of positions out."""
+"""`fusion-node solve`: a table of delays or a recording in, a table of positions out."""
 
 import argparse
 import csv
@@ -10,7 +10,10 @@ from rich.console import Console
 from rich.progress import Progress
 
 from fusion_node.cli.common import network_of, note, open_table
+from fusion_node.errors import InputError
+from fusion_node.fusion.counters import new_counters
 from fusion_node.wire.messages import Estimate
+from fusion_node.wire.recording import files_in, is_recording, read_recording
 
 _PAIRS = [(i, j) for i in range(3) for j in range(i, 3)]
 _NUMBERS = [
@@ -24,12 +27,20 @@ _ERRORS_SHOWN = 5
 
 
 def run(arguments: argparse.Namespace) -> int:
-    network = network_of(arguments)
-    table = open_table(arguments.table, network, arguments)
-    from fusion_node.offline.tables.solving import Score, solve_rows
+    network, paths, counters = network_of(arguments), files_in(arguments.files), new_counters()
+    table = None
+    if not all(map(is_recording, paths)):
+        if len(paths) > 1:
+            raise InputError("solve takes one table, or any number of recordings")
+        table = open_table(paths[0], network, arguments)
+    from fusion_node.offline.replay import solve_messages
+    from fusion_node.offline.tables.solving import Score, solve_looks
     from fusion_node.warmup import warm_up
 
     warm_up(note, network)
+    messages = (message for path in paths for message in read_recording(path, note))
+    outcomes = solve_looks(network, table) if table else solve_messages(network, messages, counters)
+    keeps_rows = table is not None and not table.is_long
     header = [
         "time_s",
         *_NUMBERS,
@@ -47,23 +58,36 @@ def run(arguments: argparse.Namespace) -> int:
         console=Console(stderr=True), transient=True, disable=quiet, redirect_stdout=False
     ) as bar:
         task = bar.add_task("solving", total=1.0)
-        for row, estimate, reason in solve_rows(network, table):
-            time_s = "" if row.time_us is None else f"{Decimal(row.time_us).scaleb(-6):f}"
-            cells = _cells(estimate) if estimate else [*[""] * (len(_NUMBERS) + 2), reason]
-            writer.writerow([time_s, *cells, *[""] * (len(header) - 1 - len(cells))])
-            score.add(row, estimate)
-            if row.error and (unreadable := unreadable + 1) <= _ERRORS_SHOWN:
-                note(f"{table.path}: {row.error}")
-            if score.rows % 1024 == 0:
+        for outcome in outcomes:
+            rows = [
+                [_seconds(estimate.time_us), *_cells(estimate)] for estimate, _ in outcome.estimates
+            ]
+            if keeps_rows and not rows:
+                rows = [[_seconds(outcome.time_us), *[""] * (len(_NUMBERS) + 2), outcome.reason]]
+            writer.writerows([*row, *[""] * (len(header) - len(row))] for row in rows)
+            score.add(outcome)
+            for error in outcome.errors:
+                if (unreadable := unreadable + 1) <= _ERRORS_SHOWN:
+                    note(f"{paths[0]}: {error}")
+            if table and score.dwells % 1024 == 0:
                 bar.update(task, completed=table.progress)
     sys.stdout.flush()
-    summary = f"solved {score.solved} of {score.rows} rows"
+    summary = f"solved {score.solved} of {score.dwells} rows"
+    if not keeps_rows:
+        dwells = score.dwells if table else counters["dwells_opened"]
+        summary = f"{score.estimates} estimates from {dwells} dwells"
     if unreadable:
-        summary += f"; {unreadable} could not be read"
+        summary += f"; {unreadable}{'' if keeps_rows else ' rows'} could not be read"
+    if rejected := counters["reports_rejected"]:
+        summary += f"; {rejected} of {counters['reports_received']} reports were refused"
     if not math.isnan(score.rmse_m):
         summary += f"; RMSE {score.rmse_m:.4g} m over the {score.compared} with truth"
     note(summary)
     return 2 if unreadable else 0
+
+
+def _seconds(time_us: int | None) -> str:
+    return "" if time_us is None else f"{Decimal(time_us).scaleb(-6):f}"
 
 
 def _cells(estimate: Estimate) -> list[object]:

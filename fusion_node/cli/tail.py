@@ -13,18 +13,20 @@ from fusion_node.client import Estimate, Subscriber
 from fusion_node.errors import printable
 
 _PATIENCE_S = 3.0
-_HEADING = "time (UTC)       seq      east m     north m       up m      ± m used  flags"
+_HEADING = "time (UTC)       seq {:>11} {:>11} {:>10}      ± m used  flags"
+_LOCAL, _GEODETIC = ("east m", "north m", "up m"), ("latitude °", "longitude °", "height m")
 
 
 def run(arguments: argparse.Namespace) -> None:
     with Subscriber(arguments.endpoint, timeout_s=_PATIENCE_S, keys=keys_of(arguments)) as node:
-        if not arguments.json:
-            print(_HEADING, flush=True)
+        shown = None
         for estimate in islice(_estimates(node, arguments.endpoint), arguments.count):
-            print(
-                msgspec.json.encode(estimate).decode() if arguments.json else _line(estimate),
-                flush=True,
-            )
+            if arguments.json:
+                print(msgspec.json.encode(estimate).decode(), flush=True)
+                continue
+            if (columns := _GEODETIC if estimate.geodetic else _LOCAL) != shown:
+                print(_HEADING.format(*(shown := columns)))
+            print(_line(estimate), flush=True)
 
 
 def _estimates(node: Subscriber, endpoint: str) -> Iterator[Estimate]:
@@ -58,15 +60,17 @@ def _why_none(node: Subscriber, endpoint: str) -> tuple[str, str]:
 
 
 def _line(estimate: Estimate) -> str:
-    east, north, up = estimate.position_m
     spread = math.sqrt(sum(estimate.covariance_m2[i][i] for i in range(3)))
     digits = 1 if spread >= 1 else 3
+    place = "{1:>11.{0}f} {2:>11.{0}f} {3:>10.{0}f}".format(digits, *estimate.position_m)
+    if at := estimate.geodetic:
+        place = f"{at.latitude_deg:>11.6f} {at.longitude_deg:>11.6f} {at.height_m:>10.{digits}f}"
     used = sum(not echo.outlier for echo in estimate.measurements)
     moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(
         microseconds=estimate.time_us % 86_400_000_000
     )
     return (
-        f"{moment.time().isoformat('milliseconds')} {estimate.seq:>7} {east:>11.{digits}f} "
-        f"{north:>11.{digits}f} {up:>10.{digits}f} {spread:>8.{digits}f} {used:>4}  "
+        f"{moment.time().isoformat('milliseconds')} {estimate.seq:>7} {place} "
+        f"{spread:>8.{digits}f} {used:>4}  "
         f"{printable(' '.join(estimate.flags))}"
     ).rstrip()

@@ -1,15 +1,17 @@
 """A sending socket that knows whether a node is listening."""
 
+import math
 import time
 from collections.abc import Sequence
 
 import zmq
 
-from fusion_node.client.connection import connect
+from fusion_node.client.connection import Connection
 from fusion_node.wire.keys import Keys
 
 _QUEUE = 1000
 _FLUSH_MS = 5000
+_PATIENCE_S = 2.0
 
 
 class Link:
@@ -18,23 +20,30 @@ class Link:
     def __init__(
         self, endpoint: str, keys: Keys | None, context: zmq.Context[zmq.Socket[bytes]]
     ) -> None:
-        self._socket = socket = context.socket(zmq.XPUB)
-        socket.sndhwm, socket.sndbuf, socket.linger = _QUEUE, 128 * 1024, _FLUSH_MS
-        socket.setsockopt(zmq.XPUB_NODROP, 1)  # a full queue is an answer, not a silent loss
-        socket.immediate = 1  # no stale reports are kept for a node that has gone
+        def new_socket() -> zmq.Socket[bytes]:
+            socket = context.socket(zmq.XPUB)
+            socket.sndhwm, socket.sndbuf, socket.linger = _QUEUE, 128 * 1024, _FLUSH_MS
+            socket.setsockopt(zmq.XPUB_NODROP, 1)  # a full queue is an answer, not a silent loss
+            socket.immediate = 1  # no stale reports are kept for a node that has gone
+            return socket
+
         self._subscriptions: set[bytes] = set()
-        connect(socket, endpoint, keys)
+        self._connection = Connection(new_socket, endpoint, keys, _PATIENCE_S)
 
     def wait(self, timeout_s: float | None) -> bool:
         """Whether a node listens, after waiting this long for one."""
-        deadline = None if timeout_s is None else time.monotonic() + timeout_s
+        deadline = time.monotonic() + (math.inf if timeout_s is None else timeout_s)
         while True:
-            left_ms = (
-                None if deadline is None else max(round((deadline - time.monotonic()) * 1000), 0)
-            )
-            if not self._socket.poll(0 if self._subscriptions else left_ms):
-                return bool(self._subscriptions)
-            message = self._socket.recv()
+            left_s = 0.0 if self._subscriptions else min(max(deadline - time.monotonic(), 0), 0.5)
+            if not self._connection.socket.poll(math.ceil(1000 * left_s)):
+                if self._subscriptions:
+                    return True
+                self._connection.note_silence()
+                if time.monotonic() >= deadline:
+                    return False
+                continue
+            self._connection.note_answer()
+            message = self._connection.socket.recv()
             if message.startswith(b"\x01"):
                 self._subscriptions.add(message[1:])
             else:
@@ -45,10 +54,10 @@ class Link:
         if not self.wait(0):
             return False
         try:
-            self._socket.send_multipart(frames, zmq.NOBLOCK)
+            self._connection.socket.send_multipart(frames, zmq.NOBLOCK)
         except zmq.Again:
             return False
         return True
 
     def close(self) -> None:
-        self._socket.close()
+        self._connection.socket.close()

@@ -19,7 +19,7 @@ class DwellEstimates:
 
     @property
     def complete(self) -> bool:
-        return len(self.estimates) == self.estimates[0].dwell_estimates
+        return not self.estimates or len(self.estimates) == self.estimates[0].dwell_estimates
 
 
 class Stream:

@@ -7,13 +7,15 @@ from typing import Any, Self
 import zmq
 import zmq.asyncio
 
-from fusion_node.client.connection import connect
+from fusion_node.client.connection import Connection
 from fusion_node.client.stream import DwellEstimates, Stream
 from fusion_node.config.schema import DEFAULT_OUTPUT
 from fusion_node.wire.keys import Keys
 from fusion_node.wire.messages import Estimate
 
 _QUEUE = 20_000
+# A node sends its status each second.
+_PATIENCE_S, _LONGEST_POLL_MS = 3.0, 500
 
 
 class _Subscription(Stream):
@@ -32,11 +34,22 @@ class _Subscription(Stream):
         """
         super().__init__()
         self.timeout_s, self._endpoint = timeout_s, endpoint
-        self._socket = self._context_class.instance().socket(zmq.SUB)
-        self._socket.linger, self._socket.rcvhwm = 0, _QUEUE
-        self._socket.subscribe(b"estimate/")
-        self._socket.subscribe(b"status/")
-        connect(self._socket, endpoint, keys)
+        self._connection = Connection(self._new_socket, endpoint, keys, _PATIENCE_S)
+
+    def _new_socket(self) -> zmq.Socket[Any]:
+        socket: zmq.Socket[Any] = self._context_class.instance().socket(zmq.SUB)
+        socket.linger, socket.rcvhwm = 0, _QUEUE
+        socket.subscribe(b"estimate/")
+        socket.subscribe(b"status/")
+        return socket
+
+    @property
+    def _socket(self) -> Any:
+        return self._connection.socket
+
+    def _take(self, frames: list[bytes]) -> None:
+        self._connection.note_answer()
+        super()._take(frames)
 
     def close(self) -> None:
         self._socket.close()
@@ -47,15 +60,15 @@ class _Subscription(Stream):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _waits_ms(self) -> Iterator[int | None]:
+    def _waits_ms(self) -> Iterator[int]:
         """How long each poll of one wait may take. It ends when the time is up."""
         if self.timeout_s is None:
             while True:
-                yield None
+                yield _LONGEST_POLL_MS
         deadline = time.monotonic() + self.timeout_s
-        yield max(round(self.timeout_s * 1000), 0)
+        yield min(max(round(self.timeout_s * 1000), 0), _LONGEST_POLL_MS)
         while (left_s := deadline - time.monotonic()) > 0:
-            yield int(left_s * 1000) + 1
+            yield min(int(left_s * 1000) + 1, _LONGEST_POLL_MS)
 
     def _timeout(self, awaited: str) -> TimeoutError:
         return TimeoutError(f"no {awaited} from {self._endpoint} in {self.timeout_s:g} s")
@@ -84,6 +97,8 @@ class Subscriber(_Subscription):
         while not condition() and (wait_ms := next(waits, -1)) != -1:
             if self._socket.poll(wait_ms):
                 self._take(self._socket.recv_multipart())
+            else:
+                self._connection.note_silence()
 
     def receive(self) -> Estimate:
         self._wait_until(lambda: self._pending)
@@ -118,6 +133,8 @@ class AsyncSubscriber(_Subscription):
         while not condition() and (wait_ms := next(waits, -1)) != -1:
             if await self._socket.poll(wait_ms):
                 self._take(await self._socket.recv_multipart())
+            else:
+                self._connection.note_silence()
 
     async def receive(self) -> Estimate:
         await self._wait_until(lambda: self._pending)

@@ -25,7 +25,7 @@ class Network:
     """Its sequences have one item for each sensor, the transmitter first."""
 
     def __init__(self, config: Config, path: Path = Path("node.toml")) -> None:
-        self.config, self.path = config, path
+        self.config, self.path, self._sensors = config, path, config.sensors
         self.speed_mps = config.node.propagation_speed_mps
         self.max_delay_s = MAX_PATH_M / self.speed_mps
         self.ids = tuple(sensor.id for sensor in config.sensors)
@@ -43,12 +43,19 @@ class Network:
 
     def path_offsets_m(self, positions_m: Sequence[Vector]) -> list[float]:
         """What to add to speed × reported delay to get the path transmitter → target → sensor."""
-        offsets = []
-        for sensor, position in zip(self.config.sensors, positions_m, strict=True):
-            direct = isinstance(sensor, Receiver) and sensor.delay_reference == "direct_path"
-            baseline = float(leg_lengths_m(self.world, positions_m[0], position)) if direct else 0.0
-            offsets.append(baseline - self.speed_mps * sensor.delay_offset_s)
-        return offsets
+        return [self.path_offset_m(i, positions_m) for i in range(len(positions_m))]
+
+    def path_offset_m(self, i: int, positions_m: Sequence[Vector]) -> float:
+        sensor, baseline = self._sensors[i], 0.0
+        if isinstance(sensor, Receiver) and sensor.delay_reference == "direct_path":
+            baseline = self.path_m(positions_m[0], positions_m[i])
+        return baseline - self.speed_mps * sensor.delay_offset_s
+
+    def path_m(self, *points_m: Sequence[float]) -> float:
+        """The length of the path through these points, as the air makes it."""
+        if self.world.refractivity:
+            return float(leg_lengths_m(self.world, points_m[:-1], points_m[1:]).sum())
+        return sum(map(math.dist, points_m, points_m[1:]))
 
     def _local_frame(self) -> LocalFrame | None:
         if self.config.node.origin:
@@ -142,4 +149,8 @@ class Network:
 def load_network(path: Path | None = None) -> Network:
     """The network of a config file, or with no file the paper's."""
     path = path or DEFAULT_CONFIG
+    if not path.exists():
+        raise InputError(
+            f"{path}: cannot be read: no such file; check the path, or write one with fusion-node init"
+        )
     return Network(load_toml(path, Config), path)

@@ -18,9 +18,12 @@ _PACKAGE = Path(__file__).parents[1]
 SHIPPED_CONFIGS = (
     _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 )
+EXAMPLES = SHIPPED_CONFIGS / "examples"
 DEFAULT_CONFIG = SHIPPED_CONFIGS / "node.toml"
 
 Seconds = Annotated[float, Meta(gt=0, le=3600)]
+Text = Annotated[str, Meta(max_length=1000)]
+MAX_RECEIVERS = 4096
 
 
 def check_id(name: str) -> None:
@@ -92,6 +95,7 @@ class Input(Section, frozen=True):
     join_timeout_s: Seconds = 0.1
     replay_pause_s: Seconds = 2.0
     max_lag_s: Seconds = 0.3
+    time_tolerance_us: Annotated[int, Meta(ge=0, le=3_600_000_000)] = 0
 
     def __post_init__(self) -> None:
         _check_endpoint(self.bind)
@@ -106,6 +110,7 @@ class Output(Section, frozen=True):
 
 class Http(Section, frozen=True):
     bind: str = "127.0.0.1:8555"
+    allowed_hosts: tuple[Text, ...] = ()
 
     def __post_init__(self) -> None:
         found = re.fullmatch(r"[^\s/]+:(\d{1,5})", self.bind)
@@ -119,6 +124,7 @@ class Solver(Section, frozen=True):
     min_receivers: Annotated[int, Meta(ge=2)] = 2
     reject_outliers: bool = True
     require_transmitter: bool = True
+    correct_biases: bool = True
     geometry_cache_entries: Annotated[int, Meta(ge=256, le=1 << 20)] = 4096
 
     def __post_init__(self) -> None:
@@ -131,15 +137,15 @@ class Association(Section, frozen=True):
 
 
 class Recording(Section, frozen=True):
-    directory: str
+    directory: Text
     max_file_bytes: Annotated[int, Meta(ge=1024)] = 64 * 1024 * 1024
     keep_files: Annotated[int, Meta(ge=1)] | None = None
 
 
 class Security(Section, frozen=True):
-    secret_key_file: str
-    sensor_keys: tuple[str, ...]
-    subscriber_keys: tuple[str, ...]
+    secret_key_file: Text
+    sensor_keys: tuple[Text, ...]
+    subscriber_keys: tuple[Text, ...]
 
 
 class FixedBeam(Beam, frozen=True, forbid_unknown_fields=True):
@@ -188,6 +194,11 @@ class Config(Section, frozen=True, kw_only=True):
     receivers: tuple[Receiver, ...]
 
     def __post_init__(self) -> None:
+        if len(self.receivers) > MAX_RECEIVERS:
+            raise ValueError(
+                f"the file has {len(self.receivers):,} [[receivers]], and the limit is {MAX_RECEIVERS:,}; "
+                "share them among several nodes"
+            )
         if len(self.receivers) < self.solver.min_receivers:
             raise ValueError(
                 f"solver.min_receivers is {self.solver.min_receivers}, but the file has "

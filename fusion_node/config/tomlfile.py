@@ -27,6 +27,7 @@ class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
 
 Loaded = TypeVar("Loaded", bound=Section)
 
+_MAX_CHARACTERS, _MAX_KEY = 2_000_000, 1000
 _TYPE_WORDS = {
     "`float | null`": "a number",
     "`int | null`": "a whole number",
@@ -45,7 +46,8 @@ _TYPE_WORDS = {
 
 def load_toml(path: Path, struct: type[Loaded]) -> Loaded:
     with open_text(path) as file:
-        text = file.read().rstrip("\x1a")  # the end-of-file mark of old Windows tools
+        text = file.read(_MAX_CHARACTERS + 1).rstrip("\x1a")  # the end mark of old Windows tools
+    _refuse_oversize(path, text)
     try:
         document = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -54,6 +56,19 @@ def load_toml(path: Path, struct: type[Loaded]) -> Loaded:
         return msgspec.convert(document, struct)
     except msgspec.ValidationError as error:
         raise InputError(f"{path}: {_explain(str(error), document, struct)}") from None
+
+
+def _refuse_oversize(path: Path, text: str) -> None:
+    if len(text) > _MAX_CHARACTERS:
+        raise InputError(f"{path}: is longer than the limit of {_MAX_CHARACTERS:,} characters")
+    for number, line in enumerate(text.split("\n"), 1):
+        # A dotted key costs the parser the square of its length.
+        if len(line) > _MAX_KEY and not line.lstrip().startswith("#"):
+            words = re.split(r"[=,\[\]{}]", line.partition(" #")[0])
+            if max(len(word.strip()) for word in words) > _MAX_KEY:
+                raise InputError(
+                    f"{path}: line {number}: a key or value is over the limit of {_MAX_KEY:,} characters"
+                )
 
 
 def _syntax_hint(text: str, error: Exception) -> str:
@@ -110,14 +125,20 @@ def _follow(
 
 
 def as_toml(struct: Section) -> str:
-    """TOML that loads as this struct, whose fields are all tables or lists of them."""
+    """TOML that loads as this struct."""
     return "\n".join(_sections(msgspec.to_builtins(struct)))
 
 
 def _sections(document: dict[str, Any]) -> Iterator[str]:
-    for name, value in document.items():
+    for name, value in sorted(
+        document.items(), key=lambda item: isinstance(item[1], dict | list | tuple)
+    ):
+        if not isinstance(value, dict | list | tuple):
+            yield f"{name} = {_inline(value)}\n"
+            continue
         is_table = isinstance(value, dict)
-        for table in [value] if is_table else value:
+        tables: Any = [value] if is_table else value
+        for table in tables:
             lines = [f"{key} = {_inline(item)}\n" for key, item in table.items()]
             yield (f"[{name}]\n" if is_table else f"[[{name}]]\n") + "".join(lines)
 

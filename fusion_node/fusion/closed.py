@@ -7,7 +7,7 @@ REMEMBERED_DWELLS = 65_536
 # holes in the heap, so it is split; by a prime, because times come in round steps.
 _SHARDS = 61
 
-Closed = tuple[float, int]  # when the dwell opened, and a bit for each sensor that reported
+Closed = tuple[float, int, int]  # when it opened, a bit for each sensor that reported, and its time
 
 
 class ClosedDwells:
@@ -15,12 +15,12 @@ class ClosedDwells:
         self._shards: list[dict[int, Closed]] = [{} for _ in range(_SHARDS)]
         self._order: deque[int] = deque()
 
-    def get(self, time_us: int) -> Closed | None:
-        return self._shards[time_us % _SHARDS].get(time_us)
+    def get(self, key: int) -> Closed | None:
+        return self._shards[key % _SHARDS].get(key)
 
-    def add(self, time_us: int, closed: Closed) -> None:
-        self._shards[time_us % _SHARDS][time_us] = closed
-        self._order.append(time_us)
+    def add(self, key: int, closed: Closed) -> None:
+        self._shards[key % _SHARDS][key] = closed
+        self._order.append(key)
         if len(self._order) > REMEMBERED_DWELLS:
             oldest = self._order.popleft()
-            del self._shards[oldest % _SHARDS][oldest]
+            self._shards[oldest % _SHARDS].pop(oldest, None)

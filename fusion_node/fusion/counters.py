@@ -15,16 +15,16 @@ REASONS = {
     "reports_rejected": (
         *("bad_frames", "too_large", "malformed", "invalid", "bad_version", "unknown_sensor"),
         *("wrong_topic", "too_many_delays", "not_finite", "implausible_delay", "sigma_mismatch"),
-        *("duplicate", "late", "over_quota"),
+        *("duplicate", "late", "over_quota", "overload"),
     ),
-    "dwells_dropped": ("no_transmitter", "overload", "too_costly", *_SOLVER_REASONS),
+    "dwells_dropped": ("no_transmitter", "merged", "overload", "too_costly", *_SOLVER_REASONS),
     "detections_dropped": ("too_costly", *_SOLVER_REASONS),
 }
 _PLAIN = (
     *("reports_received", "reports_accepted", "dwells_opened", "dwells_solved", "dwells_empty"),
     *("dwells_timed_out", "dwells_associated", "dwells_cut_down", "detections"),
     *("estimates_published", "bounds_cache_hits", "bounds_cache_misses"),
-    *("connections_refused", "records_written"),
+    *("connections_refused", "records_written", "log_lines_dropped"),
 )
 
 Counters = dict[str, int]

@@ -13,9 +13,11 @@ class Dwell:
     reports: dict[int, Report]  # by the sensor's index; the transmitter's is 0
     opened_at: float = 0.0
     closed_at: float = 0.0
+    key: int = 0  # the join's
     present: int = 0  # one bit for each sensor that has reported
     size: int = 0  # in the units of the join's quota
     estimates: int = 0
+    dropped: int = 0  # detections
     failure: str | None = None  # why it gave none
 
     @property
@@ -25,6 +27,8 @@ class Dwell:
 
     def positions_m(self, configured: Sequence[Vector]) -> tuple[Vector, ...]:
         """Where the sensors were: as reported, or else as configured."""
+        if not any(report.position_m for report in self.reports.values()):
+            return tuple(configured)
         positions = list(configured)
         for index, report in self.reports.items():
             positions[index] = report.position_m or positions[index]

@@ -16,6 +16,7 @@ class Intake:
         self._network, self._counters = network, counters
         self._decode = strict_decoder(network).decode
         self._by_topic = {topic("delay", sensor.id): sensor for sensor in self.sensors}
+        self.first_topic = topic("delay", network.ids[0])
         self._by_id = {sensor.id: sensor for sensor in self.sensors}
 
     def take(self, first_frame: bytes, payload: bytes, now: float) -> None:
@@ -48,6 +49,15 @@ class Intake:
             counters["reports_accepted"] += 1
         else:
             self.refuse(Refusal(reason, f"time_us {report.time_us}", sensor.id))
+
+    def note_discarded(self, reports: int, of_transmitter: int) -> None:
+        """Count reports that were thrown away unread, to catch up."""
+        self._counters["reports_received"] += reports
+        count_loss(self._counters, "reports_rejected", "overload", reports)
+        self.last_refusals["overload"] = Refusal("overload", "discarded unread")
+        self.join.shed_open(of_transmitter)
+        for sensor in self.sensors:
+            sensor.next_seq = None  # the gap is the node's doing, not the link's
 
     def refuse(self, refusal: Refusal) -> None:
         self._counters["reports_received"] += 1

@@ -1,7 +1,8 @@
 """Join reports into dwells by their time, in any order of arrival and in bounded memory.
 
 A report's time is only a key. Every timeout runs on the node's own clock, so no sensor's clock can
-stall or rush the others.
+stall or rush the others. With a tolerance, the key is the time in steps just longer than that, and a
+report also looks in the steps beside its own.
 """
 
 import math
@@ -31,6 +32,7 @@ class Join:
         self.absent = 0  # one bit for each receiver that is not waited for
         self._settings, self._min_receivers = config.input, config.solver.min_receivers
         self._needs_transmitter = config.solver.require_transmitter
+        self._tolerance_us = config.input.time_tolerance_us
         self._sensors, self._counters = sensors, counters
         self._everyone = self._awaited = (1 << len(sensors)) - 1
         self._closed = ClosedDwells()
@@ -38,15 +40,17 @@ class Join:
 
     def add(self, sensor: SensorLog, report: Report, now: float) -> str | None:
         """Take a report, or return the reason not to."""
-        time_us, size = report.time_us, _REPORT_OVERHEAD + len(report.delays_s)
-        dwell = self.open.get(time_us)
+        key, size = report.time_us, _REPORT_OVERHEAD + len(report.delays_s)
+        if self._tolerance_us:
+            key = self._key_near(sensor, report.time_us)
+        dwell = self.open.get(key)
         if dwell is None:
-            closed = self._closed.get(time_us)
+            closed = self._closed.get(key)
             if closed and (reason := self._after_close(sensor, closed, now)):
                 return reason
             if sensor.held >= SENSOR_QUOTA:
                 return "over_quota"
-            dwell = self.open[time_us] = Dwell(time_us, {}, now)
+            dwell = self.open[key] = Dwell(report.time_us, {}, now, 0.0, key)
             self._counters["dwells_opened"] += 1
         elif dwell.present & sensor.bit:
             return "duplicate"
@@ -58,6 +62,28 @@ class Join:
         if dwell.present & self._awaited == self._awaited:
             self._close(dwell, now)
         return None
+
+    def _key_near(self, sensor: SensorLog, time_us: int) -> int:
+        """The key of the dwell that a time belongs to. The transmitter's time becomes the dwell's,
+        and draws together the receivers that lie on both sides of it."""
+        tolerance, own = self._tolerance_us, time_us // (self._tolerance_us + 1)
+        keys = (own, own - 1, own + 1, own - 2, own + 2)
+        near = [d for d in map(self.open.get, keys) if d and abs(d.time_us - time_us) <= tolerance]
+        for key in () if near else keys:
+            if (closed := self._closed.get(key)) and abs(closed[2] - time_us) <= tolerance:
+                return key
+        if not near:
+            return own
+        dwell = max(near, key=lambda dwell: dwell.present & 1)
+        if sensor.index == 0 and not dwell.present & 1:
+            dwell.time_us = time_us
+            for other in near:
+                if not other.present & dwell.present:
+                    dwell.reports |= other.reports
+                    dwell.present |= other.present
+                    del self.open[other.key]
+                    count_loss(self._counters, "dwells_dropped", "merged")
+        return dwell.key
 
     def next_deadline(self) -> float:
         for dwell in self.open.values():
@@ -77,12 +103,20 @@ class Join:
         for dwell in list(self.open.values()):
             self._close(dwell, now)
 
+    def shed_open(self, unopened: int) -> None:
+        """Drop the open dwells, whose other reports were discarded with those of `unopened` more."""
+        self._counters["dwells_opened"] += unopened
+        count_loss(self._counters, "dwells_dropped", "overload", unopened + len(self.open))
+        self.open.clear()
+        for sensor in self._sensors:
+            sensor.held = 0
+
     def _is_look(self, dwell: Dwell) -> bool:
         """Whether the transmitter reported, or need not and enough receivers did."""
         return bool(dwell.present & 1) or (not self._needs_transmitter and len(dwell.reports) >= 3)
 
     def _close(self, dwell: Dwell, now: float) -> None:
-        del self.open[dwell.time_us]
+        del self.open[dwell.key]
         is_look = self._is_look(dwell)
         looks = self.looks = self.looks + is_look
         sensors = self._sensors
@@ -93,19 +127,21 @@ class Join:
             if is_look:
                 sensor.joined += 1
                 sensor.joined_number, sensor.joined_at = looks, now
+            else:
+                sensor.unmatched += 1
         if not is_look:
             # Not remembered: a receiver's wild times must not use up the transmitter's future ones.
             count_loss(self._counters, "dwells_dropped", "no_transmitter")
             return
         if dwell.present & self.absent:
             self._set_absent(self.absent & ~dwell.present)
-        self._closed.add(dwell.time_us, (dwell.opened_at, dwell.present))
+        self._closed.add(dwell.key, (dwell.opened_at, dwell.present, dwell.time_us))
         dwell.closed_at = self._last_look_at = now
         self.backlog.add(dwell)
 
     def _after_close(self, sensor: SensorLog, closed: Closed, now: float) -> str | None:
         """Why a report for a closed dwell is refused; None if it starts a replay."""
-        opened_at, present = closed
+        opened_at, present, _ = closed
         quiet_s = now - max(self._sensors[0].last_heard, self._last_look_at)
         if quiet_s >= self._settings.replay_pause_s:
             self._closed = ClosedDwells()

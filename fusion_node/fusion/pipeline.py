@@ -11,6 +11,7 @@ from fusion_node.fusion.counters import Counters, count_loss
 from fusion_node.fusion.dwell import Dwell, Solved
 from fusion_node.fusion.estimates import EstimateMaker
 from fusion_node.fusion.geometry import GeometryCache
+from fusion_node.fusion.watch.sensors import SensorWatch
 from fusion_node.solver.edmar.bounds import GATE_SIGMAS
 from fusion_node.solver.engine import Engine, Solution
 from fusion_node.solver.model.beam import range_limits
@@ -19,6 +20,9 @@ from fusion_node.solver.options import estimator_named
 # A detection on its way through the solver: its dwell, which delay of each sensor it uses, and the
 # odds of its alternatives, which are queued after it.
 Job = tuple[Dwell, Sequence[int], Sequence[float]]
+# What the watch finds takes effect after each so many dwells, or so much of their time. Batches end
+# there, so that the estimates do not depend on how the dwells came batched.
+_EPOCH_DWELLS, _EPOCH_US = 32, 1_000_000
 
 
 class Pipeline:
@@ -37,16 +41,35 @@ class Pipeline:
             needs_support=True,
         )
         self._make_estimate = EstimateMaker(network, run).make
-        self._offsets_m = network.path_offsets_m(network.positions_m)
+        self.watch = SensorWatch(network)
+        self._offsets_m = self._fixed_offsets_m = network.path_offsets_m(network.positions_m)
+        self._epoch_left = self._epoch_us = 0
+        self._alternatives = self.watch.alternatives
         self._misses = [math.nan] * m
         self._beam_moves = False
         self._first_delays = (0,) * m
 
     def solve(self, dwells: list[Dwell]) -> Solved:
         """The estimates, in the dwells' order. A dwell that yields none gets its `failure`."""
-        capacity = self._cache.capacity
-        if len(dwells) > capacity:  # a batch must not evict its own geometries
-            return self.solve(dwells[:capacity]) + self.solve(dwells[capacity:])
+        solved: Solved = []
+        start = 0
+        for k, dwell in enumerate(dwells):
+            if self._epoch_left == 0 or abs(dwell.time_us - self._epoch_us) >= _EPOCH_US:
+                solved += self._solve_batch(dwells[start:k])
+                start, self._epoch_left, self._epoch_us = k, _EPOCH_DWELLS, dwell.time_us
+                self.watch.review(dwell.time_us)
+                self._offsets_m = self._corrected(self._fixed_offsets_m)
+                self._alternatives = self.watch.alternatives
+            self._epoch_left -= 1
+        return solved + self._solve_batch(dwells[start:])
+
+    def _corrected(self, offsets_m: list[float]) -> list[float]:
+        if corrections := self.watch.corrections_m:
+            return [offset - corrections.get(i, 0.0) for i, offset in enumerate(offsets_m)]
+        return offsets_m
+
+    def _solve_batch(self, dwells: list[Dwell]) -> Solved:
+        """It has fewer dwells than the cache has slots, so it evicts none of its own geometries."""
         jobs: list[Job] = []
         for dwell in dwells:
             self._prepare(dwell, jobs)
@@ -62,7 +85,9 @@ class Pipeline:
             else:
                 count_loss(counters, "dwells_dropped", dwell.failure or "degenerate")
         counters["estimates_published"] += len(solved)
-        return [(dwell, self._make_estimate(dwell, used, found)) for dwell, used, found in solved]
+        made = [(dwell, self._make_estimate(dwell, used, found)) for dwell, used, found in solved]
+        self.watch.offer(made)
+        return made
 
     def _prepare(self, dwell: Dwell, jobs: list[Job]) -> None:
         """Queue each detection of the dwell that is worth solving."""
@@ -92,7 +117,9 @@ class Pipeline:
         # With no report of a transmitter that steers its beam, nobody knows where that pointed.
         beam = (own.beam or network.beam) if own else None if self._beam_moves else network.beam
         slot, limits = self._cache.slot(beam, moved), range_limits(beam)
-        offsets_m = self._offsets_m if moved is None else network.path_offsets_m(moved)
+        offsets_m = (
+            self._offsets_m if moved is None else self._corrected(network.path_offsets_m(moved))
+        )
         if crowded:
             self._search.load(reports, slot, limits, offsets_m)
             self._prepare_crowded(dwell, slot, limits, jobs)
@@ -104,7 +131,19 @@ class Pipeline:
                 if report.sigma_s:
                     sigmas[i] = speed * report.sigma_s[0]
         self._engine.add(slot, limits, paths, sigmas)
-        jobs.append((dwell, self._first_delays, ()))
+        odds = self._add_other_biases(slot, limits, paths, sigmas) if self._alternatives else ()
+        jobs.append((dwell, self._first_delays, odds))
+
+    def _add_other_biases(
+        self, slot: int, limits: tuple[float, float], paths: list[float], sigmas: list[float]
+    ) -> list[float]:
+        """Queue the paths as each other suspect of a bias would have them; return their odds."""
+        for assumed, other in self._alternatives:
+            changed = paths.copy()
+            changed[assumed.sensor] += assumed.path_m
+            changed[other.sensor] -= other.path_m
+            self._engine.add(slot, limits, changed, sigmas)
+        return [1.0] * len(self._alternatives)
 
     def _prepare_crowded(
         self, dwell: Dwell, slot: int, limits: tuple[float, float], jobs: list[Job]
@@ -125,14 +164,16 @@ class Pipeline:
                 is_in_range = limits[0] - slack_m <= range_m <= limits[1] + slack_m
                 self._drop(dwell, "no_support" if is_in_range else "outside_limits")
                 continue
-            for hypothesis in (own, *(other for _, other in others)):
+            odds: list[float] = []
+            for chance, hypothesis in ((None, own), *others):
                 paths, sigmas = self._misses.copy(), list(self._network.sigmas_m)
                 for echo in (detection, *hypothesis.echoes):
                     sensor = search.sources[echo][0]
                     paths[sensor], sigmas[sensor] = search.paths[echo], search.sigmas[echo]
                 self._engine.add(slot, limits, paths, sigmas)
+                odds += [chance] if chance else self._add_other_biases(slot, limits, paths, sigmas)
             used = dict(search.sources[echo] for echo in (detection, *own.echoes))
-            jobs.append((dwell, [used.get(i, 0) for i in range(m)], [odds for odds, _ in others]))
+            jobs.append((dwell, [used.get(i, 0) for i in range(m)], odds))
 
     def _run(self, jobs: list[Job]) -> list[tuple[Dwell, Sequence[int], Solution]]:
         solved, solutions = [], iter(self._engine.solve_queued())
@@ -149,5 +190,5 @@ class Pipeline:
         return solved
 
     def _drop(self, dwell: Dwell, reason: str, detections: int = 1) -> None:
-        dwell.failure = dwell.failure or reason
+        dwell.failure, dwell.dropped = dwell.failure or reason, dwell.dropped + detections
         count_loss(self._counters, "detections_dropped", reason, detections)

@@ -22,6 +22,7 @@ class SensorLog:
     # Kept by the join:
     held: int = 0  # the size of its reports in open dwells
     joined: int = 0  # reports that met the transmitter's
+    unmatched: int = 0  # reports that did not
     joined_number: int = 0  # which of the transmitter's dwells it was last in
     joined_at: float = -math.inf
     # From `seq`:

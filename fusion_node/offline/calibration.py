@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from fusion_node.config.air import leg_lengths_m
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Config, Sensor
-from fusion_node.offline.tables.reader import Row
+from fusion_node.offline.tables.sheet import Look
 
 AnySensor = TypeVar("AnySensor", bound=Sensor)
 
@@ -31,15 +31,21 @@ class SensorFit(NamedTuple):
     outliers: int
 
 
-def fit_sensors(network: Network, rows: Sequence[Row]) -> list[SensorFit | None]:
-    """A fit for each sensor; None for one with too few delays. Every row must have truth."""
-    truth = np.array([row.truth_m for row in rows], dtype=np.float64)
-    distances = leg_lengths_m(network.world, network.positions_m, truth[:, None])
-    paths = distances + distances[:, :1] - network.path_offsets_m(network.positions_m)
-    errors = np.array([row.delays_s for row in rows]) - paths / network.speed_mps
+def fit_sensors(network: Network, looks: Sequence[Look]) -> list[SensorFit | None]:
+    """A fit for each sensor, from its delays that have truth; None for one with too few."""
+    echoes = [
+        (i, look.reports[i].delays_s[k], *truth)
+        for look in looks
+        for (i, k), truth in look.truths_m.items()
+    ]
+    table, sites = np.array(echoes), np.array(network.positions_m)
+    sensors, truths = table[:, 0].astype(int), table[:, 2:]
+    paths = sum(leg_lengths_m(network.world, site, truths) for site in (sites[0], sites[sensors]))
+    paths -= np.array(network.path_offsets_m(network.positions_m))[sensors]
+    errors = table[:, 1] - paths / network.speed_mps
     fits: list[SensorFit | None] = []
-    for sensor, column in zip(network.config.sensors, errors.T, strict=True):
-        offsets = column[np.isfinite(column)] + sensor.delay_offset_s
+    for i, sensor in enumerate(network.config.sensors):
+        offsets = errors[sensors == i] + sensor.delay_offset_s
         enough = len(offsets) >= MIN_DELAYS
         fits.append(_biweight(offsets, _LEAST_SIGMA_M / network.speed_mps) if enough else None)
     return fits

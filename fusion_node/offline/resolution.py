@@ -1,20 +1,21 @@
 """What a network's geometry can resolve, found by solving simulated dwells."""
 
 import math
-from collections.abc import Iterator
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
-from fusion_node.config.air import heights_and_ups
+from fusion_node.config.air import heights_and_ups, leg_lengths_m
 from fusion_node.config.network import Network
-from fusion_node.solver.locate import locate
-from fusion_node.solver.model.beam import beam_axes, beam_tangents, range_limits
-from fusion_node.solver.model.sampling import directions_in
+from fusion_node.config.view import draw_targets, within_limits
+from fusion_node.offline.geometry import flat_axes
+from fusion_node.solver.locate import Fix, locate_in
+from fusion_node.solver.model.beam import Beam, beam_axes, range_limits
 from fusion_node.solver.numerics.arrays import Floats
 
-_TRIALS = 1000
+# Trials of one case, and the most delays that they may hold.
+_TRIALS, _DELAYS = 1000, 40_000
 
 
 class Resolution(NamedTuple):
@@ -31,105 +32,93 @@ class Resolution(NamedTuple):
 
 
 def typical_ranges_m(network: Network) -> list[float]:
+    """Ranges from the first sensor, within the limits and in proportion to the network."""
     low, high = range_limits(network.beam)
+    high = min(high, network.world.reach_m)
     if high < math.inf:
-        return [low + share * (high - low) for share in (0.1, 0.5, 0.9)]
-    size = float(f"{network.reach_m:.0e}") or 1000.0
-    return [
-        low + factor * size
-        for factor in ((2, 5, 10, 20, 50) if network.beam else (0.5, 1, 2, 5, 10))
-    ]
+        ranges = [low + share * (high - low) for share in (0.1, 0.3, 0.5, 0.7, 0.9)]
+    else:
+        size = float(f"{network.reach_m:.0e}") or 1000.0
+        is_compact = network.beam and size <= 5000
+        ranges = [
+            low + k * size for k in ((2, 5, 10, 20, 50) if is_compact else (0.2, 0.5, 1, 2, 5))
+        ]
+    rng = np.random.default_rng(0)
+    return [r for r in ranges if len(targets_at(network, network.beam, r, 1, rng))] or ranges
+
+
+def targets_at(
+    network: Network, beam: Beam | None, range_m: float, count: int, rng: np.random.Generator
+) -> Floats:
+    """None if the limits leave no room at that range."""
+    world = network.world
+    if beam is None and world.height_min_m == -math.inf and flat_axes(network):
+        # A flat network's targets are above it.
+        world = world._replace(
+            height_min_m=float(heights_and_ups(world, network.positions_m[0])[0])
+        )
+    return draw_targets(world, beam, network.positions_m, (range_m, range_m), count, rng)
+
+
+def solve_simulated(
+    network: Network, beam: Beam | None, targets_m: Floats, rng: np.random.Generator
+) -> Fix:
+    legs = leg_lengths_m(network.world, network.positions_m, targets_m[:, None])
+    paths = rng.normal(legs + legs[:, :1], network.sigmas_m)
+    solver, sigmas = network.config.solver, np.broadcast_to(network.sigmas_m, paths.shape)
+    sensors = np.array(network.positions_m)
+    return locate_in(network.world, sensors, paths, sigmas, beam, solver.estimator, solver.refine)
+
+
+def trials_for(network: Network, cases: int = 1) -> int:
+    return max(min(_TRIALS, _DELAYS // len(network.ids)) // cases, 2)
 
 
 def resolution_at(network: Network, range_m: float) -> Resolution:
-    rng, sensors, solver = (
-        np.random.default_rng(0),
-        np.array(network.positions_m),
-        network.config.solver,
-    )
-    targets = range_m * directions_in(network.beam, _TRIALS, rng)
-    if network.beam is None and flat_axes(network):
-        targets[:, 2] = np.abs(targets[:, 2])  # a flat network's targets are above it
-    distances = np.linalg.norm(targets[:, None] + sensors[0] - sensors, axis=2)
-    delays = rng.normal((distances + distances[:, :1]) / network.speed_mps, network.sigmas_s)
-    fix = locate(
-        sensors - sensors[0],
-        delays,
-        network.sigmas_s,
-        network.beam,
-        solver.estimator,
-        solver.refine,
-        propagation_speed_mps=network.speed_mps,
-    )
-    found = fix.position_m
-    turn = np.arctan2(found[:, 0], found[:, 1]) - np.arctan2(targets[:, 0], targets[:, 1])
+    """All but the range is NaN if nothing can be there."""
+    rng, origin = np.random.default_rng(0), np.array(network.positions_m[0])
+    targets = targets_at(network, network.beam, range_m, trials_for(network), rng)
+    if not len(targets):
+        return Resolution(range_m, *[math.nan] * 7)
+    fix = solve_simulated(network, network.beam, targets, rng)
+    found, true = fix.position_m - origin, targets - origin
+    turn = np.arctan2(found[:, 0], found[:, 1]) - np.arctan2(true[:, 0], true[:, 1])
     centre = fix.ranges_m[:, :1] * beam_axes(network.beam)[0] if network.beam else 0.0
     return Resolution(
         range_m,
-        _rms(np.linalg.norm(found, axis=1) - range_m),
-        math.degrees(_rms((turn + math.pi) % math.tau - math.pi)),
-        _rms(found[:, 2] - targets[:, 2]),
-        _rms(np.linalg.norm(found - targets, axis=1)),
-        _rms(np.linalg.norm(fix.posterior_mean_m - targets, axis=1)),
-        _rms(np.linalg.norm(centre - targets, axis=1)),
+        rms(np.linalg.norm(found, axis=1) - range_m),
+        math.degrees(rms((turn + math.pi) % math.tau - math.pi)),
+        rms(found[:, 2] - true[:, 2]),
+        rms(np.linalg.norm(found - true, axis=1)),
+        rms(np.linalg.norm(fix.posterior_mean_m - targets, axis=1)),
+        rms(np.linalg.norm(centre - true, axis=1)),
         float(np.mean(["ambiguous" in flags and "beam_edge" not in flags for flags in fix.flags])),
     )
 
 
-def _rms(values: Floats) -> float:
+def errors_by_azimuth(network: Network, azimuths_deg: Floats, ranges_m: list[float]) -> Floats:
+    """(azimuths, ranges) RMS errors of the fix, with any beam turned to each azimuth."""
+    rng, origin = np.random.default_rng(0), np.array(network.positions_m[0])
+    errors, count = np.full((len(azimuths_deg), len(ranges_m)), np.nan), trials_for(network, 5)
+    for k, range_m in enumerate(ranges_m):
+        around = (
+            targets_at(network, None, range_m, count, rng) - origin if not network.beam else None
+        )
+        for j, azimuth in enumerate(azimuths_deg.tolist()):
+            beam = replace(network.beam, azimuth_deg=azimuth) if network.beam else None
+            if around is None:
+                targets = targets_at(network, beam, range_m, count, rng)
+            else:
+                level = np.hypot(around[:, 0], around[:, 1])
+                east, north = math.sin(math.radians(azimuth)), math.cos(math.radians(azimuth))
+                targets = origin + np.column_stack([level * east, level * north, around[:, 2]])
+                targets = targets[within_limits(network.world, network.positions_m, targets)]
+            if len(targets):
+                found = solve_simulated(network, beam, targets, rng).position_m
+                errors[j, k] = rms(np.linalg.norm(found - targets, axis=1))
+    return errors
+
+
+def rms(values: Floats) -> float:
     finite = values[np.isfinite(values)]
     return math.sqrt(float(np.mean(finite**2))) if len(finite) else math.nan
-
-
-def _principal_axes(network: Network) -> tuple[Floats, Floats]:
-    sensors = np.array(network.positions_m)
-    _, extents, axes = np.linalg.svd(sensors - sensors.mean(axis=0), full_matrices=False)
-    return extents, axes
-
-
-def flat_axes(network: Network) -> int:
-    """1 if the sensors lie in a plane, 2 on a line, as far as their noise can tell."""
-    extents, _ = _principal_axes(network)
-    noise_m = network.speed_mps * float(np.median(network.sigmas_s))
-    return int(np.sum(extents <= max(min(noise_m, 0.05 * extents[0]), 1e-6 * extents[0])))
-
-
-def geometry_warnings(network: Network) -> Iterator[str]:
-    named = list(zip(network.ids, network.positions_m, strict=True))
-    for (first, here), (second, there) in combinations(named, 2):
-        if math.dist(here, there) <= 1e-3 * network.reach_m:
-            yield f"{first} and {second} are coincident: they share a site, and add no baseline."
-    flat = flat_axes(network)
-    if flat >= 2:
-        yield (
-            "The sites are collinear, so the delays cannot tell where around their line a target is. "
-            "Move a receiver off the line."
-        )
-    elif flat == 1 and _beam_spans_plane(network) and network.config.targets.height_min_m is None:
-        yield (
-            "Mirror ambiguity: the sites are coplanar, and a target and its image in their plane can "
-            "both be in view. " + floor_advice(network)
-        )
-    if network.frame and (distance := math.hypot(*network.positions_m[0])) > 10_000:
-        yield (
-            f"The transmitter is {distance / 1e3:.0f} km from node.origin, and beam angles are read "
-            f"in the origin's frame, about {distance / 111_000:.2f}° off its own. Move the origin to it."
-        )
-
-
-def floor_advice(network: Network) -> str:
-    if network.config.targets.height_min_m is not None:
-        return "A receiver well above or below the others would tell them apart."
-    lowest_m = math.floor(heights_and_ups(network.world, network.positions_m)[0].min())
-    return (
-        f"Give [targets] a height_min_m at the ground (the lowest sensor is at {lowest_m} m), "
-        "point the beam clear of the sites' plane, or raise a receiver out of it."
-    )
-
-
-def _beam_spans_plane(network: Network) -> bool:
-    if network.beam is None:
-        return True
-    forward, left, up = np.abs(np.array(beam_axes(network.beam)) @ _principal_axes(network)[1][2])
-    tan_a, tan_e = beam_tangents(network.beam)
-    return bool(forward < (left * tan_a + up * tan_e) * (1 - 1e-6))

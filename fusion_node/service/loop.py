@@ -1,5 +1,6 @@
 """The node's loop: take what has arrived, close what is due, solve a batch, publish."""
 
+import contextlib
 import math
 import time
 from typing import TYPE_CHECKING
@@ -10,6 +11,7 @@ import zmq
 from fusion_node.fusion.counters import Counters
 from fusion_node.fusion.decode import Refusal
 from fusion_node.fusion.intake import Intake
+from fusion_node.logs import log_sink
 from fusion_node.service import supervisor
 from fusion_node.service.health.status import Health
 from fusion_node.service.security import Gatekeeper
@@ -19,8 +21,9 @@ from fusion_node.wire.recording import Recorder
 
 if TYPE_CHECKING:
     from fusion_node.fusion.pipeline import Pipeline
+    from fusion_node.service.health.audit import Audit
 
-# Taking reports comes before solving them: only a backlog that the node holds can be shed.
+# Taking reports comes before solving them, until there are more than one turn can take.
 _DRAIN_MESSAGES = 4096
 _DRAIN_BYTES = 8 << 20
 _BATCH_SIZE = 2560  # in the units of the join's quota: 32 dwells of five plain reports
@@ -41,7 +44,9 @@ class Loop:
         signals: supervisor.StopSignals,
         gatekeeper: Gatekeeper | None,
         recorder: Recorder | None,
+        max_lag_s: float,
     ) -> None:
+        self._max_lag_s, self._caught_up_at = max_lag_s, math.inf
         self._reports, self._estimates = reports, estimates
         self._intake, self._join, self._health, self._counters = (
             intake,
@@ -63,19 +68,22 @@ class Loop:
         self._wait(seconds)
         self._publish_status_if_due(time.monotonic())
 
-    def run(self, pipeline: "Pipeline") -> None:
+    def run(self, pipeline: "Pipeline", audit: "Audit | None") -> None:
         """Serve until a stop signal."""
         self._reports.subscribe(b"")  # every topic, so that a wrong one is counted and explained
         join, backlog, clock = self._join, self._join.backlog.dwells, time.monotonic
         now = clock()
-        self._health.become_ready(now)
+        self._health.become_ready(now, pipeline.watch, audit)
         self._publish_status(now)
         while not self._signals.received:
             deadline = min(join.next_deadline(), self._status_due)
             has_reports = self._wait(0.0 if backlog else deadline - clock())
             now = clock()
-            if has_reports:
-                self._drain(now)
+            if has_reports and not self._drain(now):
+                self._keep_up(pipeline, now)
+                now = clock()
+            else:
+                self._caught_up_at = math.inf
             if now >= deadline:
                 join.expire(now)
             if backlog:
@@ -83,6 +91,36 @@ class Loop:
             if now >= deadline:
                 self._publish_status_if_due(clock())
         self._finish(pipeline)
+
+    def _keep_up(self, pipeline: "Pipeline", started: float) -> None:
+        """More has come than one turn takes. Solve for as long again, or reading would take all the
+        time; and once that has lasted too long, throw away what waits."""
+        now = time.monotonic()
+        self._caught_up_at, until = min(self._caught_up_at, started), now + 2 * (now - started)
+        while self._join.backlog.dwells and now < until:
+            self._solve_batch(pipeline, now)
+            now = time.monotonic()
+        if now - self._caught_up_at > self._max_lag_s:
+            self._discard_waiting(now + min(2 * self._max_lag_s, _STATUS_INTERVAL_S))
+            self._caught_up_at = math.inf
+
+    def _discard_waiting(self, until: float) -> None:
+        """Every sensor's queue is emptied, so that what comes next makes whole dwells again."""
+        receive, recorder, first_topic = (
+            self._reports.recv,
+            self._recorder,
+            self._intake.first_topic,
+        )
+        arrival_us, count, of_first = time.time_ns() // 1000, 0, 0
+        with contextlib.suppress(zmq.Again):
+            while count % 1024 or time.monotonic() < until:
+                first = last = receive(_NOBLOCK, False)
+                while last.more:
+                    last = receive(_NOBLOCK, False)
+                count, of_first = count + 1, of_first + (first.bytes == first_topic)
+                if recorder:
+                    recorder.write(arrival_us, (first.bytes, last.bytes))
+        self._intake.note_discarded(count, of_first)
 
     def _finish(self, pipeline: "Pipeline") -> None:
         """Take what is on its way, solve what is open, and publish the final counts."""
@@ -108,14 +146,16 @@ class Loop:
                 self._signals.wakeup.recv(64)
         return has_reports
 
-    def _drain(self, now: float) -> None:
+    def _drain(self, now: float) -> bool:
+        """Take what waits, up to a limit, and say whether that was all."""
         receive, take, recorder = self._reports.recv, self._intake.take, self._recorder
         arrival_us, size = time.time_ns() // 1000 if recorder else 0, 0
-        self._health.last_message_at = now
+        self._health.last_message_at, is_empty = now, False
         for _ in range(_DRAIN_MESSAGES):
             try:
                 first = receive(_NOBLOCK, False)
             except zmq.Again:
+                is_empty = True
                 break
             second = receive(_NOBLOCK, False) if first.more else None
             if second is None or second.more:
@@ -130,6 +170,7 @@ class Loop:
                 break
         if recorder:
             recorder.flush()
+        return is_empty
 
     def _refuse_odd_message(self, first: zmq.Frame, second: zmq.Frame | None) -> tuple[bytes, ...]:
         """Count a message that is not two frames. Returns enough of it to be refused again."""
@@ -156,6 +197,7 @@ class Loop:
         if self._recorder:
             self._counters["records_written"] = self._recorder.written
             self._health.recording_failure = self._recorder.failure
+        self._counters["log_lines_dropped"] = log_sink().dropped
         status = self._health.update(now)
         self._estimates.send_multipart([topic("status", status["node"]), self._encode(status)])
         self._status_due = now + _STATUS_INTERVAL_S

@@ -13,7 +13,7 @@ import zmq
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, new_counters
 from fusion_node.fusion.intake import Intake
-from fusion_node.logs import get_logger
+from fusion_node.logs import get_logger, log_sink
 from fusion_node.service import sockets, supervisor
 from fusion_node.service.health.status import Health
 from fusion_node.service.loop import Loop
@@ -23,6 +23,7 @@ from fusion_node.wire.recording import Recorder
 
 if TYPE_CHECKING:
     from fusion_node.fusion.pipeline import Pipeline
+    from fusion_node.service.health.audit import Audit
 
 
 def run_node(network: Network) -> None:
@@ -35,14 +36,15 @@ def run_node(network: Network) -> None:
         while not (loading.done() or signals.received):
             loop.idle(0.01)
         if loading.done():
-            pipeline = loading.result()
+            pipeline, audit = loading.result()
             gc.freeze()  # numba's many objects would make each full collection a long pause
             supervisor.notify("READY=1")
             log.info("ready")
-            loop.run(pipeline)
+            loop.run(pipeline, audit)
     totals = ("reports_received", "reports_rejected", "dwells_dropped", "estimates_published")
     log.info("stopped", **{name: counters[name] for name in totals})
     if not loading.done():
+        log_sink().flush()
         os._exit(0)  # a compilation can be neither interrupted nor safely left to interpreter exit
 
 
@@ -74,7 +76,7 @@ def _open(
     if config.http:
         routes = Routes(network, health)
         try:
-            addresses["http"] = WebServer(config.http.bind, routes).url
+            addresses["http"] = WebServer(config.http, routes).url
         except OSError as error:
             raise sockets.bind_error(
                 config.http.bind, f"{network.path}: http.bind", error
@@ -87,7 +89,17 @@ def _open(
         folder = network.path.parent / settings.directory
         recorder = Recorder(folder, config.node.id, settings.max_file_bytes, settings.keep_files)
         cleanup.callback(recorder.close)
-    return Loop(reports, estimates, intake, health, counters, signals, gatekeeper, recorder)
+    return Loop(
+        reports,
+        estimates,
+        intake,
+        health,
+        counters,
+        signals,
+        gatekeeper,
+        recorder,
+        config.input.max_lag_s,
+    )
 
 
 def _warn_of_exposure(addresses: dict[str, str], node_keys: NodeKeys | None, log: Any) -> None:
@@ -105,16 +117,17 @@ def _warn_of_exposure(addresses: dict[str, str], node_keys: NodeKeys | None, log
 
 def _load_in_background(
     network: Network, counters: Counters, run: int, log: Any
-) -> "Future[Pipeline]":
-    loading: Future[Pipeline] = Future()
+) -> "Future[tuple[Pipeline, Audit | None]]":
+    loading: Future[tuple[Pipeline, Audit | None]] = Future()
 
     def load() -> None:
         try:
             from fusion_node.fusion.pipeline import Pipeline
+            from fusion_node.service.health.audit import Audit
             from fusion_node.warmup import warm_up
 
             warm_up(log.info, network)
-            loading.set_result(Pipeline(network, counters, run))
+            loading.set_result((Pipeline(network, counters, run), Audit(network)))
         except BaseException as error:
             loading.set_exception(error)
 

@@ -3,6 +3,7 @@
 import contextlib
 import ipaddress
 import socket
+import stat
 from pathlib import Path
 
 import zmq
@@ -40,10 +41,17 @@ def output_socket(context: Context) -> Socket:
 def bind(target: Socket, endpoint: str, setting: str, cleanup: contextlib.ExitStack) -> str:
     """Bind, and return the endpoint with any wildcard port filled in."""
     try:
-        if endpoint.startswith("ipc://") and endpoint[6] not in "@*":
-            _claim_path(Path(endpoint[6:]), cleanup)
+        path = (
+            Path(endpoint[6:])
+            if endpoint.startswith("ipc://") and endpoint[6] not in "@*"
+            else None
+        )
+        if path:
+            _claim_path(path, cleanup)
         target.ipv6 = endpoint.startswith("tcp://[")
         target.bind(endpoint)
+        if path and (mode := path.stat().st_mode) & stat.S_IRGRP:
+            path.chmod(mode | stat.S_IWGRP)  # to connect is to write, which a umask of 027 forbids
     except (zmq.ZMQError, OSError) as error:
         raise bind_error(endpoint, setting, error) from None
     return target.getsockopt_string(zmq.LAST_ENDPOINT)

@@ -81,26 +81,44 @@ def locate(
         ValueError: For a bad argument, or a single detection that cannot be solved. In a batch,
             such a row gives NaN.
     """
-    method = estimator_named(estimator)
+    estimator_named(estimator)
     sensors, delays, sigmas = _checked_arrays(sensors_m, delays_s, sigma_s)
     if not 0 < propagation_speed_mps < np.inf:
         raise ValueError(f"propagation_speed_mps must be above 0, not {propagation_speed_mps}")
     if threads is not None and threads < 1:
         raise ValueError(f"threads must be 1 or more, not {threads}")
-    single, m = delays.ndim == 1, len(sensors)
-    delays, sigmas = delays.reshape(-1, m), sigmas.reshape(-1, m)
-    geometries = Geometries(1, m, _world_of(height_min_m, height_max_m))
-    geometries.fill(0, sensors, beam if method.uses_beam else None)
-    results = np.empty((len(delays), rows.PER_SENSOR + rows.SENSOR_COLUMNS * m))
+    with np.errstate(over="ignore"):
+        paths_m, sigmas_m = delays * propagation_speed_mps, sigmas * propagation_speed_mps
+    world = _world_of(height_min_m, height_max_m)
+    return locate_in(
+        world, sensors, paths_m, sigmas_m, beam, estimator, refine, reject_outliers, threads
+    )
+
+
+def locate_in(
+    world: World,
+    sensors_m: Floats,
+    paths_m: Floats,
+    sigmas_m: Floats,
+    beam: Beam | None,
+    estimator: str,
+    refine: bool,
+    reject_outliers: bool = True,
+    threads: int | None = None,
+) -> Fix:
+    """`locate` for paths that are checked, with a config's limits and air."""
+    method, single, m = estimator_named(estimator), paths_m.ndim == 1, len(sensors_m)
+    paths_m, sigmas_m = paths_m.reshape(-1, m), sigmas_m.reshape(-1, m)
+    geometries = Geometries(1, m, world)
+    geometries.fill(0, sensors_m, beam if method.uses_beam else None)
+    results = np.empty((len(paths_m), rows.PER_SENSOR + rows.SENSOR_COLUMNS * m))
 
     def solve_chunk(start: int) -> None:
         chunk = slice(start, start + _CHUNK_ROWS)
         engine = Engine(geometries, method, refine=refine, reject_outliers=reject_outliers)
-        with np.errstate(over="ignore"):
-            paths_m, sigmas_m = (x[chunk] * propagation_speed_mps for x in (delays, sigmas))
-        engine.solve_arrays(0, range_limits(beam), paths_m, sigmas_m, results[chunk])
+        engine.solve_arrays(0, range_limits(beam), paths_m[chunk], sigmas_m[chunk], results[chunk])
 
-    starts = range(0, len(delays), _CHUNK_ROWS)
+    starts = range(0, len(paths_m), _CHUNK_ROWS)
     workers = min(len(starts), threads or os.cpu_count() or 1)
     if workers > 1:
         with ThreadPoolExecutor(workers) as pool:

@@ -52,7 +52,7 @@ def public_key(key_or_file: str | Path, folder: Path = Path()) -> bytes:
     text = str(key_or_file)
     if isinstance(key_or_file, str) and re.fullmatch(_KEY, text) and not text.endswith(".key"):
         return text.encode()
-    if not (folder / text).is_file():
+    if not os.path.isfile(folder / text):  # noqa: PTH113 (Path.is_file raises for a long name)
         raise InputError(
             f"{printable(str(folder / text))}: is neither a file nor a 40-character public key; "
             "use a .key file from fusion-node keygen"

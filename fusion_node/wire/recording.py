@@ -87,6 +87,17 @@ class Recorder:
         self._file.flush()
 
 
+def files_in(paths: Sequence[Path]) -> list[Path]:
+    """These files, with each folder's recordings in its place."""
+    files = []
+    for path in paths:
+        found = sorted(path.glob(f"*{SUFFIX}")) if path.is_dir() else [path]
+        if not found:
+            raise InputError(f"{path}: the folder holds no {SUFFIX} recording")
+        files += found
+    return files
+
+
 def is_recording(path: Path) -> bool:
     if path.suffix == SUFFIX:
         return True

@@ -11,6 +11,8 @@ from rich.progress import Progress
 
 from fusion_node.cli.common import network_of, note
 from fusion_node.errors import InputError
+from sim.noise import Noise
+from sim.scenario import load_scenario
 
 if TYPE_CHECKING:
     from sim.study.experiments import Case
@@ -60,7 +62,10 @@ def _experiments(arguments: argparse.Namespace) -> "dict[str, list[Case]]":
     study = Study(arguments.seed, *sizes)
     if network is None:
         return study.of_paper()
-    return study.of_network(network, arguments.range_m or typical_ranges_m(network)[-2])
+    noise = (
+        load_scenario(arguments.scenario, network.path)[0].noise if arguments.scenario else Noise()
+    )
+    return study.of_network(network, arguments.range_m or typical_ranges_m(network)[-2:][0], noise)
 
 
 def _write_table(path: Path, rows: "list[Row]") -> None:

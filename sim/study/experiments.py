@@ -10,7 +10,7 @@ import numpy as np
 from fusion_node.config.network import Network
 from fusion_node.solver.model.beam import Beam, beam_tangents
 from fusion_node.solver.model.sampling import directions_in
-from sim.noise import Floats
+from sim.noise import Floats, Noise
 from sim.study import trials as paper
 from sim.study.dense import box_bounds
 from sim.study.methods import BOUND, Row, compare
@@ -67,14 +67,14 @@ class Study:
         )
         return {experiment.__name__: list(experiment()) for experiment in experiments}
 
-    def of_network(self, network: Network, range_m: float) -> dict[str, list[Case]]:
-        """The whole-beam experiment, in which 0 dB is the config's sigma_s."""
+    def of_network(self, network: Network, range_m: float, noise: Noise) -> dict[str, list[Case]]:
+        """The whole-beam experiment, in a vacuum and with the simulator's noise."""
         sensors = np.array(network.positions_m) - network.positions_m[0]
 
         def draw(snr_db: float, count: int, rng: np.random.Generator) -> Trials:
             targets = range_m * directions_in(network.beam, count, rng)
             distances = np.linalg.norm(targets[:, None] - sensors, axis=2)
-            sigmas = np.tile(network.sigmas_s, (count, 1)) * 10 ** (-snr_db / 20)
+            sigmas = noise.sigmas_s(distances, snr_db)
             delays = rng.normal((distances + distances[:, :1]) / network.speed_mps, sigmas)
             return Trials(sensors, network.beam, targets, delays, sigmas, network.speed_mps)
 

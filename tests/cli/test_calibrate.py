@@ -5,9 +5,10 @@ import pytest
 
 from fusion_node.config.network import load_network
 from fusion_node.offline.calibration import fit_sensors
-from fusion_node.offline.tables.reader import Row
+from fusion_node.offline.tables.sheet import Look
 from tests.support.commands import refusal, run
-from tests.support.scenes import PAPER, TARGET_M, exact_delays
+from tests.support.networks import reports_of
+from tests.support.scenes import PAPER, TARGET_M, C, exact_delays
 
 SCENARIO = """
 random_targets = { count = 1, range_min_m = 19e3, range_max_m = 21e3 }
@@ -22,7 +23,9 @@ def test_offsets_are_recovered_within_their_standard_errors():
     for _ in range(200):
         delays = rng.normal(exact_delays(PAPER.positions_m, TARGET_M) + offsets, 2e-8, (300, 5))
         delays += 2e-6 * (rng.random(delays.shape) < 0.05)
-        fits = fit_sensors(PAPER, [Row(0, 0, row, None, TARGET_M) for row in delays.tolist()])
+        truths = {(i, 0): TARGET_M for i in range(5)}
+        reports = (dict(enumerate(reports_of(PAPER, 0, row))) for row in C * delays)
+        fits = fit_sensors(PAPER, [Look(0, 0, each, truths) for each in reports])
         pairs = zip(fits, offsets, strict=True)
         scores += [(fit.offset_s - offset) / fit.offset_error_s for fit, offset in pairs]
         sigmas += [fit.sigma_s for fit in fits]

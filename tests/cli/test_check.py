@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from fusion_node import Beam
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Receiver
-from fusion_node.offline.resolution import geometry_warnings
+from fusion_node.offline.geometry import geometry_warnings
 from tests.support.commands import refusal, run
 from tests.support.scenes import PAPER
 

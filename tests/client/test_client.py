@@ -1,10 +1,14 @@
 import asyncio
+from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 
 import msgspec
 import numpy as np
 import pytest
 import zmq
+from stonesoup.feeder.multi import MultiDataFeeder
+from stonesoup.reader.yaml import YAMLDetectionReader
+from stonesoup.writer.yaml import YAMLWriter
 
 from fusion_node import Beam
 from fusion_node.client import AsyncSubscriber, Reporter, Subscriber
@@ -130,3 +134,38 @@ def test_the_stone_soup_reader_reorders_and_drops_what_is_late(cleanup):
         node.publish(time_us)
     with pytest.raises(RuntimeError, match="jumped back"):
         next(steps)
+
+
+def test_the_stone_soup_reader_survives_a_stray_time(cleanup):
+    node = StandIn(cleanup)
+    reader = FusionNodeReader(node.endpoint, reorder_s=0.0, max_late=2, timeout_s=2)
+    cleanup.callback(reader.subscriber.close)
+    node.wait_for_subscriber()
+    for time_us in (1, 2, 18_000_000, 3, 4, 5, 6, 40_000_000, 40_000_001):
+        node.publish(time_us)
+    steps = [(stamp.second, stamp.microsecond) for stamp, _ in reader]
+    assert steps == [*((0, k) for k in range(1, 7)), (40, 0), (40, 1)]
+    assert (reader.stray, reader.late) == (1, 0)
+
+
+def test_the_stone_soup_reader_steps_through_an_empty_sky(node, radar, cleanup):
+    reader = FusionNodeReader(node.output, timeout_s=PATIENCE_S)
+    cleanup.callback(reader.subscriber.close)
+    with ThreadPoolExecutor() as pool:
+        steps = pool.submit(list, islice(reader, 2))
+        node.wait_until(steps.done, lambda: radar.dwell(targets_m=np.empty((0, 3))))
+    (first, nothing), (second, _) = steps.result()
+    assert (nothing, first < second) == (set(), True)
+
+
+def test_the_plain_form_works_with_stone_soups_feeders_and_writers(cleanup, tmp_path):
+    node = StandIn(cleanup)
+    reader = FusionNodeReader(node.endpoint, timeout_s=2, plain=True)
+    cleanup.callback(reader.subscriber.close)
+    node.wait_for_subscriber()
+    for time_us in (1, 2):
+        node.publish(time_us)
+    with YAMLWriter(tmp_path / "d.yaml", detections_source=MultiDataFeeder([reader])) as writer:
+        writer.write()
+    steps = list(YAMLDetectionReader(tmp_path / "d.yaml"))
+    assert [(stamp.microsecond, len(found)) for stamp, found in steps] == [(1, 2), (2, 2)]

@@ -13,7 +13,7 @@ RECEIVERS = ("rx1", "rx2", "rx3", "rx4")
 
 def bias_problem(sensor, bias_s):
     node, rng = OfflineNode(), np.random.default_rng(0)
-    for time_us in range(40):
+    for time_us in range(70):
         for report in paper_reports(time_us):
             delay = rng.normal(report["delays_s"][0], 2e-8) + bias_s * (report["sensor"] == sensor)
             node.take(report | {"delays_s": [delay], "sigma_s": [2e-8]})

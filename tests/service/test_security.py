@@ -11,7 +11,7 @@ from fusion_node.config.schema import Security
 from fusion_node.config.tomlfile import as_toml
 from fusion_node.service.node import _warn_of_exposure
 from fusion_node.wire.keys import create_key_pair
-from tests.support.commands import refusal, run, started
+from tests.support.commands import PATIENCE_S, refusal, run, started
 from tests.support.scenes import PAPER
 
 
@@ -92,3 +92,20 @@ def test_an_open_address_without_keys_warns():
     assert [(call.method_name, call.kwargs["socket"]) for call in log.calls] == [
         ("warning", "input")
     ]
+
+
+def test_a_refused_client_connects_once_its_key_is_listed(start_node, tmp_path, cleanup):
+    for name in ("server", "late"):
+        run("fusion-node", "keygen", tmp_path / name)
+    keys = Keys.load(tmp_path / "server.key", tmp_path / "late.key_secret")
+    node = start_node(security=Security("server.key_secret", (), ()), subscribe=False)
+    reporter = cleanup.enter_context(Reporter("rx1", node.input, keys=keys))
+    subscriber = cleanup.enter_context(Subscriber(node.output, timeout_s=PATIENCE_S, keys=keys))
+    node.wait_until(
+        lambda: json.loads(node.get("/status")[1])["counters"]["connections_refused"] > 1
+    )
+    node.stop()
+    listed = Security("server.key_secret", ("late.key",), ("late.key",))
+    start_node(security=listed, subscribe=False, ports_of=node)
+    assert reporter.wait_for_node(PATIENCE_S)
+    assert subscriber.receive_status()["state"] == "ready"

@@ -1,15 +1,23 @@
 """The node's own stages in this process, on a clock that the test moves."""
 
 import time
+from itertools import islice
 
 import msgpack
 import msgspec
+import numpy as np
+import structlog
+from msgspec.structs import replace
 from structlog.testing import ReturnLogger
 
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.pipeline import Pipeline
+from fusion_node.service.health.audit import Audit
 from fusion_node.service.health.status import Health
+from sim.scenario import load_scenario
+from sim.traffic import Traffic
+from tests.support.checks import assert_counters_add_up
 from tests.support.scenes import PAPER
 
 
@@ -18,11 +26,14 @@ class OfflineNode:
         self.now, self.counters = time.monotonic(), new_counters()
         self.intake = Intake(network, self.counters)
         self.join, self._pipeline = self.intake.join, Pipeline(network, self.counters)
-        self.health = Health(network, self.intake, self.counters, 0, ReturnLogger())
-        self.health.become_ready(self.now)
+        self.health = Health(
+            network, self.intake, self.counters, 0, structlog.wrap_logger(ReturnLogger())
+        )
+        self.health.become_ready(self.now, self._pipeline.watch, Audit(network))
 
     def take(self, *reports):
         for report in msgspec.to_builtins(reports):
+            self.health.last_message_at = self.now
             self.intake.take(f"delay/{report['sensor']}/".encode(), msgpack.packb(report), self.now)
 
     def solve(self, after_s=0.0):
@@ -42,3 +53,19 @@ class OfflineNode:
     @property
     def waiting(self):
         return len(self.join.open) + len(self.join.backlog.dwells)
+
+
+def watch(name, seconds, spoil=lambda dwell, rng: None, snr_db=20, **changes):
+    """The problems of each second's status."""
+    scenario, network = load_scenario(name)
+    scenario, rng = replace(scenario, **changes), np.random.default_rng(0)
+    node, rate, seen = OfflineNode(network), round(scenario.rate_hz), []
+    traffic = Traffic(scenario, network, snr_db)
+    for k, dwell in enumerate(islice(traffic, seconds * rate), 1):
+        spoil(dwell, rng)
+        node.take(*dwell.reports)
+        node.solve(after_s=1 / rate)
+        if k % rate == 0:
+            seen.append(node.health.update(node.now)["problems"])
+    assert_counters_add_up(node.counters, node.waiting)
+    return seen

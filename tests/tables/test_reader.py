@@ -15,9 +15,13 @@ CELLS = "127.1,124.0,123.9"
 def read(tmp_path):
     def read(*lines, **options):
         (tmp_path / "t.csv").write_text("\n".join(lines))
-        return list(Table(tmp_path / "t.csv", PAPER, **options).sound_rows())
+        return list(Table(tmp_path / "t.csv", PAPER, **options).sound_looks())
 
     return read
+
+
+def delays_of(look):
+    return [[*report.delays_s, np.nan][0] for report in look.reports.values()]
 
 
 def test_units_misses_pointing_and_truth(read):
@@ -25,9 +29,9 @@ def test_units_misses_pointing_and_truth(read):
         "rx2_ns,time_us,tx,rx1_ms,rx3_us,azimuth_deg,true_x_m,true_y_m,true_z_m,remark",
         "123900,1800000000000001,1.271e-4,0.124,,80,1,2,3,fine",
     )
-    np.testing.assert_allclose(row.delays_s, [127.1e-6, 124e-6, 123.9e-6, np.nan, np.nan])
-    assert (row.time_us, row.truth_m) == (1_800_000_000_000_001, [1, 2, 3])
-    assert (row.beam.azimuth_deg, row.beam.half_azimuth_deg) == (80, 7)
+    np.testing.assert_allclose(delays_of(row), [127.1e-6, 124e-6, 123.9e-6, np.nan, np.nan])
+    assert (row.time_us, row.truths_m[0, 0]) == (1_800_000_000_000_001, [1, 2, 3])
+    assert (row.reports[0].beam.azimuth_deg, row.reports[0].beam.half_azimuth_deg) == (80, 7)
 
 
 @pytest.mark.parametrize(
@@ -86,4 +90,4 @@ def test_a_flag_or_a_later_row_settles_what_is_ambiguous(read):
     header = "time;tx_us;rx1_us;rx2_us"
     first, later = "01/02/1970;127,100;124,000;123,900", "13/02/1970;127,1;124;123"
     for rows in (read(header, first, decimal=",", date_order="dmy"), read(header, first, later)):
-        assert (rows[0].time_us, rows[0].delays_s[0]) == (31 * 86_400e6, pytest.approx(127.1e-6))
+        assert (rows[0].time_us, delays_of(rows[0])[0]) == (31 * 86_400e6, pytest.approx(127.1e-6))

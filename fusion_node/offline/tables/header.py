@@ -8,11 +8,13 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+from fusion_node.config.network import Network
 from fusion_node.errors import InputError, printable
 
 TIME_COLUMNS = ("time_s", "time_us", "time")
 POINTING_COLUMNS = ("azimuth_deg", "elevation_deg")
 TRUTH_COLUMNS = ("true_x_m", "true_y_m", "true_z_m")
+GEODETIC_TRUTH_COLUMNS = ("true_latitude_deg", "true_longitude_deg", "true_height_m")
 UNITS_S = {"": 1.0, "_s": 1.0, "_ms": 1e-3, "_us": 1e-6, "_ns": 1e-9}
 _DELIMITERS = ",;\t|"
 _MAX_TITLE_LINES = 100
@@ -27,17 +29,26 @@ class Header(NamedTuple):
     delays: dict[int, tuple[int, float]]  # by sensor: its column, and the seconds in its unit
     pointing: dict[str, int]
     truth: list[int]
+    truth_is_geodetic: bool
+    # The other columns of numbers, each with the factor to SI units; and those of text.
+    values: dict[str, tuple[int, float]]
+    texts: dict[str, int]
     ignored: list[str]
 
+    @property
+    def is_long(self) -> bool:
+        """Whether each row is one echo."""
+        return "sensor" in self.texts
 
-def _normal(name: str) -> str:
+
+def normal(name: str) -> str:
     """`RX1 (µs)`, `rx1-us` and ` rx1_us ` are one name."""
     name = name.replace("\ufeff", "").replace("\u200b", "").casefold().replace("μ", "u")
     return re.sub(r"[\s_\-()\[\]]+", "_", name.strip().strip('"')).strip("_")
 
 
-def find_header(path: Path, lines: Iterable[str], ids: Sequence[str]) -> Header:
-    """Read up to the header: the first line that has a time column and a sensor's."""
+def find_header(path: Path, lines: Iterable[str], network: Network) -> Header:
+    """Read up to the header: the first line that has a time column and the delays'."""
     nearest: InputError | None = None
     for number, line in enumerate(islice(lines, _MAX_TITLE_LINES), 1):
         if "\0" in line:
@@ -46,48 +57,93 @@ def find_header(path: Path, lines: Iterable[str], ids: Sequence[str]) -> Header:
             names = next(
                 csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), []
             )
-            if len(names) > 1 and any(_normal(name) in TIME_COLUMNS for name in names):
+            if len(names) > 1 and any(normal(name) in TIME_COLUMNS for name in names):
                 try:
-                    return _interpret(number, delimiter, [name.strip() for name in names], ids)
+                    return _interpret(number, delimiter, [name.strip() for name in names], network)
                 except InputError as error:
                     nearest = nearest or InputError(f"{path}: line {number}: {error}")
     raise nearest or InputError(
         f"{path}: no header found; one line must name time_s (or time_us, or time) "
-        f"and a column for each sensor, such as {ids[0]}_us"
+        f"and a column for each sensor, such as {network.ids[0]}_us; or the columns sensor and delay_us"
     )
 
 
-def _interpret(line: int, delimiter: str, names: list[str], ids: Sequence[str]) -> Header:
+def _long_columns(speed_mps: float) -> dict[str, tuple[str, float]]:
+    """By the name of a column of numbers: what it holds, and the factor to SI units."""
+    timed = {
+        f"{name}{unit}": (name, factor)
+        for name in ("delay", "sigma")
+        for unit, factor in UNITS_S.items()
+    }
+    return timed | {"path_m": ("delay", 1 / speed_mps), "sigma_m": ("sigma", 1 / speed_mps)}
+
+
+def _interpret(line: int, delimiter: str, names: list[str], network: Network) -> Header:
+    ids, keys = network.ids, list(map(normal, names))
+    spellings = _spellings(ids)
+    # A wide table may have a column of remarks that is called so.
+    is_long = "sensor" in keys and sum(key in spellings for key in keys) < 3
+    known_values = _long_columns(network.speed_mps) if is_long else {}
+    known_texts = ("sensor",) if is_long else ()
     plain: dict[str, int] = {}
     delays: dict[int, tuple[int, float]] = {}
+    values: dict[str, tuple[int, float]] = {}
     ignored = []
-    for column, name in enumerate(names):
-        if (key := _normal(name)) in (*TIME_COLUMNS, *POINTING_COLUMNS, *TRUTH_COLUMNS):
+    for column, (name, key) in enumerate(zip(names, keys, strict=True)):
+        if key in (
+            *TIME_COLUMNS,
+            *POINTING_COLUMNS,
+            *TRUTH_COLUMNS,
+            *GEODETIC_TRUTH_COLUMNS,
+            *known_texts,
+        ):
             if plain.setdefault(key, column) != column:
                 raise InputError(f"two columns are named {key}; remove one")
-        elif found := _sensor_column(name, ids):
+        elif key in known_values:
+            meaning, factor = known_values[key]
+            if values.setdefault(meaning, (column, factor))[0] != column:
+                raise InputError(f"two columns give the {meaning}; remove one")
+        elif not is_long and (found := _sensor_column(name, spellings.get(key, []), ids)):
             if found[0] in delays:
                 raise InputError(f"sensor {ids[found[0]]} has two columns; remove one")
             delays[found[0]] = column, found[1]
         elif key:
             ignored.append(name)
-    _check_complete(plain, delays, ignored, ids)
+    _check_misspelt(plain, ignored)
+    if is_long:
+        _check_long(values, ignored)
+    else:
+        _check_wide(delays, ignored, ids)
     time_kind = next(name for name in ("time_us", "time_s", "time") if name in plain)
-    pointing = {name: plain[name] for name in POINTING_COLUMNS if name in plain}
     truth = [plain[name] for name in TRUTH_COLUMNS if name in plain]
+    geodetic = [plain[name] for name in GEODETIC_TRUTH_COLUMNS if name in plain]
     return Header(
-        line, delimiter, names, plain[time_kind], time_kind, delays, pointing, truth, ignored
+        *(line, delimiter, names, plain[time_kind], time_kind, delays),
+        pointing={name: plain[name] for name in POINTING_COLUMNS if name in plain},
+        truth=truth or geodetic,
+        truth_is_geodetic=bool(geodetic and not truth),
+        values=values,
+        texts={name: plain[name] for name in known_texts if name in plain},
+        ignored=ignored,
     )
 
 
-def _sensor_column(name: str, ids: Sequence[str]) -> tuple[int, float] | None:
-    options = [
-        (f"{id_}{unit}", (i, UNITS_S[unit])) for i, id_ in enumerate(ids) for unit in UNITS_S
-    ]
-    matches = [meaning for spelling, meaning in options if spelling == name]
-    matches = matches or [
-        meaning for spelling, meaning in options if _normal(spelling) == _normal(name)
-    ]
+Spelling = tuple[str, int, float]  # as it is written exactly; the sensor; the seconds in its unit
+
+
+def _spellings(ids: Sequence[str]) -> dict[str, list[Spelling]]:
+    found: dict[str, list[Spelling]] = {}
+    for i, id_ in enumerate(ids):
+        for unit, factor in UNITS_S.items():
+            found.setdefault(normal(id_ + unit), []).append((id_ + unit, i, factor))
+    return found
+
+
+def _sensor_column(
+    name: str, options: list[Spelling], ids: Sequence[str]
+) -> tuple[int, float] | None:
+    matches = [(i, unit) for exact, i, unit in options if exact == name]
+    matches = matches or [(i, unit) for _, i, unit in options]
     if len(matches) > 1:
         sensors = " or ".join(ids[i] for i, _ in matches)
         raise InputError(
@@ -96,28 +152,40 @@ def _sensor_column(name: str, ids: Sequence[str]) -> tuple[int, float] | None:
     return matches[0] if matches else None
 
 
-def _check_complete(
-    plain: dict[str, int],
-    delays: dict[int, tuple[int, float]],
-    ignored: list[str],
-    ids: Sequence[str],
-) -> None:
+def _check_misspelt(plain: dict[str, int], ignored: list[str]) -> None:
     """Refuse a column that was plainly meant to be read, rather than pass over it."""
+    wanted = [column for column in POINTING_COLUMNS if column not in plain]
     for name in ignored:
-        key = _normal(name)
+        if close := difflib.get_close_matches(normal(name), wanted, n=1, cutoff=0.75):
+            raise InputError(f"column {printable(name)} is not known; did you mean {close[0]}?")
+    for columns in (TRUTH_COLUMNS, GEODETIC_TRUTH_COLUMNS):
+        if 0 < sum(name in plain for name in columns) < 3:
+            raise InputError(f"truth needs all of {', '.join(columns)}; add the others")
+
+
+def _check_long(values: dict[str, tuple[int, float]], ignored: list[str]) -> None:
+    for name in ignored:
+        meaning = normal(name).partition("_")[0].replace("path", "delay").removesuffix("s")
+        if meaning in ("delay", "sigma") and meaning not in values:
+            raise InputError(
+                f"column {printable(name)} is not known; use {meaning}_s, _ms, _us or _ns"
+            )
+    if "delay" not in values:
+        raise InputError("a table with a sensor column needs delay_s, _ms, _us or _ns, or path_m")
+
+
+def _check_wide(
+    delays: dict[int, tuple[int, float]], ignored: list[str], ids: Sequence[str]
+) -> None:
+    for name in ignored:
         for i, id_ in enumerate(ids):
-            if i not in delays and key.startswith(_normal(id_) + "_"):
+            if i not in delays and normal(name).startswith(normal(id_) + "_"):
                 raise InputError(
                     f"column {printable(name)} has an unknown unit; use {id_}_s, _ms, _us or _ns"
                 )
-        wanted = [column for column in POINTING_COLUMNS if column not in plain]
-        if close := difflib.get_close_matches(key, wanted, n=1, cutoff=0.75):
-            raise InputError(f"column {printable(name)} is not known; did you mean {close[0]}?")
     if 0 not in delays or len(delays) < 3:
         missing = ", ".join(id_ for i, id_ in enumerate(ids) if i not in delays)
         raise InputError(
             f"no column for {printable(missing)}; the transmitter and two receivers or more need one, "
             f"named by the id in the config and a unit, such as {ids[0]}_us"
         )
-    if 0 < sum(name in plain for name in TRUTH_COLUMNS) < 3:
-        raise InputError(f"truth needs all of {', '.join(TRUTH_COLUMNS)}; add the others")

@@ -24,8 +24,8 @@ MISSES = frozenset(
     )
 )
 _GROUPED = {
-    ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:[,' ]\d{3})+(?:\.\d*)?", re.ASCII),
-    ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:[.' ]\d{3})+(?:,\d*)?", re.ASCII),
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}([,' ])\d{3}(?:\1\d{3})*(?:\.\d*)?", re.ASCII),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}([.' ])\d{3}(?:\1\d{3})*(?:,\d*)?", re.ASCII),
 }
 _PLAIN = {
     mark: re.compile(rf"[+-]?(?:\d+\{mark}?\d*|\{mark}\d+)(?:[eE][+-]?\d+)?", re.ASCII)
@@ -73,6 +73,16 @@ def number_reader(mark: str) -> Callable[[str], float]:
         if cell.casefold() in MISSES:
             return math.nan
         text = canonical(cell, mark)
+        parts = re.split(r"\s*[;|/]\s*|,?\s+", cell.strip("[]()"))
+        if (
+            text is None
+            and len(parts) > 1
+            and all(canonical(p, ".") or canonical(p, ",") for p in parts)
+        ):
+            raise ValueError(
+                f"holds {len(parts)} numbers; give each echo a row of its own in a long table, "
+                "with the columns time_s, sensor and delay_us"
+            )
         if text is None and marks_that_fit(cell):
             raise ValueError(
                 f"has another decimal mark than the table's {mark!r}; use one throughout"

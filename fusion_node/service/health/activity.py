@@ -60,7 +60,14 @@ class Activity:
     def _totals(self) -> _Totals:
         sensors = [
             s.rejected
-            + Counter(reports=s.reports, joined=s.joined, lost=s.lost, restarts=s.restarts)
+            + Counter(
+                reports=s.reports,
+                joined=s.joined,
+                unmatched=s.unmatched,
+                missed=self._intake.join.looks - s.joined,
+                lost=s.lost,
+                restarts=s.restarts,
+            )
             for s in self._intake.sensors
         ]
         return _Totals(self.now, Counter(self._counters), sensors)

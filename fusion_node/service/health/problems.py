@@ -9,7 +9,6 @@ from fusion_node.fusion.counters import REASONS
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.sensors import SensorLog
 from fusion_node.service.health.activity import Activity
-from fusion_node.service.health.residuals import Bias
 
 # Every code, with its mend. The metrics take their labels from here.
 MENDS = {
@@ -17,7 +16,7 @@ MENDS = {
     "no_transmitter": "Check the transmitter's process, its link and its id.",
     "silent_sensor": "Check its process and its link. It must report every dwell, even an empty one.",
     "unknown_sensor": "Add it to the config, or correct the id that it sends.",
-    "time_mismatch": "Every sensor must send the dwell's transmit time, equal to the microsecond.",
+    "time_mismatch": "Send the dwell's transmit time from every sensor, or set input.time_tolerance_us.",
     "late_reports": "Raise input.join_timeout_s, or shorten the sensor's own delay.",
     "wrong_unit": "Send delays_s in seconds, and check the sensor's delay_reference.",
     "two_senders": "Give each sender its own id, and stop any second copy.",
@@ -25,6 +24,9 @@ MENDS = {
     "flooding": "Check its clock, and how often it reports.",
     "lost_reports": "Check the link, and whether the sender's queue overflows.",
     "bias": "Check its cable, clock and surveyed position; fusion-node calibrate fits the offset.",
+    "noisy_sensor": "Check its front end and its clock, or raise its sigma_s; fusion-node calibrate fits it.",
+    "deaf_sensor": "Check its antenna, cable, tuning and threshold, and that it looks where the others do.",
+    "beam_pointing": "Check the antenna's north and tilt against the azimuth and elevation that it states.",
     "too_few_receivers": "Bring more receivers back, or lower solver.min_receivers.",
     "no_support": "Check the beam's pointing, the sensors' positions, offsets and sigma_s.",
     "bad_reports": "Make the sender follow docs/messages.md.",
@@ -33,7 +35,7 @@ MENDS = {
     "refused_clients": "Add its public key to security.sensor_keys or security.subscriber_keys.",
     "recording_stopped": "Free some space or mend the folder, then restart the node.",
 }
-_EXPLAINED = ("unknown_sensor", "implausible_delay", "duplicate", "late", "over_quota")
+_EXPLAINED = ("unknown_sensor", "implausible_delay", "duplicate", "late", "over_quota", "overload")
 _WRONG_UNIT_RATIO = 100.0
 
 
@@ -44,18 +46,6 @@ class Problem(NamedTuple):
 
     def as_map(self) -> dict[str, str | None]:
         return {**self._asdict(), "mend": MENDS[self.code]}
-
-
-def bias_problem(network: Network, biases: list[Bias]) -> Problem:
-    (sensor, seconds), *others = biases
-    name = network.ids[sensor]
-    size = f"a lasting bias of {seconds:+.3g} s ({seconds * network.speed_mps:+,.4g} m of path)"
-    if others:
-        rivals = " or ".join(f"{b.seconds:+.3g} s in {network.ids[b.sensor]}" for b in others[:8])
-        message = f"The delays of {name} may have {size}, but {rivals} would look the same."
-    else:
-        message = f"The delays of {name} have {size}; add that to its delay_offset_s."
-    return Problem("bias", message, name)
 
 
 class Diagnosis:
@@ -83,7 +73,12 @@ class Diagnosis:
                 if sensor.reports:
                     state = f"has been silent for {self._activity.now - sensor.last_heard:.0f} s"
                 if sensor.index == 0:
-                    message = f"The transmitter {sensor.id} {state}, so no dwell can be solved."
+                    message = f"The transmitter {sensor.id} {state}"
+                    message += (
+                        ", so no dwell can be solved."
+                        if self._network.config.solver.require_transmitter
+                        else "."
+                    )
                     yield Problem("no_transmitter", message, sensor.id)
                 else:
                     yield Problem("silent_sensor", f"Receiver {sensor.id} {state}.", sensor.id)
@@ -91,6 +86,8 @@ class Diagnosis:
     def _of_time(self) -> Iterator[Problem]:
         activity, transmitter = self._activity, self._intake.sensors[0]
         if activity.is_quiet(transmitter.last_heard) or activity.sensors[0]["joined"] < 3:
+            return
+        if activity.node["reports_rejected_overload"]:  # the node itself has broken dwells up
             return
         receivers = [sensor for sensor in self._reporting() if sensor.index > 0]
         unmatched = []
@@ -101,12 +98,16 @@ class Diagnosis:
                     f"{recent['late']} reports of {sensor.id} came after their dwell had closed."
                 )
                 yield Problem("late_reports", message, sensor.id)
-            elif activity.is_quiet(sensor.joined_at) and sensor.last_heard > sensor.joined_at + 1:
+            elif (
+                activity.is_quiet(sensor.joined_at) and sensor.last_heard > sensor.joined_at + 1
+            ) or min(recent["unmatched"], recent["missed"]) >= max(5, 0.2 * recent["reports"]):
                 unmatched.append(sensor)
         if len(unmatched) == len(receivers) > 1:
-            yield _mismatch(transmitter, receivers[0], "the receivers'")
+            yield self._mismatch(transmitter, receivers[0], "the receivers'")
         else:
-            yield from (_mismatch(sensor, transmitter, "the transmitter's") for sensor in unmatched)
+            yield from (
+                self._mismatch(sensor, transmitter, "the transmitter's") for sensor in unmatched
+            )
 
     def _of_senders(self) -> Iterator[Problem]:
         reporting, recent = self._reporting(), self._activity.sensors
@@ -173,19 +174,14 @@ class Diagnosis:
                 yield Problem("wrong_unit", message, name)
 
     def _of_solving(self) -> Iterator[Problem]:
-        recent, needed = self._activity.node, self._network.config.solver.min_receivers
-        receivers = self._intake.sensors[1:]
+        needed, receivers = self._network.config.solver.min_receivers, self._intake.sensors[1:]
         live = sum(not self._activity.is_quiet(sensor.last_heard) for sensor in receivers)
-        starved = recent["dwells_dropped_too_few_receivers"]
-        if live < needed or starved >= max(5, 4 * recent["dwells_solved"]):
+        if live < needed:
             message = (
                 f"Too few receivers: a detection needs echoes at {needed}, "
-                f"and {starved} dwells had fewer; {live} of {len(receivers)} receivers report."
+                f"and {live} of {len(receivers)} receivers report."
             )
             yield Problem("too_few_receivers", message)
-        elif (count := recent["dwells_dropped_no_support"]) >= max(10, 9 * recent["dwells_solved"]):
-            message = f"In {count} dwells the receivers' echoes fitted no target in the beam."
-            yield Problem("no_support", message)
 
     def _of_refusals(self) -> Iterator[Problem]:
         recent, examples = self._activity.node, self._intake.last_refusals
@@ -210,11 +206,10 @@ class Diagnosis:
         if count := recent["dwells_cut_down"]:
             yield Problem("too_costly", f"{count} dwells had too many echoes to solve in full.")
 
-
-def _mismatch(sensor: SensorLog, other: SensorLog, whose: str) -> Problem:
-    assert sensor.last_report and other.last_report
-    gap_s = (sensor.last_report.time_us - other.last_report.time_us) / 1e6
-    message = (
-        f"The time_us of {sensor.id} never matches {whose}; its latest differs by {gap_s:+.6f} s."
-    )
-    return Problem("time_mismatch", message, sensor.id)
+    def _mismatch(self, sensor: SensorLog, other: SensorLog, whose: str) -> Problem:
+        assert sensor.last_report and other.last_report
+        message = f"The time_us of {sensor.id} jitters: it often misses {whose}, and is then lost."
+        if self._activity.is_quiet((other if sensor.index == 0 else sensor).joined_at):
+            gap_s = (sensor.last_report.time_us - other.last_report.time_us) / 1e6
+            message = f"The time_us of {sensor.id} never matches {whose}; it last differed by {gap_s:+.6f} s."
+        return Problem("time_mismatch", message, sensor.id)

@@ -3,7 +3,7 @@
 import time
 from bisect import bisect_left
 from collections import deque
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fusion_node import __version__
 from fusion_node.config.network import Network
@@ -11,18 +11,25 @@ from fusion_node.fusion.counters import REASONS, Counters
 from fusion_node.fusion.dwell import Dwell, Solved
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.sensors import SensorLog
+from fusion_node.fusion.watch.history import History
+from fusion_node.fusion.watch.sensors import SensorWatch
 from fusion_node.service.health.activity import Activity
-from fusion_node.service.health.problems import Diagnosis, Problem, bias_problem
-from fusion_node.service.health.residuals import ResidualWatch
+from fusion_node.service.health.faults import sensor_faults
+from fusion_node.service.health.problems import Diagnosis, Problem
+from fusion_node.service.health.steady import Steady
 from fusion_node.solver.model.beam import Beam
 from fusion_node.wire.messages import VERSION
+
+if TYPE_CHECKING:
+    from fusion_node.service.health.audit import Audit
 
 Status = dict[str, Any]
 
 LATENCY_BOUNDS_S = (1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0)
 SENSOR_STATES = ("waiting", "ok", "faulty", "silent")
 _WARNING_INTERVAL_S = 30.0
-_SAMPLES_A_STATUS = 32
+_STUCK_S = 10.0
+_NO_STATISTICS = History().statistics()
 
 
 class Health:
@@ -39,19 +46,24 @@ class Health:
         # many objects, and free them later from a cold cache, costs as much as the checks do.
         self.recent_beams: deque[tuple[float, Beam | None]] = deque(maxlen=32)
         self.recent_estimates: deque[tuple[float, bytes]] = deque(maxlen=128)
-        self._sample: Solved = []
         self._latency_counts, self._latency_sum_s = [0] * (len(LATENCY_BOUNDS_S) + 1), 0.0
         self._network, self._intake, self._counters = network, intake, counters
         self._run, self._log, self._started_at = run, log, now
         self._activity = Activity(intake, counters, now)
         self._diagnosis = Diagnosis(network, intake, self._activity)
-        self._residuals = ResidualWatch(network)
+        self._watch, self._steady = SensorWatch(network), Steady()
+        self._audit: Audit | None = None
         self._warned: dict[object, float] = {}  # when each kind of warning was last logged
         self._refusals_logged = dict.fromkeys(REASONS["reports_rejected"], 0)
         self._standing: set[tuple[str, str | None]] = set()
         self.status = self._status([])
 
-    def become_ready(self, now: float) -> None:
+    def state_at(self, now: float) -> str:
+        return self.state if now - self.updated_at < _STUCK_S else "stuck"
+
+    def become_ready(self, now: float, watch: SensorWatch, audit: "Audit | None") -> None:
+        """The last two come with the solver, which loads after the sockets are up."""
+        self._watch, self._audit = watch, audit
         self.state, self._activity.started_at = "ready", now
 
     def note_published(
@@ -64,23 +76,33 @@ class Health:
             latency_s = now - dwell.closed_at
             self._latency_counts[bisect_left(LATENCY_BOUNDS_S, latency_s)] += 1
             self._latency_sum_s += latency_s
-        if room := _SAMPLES_A_STATUS - len(self._sample):
-            self._sample += solved[:room]
+        if self._audit:
+            self._audit.note(dwells, solved)
 
     def update(self, now: float) -> Status:
         self._activity.update(now)
-        self._residuals.add(self._sample, now)
-        self._sample = []
-        problems = self._problems() if self.state != "starting" else []
+        problems = (
+            self._steady.problems(self._problems(now), now) if self.state != "starting" else []
+        )
         self._log_refusals(now)
         self._log_problems(problems, now)
         self.status, self.updated_at = self._status(problems), now
         return self.status
 
-    def _problems(self) -> list[Problem]:
+    def _problems(self, now: float) -> list[Problem]:
         problems = self._diagnosis.problems(self.last_message_at)
-        if self._activity.node["estimates_published"] and (biases := self._residuals.biases()):
-            problems.append(bias_problem(self._network, biases))
+        found = [
+            *sensor_faults(self._network, self._watch),
+            *(self._audit.problems(now) if self._audit else ()),
+        ]
+        # One cause gets one problem: a wrong unit, say, is a bias and a deafness too.
+        named = {problem.sensor or problem.code for problem in problems}
+        if self._watch.noisy or self._watch.suspects:  # they throw targets out of the beam too
+            found = [problem for problem in found if problem.code != "beam_pointing"]
+        if "no_reports" not in named:
+            problems += [
+                problem for problem in found if (problem.sensor or problem.code) not in named
+            ]
         if self.recording_failure:
             message = f"The recording has stopped: {self.recording_failure}."
             problems.append(Problem("recording_stopped", message))
@@ -89,11 +111,11 @@ class Health:
     def _status(self, problems: list[Problem]) -> Status:
         join, activity = self._intake.join, self._activity
         faulty = {problem.sensor for problem in problems}
+        histories = self._watch.histories
         sensors = {
-            sensor.id: self._sensor_status(sensor, sensor.id in faulty) | residuals
-            for sensor, residuals in zip(
-                self._intake.sensors, self._residuals.statistics(), strict=True
-            )
+            sensor.id: self._sensor_status(sensor, sensor.id in faulty)
+            | (histories[i].statistics() if i in histories else _NO_STATISTICS)
+            for i, sensor in enumerate(self._intake.sensors)
         }
         return {
             "v": VERSION,

@@ -1,5 +1,6 @@
 """The status in Prometheus's format. Every label value comes from the config or from this code."""
 
+import time
 from collections.abc import Iterator
 from itertools import accumulate
 
@@ -49,8 +50,8 @@ class Metrics(Collector):
         return generate_latest(self._registry)
 
     def collect(self) -> Iterator[Metric]:
-        status = self._health.status
-        yield GaugeMetricFamily(_PREFIX + "ready", "1 while solving.", status["state"] == "ready")
+        status, is_ready = self._health.status, self._health.state_at(time.monotonic()) == "ready"
+        yield GaugeMetricFamily(_PREFIX + "ready", "1 while solving.", is_ready)
         yield GaugeMetricFamily(
             _PREFIX + "dwells_waiting", "Dwells open or queued.", status["dwells_waiting"]
         )

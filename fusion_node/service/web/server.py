@@ -1,6 +1,7 @@
 """The read-only HTTP server: status, probes, metrics and the live page."""
 
 import contextlib
+import re
 import socket
 import socketserver
 import sys
@@ -13,17 +14,19 @@ from typing import Any
 import msgspec
 
 from fusion_node.config.network import Network
+from fusion_node.config.schema import Http
 from fusion_node.service.health.status import Health
+from fusion_node.service.sockets import is_local
 from fusion_node.service.web.metrics import CONTENT_TYPE, Metrics
 from fusion_node.wire.messages import Estimate
 
 Response = tuple[int, str, bytes]
 
 MAX_CONNECTIONS = 64
-_STUCK_S = 10.0
 # However many browsers ask, an answer is made no more often than this.
 _FRESH_S = 0.2
 _TEXT, _JSON = "text/plain; charset=utf-8", "application/json"
+_FOREIGN_HOST = 403, _TEXT, b"this Host is not served; add it to http.allowed_hosts\n"
 _FILE_TYPES = {
     "html": "text/html",
     "css": "text/css",
@@ -47,7 +50,7 @@ class Routes:
     def get(self, path: str) -> Response:
         health, now = self._health, time.monotonic()
         if path in ("/healthz", "/readyz"):
-            state = health.state if now - health.updated_at < _STUCK_S else "stuck"
+            state = health.state_at(now)
             good = state == "ready" if path == "/readyz" else state != "stuck"
             return 200 if good else 503, _TEXT, f"{state}\n".encode()
         if path == "/status":
@@ -77,6 +80,10 @@ class Routes:
         return 200, _JSON, msgspec.json.encode(feed)
 
 
+def _name_of(host: str) -> str:
+    return re.sub(r":\d*$", "", host.strip().lower()).removesuffix(".")
+
+
 class _Handler(BaseHTTPRequestHandler):
     server: "WebServer"
     protocol_version = "HTTP/1.1"
@@ -91,8 +98,13 @@ class _Handler(BaseHTTPRequestHandler):
         self._send_head()
 
     def _send_head(self) -> bytes:
-        code, content_type, body = self.server.routes.get(self.path.partition("?")[0])
+        code, content_type, body = _FOREIGN_HOST
+        if all(map(self.server.serves, self.headers.get_all("Host", ()))):
+            code, content_type, body = self.server.routes.get(self.path.partition("?")[0])
         self.send_response_only(code)
+        lengths = self.headers.get_all("Content-Length", ())
+        if "Transfer-Encoding" in self.headers or any(length.strip() != "0" for length in lengths):
+            self.send_header("Connection", "close")  # or its body would be read as a request
         self.send_header("Content-Type", content_type)
         self.send_header("Content-Length", str(len(body)))
         self.send_header("Cache-Control", "no-store")
@@ -109,8 +121,8 @@ class WebServer(socketserver.ThreadingTCPServer):
     allow_reuse_address = daemon_threads = True
     request_queue_size = MAX_CONNECTIONS
 
-    def __init__(self, address: str, routes: Routes) -> None:
-        host, _, port = address.rpartition(":")
+    def __init__(self, settings: Http, routes: Routes) -> None:
+        host, _, port = settings.bind.rpartition(":")
         if host.startswith("["):
             self.address_family = socket.AF_INET6
         self.routes = routes
@@ -118,8 +130,17 @@ class WebServer(socketserver.ThreadingTCPServer):
         super().__init__((host.strip("[]").replace("*", ""), int(port)), _Handler)
         bound = self.socket.getsockname()
         self.url = f"http://{host if host.startswith('[') else bound[0]}:{bound[1]}"
+        self._hosts = {_name_of(name) for name in ("localhost", host, *settings.allowed_hosts)}
+        self._serves_any = not (settings.allowed_hosts or is_local(self.url))
         # The thread ends with the process, so it never needs to wake and check.
         threading.Thread(target=self.serve_forever, args=(3600,), name="http", daemon=True).start()
+
+    def serves(self, host: str) -> bool:
+        """A page elsewhere can point its own name at this machine, and have a browser read from it."""
+        name = _name_of(host)
+        return (
+            self._serves_any or name in self._hosts or (is_local(f"{name}:0") and "/" not in name)
+        )
 
     def process_request(self, request: Any, client_address: Any) -> None:
         """At the limit the oldest connection gives way, so idle ones cannot lock out a probe."""

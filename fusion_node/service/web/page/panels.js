@@ -12,6 +12,11 @@ const FLAGS = {
   not_converged: "the solver stopped early",
 };
 
+// A detection that the receivers do not bear out is the node doing its job, not a loss.
+const FALSE_ALARMS = ["no_support", "too_few_receivers", "outside_limits"];
+const LOSSES = ["no_transmitter", "overload", "too_costly", "bad_range", "bad_value", "degenerate"];
+const sum = (counters, total, reasons) => reasons.reduce((n, reason) => n + counters[`${total}_${reason}`], 0);
+
 function element(tag, className, ...children) {
   const node = document.createElement(tag);
   if (className) node.className = className;
@@ -77,7 +82,8 @@ export function showStatus(feed) {
   fill("rates", [
     ...["estimates", "dwells", "reports"].map((name) => pair(`${name}/s`, rate(status.rates_hz[name]))),
     pair("rejected", number(status.counters.reports_rejected)),
-    pair("dwells dropped", number(status.counters.dwells_dropped)),
+    pair("dwells lost", number(sum(status.counters, "dwells_dropped", LOSSES))),
+    pair("false alarms", number(sum(status.counters, "detections_dropped", FALSE_ALARMS))),
   ]);
   const problems = status.problems.map(({ message, mend }) =>
     element("li", "", element("p", "warn", `! ${message}`), element("p", "hint", mend)));
@@ -86,7 +92,7 @@ export function showStatus(feed) {
     const [symbol, colour] = STATES[sensor.state];
     const residual = sensor.residual_rms_m === null ? "–" : `${metres(sensor.residual_rms_m)} rms`;
     const state = element("span", colour, `${symbol} ${sensor.state}`);
-    return row("td", id, state, ago(sensor.last_report_age_s), number(sensor.lost), id === feed.transmitter ? "–" : residual);
+    return row("td", id, state, ago(sensor.last_report_age_s), number(sensor.lost), residual);
   }));
 }
 

@@ -1,0 +1,69 @@
+"""Each path's disagreement with the others of its estimate."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fusion_node.solver.numerics.arrays import Floats
+
+
+class Echo(NamedTuple):
+    sensor: int
+    site_m: Sequence[float]
+    path_m: float
+    sigma_m: float
+    is_used: bool  # one that is not is scored, but has no say in where the target is
+
+
+class Sample(NamedTuple):
+    target_m: Sequence[float]
+    transmitter_m: Sequence[float] | None  # None where the paths share an unknown offset instead
+    echoes: list[Echo]
+
+
+class Score(NamedTuple):
+    deviations: float  # NaN where the other paths cannot check this one
+    excess_m: float
+    own_share: float  # of the excess's variance, the part that is this path's own noise
+
+
+def scores_of(samples: Sequence[Sample]) -> list[list[Score]]:
+    """For each echo, its error once the other echoes of its sample have placed the target."""
+    table = np.zeros((len(samples), max(len(sample.echoes) for sample in samples), 6))
+    table[..., 4] = 1.0
+    for rows, sample in zip(table, samples, strict=True):
+        rows[: len(sample.echoes)] = [
+            (*e.site_m, e.path_m, e.sigma_m, e.is_used) for e in sample.echoes
+        ]
+    paths, sigmas, used = table[..., 3], table[..., 4], table[..., 5] > 0
+    targets = np.array([sample.target_m for sample in samples])[:, None]
+    lengths, slopes = _legs(table[..., :3], targets)
+    if samples[0].transmitter_m is None:
+        slopes = np.concatenate([slopes, np.ones_like(lengths)[..., None]], axis=2)
+        lengths += ((paths - lengths) * used).sum(1, keepdims=True) / used.sum(1, keepdims=True)
+    else:
+        outgoing = _legs(np.array([sample.transmitter_m for sample in samples])[:, None], targets)
+        lengths, slopes = lengths + outgoing[0], slopes + outgoing[1]
+
+    slopes, errors = slopes / sigmas[..., None], (paths - lengths) / sigmas
+    information = (slopes * used[..., None]).transpose(0, 2, 1) @ slopes
+    ridge = 1e-13 * np.trace(information, axis1=1, axis2=2)[:, None, None] + 1e-100
+    gains = slopes @ np.linalg.inv(information + ridge * np.eye(slopes.shape[2]))
+    pull = (slopes * (errors * used)[..., None]).sum(axis=1, keepdims=True)
+    left, leverage = errors - (gains * pull).sum(axis=2), (gains * slopes).sum(axis=2)
+    with np.errstate(all="ignore"):
+        share = np.where(used, 1 - leverage, 1 / (1 + leverage))
+        share[~(share > 1e-3)] = np.nan
+        excess = np.where(used, left / share, left)
+        scores = np.stack([excess * np.sqrt(share), excess * sigmas, share], axis=2).tolist()
+    return [
+        [Score(*score) for score in rows[: len(sample.echoes)]]
+        for rows, sample in zip(scores, samples, strict=True)
+    ]
+
+
+def _legs(sites: Floats, targets: Floats) -> tuple[Floats, Floats]:
+    lines = targets - sites
+    lengths = np.linalg.norm(lines, axis=2) + 1e-12
+    return lengths, lines / lengths[..., None]

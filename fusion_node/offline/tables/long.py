@@ -1,0 +1,135 @@
+"""A long table: one row for each echo. The rows of one time, in any order, are one dwell."""
+
+import contextlib
+import difflib
+import json
+import math
+import sqlite3
+from collections.abc import Iterator
+from itertools import islice, pairwise
+
+from fusion_node.errors import InputError
+from fusion_node.offline.tables.numbers import tidy
+from fusion_node.offline.tables.sheet import Line, Look, Sheet
+from fusion_node.wire.messages import MAX_DELAYS, VERSION, Report
+
+_UNIT_SAMPLE_ROWS = 1000
+Timed = tuple[int | None, Line]
+
+
+class LongReader:
+    def __init__(self, sheet: Sheet) -> None:
+        self._sheet, self._network = sheet, sheet.network
+        self._index = {name.casefold(): i for i, name in enumerate(self._network.ids)}
+        self._index |= {name: i for i, name in enumerate(self._network.ids)}
+        sheet.check_units(self._first_delays())
+        times = (time_us for time_us, _ in self._timed() if time_us is not None)
+        self._is_ordered = all(a <= b for a, b in pairwise(times))
+
+    def __iter__(self) -> Iterator[Look]:
+        """A row that cannot be read is left out of its dwell, which then names it in `errors`."""
+        tolerance_us, first_us = self._network.config.input.time_tolerance_us, 0
+        group: list[tuple[int, Line]] = []
+        for time_us, line in self._timed() if self._is_ordered else self._sorted():
+            if time_us is None:
+                try:
+                    self._sheet.time_us(line)
+                except InputError as error:
+                    yield Look(line.number, None, {}, {}, (str(error),))
+                continue
+            if group and time_us - first_us > 2 * tolerance_us:
+                yield self._look(group)
+                group = []
+            first_us = first_us if group else time_us
+            group.append((time_us, line))
+        if group:
+            yield self._look(group)
+
+    def _timed(self) -> Iterator[Timed]:
+        column, last_cell, time_us = self._sheet.header.time, None, None
+        for line in self._sheet.lines():
+            if (cell := line.cells[column : column + 1]) != last_cell:
+                last_cell, time_us = cell, None
+                with contextlib.suppress(InputError):
+                    time_us = self._sheet.time_us(line)
+            yield time_us, line
+
+    def _sorted(self) -> Iterator[Timed]:
+        """Through a database on disk, so that memory stays flat."""
+        with contextlib.closing(sqlite3.connect("")) as store:
+            store.execute("CREATE TABLE lines (time_us, number, cells)")
+            rows = (
+                (time_us, line.number, json.dumps(line.cells)) for time_us, line in self._timed()
+            )
+            store.executemany("INSERT INTO lines VALUES (?, ?, ?)", rows)
+            for time_us, number, cells in store.execute(
+                "SELECT * FROM lines ORDER BY time_us, number"
+            ):
+                yield time_us, Line(number, json.loads(cells))
+
+    def _first_delays(self) -> Iterator[tuple[int, float, int, int]]:
+        sheet = self._sheet
+        column, unit_s = sheet.header.values["delay"]
+        for line in islice(sheet.lines(), _UNIT_SAMPLE_ROWS):
+            with contextlib.suppress(InputError):
+                yield (
+                    self._sensor_of(line),
+                    sheet.read(line, column, sheet.number) * unit_s,
+                    line.number,
+                    column,
+                )
+
+    def _sensor_of(self, line: Line) -> int:
+        def parse(cell: str) -> int:
+            name = tidy(cell)
+            if (i := self._index.get(name, self._index.get(name.casefold()))) is None:
+                nearest = difflib.get_close_matches(name[:64], self._network.ids, n=1, cutoff=0)[0]
+                raise ValueError(f"is no sensor of {self._network.path}; did you mean {nearest}?")
+            return i
+
+        return self._sheet.read(line, self._sheet.header.texts["sensor"], parse)
+
+    def _look(self, group: list[tuple[int, Line]]) -> Look:
+        time_us, errors = group[0][0], []
+        reports = {
+            i: Report(VERSION, name, time_us, []) for i, name in enumerate(self._network.ids)
+        }
+        look = Look(group[0][1].number, time_us, reports, {})
+        for own_us, line in group:
+            try:
+                if self._add(look, line) == 0:
+                    time_us = own_us
+            except InputError as error:
+                errors.append(str(error))
+        for report in reports.values():
+            report.time_us = time_us
+        return look._replace(time_us=time_us, errors=tuple(errors))
+
+    def _add(self, look: Look, line: Line) -> int:
+        """Add a row's echo to its sensor's report, and return that sensor."""
+        sheet, values = self._sheet, self._sheet.header.values
+        sheet.check_width(line)
+        i, delay = self._sensor_of(line), sheet.delay_s(line, *values["delay"])
+        sigma = sheet.delay_s(line, *values["sigma"]) if "sigma" in values else math.nan
+        report, truth_m, beam = look.reports[i], sheet.truth_m(line), sheet.beam(line)
+        if sigma <= 0:
+            raise InputError(f"line {line.number}: a sigma must be above 0, or its cell empty")
+        if len(report.delays_s) == MAX_DELAYS:
+            raise InputError(
+                f"line {line.number}: {report.sensor} has over {MAX_DELAYS} echoes at this time"
+            )
+        if beam and look.reports[0].beam not in (None, beam):
+            raise InputError(
+                f"line {line.number}: an earlier row of this time points the beam elsewhere"
+            )
+        look.reports[0].beam = beam or look.reports[0].beam
+        if not math.isnan(delay):
+            if truth_m:
+                look.truths_m[i, len(report.delays_s)] = truth_m
+            report.delays_s.append(delay)
+            if "sigma" in values:
+                report.sigma_s = [
+                    *(report.sigma_s or ()),
+                    self._network.sigmas_s[i] if math.isnan(sigma) else sigma,
+                ]
+        return i

@@ -1,0 +1,241 @@
+"""A table as a file of cells: its form, its numbers and times, and what both layouts share."""
+
+import csv
+import math
+import os
+import re
+import shutil
+import statistics
+import sys
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+from msgspec.structs import asdict
+
+from fusion_node.config.network import Network
+from fusion_node.config.schema import Site
+from fusion_node.errors import InputError, printable
+from fusion_node.offline.tables import numbers, times
+from fusion_node.offline.tables.header import find_header
+from fusion_node.solver.model.beam import Beam
+from fusion_node.textfile import open_text
+from fusion_node.wire.messages import Report
+
+Value = TypeVar("Value")
+
+_WRONG_UNIT_RATIO = 100.0
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
+
+
+def _is_row(cells: list[str], names: list[str]) -> bool:
+    """Whether a line is neither empty, nor a comment, nor the header again."""
+    text = "".join(cells).strip(" \t\xa0\x1a\ufeff")
+    if text.startswith("#"):
+        return bool(_SPREADSHEET_ERROR.match(text))
+    return bool(text) and [cell.strip() for cell in cells[:2]] != names[:2]
+
+
+class Look(NamedTuple):
+    """What a table says of one time. If it has `errors`, the rest is what could be read."""
+
+    line: int
+    time_us: int | None
+    reports: dict[int, Report]  # by sensor, as each would have sent it
+    truths_m: dict[tuple[int, int], list[float]]  # by sensor, and index into its delays
+    errors: tuple[str, ...] = ()
+
+
+class Line(NamedTuple):
+    number: int
+    cells: list[str]
+
+
+class Sheet:
+    """Opening it settles its form; it can then be read any number of times."""
+
+    def __init__(
+        self,
+        path: Path,
+        network: Network,
+        decimal: str | None = None,
+        date_order: str | None = None,
+    ) -> None:
+        self.path, self.network = path, network
+        self.progress = 0.0  # the share of the file that has been read
+        self._source = self._rereadable(path)
+        with open_text(self._source) as file:
+            self.header = header = find_header(path, file, network)
+        if header.pointing and network.beam is None:
+            raise InputError(
+                f"{path}: line {header.line}: the table points a beam, but {network.path} gives no "
+                "half widths; add [transmitter.beam] there"
+            )
+        if header.truth_is_geodetic and network.frame is None:
+            raise InputError(
+                f"{path}: line {header.line}: the truth is in latitude and longitude, but "
+                f"{network.path} has no origin or sites; add node.origin there"
+            )
+        self._mark = decimal or self._find_decimal_mark()
+        self.number = numbers.number_reader(self._mark)
+        self._order = date_order or (
+            self._find_date_order() if header.time_kind == "time" else "dmy"
+        )
+
+    def _rereadable(self, path: Path) -> Path:
+        if str(path) != "-" and (path.is_file() or path.is_dir() or not path.exists()):
+            return path
+        self._copy = tempfile.NamedTemporaryFile()  # noqa: SIM115 (it lives as long as the table)
+        with sys.stdin.buffer if str(path) == "-" else path.open("rb") as pipe:
+            shutil.copyfileobj(pipe, self._copy)
+        self._copy.flush()
+        return Path(self._copy.name)
+
+    def lines(self) -> Iterator[Line]:
+        header, size = self.header, self._source.stat().st_size
+        with open_text(self._source) as file:
+            lines = islice(file, header.line, None)
+            reader = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True)
+            line = header.line + 1
+            try:
+                for cells in reader:
+                    if _is_row(cells, header.names):
+                        yield Line(line, cells)
+                    line = header.line + reader.line_num + 1
+                    if line % 1024 == 0:
+                        self.progress = os.lseek(file.fileno(), 0, os.SEEK_CUR) / size
+            except csv.Error as error:
+                raise InputError(
+                    f"{self.path}: line {line}: {error}; is a quote unclosed?"
+                ) from None
+
+    def _find_decimal_mark(self) -> str:
+        header = self.header
+        columns = [column for column, _ in (*header.delays.values(), *header.values.values())]
+        columns += [*header.pointing.values(), *header.truth]
+        columns += [header.time] if header.time_kind != "time" else []
+        doubt = None
+        for line, cells in self.lines():
+            for column in columns:
+                marks = numbers.marks_that_fit(cells[column]) if column < len(cells) else ""
+                if len(marks) == 1:
+                    return marks
+                # Between commas, 1.234 has the usual meaning.
+                if marks and not doubt and (header.delimiter != "," or "," in cells[column]):
+                    doubt = self.at(line, column, cells[column])
+        if doubt:
+            raise InputError(
+                f"{self.path}: {doubt} may have a decimal mark or a thousands separator; "
+                "say which with --decimal point or --decimal comma"
+            )
+        return "."
+
+    def _find_date_order(self) -> str:
+        column, doubt = self.header.time, None
+        for line, cells in self.lines():
+            orders = times.orders_that_fit(cells[column]) if column < len(cells) else ()
+            if len(orders) == 1:
+                return orders[0]
+            if orders and not doubt:
+                doubt = self.at(line, column, cells[column])
+        if doubt:
+            raise InputError(
+                f"{self.path}: {doubt} may have the day or the month first; "
+                "say which with --date-order dmy or --date-order mdy"
+            )
+        return "dmy"
+
+    def check_units(self, delays_s: Iterable[tuple[int, float, int, int]]) -> None:
+        """A wrong unit spoils all of a sensor's delays, so judge each by its median path.
+
+        Each item is a sensor, a delay of its, and that delay's line and column.
+        """
+        network, offsets = self.network, self.network.path_offsets_m(self.network.positions_m)
+        paths: dict[int, list[tuple[float, int, int]]] = {}
+        for i, delay, line, column in delays_s:
+            if not math.isnan(delay):
+                paths.setdefault(i, []).append(
+                    (abs(delay * network.speed_mps + offsets[i]), line, column)
+                )
+        enough = min(3, max(map(len, paths.values()), default=0))
+        medians = {
+            i: statistics.median_low(seen) for i, seen in paths.items() if len(seen) >= enough
+        }
+        typical_m = statistics.median_low(path for path, *_ in medians.values()) if medians else 0.0
+        for i, (path_m, line, column) in medians.items():
+            if path_m > network.max_delay_s * network.speed_mps:
+                cause = "farther than any echo travels"
+            elif typical_m < network.reach_m / _WRONG_UNIT_RATIO:
+                cause = f"though the sensors are {network.reach_m:.3g} m apart"
+            elif not typical_m / _WRONG_UNIT_RATIO <= path_m <= typical_m * _WRONG_UNIT_RATIO:
+                cause = f"where other sensors have {typical_m:.3g} m"
+            else:
+                continue
+            raise InputError(
+                f"{self.path}: line {line}, column {self.header.names[column]}: "
+                f"the delays mean paths of {path_m:.3g} m, {cause}; is the unit right? "
+                f"Name the column {'delay' if self.header.is_long else network.ids[i]}_s, _ms, _us or _ns"
+            )
+
+    def at(self, line: int, column: int, cell: str) -> str:
+        return f"line {line}, column {self.header.names[column]}: {printable(cell.strip(), 40)!r}"
+
+    def read(self, line: Line, column: int, parse: Callable[[str], Value]) -> Value:
+        """This and the methods below raise InputError, without the file's name, for a bad cell."""
+        cell = line.cells[column] if column < len(line.cells) else ""
+        try:
+            return parse(cell)
+        except ValueError as error:
+            raise InputError(f"{self.at(line.number, column, cell)} {error}") from None
+
+    def time_us(self, line: Line) -> int:
+        return self.read(line, self.header.time, self._time)
+
+    def check_width(self, line: Line) -> None:
+        width = len(self.header.names)
+        if len(line.cells) > width and any(map(str.strip, line.cells[width:])):
+            raise InputError(
+                f"line {line.number} has {len(line.cells)} cells and the header {width}; "
+                "with decimal commas, separate the cells by semicolons"
+            )
+
+    def delay_s(self, line: Line, column: int, unit_s: float) -> float:
+        delay = self.read(line, column, self.number) * unit_s
+        if abs(delay) > self.network.max_delay_s:
+            place = self.at(line.number, column, line.cells[column])
+            raise InputError(
+                f"{place} is longer than any echo's delay; is it in the column's unit?"
+            )
+        return delay
+
+    def truth_m(self, line: Line) -> list[float] | None:
+        truth = [self.read(line, column, self.number) for column in self.header.truth]
+        if not truth or math.isnan(sum(truth)):
+            return None
+        if not (self.header.truth_is_geodetic and self.network.frame):
+            return truth
+        try:
+            return list(self.network.frame.local(Site(*truth)))
+        except ValueError as error:
+            raise InputError(f"line {line.number}: true_{error}") from None
+
+    def beam(self, line: Line) -> Beam | None:
+        angles = {
+            name: self.read(line, at, self.number) for name, at in self.header.pointing.items()
+        }
+        stated = {name: angle for name, angle in angles.items() if not math.isnan(angle)}
+        if not (stated and self.network.beam):
+            return None
+        try:
+            return Beam(**asdict(self.network.beam) | stated)
+        except ValueError as error:
+            raise InputError(f"line {line.number}: {error}") from None
+
+    def _time(self, cell: str) -> int:
+        if self.header.time_kind == "time":
+            return times.from_date(cell, self._order)
+        return times.from_number(
+            cell, self._mark, 1 if self.header.time_kind == "time_us" else 10**6
+        )

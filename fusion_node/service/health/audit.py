@@ -1,0 +1,207 @@
+"""Look again at a few of the dwells that gave no estimate, for a target that a fault has hidden.
+
+False alarms give no estimate either. So each sign of a target is counted beside a control that
+only chance can pass.
+"""
+
+import math
+import random
+from collections import Counter, deque
+from collections.abc import Iterator
+from itertools import islice, product
+
+import numpy as np
+from msgspec.structs import replace
+
+from fusion_node.config.air import apparent_offsets_m
+from fusion_node.config.network import Network
+from fusion_node.config.schema import Solver
+from fusion_node.fusion.counters import new_counters
+from fusion_node.fusion.dwell import Dwell, Solved
+from fusion_node.fusion.pipeline import Pipeline
+from fusion_node.service.health.faults import deaf_sensor
+from fusion_node.service.health.problems import Problem
+from fusion_node.solver.model.beam import Beam, beam_axes, beam_tangents
+from fusion_node.wire.messages import Estimate, Report
+
+_WINDOW_S = 120.0
+# In each second: the dwells that are noted, those that are solved again, and the size of one.
+_NOTED, _SOLVED_AGAIN, _LARGEST = 200, 8, 400
+_ENOUGH = 10
+_WIDENING, _OUTSIDE_SIGMAS = 3.0, 2.5
+_SIDES = (("to the left of", "to the right of"), ("above", "below"))
+# A target keeps its range from one look to the next, give or take this share of the signal's speed.
+_FASTEST = 1.2e-6
+
+
+class Audit:
+    def __init__(self, network: Network) -> None:
+        solver = Solver(require_transmitter=False, correct_biases=False, geometry_cache_entries=256)
+        self._network, self._random = network, random.Random(0)
+        self._pipeline = Pipeline(Network(replace(network.config, solver=solver)), new_counters())
+        self._doubtful: list[Dwell] = []  # with a detection that was dropped, or held by the beam
+        self._barren: list[Dwell] = []  # with no estimate
+        self._solved, self._weights = 0, {"lasting": 0.0, "heard": 0.0}
+        self._last_paths: dict[Beam | None, tuple[int, list[float]]] = {}
+        self._signs: deque[tuple[float, Counter[str]]] = deque()
+
+    def note(self, dwells: list[Dwell], solved: Solved) -> None:
+        self._solved += len(solved)
+        if len(self._doubtful) < _NOTED:
+            self._doubtful += [dwell for dwell, estimate in solved if "beam_edge" in estimate.flags]
+            self._doubtful += [dwell for dwell in dwells if dwell.dropped]
+        if len(self._barren) < _NOTED:
+            self._barren += [dwell for dwell in dwells if not dwell.estimates]
+
+    def problems(self, now: float) -> list[Problem]:
+        signs: Counter[str] = Counter()
+        for dwell in self._random.sample(self._doubtful, min(len(self._doubtful), _SOLVED_AGAIN)):
+            self._look_beside_the_beam(dwell, signs)
+        if self._solved < len(self._barren):
+            self._look_for_lasting_detections(signs)
+            self._look_without_the_transmitter(signs)
+        starved = sum(dwell.failure == "too_few_receivers" for dwell in self._barren)
+        signs.update(
+            starved=starved, unsupported=sum(dwell.dropped > 0 for dwell in self._barren) - starved
+        )
+        for name, weight in self._weights.items():  # each estimate speaks against both faults
+            weight += signs[name] - 3 * signs[f"{name} by chance"] - 0.5 * self._solved
+            self._weights[name] = min(max(0.99 * weight, 0.0), 3.0 * _ENOUGH)
+        self._doubtful, self._barren, self._solved = [], [], 0
+        self._signs.append((now, signs))
+        while now - self._signs[0][0] > _WINDOW_S:
+            self._signs.popleft()
+        total: Counter[str] = Counter()
+        for _, each in self._signs:
+            total.update(each)
+        return list(self._conclusions(total))
+
+    def _conclusions(self, signs: Counter[str]) -> Iterator[Problem]:
+        transmitter = self._network.ids[0]
+        for pair in _SIDES:
+            for side, other in (pair, pair[::-1]):
+                if signs[side] >= max(_ENOUGH, 4 * signs[other], 0.06 * signs["widened"]):
+                    message = (
+                        f"Targets lie {side} the beam that {transmitter} states, by "
+                        f"{signs[f'degrees {side}'] / signs[side]:.2g}° past its edge on average."
+                    )
+                    yield Problem("beam_pointing", message, transmitter)
+        if self._weights["lasting"] >= _ENOUGH:
+            if signs["starved"] > signs["unsupported"]:
+                message = "Too few receivers hear the targets that the transmitter does."
+                yield Problem("too_few_receivers", message)
+            else:
+                message = (
+                    "The transmitter hears targets, but the receivers' echoes fit none in view."
+                )
+                yield Problem("no_support", message)
+        if self._weights["heard"] >= _ENOUGH:
+            yield deaf_sensor(transmitter)
+
+    def _estimates(self, dwell: Dwell, reports: dict[int, Report]) -> list[Estimate]:
+        """Those of three receivers or more, or of all, that fit with none left out."""
+        fewest = min(3, len(self._network.ids) - 1)
+        return [
+            estimate
+            for _, estimate in self._pipeline.solve([Dwell(dwell.time_us, reports)])
+            if len(estimate.measurements) - (estimate.detection >= 0) >= fewest
+            and "poor_fit" not in estimate.flags
+            and not any(echo.outlier for echo in estimate.measurements)
+        ]
+
+    def _look_beside_the_beam(self, dwell: Dwell, signs: Counter[str]) -> None:
+        beam = dwell.beam or self._network.beam
+        if beam is None or 0 not in dwell.reports or dwell.size > _LARGEST:
+            return
+        wide = replace(
+            beam,
+            half_azimuth_deg=min(_WIDENING * beam.half_azimuth_deg, 45 + beam.half_azimuth_deg / 2),
+            half_elevation_deg=min(
+                _WIDENING * beam.half_elevation_deg, 45 + beam.half_elevation_deg / 2
+            ),
+        )
+        for estimate in self._estimates(
+            dwell, dwell.reports | {0: replace(dwell.reports[0], beam=wide)}
+        ):
+            signs["widened"] += 1
+            for side, degrees in self._sides_passed(dwell, beam, estimate):
+                signs.update({side: 1, f"degrees {side}": degrees})
+
+    def _sides_passed(
+        self, dwell: Dwell, beam: Beam, estimate: Estimate
+    ) -> Iterator[tuple[str, float]]:
+        """By the estimate's error with no beam at all, which the Jacobian gives."""
+        network, axes = self._network, np.array(beam_axes(beam))
+        sites = dwell.positions_m(network.positions_m)
+        point = axes @ apparent_offsets_m(network.world, sites[0], estimate.position_m)
+        beyond = np.abs(point[1:]) - point[0] * np.array(beam_tangents(beam))
+        if "ambiguous" in estimate.flags or not (beyond > 0).any():
+            return
+        heard = [sites[network.ids.index(echo.sensor)] for echo in estimate.measurements]
+        rays = np.subtract(estimate.position_m, [sites[0], *heard]) @ axes.T
+        rays /= np.linalg.norm(rays, axis=1, keepdims=True) + 1e-12
+        slopes = (rays[1:] + rays[0]) / np.array([[echo.sigma_m] for echo in estimate.measurements])
+        sigmas = np.linalg.norm(np.linalg.pinv(slopes, 1e-30), axis=1)
+        for k, sides in enumerate(_SIDES):
+            if beyond[k] > _OUTSIDE_SIGMAS * sigmas[k + 1]:
+                yield sides[int(point[k + 1] < 0)], math.degrees(math.atan2(beyond[k], point[0]))
+
+    def _look_for_lasting_detections(self, signs: Counter[str]) -> None:
+        """A target is heard at about the same range when the beam returns. A false alarm is not."""
+        speed, sigma_s = self._network.speed_mps, self._network.sigmas_s[0]
+        if len(self._last_paths) > 4096:
+            self._last_paths.clear()
+        heard = [dwell for dwell in self._barren if dwell.dropped and 0 in dwell.reports]
+        # False alarms come in any number, so they are never one in nine dwells of ten.
+        lone = sum(len(dwell.reports[0].delays_s) == 1 for dwell in heard)
+        signs["lasting"] += lone if lone >= max(0.9 * len(self._barren), 15) else 0
+        for dwell in heard:
+            report = dwell.reports[0]
+            paths = [speed * delay for delay in report.delays_s[:32]]
+            then_us, before = self._last_paths.get(report.beam, (dwell.time_us, []))
+            self._last_paths[report.beam] = dwell.time_us, paths
+            travel_m = 2 * _FASTEST * speed * abs(dwell.time_us - then_us) / 1e6
+            reach_m = travel_m + 4 * speed * max(report.sigma_s or [sigma_s], default=sigma_s)
+            for gap_m in (abs(a - b) for a in paths for b in before):
+                signs["lasting"] += gap_m < reach_m
+                signs["lasting by chance"] += 2 * reach_m < gap_m < 3 * reach_m
+
+    def _look_without_the_transmitter(self, signs: Counter[str]) -> None:
+        """The control moves one receiver's echoes by more than any target could."""
+        network, budget = self._network, dict.fromkeys(("heard", "heard by chance"), _SOLVED_AGAIN)
+        for dwell in self._random.sample(self._barren, min(len(self._barren), 48)):
+            heard = [i for i, report in dwell.reports.items() if i and report.delays_s][:5]
+            if len(heard) < 3 or dwell.size > _LARGEST or 0 not in dwell.reports:
+                continue
+            for sign, shift_m in zip(budget, (0.0, 0.5 * network.reach_m), strict=True):
+                for reports in islice(
+                    self._close_sets(dwell, heard, shift_m), min(budget[sign], 2)
+                ):
+                    budget[sign] -= 1
+                    signs[sign] += len(self._estimates(dwell, reports))
+
+    def _close_sets(
+        self, dwell: Dwell, heard: list[int], shift_m: float
+    ) -> Iterator[dict[int, Report]]:
+        """Reports with one echo for each receiver, whose paths differ by no more than their sites."""
+        network, speed = self._network, self._network.speed_mps
+        sites, reports = dwell.positions_m(network.positions_m), dwell.reports
+        choices = []
+        for i in heard:
+            sigmas = reports[i].sigma_s or [network.sigmas_s[i]] * len(reports[i].delays_s)
+            shift_s = (shift_m / speed + 10 * max(sigmas)) * (shift_m > 0 and i == heard[0])
+            offset_m = network.path_offset_m(i, sites)
+            pairs = zip(reports[i].delays_s, sigmas, strict=True)
+            choices.append(
+                [(i, d + shift_s, s, speed * (d + shift_s) + offset_m) for d, s in pairs]
+            )
+        for first, *others in islice(product(*choices), 200):
+            if all(
+                abs(path - first[3]) < math.dist(sites[i], sites[first[0]]) + 5 * speed * sigma
+                for i, _, sigma, path in others
+            ):
+                lone = {
+                    i: replace(reports[i], delays_s=[d], sigma_s=[s])
+                    for i, d, s, _ in (first, *others)
+                }
+                yield lone | {0: replace(reports[0], delays_s=[], sigma_s=None)}

@@ -1,0 +1,38 @@
+"""A scenario for a network that comes with none."""
+
+import math
+import statistics
+
+import numpy as np
+
+from fusion_node.config.air import leg_lengths_m
+from fusion_node.config.network import Network
+from fusion_node.config.view import draw_targets
+from fusion_node.errors import InputError
+from fusion_node.offline.resolution import typical_ranges_m
+from sim.noise import Noise
+from sim.scenario import RandomTargets, Scenario
+
+USUAL_SNR_DB = 20.0
+
+
+def scenario_for(network: Network) -> Scenario:
+    """A new target in view in each dwell, with about the config's sigma_s at the usual SNR."""
+    ranges_m = typical_ranges_m(network)
+    near_m, far_m = ranges_m[len(ranges_m) // 4], ranges_m[(3 * len(ranges_m)) // 4]
+    rng, sensors = np.random.default_rng(0), network.positions_m
+    targets = draw_targets(network.world, network.beam, sensors, (near_m, far_m), 50, rng)
+    if not len(targets):
+        raise InputError(
+            f"{network.path}: nothing from {near_m:,.0f} to {far_m:,.0f} m away is both in the beam and "
+            "within [targets]; widen one of them, or give a --scenario"
+        )
+    plain = Noise(1.0, far_m, receiver_loss_db=0.0)
+    sigmas = plain.sigmas_s(leg_lengths_m(network.world, sensors, targets[:, None]), USUAL_SNR_DB)
+    own, *others = (np.median(sigmas, axis=0) / network.sigmas_s).tolist()
+    losses_db = [-20 * math.log10(factor) for factor in (own, statistics.median(others))]
+    return Scenario(
+        rate_hz=100.0,
+        noise=Noise(1.0, far_m, *losses_db),
+        random_targets=RandomTargets(1, near_m, far_m),
+    )

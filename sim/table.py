@@ -1,0 +1,51 @@
+"""Write simulated dwells as a table with truth."""
+
+import csv
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from fusion_node.config.network import Network
+from fusion_node.offline.tables.header import POINTING_COLUMNS, TRUTH_COLUMNS
+from sim.traffic import CLUTTER, SimulatedDwell
+
+Row = list[object]
+
+
+def fits_wide_form(dwell: SimulatedDwell) -> bool:
+    """Whether all its echoes are of one target."""
+    sources = {source for report in dwell.sources for source in report}
+    return len(sources) <= 1 and CLUTTER not in sources
+
+
+def write_table(
+    path: Path, network: Network, dwells: Iterable[SimulatedDwell], is_long: bool
+) -> None:
+    pointing = POINTING_COLUMNS if network.beam else ()
+    own = ["sensor", "delay_s", "sigma_s"] if is_long else [f"{name}_s" for name in network.ids]
+    with path.open("w", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(["time_us", *own, *pointing, *TRUTH_COLUMNS])
+        for dwell in dwells:
+            angles = [getattr(dwell.reports[0].beam, name) for name in pointing]
+            writer.writerows((_long_rows if is_long else _wide_rows)(dwell, angles))
+
+
+def _long_rows(dwell: SimulatedDwell, angles: list[float]) -> Iterator[Row]:
+    if not any(dwell.sources):  # a row with no delay keeps the dwell
+        yield [dwell.time_us, dwell.reports[0].sensor, "", "", *angles, "", "", ""]
+    for report, sources in zip(dwell.reports, dwell.sources, strict=True):
+        for k, source in enumerate(sources):
+            truth = [""] * 3 if source == CLUTTER else dwell.targets_m[source].tolist()
+            sigma = report.sigma_s[k] if report.sigma_s else ""
+            yield [report.time_us, report.sensor, report.delays_s[k], sigma, *angles, *truth]
+
+
+def _wide_rows(dwell: SimulatedDwell, angles: list[float]) -> Iterator[Row]:
+    """A row for each target that the transmitter hears, with that target's echoes alone."""
+    for k, target in enumerate(sorted(set(dwell.sources[0]) - {CLUTTER})):
+        delays = [
+            report.delays_s[sources.index(target)] if target in sources else ""
+            for report, sources in zip(dwell.reports, dwell.sources, strict=True)
+        ]
+        # A row is a dwell, so each needs a time of its own.
+        yield [dwell.time_us + k, *delays, *angles, *dwell.targets_m[target].tolist()]
