@@ -5,7 +5,8 @@ estimates and a replay must give the same ones.
 """
 
 import math
-from collections import defaultdict
+import statistics
+from collections import defaultdict, deque
 from typing import NamedTuple
 
 from fusion_node.config.network import Network
@@ -45,6 +46,7 @@ class SensorWatch:
         self._network, self._corrects = network, network.config.solver.correct_biases
         self._index = {name: i for i, name in enumerate(network.ids)}
         self._pending: Solved = []
+        self._recent: deque[Sample] = deque(maxlen=2 * _REVIEW_SAMPLES)
         self._summaries: dict[int, Summary] = {}
         self._sampled = self._skipped = self._sampled_at_us = self._reviewed_at_us = 0
 
@@ -75,13 +77,13 @@ class SensorWatch:
             if len(history.scores) >= _FEWEST_SCORES:
                 self._summaries[i] = history.summary(history.kept_share < _RARELY_KEPT)
             is_deaf = len(history.kept) >= _FEWEST_FOR_NOISE and history.kept_share < _NEVER_KEPT
-            if is_deaf and not self._is_steady(i):
+            if is_deaf and not (self._is_steady(i) or self._is_huge(i)):
                 self.deaf.add(i)
             elif history.kept_share > 2 * _NEVER_KEPT:
                 self.deaf.discard(i)
         self._pending = []
-        self._find_noise()
         self._find_bias()
+        self._find_noise()
         if self._corrects:
             self.corrections_m = dict(self.settled_m)
             for sensor, path_m in self.suspects[: self.corrects_suspects]:
@@ -101,6 +103,7 @@ class SensorWatch:
                 history.outliers.append(used.outlier)
         rare = [i for i in touched if self.histories[i].kept_share < _RARELY_KEPT]
         samples = [self._sample(dwell, estimate, rare) for dwell, estimate in solved]
+        self._recent += samples
         for sample, scores in zip(samples, scores_of(samples), strict=True):
             for echo, score in zip(sample.echoes, scores, strict=True):
                 if math.isfinite(score.deviations):
@@ -144,7 +147,11 @@ class SensorWatch:
                 if is_rare
                 else max(_NOISY_SPREAD, 1 + 6 / math.sqrt(summary.samples))
             )
-            if summary.samples >= _FEWEST_FOR_NOISE and summary.spread > limit and not self.deaf:
+            if (
+                summary.samples >= _FEWEST_FOR_NOISE
+                and summary.spread > limit
+                and not (self.deaf or self.suspects)
+            ):
                 spreads[i] = summary.spread
         tied = [i for i in spreads if spreads[i] > 0.85 * max(spreads.values())]
         # Noise that the fit keeps throwing out is likelier to be the source than its echo in others.
@@ -167,7 +174,7 @@ class SensorWatch:
         }
         top = max(sizes.values(), default=0.0)
         if top < (_BIAS_SIZE / 2 if self.suspects else _BIAS_SIZE):
-            self.suspects = []
+            self.suspects, self.corrects_suspects = [], False
             self._improve_settled()
             return
         tied = [
@@ -179,15 +186,42 @@ class SensorWatch:
         shunned = [i for i in tied if self.histories[i].kept_share < 0.1]
         found = (Bias(i, self._summaries[i].excess_m) for i in shunned or tied)
         self.suspects = sorted(found, key=lambda bias: abs(bias.path_m))[:_MOST_SUSPECTS]
-        self.corrects_suspects = self._corrects and top < _GROSS_BIAS
+        is_due = (self.corrects_suspects or top >= _BIAS_SIZE) and top < _GROSS_BIAS
+        self.corrects_suspects = self._corrects and is_due and self._explains(self.suspects[0], top)
         if len(self.suspects) == 1 and self.corrects_suspects:
             self._settle(self.suspects.pop())
+
+    def _explains(self, bias: Bias, size: float) -> bool:
+        """Whether no sensor looks biased once this bias is taken off. If several are, the one that
+        stands out may be none of them, and to correct it does harm."""
+        samples = [
+            sample._replace(
+                echoes=[
+                    e._replace(path_m=e.path_m - bias.path_m * (e.sensor == bias.sensor))
+                    for e in sample.echoes
+                ]
+            )
+            for sample in self._recent
+        ]
+        left: defaultdict[int, list[float]] = defaultdict(list)
+        for sample, scores in zip(samples, scores_of(samples), strict=True):
+            for echo, score in zip(sample.echoes, scores, strict=True):
+                if math.isfinite(score.deviations):
+                    left[echo.sensor].append(score.deviations)
+        return len(samples) == self._recent.maxlen and all(
+            abs(statistics.median(own)) < max(0.15 * size, 3 / math.sqrt(len(own)))
+            for own in left.values()
+        )
 
     def _is_huge(self, i: int) -> bool:
         """Whether a bias dwarfs its spread, which then comes of the geometry and not of clutter."""
         outliers = self.histories[i].outliers
         is_lone = outliers.count(True) > len(self.histories[i].kept) / 2
-        return is_lone and abs(self._summaries[i].middle) > 3 * self._summaries[i].spread
+        return (
+            is_lone
+            and i in self._summaries
+            and abs(self._summaries[i].middle) > 3 * self._summaries[i].spread
+        )
 
     def _improve_settled(self) -> None:
         for i in self.settled_m:
@@ -209,5 +243,6 @@ class SensorWatch:
         for history in self.histories.values():
             history.scores.clear()
         self.histories[bias.sensor].kept.clear()
+        self._recent.clear()
         self._summaries, self._sampled, self.noisy = {}, 0, []
         self.deaf.discard(bias.sensor)
