@@ -19,13 +19,14 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from fusion_node.cli.common import network_of, note
+from fusion_node.cli.common import note
 from fusion_node.client import Estimate, Subscriber
 from fusion_node.config.schema import Config, Http, Output
 from fusion_node.config.tomlfile import as_toml
 from sim.scoring import Scorecard
-from sim.simulate import scenario_of
-from sim.traffic import SimulatedDwell, Traffic
+from sim.signals import traffic_for
+from sim.simulate import needs_fitting, scenario_of
+from sim.traffic import SimulatedDwell
 
 _FREE_PORT = "tcp://127.0.0.1:0"
 _REMEMBERED_DWELLS = 20_000
@@ -43,8 +44,8 @@ class _Truth:
         while time_us not in self._recent:
             dwell = next(self._dwells)
             self._score.add_dwell(dwell)
-            self._recent[dwell.time_us] = dwell
-            if len(self._recent) > _REMEMBERED_DWELLS:
+            self._recent |= {report.time_us: dwell for report in dwell.reports}
+            while len(self._recent) > _REMEMBERED_DWELLS:
                 self._recent.popitem(last=False)
         return self._recent[time_us]
 
@@ -54,20 +55,18 @@ class _Truth:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    is_fitted = "config" in arguments and arguments.scenario is None
-    if is_fitted:
-        from sim.fitted import scenario_for
-
-        scenario = scenario_for(network := network_of(arguments))
-        scenario = replace(scenario, rate_hz=arguments.rate or scenario.rate_hz)
-    else:
-        scenario, network = scenario_of(arguments)
+    scenario, network = scenario_of(arguments, fits_radar=True)
     snr_db = 20.0 if arguments.snr is None else arguments.snr
-    enough = max(600 if is_fitted else 100, 3 * Traffic(scenario, network, snr_db).pointings)
+    enough = 100 if network.is_radar else math.ceil(15 * min(scenario.rate_hz, 10))
+    enough = (
+        600
+        if needs_fitting(arguments)
+        else max(enough, 3 * traffic_for(scenario, network, snr_db).pointings)
+    )
     count = arguments.dwells or (None if arguments.watch else enough)
-    start_us, score = time.time_ns() // 1000, Scorecard(network.ids)
+    start_us, score = time.time_ns() // 1000, Scorecard(network.ids, network.is_radar)
     truth = _Truth(
-        islice(Traffic(scenario, network, snr_db, arguments.seed, start_us), count), score
+        islice(traffic_for(scenario, network, snr_db, arguments.seed, start_us), count), score
     )
 
     with contextlib.ExitStack() as cleanup, contextlib.suppress(KeyboardInterrupt):
@@ -98,7 +97,9 @@ def run(arguments: argparse.Namespace) -> int:
         simulator = _start("sim", options, cleanup)
         _relay_warnings(simulator)
         for estimate in _estimates(subscriber, node, simulator, (count or 0) * len(network.ids)):
-            true_m = score.add_estimate(truth.at(estimate.time_us), estimate)
+            true_m = score.add_estimate(
+                truth.at(estimate.measurements[0].time_us or estimate.time_us), estimate
+            )
             print(
                 _line(estimate, None if true_m is None else true_m.tolist(), start_us), flush=True
             )
@@ -170,7 +171,7 @@ def _estimates(
             if (
                 status
                 and 0 < reports <= status["counters"]["reports_received"]
-                and not status["dwells_waiting"]
+                and not (status["dwells_waiting"] or status["arrivals_waiting"])
             ):
                 return
             if node.poll() is not None or simulator.poll():
@@ -205,6 +206,8 @@ def _summary(score: Scorecard, snr_db: float) -> str:
     for name, errors in (("fix", score.fix), ("posterior mean", score.posterior)):
         lines.append(f"{name + ':':<16}RMSE {errors.rmse_m:.4g} m, mean NEES {errors.nees:.2f}")
     lines.append(f"{'echoes:':<16}precision {score.precision:.1%}, recall {score.recall:.1%}")
+    if score.ghosts and not score.is_radar:
+        lines.append(f"{'ghosts:':<16}{score.ghosts} estimates were of no emission")
     if score.false_alarms:
         lines.append(
             f"{'false alarms:':<16}{score.ghosts} of {score.false_alarms} gave an estimate"

@@ -10,10 +10,8 @@ from fusion_node.config.network import Network
 from fusion_node.config.view import draw_targets
 from fusion_node.errors import InputError
 from fusion_node.offline.resolution import typical_ranges_m
-from sim.noise import Noise
+from sim.noise import USUAL_SNR_DB, Noise
 from sim.scenario import RandomTargets, Scenario
-
-USUAL_SNR_DB = 20.0
 
 
 def scenario_for(network: Network) -> Scenario:
@@ -21,12 +19,16 @@ def scenario_for(network: Network) -> Scenario:
     ranges_m = typical_ranges_m(network)
     near_m, far_m = ranges_m[len(ranges_m) // 4], ranges_m[(3 * len(ranges_m)) // 4]
     rng, sensors = np.random.default_rng(0), network.positions_m
-    targets = draw_targets(network.world, network.beam, sensors, (near_m, far_m), 50, rng)
+    targets = draw_targets(
+        network.world, network.beam, sensors, (near_m, far_m), 50, rng, network.centre_m
+    )
     if not len(targets):
         raise InputError(
             f"{network.path}: nothing from {near_m:,.0f} to {far_m:,.0f} m away is both in the beam and "
             "within [targets]; widen one of them, or give a --scenario"
         )
+    if not network.is_radar:
+        return Scenario(rate_hz=100.0, random_targets=RandomTargets(1, near_m, far_m))
     plain = Noise(1.0, far_m, receiver_loss_db=0.0)
     sigmas = plain.sigmas_s(leg_lengths_m(network.world, sensors, targets[:, None]), USUAL_SNR_DB)
     own, *others = (np.median(sigmas, axis=0) / network.sigmas_s).tolist()

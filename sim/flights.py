@@ -29,7 +29,8 @@ class Flights:
         self._velocities = np.array([target.velocity_mps for target in targets]).reshape(-1, 3)
         self._spins = -1j * np.radians([target.turn_rate_deg_per_s for target in targets])
 
-    def positions_m(self, time_s: float) -> Floats:
+    def positions_m(self, time_s: float | Floats) -> Floats:
+        """At one time, or at one for each target."""
         turning = self._spins != 0
         turned = np.expm1(self._spins * time_s) / np.where(turning, self._spins, 1)
         level = (self._velocities[:, :2] @ (1, 1j)) * np.where(turning, turned, time_s)

@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 
 from fusion_node.config.tomlfile import Number, Positive, Section
 
+# Where noise comes from a config, this is the SNR at which it is as the config says.
+USUAL_SNR_DB = 20.0
+
 Floats = NDArray[np.float64]
 
 

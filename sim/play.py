@@ -8,6 +8,7 @@ from fusion_node.cli.common import keys_of, network_of, note, open_table
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError
 from fusion_node.offline.tables.reader import Table
+from fusion_node.wire.messages import Arrivals
 from fusion_node.wire.recording import files_in, is_recording, read_recording
 from sim.sender import Burst, burst_of, send_bursts
 from sim.simulate import endpoint_of
@@ -25,7 +26,7 @@ def run(arguments: argparse.Namespace) -> None:
     elif len(paths) == 1:
         table = open_table(paths[0], network, arguments)
         _check(table)
-        sockets, bursts = len(network.ids), _tabled(table, network)
+        sockets, bursts = len(network.ids) if network.is_radar else 1, _tabled(table, network)
     else:
         raise InputError("play takes one table, or any number of recordings")
     send_bursts(
@@ -47,6 +48,8 @@ def _tabled(table: Table, network: Network) -> Iterator[Burst]:
     for look in table.sound_looks():
         for i, report in look.reports.items():
             report.seq, sent[i] = sent[i], sent[i] + 1
+            if isinstance(report, Arrivals) and not table.is_long:  # a row is an emission
+                report.signals = report.signals or [f"line {look.line}"]
         yield burst_of((look.time_us or 0) / 1e6, look.reports.values())
 
 

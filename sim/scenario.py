@@ -8,13 +8,14 @@ from typing import Annotated
 from msgspec import Meta, field
 
 from fusion_node.config.network import Network, load_network
-from fusion_node.config.schema import SHIPPED_CONFIGS, Site
+from fusion_node.config.schema import EXAMPLES, SHIPPED_CONFIGS, Site
 from fusion_node.config.tomlfile import NotNegative, Number, Position, Positive, Section, load_toml
 from fusion_node.errors import InputError
 from sim.noise import Noise
 
 SHIPPED_SCENARIOS = SHIPPED_CONFIGS / "scenarios"
 DEFAULT_SCENARIO = "scan"
+_OF_EXAMPLES = ("rotating", "drone", "aircraft", "sound")
 MIN_RATE_HZ, MAX_RATE_HZ = 1e-3, 1e6
 
 Probability = Annotated[float, Meta(ge=0, le=1)]
@@ -95,6 +96,15 @@ class Outliers(Section, frozen=True):
         _check_order(self, "excess_min_m", "excess_max_m")
 
 
+class SignalOptions(Section, frozen=True):
+    """What the targets of a tdoa network send, and what else its receivers hear."""
+
+    named: bool = True
+    states_height: bool = False
+    false_arrivals: Echoes = 0.0
+    echoes: Outliers | None = None
+
+
 class SensorTruth(Section, frozen=True):
     """What the node's config does not know of a sensor."""
 
@@ -114,6 +124,7 @@ class Scenario(Section, frozen=True):
     clutter: Clutter | None = None
     outliers: Outliers | None = None
     sensors: tuple[SensorTruth, ...] = ()
+    signals: SignalOptions = field(default_factory=SignalOptions)
 
     def __post_init__(self) -> None:
         if not (self.targets or self.random_targets or self.clutter):
@@ -121,13 +132,15 @@ class Scenario(Section, frozen=True):
 
 
 def shipped_names() -> list[str]:
-    return sorted(path.stem for path in SHIPPED_SCENARIOS.glob("*.toml"))
+    return sorted(path.stem for path in SHIPPED_SCENARIOS.glob("*.toml")) + list(_OF_EXAMPLES)
 
 
 def load_scenario(name_or_file: str, config: Path | None = None) -> tuple[Scenario, Network]:
     """A scenario and its network. `config` takes the place of the one that the scenario names."""
     path = Path(name_or_file)
-    if name_or_file in shipped_names():
+    if name_or_file in _OF_EXAMPLES and not path.is_file():
+        path = EXAMPLES / name_or_file / "scenario.toml"
+    elif name_or_file in shipped_names() and name_or_file not in _OF_EXAMPLES:
         path = SHIPPED_SCENARIOS / f"{name_or_file}.toml"
     elif not path.exists():
         raise InputError(
@@ -147,6 +160,16 @@ def load_scenario(name_or_file: str, config: Path | None = None) -> tuple[Scenar
             raise InputError(
                 f"{path}: sensors: {network.path} has no {sensor.id}; did you mean {nearest}?"
             )
+    foreign = (
+        {"signals": SignalOptions()}
+        if network.is_radar
+        else {"scan": Scan(), "noise": Noise(), "clutter": None}
+    )
+    for key in (key for key, default in foreign.items() if getattr(scenario, key) != default):
+        raise InputError(
+            f'{path}: {key} has no meaning for {network.path}, whose kind is "{network.config.node.kind}"; '
+            "remove it, or give another --scenario"
+        )
     if network.frame is None and any(target.site for target in scenario.targets):
         raise InputError(
             f"{path}: targets: a site needs an origin; add node.origin to {network.path}"

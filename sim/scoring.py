@@ -2,12 +2,13 @@
 
 import math
 import statistics
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from fusion_node.wire.messages import Estimate
+from fusion_node.wire.messages import Estimate, Measurement
 from sim.noise import Floats
 from sim.traffic import CLUTTER, SimulatedDwell
 
@@ -45,6 +46,7 @@ class Scorecard:
     """
 
     ids: Sequence[str]
+    is_radar: bool = True
     fix: Errors = field(default_factory=Errors)
     posterior: Errors = field(default_factory=Errors)
     detections: int = 0
@@ -55,6 +57,13 @@ class Scorecard:
     right_echoes: int = 0
 
     def add_dwell(self, dwell: SimulatedDwell) -> None:
+        if not self.is_radar:  # a detection is an emission that four receivers heard
+            heard = Counter(
+                source for report in dwell.sources for source in report if source != CLUTTER
+            )
+            self.detections += sum(count >= 4 for count in heard.values())
+            self.true_echoes += heard.total()
+            return
         detected = set(dwell.sources[0]) - {CLUTTER}
         self.detections += len(detected)
         self.false_alarms += dwell.sources[0].count(CLUTTER)
@@ -64,9 +73,11 @@ class Scorecard:
 
     def add_estimate(self, dwell: SimulatedDwell, estimate: Estimate) -> Floats | None:
         """Returns the target's true position, or None for a ghost."""
-        sources = [dwell.sources[self.ids.index(e.sensor)][e.index] for e in estimate.measurements]
+        sources = [self._source_of(dwell, echo) for echo in estimate.measurements]
         target = sources[0] if estimate.detection >= 0 else statistics.mode(sources)
-        for source in sources[1:] if estimate.detection >= 0 else ():
+        for source in (
+            sources[self.is_radar :] if estimate.detection >= 0 or not self.is_radar else ()
+        ):
             self.used_echoes += 1
             self.right_echoes += source == target != CLUTTER
         if target == CLUTTER:
@@ -76,6 +87,11 @@ class Scorecard:
         self.fix.add(estimate.position_m - truth, estimate.covariance_m2)
         self.posterior.add(estimate.posterior_mean_m - truth, estimate.posterior_covariance_m2)
         return truth
+
+    def _source_of(self, dwell: SimulatedDwell, echo: Measurement) -> int:
+        i = self.ids.index(echo.sensor)
+        is_of_dwell = echo.time_us in (None, dwell.reports[i].time_us)
+        return dwell.sources[i][echo.index] if is_of_dwell else CLUTTER
 
     @property
     def precision(self) -> float:

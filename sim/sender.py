@@ -46,7 +46,8 @@ def send_bursts(endpoint: str, keys: Keys | None, sockets: int, bursts: Iterable
         for due_s, messages in bursts:
             if (early_s := start + due_s - time.monotonic()) > 0:
                 time.sleep(early_s)
-            for index, frames in messages:
+            for number, frames in messages:
+                index = number % sockets
                 while not links[index].send(frames):
                     if links[index].wait(0):
                         time.sleep(0.001)  # the node is there, but its queue is full

@@ -6,19 +6,32 @@ from itertools import islice
 
 from msgspec.structs import replace
 
-from fusion_node.cli.common import keys_of, note
+from fusion_node.cli.common import keys_of, network_of, note
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError
 from sim.scenario import DEFAULT_SCENARIO, Scenario, load_scenario
 from sim.sender import burst_of, send_bursts
+from sim.signals import traffic_for
 from sim.table import fits_wide_form, write_table
-from sim.traffic import Traffic
 
 
-def scenario_of(arguments: argparse.Namespace) -> tuple[Scenario, Network]:
-    scenario, network = load_scenario(
-        arguments.scenario or DEFAULT_SCENARIO, getattr(arguments, "config", None)
-    )
+def needs_fitting(arguments: argparse.Namespace) -> bool:
+    """Whether there is a config of the user's, and no scenario to go with it."""
+    return "config" in arguments and arguments.scenario is None
+
+
+def scenario_of(
+    arguments: argparse.Namespace, fits_radar: bool = False
+) -> tuple[Scenario, Network]:
+    """With a config and no scenario, one is made to fit; for a radar only if `fits_radar`."""
+    network = network_of(arguments) if needs_fitting(arguments) else None
+    if network and (fits_radar or not network.is_radar):
+        from sim.fitted import scenario_for  # it loads the solver
+
+        scenario = scenario_for(network)
+    else:
+        name = arguments.scenario or DEFAULT_SCENARIO
+        scenario, network = load_scenario(name, getattr(arguments, "config", None))
     return replace(scenario, rate_hz=arguments.rate or scenario.rate_hz), network
 
 
@@ -35,18 +48,20 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError("--snr is missing; try radar-sim --snr 20, or radar-sim demo")
     scenario, network = scenario_of(arguments)
     start_us = time.time_ns() // 1000 if arguments.start_us is None else arguments.start_us
-    traffic = Traffic(scenario, network, arguments.snr, arguments.seed, start_us)
+    traffic = traffic_for(scenario, network, arguments.snr, arguments.seed, start_us)
     dwells = islice(traffic, arguments.dwells)
     if arguments.table:
         if arguments.dwells is None or any(sensor.velocity_mps for sensor in scenario.sensors):
             raise InputError("--table needs --dwells, and a scenario whose sensors do not move")
-        is_simple = all(map(fits_wide_form, islice(traffic, arguments.dwells)))
+        is_simple = network.is_radar and all(map(fits_wide_form, islice(traffic, arguments.dwells)))
+        if arguments.form == "wide" and not network.is_radar:
+            raise InputError("--form wide: the table of a tdoa network is written in the long form")
         is_long = arguments.form == "long" or not (is_simple or arguments.form)
         if not is_simple and arguments.form == "wide":
             note(
                 f"{arguments.table}: the wide form drops the clutter, and matches each target's echoes"
             )
-        elif not (is_simple or arguments.form):
+        elif network.is_radar and not (is_simple or arguments.form):
             note(
                 f"{arguments.table}: dwells hold several targets or clutter, so each echo has a row"
             )

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from fusion_node.config.network import Network
 from fusion_node.offline.tables.header import POINTING_COLUMNS, TRUTH_COLUMNS
+from fusion_node.wire.messages import Arrivals
 from sim.traffic import CLUTTER, SimulatedDwell
 
 Row = list[object]
@@ -22,6 +23,7 @@ def write_table(
 ) -> None:
     pointing = POINTING_COLUMNS if network.beam else ()
     own = ["sensor", "delay_s", "sigma_s"] if is_long else [f"{name}_s" for name in network.ids]
+    own += [] if network.is_radar else ["signal", "emitter", "stated_height_m"]
     with path.open("w", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(["time_us", *own, *pointing, *TRUTH_COLUMNS])
@@ -31,13 +33,21 @@ def write_table(
 
 
 def _long_rows(dwell: SimulatedDwell, angles: list[float]) -> Iterator[Row]:
-    if not any(dwell.sources):  # a row with no delay keeps the dwell
+    if not (
+        any(dwell.sources) or isinstance(dwell.reports[0], Arrivals)
+    ):  # a row with no delay keeps the dwell
         yield [dwell.time_us, dwell.reports[0].sensor, "", "", *angles, "", "", ""]
     for report, sources in zip(dwell.reports, dwell.sources, strict=True):
         for k, source in enumerate(sources):
             truth = [""] * 3 if source == CLUTTER else dwell.targets_m[source].tolist()
             sigma = report.sigma_s[k] if report.sigma_s else ""
-            yield [report.time_us, report.sensor, report.delays_s[k], sigma, *angles, *truth]
+            lists = (
+                (report.signals, report.emitters, report.stated_heights_m)
+                if isinstance(report, Arrivals)
+                else ()
+            )
+            said = [own[k] if own else None for own in lists]
+            yield [report.time_us, report.sensor, report.delays_s[k], sigma, *said, *angles, *truth]
 
 
 def _wide_rows(dwell: SimulatedDwell, angles: list[float]) -> Iterator[Row]:

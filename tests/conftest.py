@@ -4,6 +4,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from fusion_node import locate
+from fusion_node.config.network import load_network
+from fusion_node.config.schema import EXAMPLES
 from fusion_node.warmup import warm_up
 from tests.support.live import LiveNode, LiveRadar
 from tests.support.scenes import PAPER
@@ -23,6 +25,7 @@ def pytest_sessionstart(session):
     """Compile once, here, so that the workers and the processes under test find the cache filled."""
     if not hasattr(session.config, "workerinput"):
         warm_up(print)
+        warm_up(print, load_network(EXAMPLES / "sound" / "node.toml"))
         locate(PAPER.positions_m, [1e-4] * 5, 1e-7, estimator="arce")
 
 

@@ -103,10 +103,10 @@ def _by_state(tile: Tile, belief: Belief, gradient: Vector) -> Vector:
 
 
 @kernel
-def predict(tile: Tile, belief: Belief, around: Belief, path: Record) -> Prediction:
+def predict(scene: Record, tile: Tile, belief: Belief, around: Belief, path: Record) -> Prediction:
     """A path, linearised at the mean of `around`."""
     point, site = point_of(tile, around), place(path)
-    length, gradient = path_to(path, point)
+    length, gradient = path_to(scene, path, point)
     slopes = _by_state(tile, around, gradient)
     # The path's second derivative by direction is at most this.
     inverse, along = 1.0 / (norm(moved(point, -1.0, site)) + TINY), dot(site, point)

@@ -146,7 +146,7 @@ def _rescore(
         for i in range(1, len(paths)):
             if chosen[i] != MISS:
                 path, sigma = paths[i].measured, echoes[SIGMA, chosen[i]]
-                prediction = predict(tile, belief, around, paths[i])
+                prediction = predict(scene, tile, belief, around, paths[i])
                 total += log_density(prediction, path, sigma)
                 belief = updated(belief, prediction, path, sigma)
         around = belief
@@ -201,7 +201,7 @@ def search_echoes(
             if step.tile != tile_index:
                 tile_index, tile = int(step.tile), _tile_of(scene, step)
             belief = _belief_of(step)
-            step.path, variance, gain = predict(tile, belief, belief, paths[i])
+            step.path, variance, gain = predict(scene, tile, belief, belief, paths[i])
             step.variance = variance + air * air
             step.gain_r, step.gain_u, step.gain_v = gain
         work += count * (choices + 4)

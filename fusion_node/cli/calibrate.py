@@ -1,6 +1,7 @@
 """`fusion-node calibrate`: print the config with fitted offsets and noise, and what they gain."""
 
 import argparse
+import statistics
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from fusion_node.config.network import Network
 from fusion_node.config.tomlfile import as_toml
 from fusion_node.errors import InputError, printable
 from fusion_node.offline.calibration import MIN_DELAYS, SensorFit, calibrated, fit_sensors
-from fusion_node.offline.tables.sheet import Look
+from fusion_node.offline.tables.emissions import Case
 
 _FITTED_SHARE = 0.75
 
@@ -46,8 +47,9 @@ def run(arguments: argparse.Namespace) -> None:
     )
 
 
-def _rows_with_truth(path: Path, network: Network, arguments: argparse.Namespace) -> list[Look]:
-    rows = [row for row in open_table(path, network, arguments).sound_looks() if row.truths_m]
+def _rows_with_truth(path: Path, network: Network, arguments: argparse.Namespace) -> list[Case]:
+    table = open_table(path, network, arguments)
+    rows = [case for case in table.cases(table.sound_looks()) if case.truths_m]
     if not rows:
         raise InputError(
             f"{path}: no row has truth; add the columns true_x_m, true_y_m and true_z_m, "
@@ -70,12 +72,24 @@ def _fit_lines(ids: Sequence[str], fits: Sequence[SensorFit | None]) -> list[str
     return lines
 
 
-def _rmse(network: Network, rows: list[Look]) -> str:
-    from fusion_node.offline.tables.solving import Score, solve_looks
+def _rmse(network: Network, rows: list[Case]) -> str:
+    from fusion_node.offline.tables.solving import Score, level_error_m, solve_cases
     from fusion_node.warmup import warm_up
 
     warm_up(note, network)
-    score = Score()
-    for outcome in solve_looks(network, rows):
+    score, level_m = Score(), []
+    for outcome in solve_cases(network, rows):
         score.add(outcome)
-    return f"{score.rmse_m:.4g} m ({score.solved} solved)" if score.solved else "none solved"
+        level_m += [
+            level_error_m(network, one.position_m, truth)
+            for one, truth in outcome.estimates
+            if truth
+        ]
+    median = (
+        f", horizontal median {statistics.median(level_m):.4g} m"
+        if level_m and not network.is_radar
+        else ""
+    )
+    return (
+        f"{score.rmse_m:.4g} m ({score.solved} solved{median})" if score.solved else "none solved"
+    )

@@ -44,8 +44,14 @@ def run(arguments: argparse.Namespace) -> None:
     gains = [result.beam_error_m / result.posterior_error_m for result in results]
     print("Expected RMS errors with the config's sigma_s, for targets anywhere in view:")
     rows = [[*map(_rounded, r[:7]), _times(gain)] for r, gain in zip(results, gains, strict=True)]
-    _show(_COLUMNS, rows)
-    print("The gain is the error of the beam alone over that of the posterior mean.\n")
+    if network.is_radar:
+        _show(_COLUMNS, rows)
+        print("The gain is the error of the beam alone over that of the posterior mean.\n")
+    else:
+        _show(_COLUMNS[:6], [row[:6] for row in rows])
+        print(
+            "Ranges count from the middle of the receivers. No height is stated, and all in range hear.\n"
+        )
 
     azimuths = np.arange(0.0, 360.0, _AZIMUTH_STEP_DEG)
     errors = errors_by_azimuth(network, azimuths, ranges_m)
@@ -71,7 +77,10 @@ def run(arguments: argparse.Namespace) -> None:
             f"Up to {share:.0%} of fixes are ambiguous: a mirror image fits almost as well. "
             + floor_advice(network)
         )
-    if np.median([gain for gain in gains if gain > 0] or [math.inf]) < _WORTHWHILE_GAIN:
+    if (
+        network.is_radar
+        and np.median([gain for gain in gains if gain > 0] or [math.inf]) < _WORTHWHILE_GAIN
+    ):
         warnings.append(
             "At this noise the receivers add almost nothing to the beam. "
             "Lower sigma_s or longer baselines would."
@@ -82,16 +91,16 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _summary(network: Network) -> str:
     config, beam = network.config, network.beam
+    size = f"Node {config.node.id}: {len(config.receivers)} receivers within {_rounded(network.reach_m)} m"
+    if not network.is_radar:
+        return f"{size} of their middle; tdoa."
     view = "no beam"
     if beam:
         view = (
             f"beam at azimuth {beam.azimuth_deg:g}° ± {beam.half_azimuth_deg:g}°, "
             f"elevation {beam.elevation_deg:g}° ± {beam.half_elevation_deg:g}°"
         )
-    return (
-        f"Node {config.node.id}: {len(config.receivers)} receivers within {_rounded(network.reach_m)} m "
-        f"of the transmitter; {view}; {config.solver.estimator}."
-    )
+    return f"{size} of the transmitter; {view}; {config.solver.estimator}."
 
 
 def _show(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from fusion_node.cli.common import network_of, note, open_table
-from fusion_node.errors import InputError
+from fusion_node.errors import InputError, printable
 from fusion_node.fusion.counters import new_counters
 from fusion_node.wire.messages import Estimate
 from fusion_node.wire.recording import files_in, is_recording, read_recording
@@ -34,12 +34,16 @@ def run(arguments: argparse.Namespace) -> int:
             raise InputError("solve takes one table, or any number of recordings")
         table = open_table(paths[0], network, arguments)
     from fusion_node.offline.replay import solve_messages
-    from fusion_node.offline.tables.solving import Score, solve_looks
+    from fusion_node.offline.tables.solving import Score, solve_cases
     from fusion_node.warmup import warm_up
 
     warm_up(note, network)
     messages = (message for path in paths for message in read_recording(path, note))
-    outcomes = solve_looks(network, table) if table else solve_messages(network, messages, counters)
+    outcomes = (
+        solve_cases(network, table.cases())
+        if table
+        else solve_messages(network, messages, counters)
+    )
     keeps_rows = table is not None and not table.is_long
     header = [
         "time_s",
@@ -48,6 +52,7 @@ def run(arguments: argparse.Namespace) -> int:
         "outliers",
         "reason",
         *(_GEODETIC if network.frame else ()),
+        *(() if network.is_radar else ("signal", "emitter")),
     ]
     writer = csv.writer(sys.stdout, lineterminator="\n")
     writer.writerow(header)
@@ -60,7 +65,8 @@ def run(arguments: argparse.Namespace) -> int:
         task = bar.add_task("solving", total=1.0)
         for outcome in outcomes:
             rows = [
-                [_seconds(estimate.time_us), *_cells(estimate)] for estimate, _ in outcome.estimates
+                [_seconds(estimate.time_us), *_cells(estimate, network.is_radar)]
+                for estimate, _ in outcome.estimates
             ]
             if keeps_rows and not rows:
                 rows = [[_seconds(outcome.time_us), *[""] * (len(_NUMBERS) + 2), outcome.reason]]
@@ -90,7 +96,7 @@ def _seconds(time_us: int | None) -> str:
     return "" if time_us is None else f"{Decimal(time_us).scaleb(-6):f}"
 
 
-def _cells(estimate: Estimate) -> list[object]:
+def _cells(estimate: Estimate, is_radar: bool) -> list[object]:
     cells: list[object] = [
         *estimate.position_m,
         *(estimate.covariance_m2[i][j] for i, j in _PAIRS),
@@ -102,9 +108,13 @@ def _cells(estimate: Estimate) -> list[object]:
     ]
     if place := estimate.geodetic:
         cells += place.latitude_deg, place.longitude_deg, place.height_m
-    return cells
+    return (
+        cells
+        if is_radar
+        else [*cells, *(_as_text(name or "") for name in (estimate.signal, estimate.emitter))]
+    )
 
 
 def _as_text(cell: str) -> str:
-    """An id may begin with a hyphen, which a spreadsheet would take for a formula."""
-    return "'" + cell if cell.startswith("-") else cell
+    """A spreadsheet would take some names for formulas, and a terminal some for commands."""
+    return ("'" if cell.startswith(("-", "+", "=", "@")) else "") + printable(cell, len(cell))

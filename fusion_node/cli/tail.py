@@ -72,5 +72,5 @@ def _line(estimate: Estimate) -> str:
     return (
         f"{moment.time().isoformat('milliseconds')} {estimate.seq:>7} {place} "
         f"{spread:>8.{digits}f} {used:>4}  "
-        f"{printable(' '.join(estimate.flags))}"
+        f"{printable(' '.join([*estimate.flags, estimate.emitter or '']))}"
     ).rstrip()

@@ -2,16 +2,17 @@
 
 import operator
 from collections.abc import Iterable
-from typing import Self
+from typing import Any, Self
 
 import msgspec
 import zmq
+from msgspec.structs import astuple
 
 from fusion_node.client.link import Link
 from fusion_node.config.schema import DEFAULT_INPUT, check_id
 from fusion_node.solver.model.beam import Beam
 from fusion_node.wire.keys import Keys
-from fusion_node.wire.messages import VERSION, Report, topic
+from fusion_node.wire.messages import VERSION, Arrivals, Report, topic
 
 
 class Reporter:
@@ -42,11 +43,22 @@ class Reporter:
         sigma_s: Iterable[float] | None = None,
         position_m: Iterable[float] | None = None,
         beam: Beam | None = None,
+        signals: Iterable[str] | None = None,
+        emitters: Iterable[str | None] | None = None,
+        stated_heights_m: Iterable[float | None] | None = None,
     ) -> bool:
-        """Report one dwell, even with no delays. Returns whether the report is on its way."""
+        """Report one dwell, even with no delays. Returns whether the report is on its way.
+
+        The last three are for a tdoa network, and have one item for each delay.
+        """
         report = Report(
             VERSION, self._sensor, operator.index(time_us), [float(d) for d in delays_s]
         )
+        lists: list[Any] = [
+            None if own is None else list(own) for own in (signals, emitters, stated_heights_m)
+        ]
+        if lists != [None] * 3:
+            report = Arrivals(*astuple(report), *lists)
         report.seq, report.beam = self._seq, beam
         if sigma_s is not None:
             report.sigma_s = [float(sigma) for sigma in sigma_s]

@@ -10,6 +10,7 @@ from msgspec.structs import astuple
 
 from fusion_node.config.air import heights_and_ups, leg_lengths_m
 from fusion_node.config.geodesy import LocalFrame
+from fusion_node.config.kinds import check_kind
 from fusion_node.config.schema import DEFAULT_CONFIG, Config, Receiver, Sensor
 from fusion_node.config.tomlfile import load_toml
 from fusion_node.errors import InputError
@@ -18,24 +19,35 @@ from fusion_node.solver.model.world import World
 
 # No echo travels farther than this; a longer path is a delay in the wrong unit.
 MAX_PATH_M = 3e7
-_STRAY_M = 1e6
+# A sensor this far from the others is a mistake. Receivers alone can span a continent.
+_STRAY_M, _STRAY_LISTENER_M = 1e6, 3.5e6
+# An arrival may count from a time up to this far from it.
+MAX_ARRIVAL_S = 86_400.0
 
 
 class Network:
-    """Its sequences have one item for each sensor, the transmitter first."""
+    """Its sequences have one item for each sensor, any transmitter first."""
 
     def __init__(self, config: Config, path: Path = Path("node.toml")) -> None:
         self.config, self.path, self._sensors = config, path, config.sensors
         self.speed_mps = config.node.propagation_speed_mps
-        self.max_delay_s = MAX_PATH_M / self.speed_mps
+        self.is_radar = config.node.kind == "active"
+        self.max_delay_s = MAX_PATH_M / self.speed_mps if self.is_radar else MAX_ARRIVAL_S
+        self.stated_height_sigma_m = config.targets.stated_height_sigma_m
         self.ids = tuple(sensor.id for sensor in config.sensors)
         self.sigmas_s = tuple(sensor.sigma_s for sensor in config.sensors)
         self.sigmas_m = tuple(self.speed_mps * sigma for sigma in self.sigmas_s)
-        beam = config.transmitter.beam
+        beam = config.transmitter.beam if config.transmitter else None
         self.beam = Beam(*astuple(beam)) if beam else None
         self.frame = self._local_frame()
         self.positions_m = tuple(self._position_of(sensor) for sensor in config.sensors)
-        self.reach_m = max(math.dist(self.positions_m[0], other) for other in self.positions_m)
+        # Ranges count from the transmitter, or with none from the middle of the receivers.
+        x, y, z = (
+            self.positions_m[0] if self.is_radar else np.mean(self.positions_m, axis=0).tolist()
+        )
+        self.centre_m = x, y, z
+        self.reach_m = max(math.dist(self.centre_m, other) for other in self.positions_m)
+        self.span_m = 2 * self.reach_m  # no two sensors are farther apart
         self.world = self._world()
         self._refuse_strays()
         self._refuse_wrong_units()
@@ -67,7 +79,7 @@ class Network:
                 f"{self.path}: sensor {sited[0]} has a site and {local[0]} a position_m, but nothing "
                 "ties the two together; add node.origin, or give every sensor a site"
             )
-        site = self.config.transmitter.site
+        site = self._sensors[0].site
         return LocalFrame(site) if site else None
 
     def _world(self) -> World:
@@ -94,7 +106,9 @@ class Network:
     def _refuse_strays(self) -> None:
         middle = [statistics.median(axis) for axis in zip(*self.positions_m, strict=True)]
         distances = [math.dist(position, middle) for position in self.positions_m]
-        limit = max(_STRAY_M, 5 * statistics.median(distances))
+        limit = max(
+            _STRAY_M if self.is_radar else _STRAY_LISTENER_M, 5 * statistics.median(distances)
+        )
         for sensor, distance in zip(self.config.sensors, distances, strict=True):
             if distance > limit:
                 cause = "is position_m in metres, from the same origin?"
@@ -107,7 +121,8 @@ class Network:
     def _refuse_wrong_units(self) -> None:
         for sensor in self.config.sensors:
             for key in ("sigma_s", "delay_offset_s"):
-                if abs(getattr(sensor, key)) > self.max_delay_s:
+                longest_s = MAX_PATH_M / self.speed_mps if key == "sigma_s" else self.max_delay_s
+                if abs(getattr(sensor, key)) > longest_s:
                     raise InputError(
                         f"{self.path}: sensor {sensor.id}: {key} = {getattr(sensor, key)} is longer "
                         "than any echo's delay; give it in seconds"
@@ -153,4 +168,4 @@ def load_network(path: Path | None = None) -> Network:
         raise InputError(
             f"{path}: cannot be read: no such file; check the path, or write one with fusion-node init"
         )
-    return Network(load_toml(path, Config), path)
+    return Network(load_toml(path, Config, check_kind), path)

@@ -6,6 +6,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
+from fusion_node.config.kinds import KINDS
 from fusion_node.config.tomlfile import Number, Position, Positive, Section
 from fusion_node.solver.model.beam import SPEED_OF_LIGHT_MPS, Beam
 from fusion_node.solver.options import estimator_named
@@ -62,8 +63,11 @@ class Node(Section, frozen=True):
     propagation_speed_mps: Annotated[float, Meta(ge=1e-3, le=1e10)] = SPEED_OF_LIGHT_MPS
     origin: Site | None = None
     refractivity: Number = 0.0
+    kind: str = "active"
 
     def __post_init__(self) -> None:
+        if self.kind not in KINDS:
+            raise ValueError(f"kind must be one of {', '.join(KINDS)}, not {self.kind[:40]!r}")
         check_id(self.id)
         if self.refractivity and not 50 <= self.refractivity <= 600:
             raise ValueError(
@@ -83,6 +87,7 @@ class Targets(Section, frozen=True):
     height_min_m: Number | None = None
     height_max_m: Number | None = None
     range_max_m: Positive | None = None
+    stated_height_sigma_m: Positive = 150.0
 
     def __post_init__(self) -> None:
         low, high = self.height_min_m, self.height_max_m
@@ -190,7 +195,7 @@ class Config(Section, frozen=True, kw_only=True):
     association: Association = Association()
     recording: Recording | None = None
     security: Security | None = None
-    transmitter: Transmitter
+    transmitter: Transmitter | None = None
     receivers: tuple[Receiver, ...]
 
     def __post_init__(self) -> None:
@@ -204,6 +209,8 @@ class Config(Section, frozen=True, kw_only=True):
                 f"solver.min_receivers is {self.solver.min_receivers}, but the file has "
                 f"{len(self.receivers)} [[receivers]]; a position needs two or more"
             )
+        if self.transmitter is None and len(self.receivers) < 3:
+            raise ValueError("a tdoa network needs three [[receivers]] or more")
         seen: set[str] = set()
         for sensor in self.sensors:
             if sensor.id in seen:
@@ -215,5 +222,5 @@ class Config(Section, frozen=True, kw_only=True):
 
     @property
     def sensors(self) -> tuple[Sensor, ...]:
-        """All of them, the transmitter first."""
-        return (self.transmitter, *self.receivers)
+        """All of them, any transmitter first."""
+        return (self.transmitter, *self.receivers) if self.transmitter else self.receivers

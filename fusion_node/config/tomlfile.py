@@ -4,7 +4,7 @@ import difflib
 import json
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -44,7 +44,10 @@ _TYPE_WORDS = {
 }
 
 
-def load_toml(path: Path, struct: type[Loaded]) -> Loaded:
+def load_toml(
+    path: Path, struct: type[Loaded], check: Callable[[dict[str, Any]], object] = len
+) -> Loaded:
+    """`check` sees the file as it was written, and may raise ValueError."""
     with open_text(path) as file:
         text = file.read(_MAX_CHARACTERS + 1).rstrip("\x1a")  # the end mark of old Windows tools
     _refuse_oversize(path, text)
@@ -53,9 +56,12 @@ def load_toml(path: Path, struct: type[Loaded]) -> Loaded:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}{_syntax_hint(text, error)}") from None
     try:
+        check(document)
         return msgspec.convert(document, struct)
     except msgspec.ValidationError as error:
         raise InputError(f"{path}: {_explain(str(error), document, struct)}") from None
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def _refuse_oversize(path: Path, text: str) -> None:

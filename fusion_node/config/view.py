@@ -30,8 +30,9 @@ def within_limits(world: World, sensors_m: ArrayLike, points_m: Floats) -> Mask:
     heights = heights_and_ups(world, points_m)[0]
     allowed = (world.height_min_m <= heights) & (heights <= world.height_max_m)
     if world.reach_m < math.inf:
-        distances = np.linalg.norm(points_m[:, None] - np.asarray(sensors_m), axis=2)
-        allowed &= distances.min(axis=1) <= world.reach_m
+        sensors = np.asarray(sensors_m)
+        for k in np.flatnonzero(allowed):
+            allowed[k] = ((sensors - points_m[k]) ** 2).sum(axis=1).min() <= world.reach_m**2
     return allowed
 
 
@@ -42,15 +43,19 @@ def draw_targets(
     ranges_m: tuple[float, float],
     count: int,
     rng: np.random.Generator,
+    centre_m: ArrayLike | None = None,
 ) -> Floats:
-    """Points uniform over the beam and over ranges from the first sensor, within the limits.
+    """Points uniform over the beam and over ranges from a centre, within the limits.
 
+    The centre is by default the first sensor.
     There are fewer than `count` if the limits leave next to no room.
     """
     sensors, found = np.asarray(sensors_m), np.empty((0, 3))
     for batch in (count, 4 * count, 20 * count + 200, 20_000):
         ranges = rng.uniform(*ranges_m, (batch, 1))
-        points = sensors[0] + ranges * directions_in(beam, batch, rng)
+        points = (
+            sensors[0] if centre_m is None else np.asarray(centre_m)
+        ) + ranges * directions_in(beam, batch, rng)
         allowed = within_limits(world, sensors, points)
         if world.refractivity:
             allowed &= in_beam(world, beam, sensors[0], points)

@@ -3,6 +3,7 @@
 reports_received = reports_accepted + reports_rejected
 dwells_opened    = dwells_solved + dwells_empty + dwells_dropped + those still waiting
 detections       = estimates_published + detections_dropped
+arrivals_received = arrivals_joined + arrivals_dropped + those still waiting
 
 Each total of losses is the sum of its counters by reason.
 """
@@ -15,16 +16,19 @@ REASONS = {
     "reports_rejected": (
         *("bad_frames", "too_large", "malformed", "invalid", "bad_version", "unknown_sensor"),
         *("wrong_topic", "too_many_delays", "not_finite", "implausible_delay", "sigma_mismatch"),
+        "length_mismatch",
         *("duplicate", "late", "over_quota", "overload"),
     ),
     "dwells_dropped": ("no_transmitter", "merged", "overload", "too_costly", *_SOLVER_REASONS),
     "detections_dropped": ("too_costly", *_SOLVER_REASONS),
+    "arrivals_dropped": ("duplicate", "late", "unmatched", "echo", "too_costly", "overload"),
 }
 _PLAIN = (
     *("reports_received", "reports_accepted", "dwells_opened", "dwells_solved", "dwells_empty"),
     *("dwells_timed_out", "dwells_associated", "dwells_cut_down", "detections"),
     *("estimates_published", "bounds_cache_hits", "bounds_cache_misses"),
     *("connections_refused", "records_written", "log_lines_dropped"),
+    *("arrivals_received", "arrivals_joined"),
 )
 
 Counters = dict[str, int]

@@ -12,7 +12,9 @@ from fusion_node.wire.messages import (
     DECODE_ERRORS,
     MAX_DELAYS,
     MAX_MESSAGE_BYTES,
+    UNEQUAL,
     VERSION,
+    Arrivals,
     Report,
     topic,
 )
@@ -28,6 +30,10 @@ class _Version(msgspec.Struct):
     v: int
 
 
+def _report_type(network: Network) -> type[Report]:
+    return Report if network.is_radar else Arrivals
+
+
 def strict_decoder(network: Network) -> msgspec.msgpack.Decoder[Report]:
     """A decoder that checks, as it goes, all that a type can say of this network's reports."""
     delay = Annotated[float, Meta(ge=-network.max_delay_s, le=network.max_delay_s)]
@@ -35,7 +41,7 @@ def strict_decoder(network: Network) -> msgspec.msgpack.Decoder[Report]:
         ("v", Annotated[int, Meta(ge=VERSION, le=VERSION)]),
         ("delays_s", Annotated[list[delay], Meta(max_length=MAX_DELAYS)]),
     ]
-    checked = msgspec.defstruct("Report", fields, bases=(Report,), gc=False)
+    checked = msgspec.defstruct("Report", fields, bases=(_report_type(network),), gc=False)
     return msgspec.msgpack.Decoder(checked)
 
 
@@ -50,9 +56,10 @@ def diagnose(network: Network, first_frame: bytes, payload: bytes) -> Refusal:
     try:
         if (version := msgspec.msgpack.decode(payload, type=_Version).v) != VERSION:
             return Refusal("bad_version", f"v is {version}, not {VERSION}", sender)
-        report = msgspec.msgpack.decode(payload, type=Report)
+        report = msgspec.msgpack.decode(payload, type=_report_type(network))
     except msgspec.ValidationError as error:
-        return Refusal("invalid", printable(str(error)), sender)
+        reason = "length_mismatch" if UNEQUAL in str(error) else "invalid"
+        return Refusal(reason, printable(str(error)), sender)
     except DECODE_ERRORS as error:
         return Refusal("malformed", printable(str(error)), sender)
     return Refusal(*_fault_of(network, first_frame, report), report.sensor)

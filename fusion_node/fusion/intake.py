@@ -3,7 +3,7 @@
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, count_loss
 from fusion_node.fusion.decode import Refusal, diagnose, strict_decoder
-from fusion_node.fusion.join import Join
+from fusion_node.fusion.kinds import join_for
 from fusion_node.fusion.sensors import SensorLog
 from fusion_node.wire.messages import DECODE_ERRORS, MAX_MESSAGE_BYTES, topic
 
@@ -11,7 +11,7 @@ from fusion_node.wire.messages import DECODE_ERRORS, MAX_MESSAGE_BYTES, topic
 class Intake:
     def __init__(self, network: Network, counters: Counters) -> None:
         self.sensors = [SensorLog(name, i, 1 << i) for i, name in enumerate(network.ids)]
-        self.join = Join(network.config, self.sensors, counters)
+        self.join = join_for(network, self.sensors, counters)
         self.last_refusals: dict[str, Refusal] = {}  # by reason, as examples for logs and status
         self._network, self._counters = network, counters
         self._decode = strict_decoder(network).decode

@@ -25,6 +25,8 @@ _ABSENT_DWELLS, _ABSENT_S = 3, 1.0
 
 
 class Join:
+    arrivals_waiting = 0
+
     def __init__(self, config: Config, sensors: list[SensorLog], counters: Counters) -> None:
         self.backlog = Backlog(config.input.max_lag_s, counters)
         self.open: OrderedDict[int, Dwell] = OrderedDict()
@@ -37,6 +39,10 @@ class Join:
         self._everyone = self._awaited = (1 << len(sensors)) - 1
         self._closed = ClosedDwells()
         self._first_look_at, self._last_look_at = math.inf, -math.inf
+
+    @property
+    def dwells_waiting(self) -> int:
+        return len(self.open) + len(self.backlog.dwells)
 
     def add(self, sensor: SensorLog, report: Report, now: float) -> str | None:
         """Take a report, or return the reason not to."""

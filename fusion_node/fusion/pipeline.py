@@ -1,34 +1,31 @@
-"""Dwells in, estimates out: what the live node and `fusion-node solve` both run."""
+"""A radar's dwells in, estimates out: what the live node and `fusion-node solve` both run."""
 
 import math
 from collections.abc import Sequence
 
-from fusion_node.association.alternatives import blended
 from fusion_node.association.associate import associate
 from fusion_node.association.echoes import EchoSearch
 from fusion_node.config.network import Network
-from fusion_node.fusion.counters import Counters, count_loss
+from fusion_node.fusion.counters import Counters
 from fusion_node.fusion.dwell import Dwell, Solved
-from fusion_node.fusion.estimates import EstimateMaker
+from fusion_node.fusion.estimates import NO_DETECTION
 from fusion_node.fusion.geometry import GeometryCache
-from fusion_node.fusion.watch.sensors import SensorWatch
+from fusion_node.fusion.stage import Stage
 from fusion_node.solver.edmar.bounds import GATE_SIGMAS
 from fusion_node.solver.engine import Engine, Solution
 from fusion_node.solver.model.beam import range_limits
 from fusion_node.solver.options import estimator_named
+from fusion_node.wire.messages import Estimate, Measurement
 
 # A detection on its way through the solver: its dwell, which delay of each sensor it uses, and the
 # odds of its alternatives, which are queued after it.
 Job = tuple[Dwell, Sequence[int], Sequence[float]]
-# What the watch finds takes effect after each so many dwells, or so much of their time. Batches end
-# there, so that the estimates do not depend on how the dwells came batched.
-_EPOCH_DWELLS, _EPOCH_US = 32, 1_000_000
 
 
-class Pipeline:
+class Pipeline(Stage):
     def __init__(self, network: Network, counters: Counters, run: int = 0) -> None:
+        super().__init__(network, counters, run)
         solver, m = network.config.solver, len(network.ids)
-        self._network, self._counters = network, counters
         self._cache = GeometryCache(network, counters)
         self._search = EchoSearch(network, self._cache.geometries)
         self._engine = Engine(
@@ -40,28 +37,14 @@ class Pipeline:
             needs_transmitter=solver.require_transmitter,
             needs_support=True,
         )
-        self._make_estimate = EstimateMaker(network, run).make
-        self.watch = SensorWatch(network)
         self._offsets_m = self._fixed_offsets_m = network.path_offsets_m(network.positions_m)
-        self._epoch_left = self._epoch_us = 0
-        self._alternatives = self.watch.alternatives
         self._misses = [math.nan] * m
         self._beam_moves = False
         self._first_delays = (0,) * m
 
-    def solve(self, dwells: list[Dwell]) -> Solved:
-        """The estimates, in the dwells' order. A dwell that yields none gets its `failure`."""
-        solved: Solved = []
-        start = 0
-        for k, dwell in enumerate(dwells):
-            if self._epoch_left == 0 or abs(dwell.time_us - self._epoch_us) >= _EPOCH_US:
-                solved += self._solve_batch(dwells[start:k])
-                start, self._epoch_left, self._epoch_us = k, _EPOCH_DWELLS, dwell.time_us
-                self.watch.review(dwell.time_us)
-                self._offsets_m = self._corrected(self._fixed_offsets_m)
-                self._alternatives = self.watch.alternatives
-            self._epoch_left -= 1
-        return solved + self._solve_batch(dwells[start:])
+    def _begin_epoch(self) -> None:
+        super()._begin_epoch()
+        self._offsets_m = self._corrected(self._fixed_offsets_m)
 
     def _corrected(self, offsets_m: list[float]) -> list[float]:
         if corrections := self.watch.corrections_m:
@@ -73,21 +56,20 @@ class Pipeline:
         jobs: list[Job] = []
         for dwell in dwells:
             self._prepare(dwell, jobs)
-        solved = self._run(jobs) if jobs else []
+        solutions = iter(self._engine.solve_queued() if jobs else ())
+        found = [
+            (dwell, used, self._next_solution(dwell, solutions, odds)) for dwell, used, odds in jobs
+        ]
+        return [(dwell, self._estimate(dwell, used, one)) for dwell, used, one in found if one]
 
-        counters = self._counters
-        for dwell in dwells:
-            if dwell.estimates:
-                dwell.failure = None
-                counters["dwells_solved"] += 1
-            elif dwell.failure == "no_detection":
-                counters["dwells_empty"] += 1
-            else:
-                count_loss(counters, "dwells_dropped", dwell.failure or "degenerate")
-        counters["estimates_published"] += len(solved)
-        made = [(dwell, self._make_estimate(dwell, used, found)) for dwell, used, found in solved]
-        self.watch.offer(made)
-        return made
+    def _estimate(self, dwell: Dwell, used: Sequence[int], solution: Solution) -> Estimate:
+        ids, echoes = self._network.ids, solution.echoes
+        measurements = [
+            Measurement(ids[i], used[i], delta, residual, outlier, path, sigma)
+            for i, delta, residual, outlier, path, sigma in echoes
+        ]
+        detection = used[0] if echoes[0][0] == 0 else NO_DETECTION
+        return self._estimates.make(dwell, dwell.time_us, detection, measurements, solution)
 
     def _prepare(self, dwell: Dwell, jobs: list[Job]) -> None:
         """Queue each detection of the dwell that is worth solving."""
@@ -174,21 +156,3 @@ class Pipeline:
                 odds += [chance] if chance else self._add_other_biases(slot, limits, paths, sigmas)
             used = dict(search.sources[echo] for echo in (detection, *own.echoes))
             jobs.append((dwell, [used.get(i, 0) for i in range(m)], odds))
-
-    def _run(self, jobs: list[Job]) -> list[tuple[Dwell, Sequence[int], Solution]]:
-        solved, solutions = [], iter(self._engine.solve_queued())
-        for dwell, used, odds in jobs:
-            solution = next(solutions)
-            others = [(each, next(solutions)) for each in odds] if odds else ()
-            if isinstance(solution, str):
-                self._drop(dwell, solution)
-                continue
-            if others:
-                solution = blended(solution, [(k, s) for k, s in others if not isinstance(s, str)])
-            dwell.estimates += 1
-            solved.append((dwell, used, solution))
-        return solved
-
-    def _drop(self, dwell: Dwell, reason: str, detections: int = 1) -> None:
-        dwell.failure, dwell.dropped = dwell.failure or reason, dwell.dropped + detections
-        count_loss(self._counters, "detections_dropped", reason, detections)

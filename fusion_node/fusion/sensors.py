@@ -23,6 +23,8 @@ class SensorLog:
     held: int = 0  # the size of its reports in open dwells
     joined: int = 0  # reports that met the transmitter's
     unmatched: int = 0  # reports that did not
+    late: int = 0  # named arrivals that came after their emission had closed
+    clock_gap_s: float = 0.0  # from the others, when one of its named arrivals last stood alone
     joined_number: int = 0  # which of the transmitter's dwells it was last in
     joined_at: float = -math.inf
     # From `seq`:

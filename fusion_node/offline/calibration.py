@@ -7,12 +7,12 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 from msgspec.structs import replace
-from numpy.typing import NDArray
 
 from fusion_node.config.air import leg_lengths_m
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Config, Sensor
-from fusion_node.offline.tables.sheet import Look
+from fusion_node.offline.tables.emissions import Case
+from fusion_node.solver.numerics.arrays import Floats, Integers
 
 AnySensor = TypeVar("AnySensor", bound=Sensor)
 
@@ -21,6 +21,7 @@ MIN_DELAYS = 10
 _BIWEIGHT_WIDTH = 4.685
 _MAD_TO_SIGMA = 1 / NormalDist().inv_cdf(0.75)
 _LEAST_SIGMA_M = 1e-6
+_ROUNDS = 200
 
 
 class SensorFit(NamedTuple):
@@ -31,18 +32,26 @@ class SensorFit(NamedTuple):
     outliers: int
 
 
-def fit_sensors(network: Network, looks: Sequence[Look]) -> list[SensorFit | None]:
+def fit_sensors(network: Network, cases: Sequence[Case]) -> list[SensorFit | None]:
     """A fit for each sensor, from its delays that have truth; None for one with too few."""
     echoes = [
-        (i, look.reports[i].delays_s[k], *truth)
-        for look in looks
-        for (i, k), truth in look.truths_m.items()
+        (
+            number,
+            i,
+            (report := dwell.reports[i]).delays_s[k] + 1e-6 * (report.time_us - dwell.time_us),
+            *truth,
+        )
+        for number, (dwell, _, truths_m, _) in enumerate(cases)
+        for (i, k), truth in truths_m.items()
     ]
     table, sites = np.array(echoes), np.array(network.positions_m)
-    sensors, truths = table[:, 0].astype(int), table[:, 2:]
-    paths = sum(leg_lengths_m(network.world, site, truths) for site in (sites[0], sites[sensors]))
+    (dwells, sensors), truths = table[:, :2].T.astype(int), table[:, 3:]
+    paths = leg_lengths_m(network.world, sites[sensors], truths)
+    paths += leg_lengths_m(network.world, sites[0], truths) if network.is_radar else 0.0
     paths -= np.array(network.path_offsets_m(network.positions_m))[sensors]
-    errors = table[:, 1] - paths / network.speed_mps
+    errors = table[:, 2] - paths / network.speed_mps
+    if not network.is_radar:
+        errors, sensors = _without_emission_times(errors, dwells, sensors)
     fits: list[SensorFit | None] = []
     for i, sensor in enumerate(network.config.sensors):
         offsets = errors[sensors == i] + sensor.delay_offset_s
@@ -51,7 +60,36 @@ def fit_sensors(network: Network, looks: Sequence[Look]) -> list[SensorFit | Non
     return fits
 
 
-def _biweight(values: NDArray[np.float64], least_sigma: float) -> SensorFit:
+def _without_emission_times(
+    errors: Floats, emissions: Integers, sensors: Integers
+) -> tuple[Floats, Integers]:
+    """Fit each emission's time and each receiver's offset in turn, robustly, and take off the times.
+
+    Only the offsets' differences can be known, so their median is kept at zero.
+    """
+    is_checked = np.bincount(emissions)[emissions] > 2
+    errors, sensors = errors[is_checked], sensors[is_checked]
+    if not len(errors):
+        return errors, sensors
+    emissions = np.unique(emissions[is_checked], return_inverse=True)[1]
+    counts, own = np.bincount(emissions), np.unique(sensors, return_inverse=True)[1]
+    offsets, weights = np.zeros(own.max() + 1), np.ones(len(errors))
+    for _ in range(_ROUNDS):
+        times = np.bincount(emissions, weights * (errors - offsets[own])) / np.bincount(
+            emissions, weights
+        )
+        offsets = np.bincount(own, weights * (errors - times[emissions])) / np.bincount(
+            own, weights
+        )
+        offsets -= np.median(offsets[own])
+        left = errors - times[emissions] - offsets[own]
+        scale = 1.345 * _MAD_TO_SIGMA * np.median(np.abs(left)) + 1e-15
+        weights = np.minimum(scale / (np.abs(left) + 1e-300), 1.0)  # Huber's
+    # An emission's fitted time has taken up one of its degrees of freedom.
+    return offsets[own] + left * np.sqrt(counts / (counts - 1))[emissions], sensors
+
+
+def _biweight(values: Floats, least_sigma: float) -> SensorFit:
     centre = float(np.median(values))
     sigma = max(_MAD_TO_SIGMA * float(np.median(np.abs(values - centre))), least_sigma)
     for _ in range(50):
@@ -73,5 +111,6 @@ def calibrated(config: Config, fits: Sequence[SensorFit | None]) -> Config:
             sensor, delay_offset_s=round(fit.offset_s, digits), sigma_s=round(fit.sigma_s, digits)
         )
 
-    receivers = tuple(map(with_fit, config.receivers, fits[1:]))
-    return replace(config, transmitter=with_fit(config.transmitter, fits[0]), receivers=receivers)
+    receivers = tuple(map(with_fit, config.receivers, fits[-len(config.receivers) :]))
+    transmitter = with_fit(config.transmitter, fits[0]) if config.transmitter else None
+    return replace(config, transmitter=transmitter, receivers=receivers)

@@ -31,7 +31,11 @@ def draw_error_map(network: Network, farthest_m: float, path: Path) -> None:
     figure = Figure(figsize=(8, 6.8), layout="constrained")
     axes = figure.subplots()
     mesh = axes.pcolormesh(
-        sites[0, 0] + east, sites[0, 1] + north, errors, norm=LogNorm(), cmap="viridis_r"
+        network.centre_m[0] / scale + east,
+        network.centre_m[1] / scale + north,
+        errors,
+        norm=LogNorm(),
+        cmap="viridis_r",
     )
     bar = figure.colorbar(mesh, label="RMS error of the fix (m)", ticks=LogLocator(subs=(1, 2, 5)))
     bar.ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))

@@ -46,7 +46,11 @@ def geometry_warnings(network: Network) -> Iterator[str]:
             "Mirror ambiguity: the sites are coplanar, and a target and its image in their plane can "
             "both be in view. " + floor_advice(network)
         )
-    if network.frame and (distance := math.hypot(*network.positions_m[0])) > 10_000:
+    if (
+        network.is_radar
+        and network.frame
+        and (distance := math.hypot(*network.positions_m[0])) > 10_000
+    ):
         yield (
             f"The transmitter is {distance / 1e3:.0f} km from node.origin, and beam angles are read "
             f"in the origin's frame, about {distance / 111_000:.2f}° off its own. Move the origin to it."

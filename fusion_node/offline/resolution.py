@@ -11,6 +11,7 @@ from fusion_node.config.network import Network
 from fusion_node.config.view import draw_targets, within_limits
 from fusion_node.offline.geometry import flat_axes
 from fusion_node.solver.locate import Fix, locate_in
+from fusion_node.solver.locate_emitter import locate_emitter_in
 from fusion_node.solver.model.beam import Beam, beam_axes, range_limits
 from fusion_node.solver.numerics.arrays import Floats
 
@@ -32,10 +33,13 @@ class Resolution(NamedTuple):
 
 
 def typical_ranges_m(network: Network) -> list[float]:
-    """Ranges from the first sensor, within the limits and in proportion to the network."""
+    """Ranges from the network's centre, within the limits and in proportion to the network."""
     low, high = range_limits(network.beam)
     high = min(high, network.world.reach_m)
-    if high < math.inf:
+    if not network.is_radar:
+        size = float(f"{network.reach_m:.1e}")
+        ranges = [k * size for k in (0.1, 0.3, 0.6, 1, 2)]
+    elif high < math.inf:
         ranges = [low + share * (high - low) for share in (0.1, 0.3, 0.5, 0.7, 0.9)]
     else:
         size = float(f"{network.reach_m:.0e}") or 1000.0
@@ -57,16 +61,24 @@ def targets_at(
         world = world._replace(
             height_min_m=float(heights_and_ups(world, network.positions_m[0])[0])
         )
-    return draw_targets(world, beam, network.positions_m, (range_m, range_m), count, rng)
+    return draw_targets(
+        world, beam, network.positions_m, (range_m, range_m), count, rng, network.centre_m
+    )
 
 
 def solve_simulated(
     network: Network, beam: Beam | None, targets_m: Floats, rng: np.random.Generator
 ) -> Fix:
     legs = leg_lengths_m(network.world, network.positions_m, targets_m[:, None])
-    paths = rng.normal(legs + legs[:, :1], network.sigmas_m)
+    paths = rng.normal(legs + network.is_radar * legs[:, :1], network.sigmas_m)
     solver, sigmas = network.config.solver, np.broadcast_to(network.sigmas_m, paths.shape)
     sensors = np.array(network.positions_m)
+    if not network.is_radar:
+        paths[legs > network.world.reach_m] = np.nan  # too far to hear it
+        no_heights = np.tile((np.nan, 1.0), (len(paths), 1))
+        return locate_emitter_in(
+            network.world, sensors, paths, sigmas, no_heights, network.speed_mps
+        )
     return locate_in(network.world, sensors, paths, sigmas, beam, solver.estimator, solver.refine)
 
 
@@ -76,7 +88,7 @@ def trials_for(network: Network, cases: int = 1) -> int:
 
 def resolution_at(network: Network, range_m: float) -> Resolution:
     """All but the range is NaN if nothing can be there."""
-    rng, origin = np.random.default_rng(0), np.array(network.positions_m[0])
+    rng, origin = np.random.default_rng(0), np.array(network.centre_m)
     targets = targets_at(network, network.beam, range_m, trials_for(network), rng)
     if not len(targets):
         return Resolution(range_m, *[math.nan] * 7)
@@ -98,7 +110,7 @@ def resolution_at(network: Network, range_m: float) -> Resolution:
 
 def errors_by_azimuth(network: Network, azimuths_deg: Floats, ranges_m: list[float]) -> Floats:
     """(azimuths, ranges) RMS errors of the fix, with any beam turned to each azimuth."""
-    rng, origin = np.random.default_rng(0), np.array(network.positions_m[0])
+    rng, origin = np.random.default_rng(0), np.array(network.centre_m)
     errors, count = np.full((len(azimuths_deg), len(ranges_m)), np.nan), trials_for(network, 5)
     for k, range_m in enumerate(ranges_m):
         around = (

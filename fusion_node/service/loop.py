@@ -20,7 +20,7 @@ from fusion_node.wire.messages import topic
 from fusion_node.wire.recording import Recorder
 
 if TYPE_CHECKING:
-    from fusion_node.fusion.pipeline import Pipeline
+    from fusion_node.fusion.stage import Stage
     from fusion_node.service.health.audit import Audit
 
 # Taking reports comes before solving them, until there are more than one turn can take.
@@ -68,7 +68,7 @@ class Loop:
         self._wait(seconds)
         self._publish_status_if_due(time.monotonic())
 
-    def run(self, pipeline: "Pipeline", audit: "Audit | None") -> None:
+    def run(self, pipeline: "Stage", audit: "Audit | None") -> None:
         """Serve until a stop signal."""
         self._reports.subscribe(b"")  # every topic, so that a wrong one is counted and explained
         join, backlog, clock = self._join, self._join.backlog.dwells, time.monotonic
@@ -92,7 +92,7 @@ class Loop:
                 self._publish_status_if_due(clock())
         self._finish(pipeline)
 
-    def _keep_up(self, pipeline: "Pipeline", started: float) -> None:
+    def _keep_up(self, pipeline: "Stage", started: float) -> None:
         """More has come than one turn takes. Solve for as long again, or reading would take all the
         time; and once that has lasted too long, throw away what waits."""
         now = time.monotonic()
@@ -122,7 +122,7 @@ class Loop:
                     recorder.write(arrival_us, (first.bytes, last.bytes))
         self._intake.note_discarded(count, of_first)
 
-    def _finish(self, pipeline: "Pipeline") -> None:
+    def _finish(self, pipeline: "Stage") -> None:
         """Take what is on its way, solve what is open, and publish the final counts."""
         self._health.state, started = "stopping", time.monotonic()
         supervisor.notify("STOPPING=1")
@@ -180,7 +180,7 @@ class Loop:
         self._intake.refuse(Refusal("bad_frames", f"{count} frames, not a topic and a payload"))
         return (first.bytes,) if second is None else (first.bytes, second.bytes, b"")
 
-    def _solve_batch(self, pipeline: "Pipeline", now: float) -> None:
+    def _solve_batch(self, pipeline: "Stage", now: float) -> None:
         dwells = self._join.backlog.take(now, _BATCH_SIZE)
         solved = pipeline.solve(dwells)
         payloads = [self._encode(estimate) for _, estimate in solved]

@@ -13,6 +13,7 @@ import zmq
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, new_counters
 from fusion_node.fusion.intake import Intake
+from fusion_node.fusion.kinds import pipeline_for
 from fusion_node.logs import get_logger, log_sink
 from fusion_node.service import sockets, supervisor
 from fusion_node.service.health.status import Health
@@ -22,7 +23,7 @@ from fusion_node.service.web.server import Routes, WebServer
 from fusion_node.wire.recording import Recorder
 
 if TYPE_CHECKING:
-    from fusion_node.fusion.pipeline import Pipeline
+    from fusion_node.fusion.stage import Stage
     from fusion_node.service.health.audit import Audit
 
 
@@ -117,17 +118,17 @@ def _warn_of_exposure(addresses: dict[str, str], node_keys: NodeKeys | None, log
 
 def _load_in_background(
     network: Network, counters: Counters, run: int, log: Any
-) -> "Future[tuple[Pipeline, Audit | None]]":
-    loading: Future[tuple[Pipeline, Audit | None]] = Future()
+) -> "Future[tuple[Stage, Audit | None]]":
+    loading: Future[tuple[Stage, Audit | None]] = Future()
 
     def load() -> None:
         try:
-            from fusion_node.fusion.pipeline import Pipeline
             from fusion_node.service.health.audit import Audit
             from fusion_node.warmup import warm_up
 
             warm_up(log.info, network)
-            loading.set_result((Pipeline(network, counters, run), Audit(network)))
+            audit = Audit(network) if network.is_radar else None
+            loading.set_result((pipeline_for(network, counters, run), audit))
         except BaseException as error:
             loading.set_exception(error)
 

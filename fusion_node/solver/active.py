@@ -49,8 +49,10 @@ from fusion_node.solver.rows import (
     OFFSET,
     OUTCOME,
     PATHS,
+    PER_SENSOR,
     RANGE_MAX,
     RANGE_MIN,
+    SENSOR_COLUMNS,
     SLOT,
 )
 from fusion_node.solver.solve import Policy, Solution, solve
@@ -144,7 +146,9 @@ def _write(result: Floats, scene: Record, paths: Records, solution: Solution) ->
         paths[0].is_outlier = True
     outgoing = own if paths[0].weight > 0.0 and not scene.free_offset else norm(point) + offset
     for i in range(len(paths)):
-        write_sensor(result, i, paths[i], point, outgoing if i else own)
+        write_sensor(
+            result[PER_SENSOR + SENSOR_COLUMNS * i :], paths[i], point, outgoing if i else own
+        )
     result[OFFSET] = offset
     write_posterior(result, scene, solution.moments)
     return write_fix(result, scene, point)

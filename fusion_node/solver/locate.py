@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -39,7 +40,7 @@ class Fix:
     """(m,) Which delays disagreed with the rest."""
     flags: tuple[str, ...] | list[tuple[str, ...]]
     """Any of partial, beam_edge, range_clamped, height_clamped, ambiguous, poor_fit, long_leg,
-    not_converged."""
+    not_converged, height_outlier."""
     iterations: int | NDArray[np.int64] | None
     """Of the EDM stage; None for an estimator that has none."""
     eigenratio: float | Floats | None
@@ -82,14 +83,8 @@ def locate(
             such a row gives NaN.
     """
     estimator_named(estimator)
-    sensors, delays, sigmas = _checked_arrays(sensors_m, delays_s, sigma_s)
-    if not 0 < propagation_speed_mps < np.inf:
-        raise ValueError(f"propagation_speed_mps must be above 0, not {propagation_speed_mps}")
-    if threads is not None and threads < 1:
-        raise ValueError(f"threads must be 1 or more, not {threads}")
-    with np.errstate(over="ignore"):
-        paths_m, sigmas_m = delays * propagation_speed_mps, sigmas * propagation_speed_mps
-    world = _world_of(height_min_m, height_max_m)
+    sensors, paths_m, sigmas_m = checked_arrays(sensors_m, delays_s, sigma_s, propagation_speed_mps)
+    world = checked_world(height_min_m, height_max_m)
     return locate_in(
         world, sensors, paths_m, sigmas_m, beam, estimator, refine, reject_outliers, threads
     )
@@ -113,36 +108,49 @@ def locate_in(
     geometries.fill(0, sensors_m, beam if method.uses_beam else None)
     results = np.empty((len(paths_m), rows.PER_SENSOR + rows.SENSOR_COLUMNS * m))
 
-    def solve_chunk(start: int) -> None:
-        chunk = slice(start, start + _CHUNK_ROWS)
+    def solve_chunk(chunk: slice) -> None:
         engine = Engine(geometries, method, refine=refine, reject_outliers=reject_outliers)
         engine.solve_arrays(0, range_limits(beam), paths_m[chunk], sigmas_m[chunk], results[chunk])
 
-    starts = range(0, len(paths_m), _CHUNK_ROWS)
-    workers = min(len(starts), threads or os.cpu_count() or 1)
+    in_chunks(solve_chunk, len(paths_m), threads)
+    return as_fix(results, single, has_edm_stage=method.method != ARCE)
+
+
+def in_chunks(solve: Callable[[slice], None], count: int, threads: int | None) -> None:
+    if threads is not None and threads < 1:
+        raise ValueError(f"threads must be 1 or more, not {threads}")
+    chunks = [slice(start, start + _CHUNK_ROWS) for start in range(0, count, _CHUNK_ROWS)]
+    workers = min(len(chunks), threads or os.cpu_count() or 1)
     if workers > 1:
         with ThreadPoolExecutor(workers) as pool:
-            list(pool.map(solve_chunk, starts))
+            list(pool.map(solve, chunks))
     else:
-        for start in starts:
-            solve_chunk(start)
-
-    if single and (outcome := int(results[0, rows.OUTCOME])) != SOLVED:
-        raise ValueError(f"cannot locate: {FAILURES[outcome][1]}")
-    return _as_fix(results[0] if single else results, m, has_edm_stage=method.method != ARCE)
+        for chunk in chunks:
+            solve(chunk)
 
 
-def _world_of(height_min_m: float | None, height_max_m: float | None) -> World:
+def checked_world(
+    height_min_m: float | None, height_max_m: float | None, range_max_m: float | None = None
+) -> World:
     low = -math.inf if height_min_m is None else float(height_min_m)
     high = math.inf if height_max_m is None else float(height_max_m)
     if not low < high:
         raise ValueError(f"height_min_m must be below height_max_m, not {low} and {high}")
-    return World(low, high)
+    if range_max_m is not None and not range_max_m > 0:
+        raise ValueError(f"range_max_m must be above 0, not {range_max_m}")
+    return World(low, high, float(range_max_m or math.inf))
 
 
-def _checked_arrays(
-    sensors_m: ArrayLike, delays_s: ArrayLike, sigma_s: ArrayLike
+def checked_arrays(
+    sensors_m: ArrayLike,
+    delays_s: ArrayLike,
+    sigma_s: ArrayLike,
+    speed_mps: float,
+    name: str = "delays_s",
 ) -> tuple[Floats, Floats, Floats]:
+    """The sensors, the paths and their sigmas. `name` is what the caller calls the delays."""
+    if not 0 < speed_mps < np.inf:
+        raise ValueError(f"propagation_speed_mps must be above 0, not {speed_mps}")
     sensors = np.asarray(sensors_m, dtype=np.float64)
     delays, sigmas = np.asarray(delays_s, dtype=np.float64), np.asarray(sigma_s, dtype=np.float64)
     if sensors.ndim != 2 or sensors.shape[1] != 3 or len(sensors) < 3:
@@ -151,20 +159,26 @@ def _checked_arrays(
         raise ValueError("sensors_m must be finite, and in metres")
     m = len(sensors)
     if delays.ndim not in (1, 2) or delays.shape[-1] != m:
-        raise ValueError(f"delays_s must have shape ({m},) or (N, {m}), not {delays.shape}")
+        raise ValueError(f"{name} must have shape ({m},) or (N, {m}), not {delays.shape}")
     try:
         spread = np.broadcast_to(sigmas, delays.shape)
     except ValueError:
         raise ValueError(
-            f"sigma_s of shape {sigmas.shape} does not broadcast to delays_s, {delays.shape}"
+            f"sigma_s of shape {sigmas.shape} does not broadcast to {name}, {delays.shape}"
         ) from None
     # A sigma of a row's own spoils only that row; one that all rows share is a bad argument.
     if sigmas.ndim < 2 and (sigmas <= 0).any() and ((spread <= 0) & ~np.isnan(delays)).any():
         raise ValueError("sigma_s must be above 0")
-    return sensors, delays, spread
+    with np.errstate(over="ignore"):
+        return sensors, delays * speed_mps, spread * speed_mps
 
 
-def _as_fix(results: Floats, m: int, *, has_edm_stage: bool) -> Fix:
+def as_fix(results: Floats, single: bool, *, has_edm_stage: bool) -> Fix:
+    if single and (outcome := int(results[0, rows.OUTCOME])) != SOLVED:
+        raise ValueError(f"cannot locate: {FAILURES[outcome][1]}")
+    m = (results.shape[1] - rows.PER_SENSOR) // rows.SENSOR_COLUMNS
+    results = results[0] if single else results
+
     def columns(start: int, *shape: int) -> Floats:
         width = shape[0] * (shape[1] if len(shape) > 1 else 1)
         return results[..., start : start + width].reshape(*results.shape[:-1], *shape)
@@ -172,7 +186,6 @@ def _as_fix(results: Floats, m: int, *, has_edm_stage: bool) -> Fix:
     def whole(column: int) -> NDArray[np.int64]:
         return np.asarray(np.fmax(results[..., column], 0), dtype=np.int64)
 
-    single = results.ndim == 1
     masks, iterations = whole(rows.FLAGS).tolist(), whole(rows.ITERATIONS)
     eigenratio = results[..., rows.EIGENRATIO]
     sensors = columns(rows.PER_SENSOR, m, rows.SENSOR_COLUMNS)

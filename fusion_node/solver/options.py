@@ -30,11 +30,12 @@ def estimator_named(name: str) -> Estimator:
 
 FLAG_NAMES = (
     *("partial", "beam_edge", "range_clamped", "ambiguous", "poor_fit", "not_converged"),
-    *("height_clamped", "long_leg"),
+    *("height_clamped", "long_leg", "height_outlier"),
 )
-PARTIAL, BEAM_EDGE, RANGE_CLAMPED, AMBIGUOUS, POOR_FIT, NOT_CONVERGED, HEIGHT_CLAMPED, LONG_LEG = (
-    1 << bit for bit in range(len(FLAG_NAMES))
+PARTIAL, BEAM_EDGE, RANGE_CLAMPED, AMBIGUOUS, POOR_FIT, NOT_CONVERGED = (
+    1 << bit for bit in range(6)
 )
+HEIGHT_CLAMPED, LONG_LEG, HEIGHT_OUTLIER = (1 << bit for bit in range(6, len(FLAG_NAMES)))
 FLAGS_OF_MASK = tuple(
     tuple(name for bit, name in enumerate(FLAG_NAMES) if mask >> bit & 1)
     for mask in range(1 << len(FLAG_NAMES))

@@ -26,7 +26,6 @@ from fusion_node.solver.rows import (
     POSTERIOR_COVARIANCE,
     POSTERIOR_MEAN,
     RESIDUAL,
-    SENSOR_COLUMNS,
     SIGMA,
 )
 
@@ -99,13 +98,13 @@ def write_fix(result: Floats, scene: Record, point: Vector) -> bool:
 
 
 @kernel
-def write_sensor(result: Floats, i: int, path: Record, point: Vector, shared: float) -> None:
+def write_sensor(columns: Floats, path: Record, point: Vector, shared: float) -> None:
     """`shared` is the part of the path that comes before the leg to this sensor."""
-    column, corrected = PER_SENSOR + SENSOR_COLUMNS * i, in_vacuum(path, point)
-    result[column + DELTA] = corrected - shared
-    result[column + RESIDUAL] = corrected - shared - norm(moved(point, -1.0, place(path)))
-    result[column + OUTLIER] = path.is_outlier != 0
-    result[column + PATH], result[column + SIGMA] = corrected, path.sigma
+    corrected = in_vacuum(path, point)
+    columns[DELTA] = corrected - shared
+    columns[RESIDUAL] = corrected - shared - norm(moved(point, -1.0, place(path)))
+    columns[OUTLIER] = path.is_outlier != 0
+    columns[PATH], columns[SIGMA] = corrected, path.sigma
 
 
 @kernel

@@ -10,12 +10,15 @@ from fusion_node.solver.model.beam import Beam
 VERSION = 1
 MAX_MESSAGE_BYTES = 256 * 1024
 MAX_DELAYS = 1024
+MAX_NAME = 128
+UNEQUAL = "do not match"
 # Deep nesting under an unknown key raises RecursionError, and a broken string UnicodeDecodeError.
 DECODE_ERRORS = (msgspec.DecodeError, RecursionError, UnicodeDecodeError)
 
 Int64 = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
 Coordinate = Annotated[float, Meta(ge=-1e10, le=1e10)]
 Sigma = Annotated[float, Meta(gt=0, le=1e10)]
+Name = Annotated[str, Meta(max_length=MAX_NAME)]
 
 
 def topic(kind: str, name: str) -> bytes:
@@ -36,7 +39,28 @@ class Report(msgspec.Struct, omit_defaults=True, gc=False):
     beam: Beam | None = None
 
 
-class Measurement(msgspec.Struct, gc=False):
+class Arrivals(Report, omit_defaults=True, gc=False):
+    """What one receiver of a tdoa network heard. Its delays count from any `time_us` that it picks."""
+
+    signals: list[Name] | None = None
+    emitters: list[Name | None] | None = None
+    stated_heights_m: list[Coordinate | None] | None = None
+
+    def __post_init__(self) -> None:
+        if self.beam is not None:
+            raise ValueError('beam belongs to a network of kind = "active"')
+        count = len(self.delays_s)
+        if self.signals is not None and len(self.signals) != count:
+            raise ValueError(f"{len(self.signals)} signals {UNEQUAL} {count} delays")
+        if self.emitters is not None and len(self.emitters) != count:
+            raise ValueError(f"{len(self.emitters)} emitters {UNEQUAL} {count} delays")
+        if self.stated_heights_m is not None and len(self.stated_heights_m) != count:
+            raise ValueError(
+                f"{len(self.stated_heights_m)} stated_heights_m {UNEQUAL} {count} delays"
+            )
+
+
+class Measurement(msgspec.Struct, omit_defaults=True, gc=False):
     """One echo of an estimate: `index` points into that sensor's `delays_s`."""
 
     sensor: str
@@ -46,6 +70,7 @@ class Measurement(msgspec.Struct, gc=False):
     outlier: bool
     path_m: float | None = None  # None only from a node that predates it
     sigma_m: float | None = None
+    time_us: int | None = None  # of its report, in a tdoa network
 
 
 class Geodetic(msgspec.Struct, gc=False):
@@ -76,3 +101,5 @@ class Estimate(msgspec.Struct, omit_defaults=True, gc=False):
     eigenratio: float | None
     run: int = 0
     geodetic: Geodetic | None = None
+    signal: str | None = None
+    emitter: str | None = None

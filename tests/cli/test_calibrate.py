@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from fusion_node.config.network import load_network
+from fusion_node.fusion.dwell import Dwell
 from fusion_node.offline.calibration import fit_sensors
-from fusion_node.offline.tables.sheet import Look
+from fusion_node.offline.tables.emissions import Case
 from tests.support.commands import refusal, run
 from tests.support.networks import reports_of
 from tests.support.scenes import PAPER, TARGET_M, C, exact_delays
@@ -25,7 +26,7 @@ def test_offsets_are_recovered_within_their_standard_errors():
         delays += 2e-6 * (rng.random(delays.shape) < 0.05)
         truths = {(i, 0): TARGET_M for i in range(5)}
         reports = (dict(enumerate(reports_of(PAPER, 0, row))) for row in C * delays)
-        fits = fit_sensors(PAPER, [Look(0, 0, each, truths) for each in reports])
+        fits = fit_sensors(PAPER, [Case(Dwell(0, each), 0, truths) for each in reports])
         pairs = zip(fits, offsets, strict=True)
         scores += [(fit.offset_s - offset) / fit.offset_error_s for fit, offset in pairs]
         sigmas += [fit.sigma_s for fit in fits]

@@ -12,7 +12,7 @@ from structlog.testing import ReturnLogger
 
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.intake import Intake
-from fusion_node.fusion.pipeline import Pipeline
+from fusion_node.fusion.kinds import pipeline_for
 from fusion_node.service.health.audit import Audit
 from fusion_node.service.health.status import Health
 from sim.scenario import load_scenario
@@ -25,11 +25,13 @@ class OfflineNode:
     def __init__(self, network=PAPER):
         self.now, self.counters = time.monotonic(), new_counters()
         self.intake = Intake(network, self.counters)
-        self.join, self._pipeline = self.intake.join, Pipeline(network, self.counters)
+        self.join, self._pipeline = self.intake.join, pipeline_for(network, self.counters)
         self.health = Health(
             network, self.intake, self.counters, 0, structlog.wrap_logger(ReturnLogger())
         )
-        self.health.become_ready(self.now, self._pipeline.watch, Audit(network))
+        self.health.become_ready(
+            self.now, self._pipeline.watch, Audit(network) if network.is_radar else None
+        )
 
     def take(self, *reports):
         for report in msgspec.to_builtins(reports):
@@ -52,7 +54,7 @@ class OfflineNode:
 
     @property
     def waiting(self):
-        return len(self.join.open) + len(self.join.backlog.dwells)
+        return self.join.dwells_waiting
 
 
 def watch(name, seconds, spoil=lambda dwell, rng: None, snr_db=20, **changes):

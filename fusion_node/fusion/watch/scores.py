@@ -7,6 +7,9 @@ import numpy as np
 
 from fusion_node.solver.numerics.arrays import Floats
 
+# In the place of a sensor: a stated height, which takes no offset.
+HEIGHT = -1
+
 
 class Echo(NamedTuple):
     sensor: int
@@ -30,18 +33,21 @@ class Score(NamedTuple):
 
 def scores_of(samples: Sequence[Sample]) -> list[list[Score]]:
     """For each echo, its error once the other echoes of its sample have placed the target."""
-    table = np.zeros((len(samples), max(len(sample.echoes) for sample in samples), 6))
+    table = np.zeros((len(samples), max(len(sample.echoes) for sample in samples), 7))
     table[..., 4] = 1.0
     for rows, sample in zip(table, samples, strict=True):
         rows[: len(sample.echoes)] = [
-            (*e.site_m, e.path_m, e.sigma_m, e.is_used) for e in sample.echoes
+            (*e.site_m, e.path_m, e.sigma_m, e.is_used, e.sensor != HEIGHT) for e in sample.echoes
         ]
     paths, sigmas, used = table[..., 3], table[..., 4], table[..., 5] > 0
     targets = np.array([sample.target_m for sample in samples])[:, None]
     lengths, slopes = _legs(table[..., :3], targets)
     if samples[0].transmitter_m is None:
-        slopes = np.concatenate([slopes, np.ones_like(lengths)[..., None]], axis=2)
-        lengths += ((paths - lengths) * used).sum(1, keepdims=True) / used.sum(1, keepdims=True)
+        timed = table[..., 6]
+        slopes = np.concatenate([slopes, timed[..., None]], axis=2)
+        lengths += (
+            timed * ((paths - lengths) * timed).sum(1, keepdims=True) / timed.sum(1, keepdims=True)
+        )
     else:
         outgoing = _legs(np.array([sample.transmitter_m for sample in samples])[:, None], targets)
         lengths, slopes = lengths + outgoing[0], slopes + outgoing[1]

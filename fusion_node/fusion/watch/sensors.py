@@ -9,10 +9,12 @@ import statistics
 from collections import defaultdict, deque
 from typing import NamedTuple
 
+from fusion_node.config.air import heights_and_ups
 from fusion_node.config.network import Network
 from fusion_node.fusion.dwell import Dwell, Solved
+from fusion_node.fusion.emissions.emission import Emission
 from fusion_node.fusion.watch.history import WINDOW, History, Summary
-from fusion_node.fusion.watch.scores import Echo, Sample, scores_of
+from fusion_node.fusion.watch.scores import HEIGHT, Echo, Sample, scores_of
 from fusion_node.wire.messages import Estimate
 
 # Once the window is full, one estimate in this many is sampled, or one in this much time.
@@ -25,6 +27,7 @@ _BIAS_SIGNIFICANCE, _BIAS_SIZE = 6.0, 0.7
 _RARELY_KEPT, _NEVER_KEPT = 0.6, 0.05
 _NOISY_SPREAD, _NOISY_SPREAD_IN_CLUTTER = 1.45, 3.5
 _MOST_SUSPECTS = 6
+_FAR_M = 1e7
 # A bias of more deviations than this may be no constant at all. The solver leaves such echoes out.
 _GROSS_BIAS = 40.0
 
@@ -106,7 +109,7 @@ class SensorWatch:
         self._recent += samples
         for sample, scores in zip(samples, scores_of(samples), strict=True):
             for echo, score in zip(sample.echoes, scores, strict=True):
-                if math.isfinite(score.deviations):
+                if math.isfinite(score.deviations) and echo.sensor != HEIGHT:
                     self.histories[echo.sensor].scores.append(score)
         return touched
 
@@ -120,6 +123,8 @@ class SensorWatch:
                 (echo.path_m or 0.0) + self.corrections_m.get(i, 0.0) - self.settled_m.get(i, 0.0)
             )
             echoes[i] = Echo(i, sites[i], path_m, echo.sigma_m or 0.0, True)
+        if isinstance(dwell, Emission):
+            return Sample(target_m, None, [*echoes.values(), *self._height_of(dwell, estimate)])
         # A badly biased sensor's echoes are never associated, so take its nearest.
         for i in rare:
             if i not in echoes and (report := dwell.reports.get(i)) and report.delays_s:
@@ -133,6 +138,15 @@ class SensorWatch:
                 )
                 echoes[i] = Echo(i, sites[i], paths_m[k], sigma_m, False)
         return Sample(target_m, sites[0], list(echoes.values()))
+
+    def _height_of(self, emission: Emission, estimate: Estimate) -> list[Echo]:
+        """A stated height, as the distance from a site far below."""
+        stated_m, target_m = emission.stated()[1], estimate.posterior_mean_m
+        if stated_m is None or "height_outlier" in estimate.flags:
+            return []
+        height_m, up = heights_and_ups(self._network.world, target_m)
+        site_m, path_m = (target_m - _FAR_M * up).tolist(), _FAR_M + stated_m - float(height_m)
+        return [Echo(HEIGHT, site_m, path_m, self._network.stated_height_sigma_m, True)]
 
     def _is_steady(self, i: int) -> bool:
         return i in self._summaries and self._summaries[i].spread < _NOISY_SPREAD_IN_CLUTTER
@@ -203,13 +217,14 @@ class SensorWatch:
             )
             for sample in self._recent
         ]
+        errors = 5.0 if self.corrects_suspects else 3.0  # so that a correction does not come and go
         left: defaultdict[int, list[float]] = defaultdict(list)
         for sample, scores in zip(samples, scores_of(samples), strict=True):
             for echo, score in zip(sample.echoes, scores, strict=True):
-                if math.isfinite(score.deviations):
+                if math.isfinite(score.deviations) and echo.sensor != HEIGHT:
                     left[echo.sensor].append(score.deviations)
         return len(samples) == self._recent.maxlen and all(
-            abs(statistics.median(own)) < max(0.15 * size, 3 / math.sqrt(len(own)))
+            abs(statistics.median(own)) < max(0.15 * size, errors / math.sqrt(len(own)))
             for own in left.values()
         )
 

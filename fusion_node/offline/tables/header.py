@@ -84,7 +84,10 @@ def _interpret(line: int, delimiter: str, names: list[str], network: Network) ->
     # A wide table may have a column of remarks that is called so.
     is_long = "sensor" in keys and sum(key in spellings for key in keys) < 3
     known_values = _long_columns(network.speed_mps) if is_long else {}
-    known_texts = ("sensor",) if is_long else ()
+    known_texts = ["sensor"] if is_long else []
+    if not network.is_radar:
+        known_values["stated_height_m"] = "height", 1.0
+        known_texts += ["emitter", "signal"]
     plain: dict[str, int] = {}
     delays: dict[int, tuple[int, float]] = {}
     values: dict[str, tuple[int, float]] = {}
@@ -111,9 +114,9 @@ def _interpret(line: int, delimiter: str, names: list[str], network: Network) ->
             ignored.append(name)
     _check_misspelt(plain, ignored)
     if is_long:
-        _check_long(values, ignored)
+        _check_long(values, ignored, network)
     else:
-        _check_wide(delays, ignored, ids)
+        _check_wide(delays, ignored, network)
     time_kind = next(name for name in ("time_us", "time_s", "time") if name in plain)
     truth = [plain[name] for name in TRUTH_COLUMNS if name in plain]
     geodetic = [plain[name] for name in GEODETIC_TRUTH_COLUMNS if name in plain]
@@ -163,29 +166,29 @@ def _check_misspelt(plain: dict[str, int], ignored: list[str]) -> None:
             raise InputError(f"truth needs all of {', '.join(columns)}; add the others")
 
 
-def _check_long(values: dict[str, tuple[int, float]], ignored: list[str]) -> None:
+def _check_long(values: dict[str, tuple[int, float]], ignored: list[str], network: Network) -> None:
     for name in ignored:
         meaning = normal(name).partition("_")[0].replace("path", "delay").removesuffix("s")
         if meaning in ("delay", "sigma") and meaning not in values:
             raise InputError(
                 f"column {printable(name)} is not known; use {meaning}_s, _ms, _us or _ns"
             )
-    if "delay" not in values:
+    if "delay" not in values and network.is_radar:
         raise InputError("a table with a sensor column needs delay_s, _ms, _us or _ns, or path_m")
 
 
-def _check_wide(
-    delays: dict[int, tuple[int, float]], ignored: list[str], ids: Sequence[str]
-) -> None:
+def _check_wide(delays: dict[int, tuple[int, float]], ignored: list[str], network: Network) -> None:
+    ids = network.ids
     for name in ignored:
         for i, id_ in enumerate(ids):
             if i not in delays and normal(name).startswith(normal(id_) + "_"):
                 raise InputError(
                     f"column {printable(name)} has an unknown unit; use {id_}_s, _ms, _us or _ns"
                 )
-    if 0 not in delays or len(delays) < 3:
+    if (network.is_radar and 0 not in delays) or len(delays) < 3:
+        needed = "the transmitter and two receivers" if network.is_radar else "three receivers"
         missing = ", ".join(id_ for i, id_ in enumerate(ids) if i not in delays)
         raise InputError(
-            f"no column for {printable(missing)}; the transmitter and two receivers or more need one, "
-            f"named by the id in the config and a unit, such as {ids[0]}_us"
+            f"no column for {printable(missing)}; {needed} or more need one, "
+            f"named by its id and a unit, such as {ids[0]}_us; or use the long form"
         )

@@ -11,7 +11,7 @@ from itertools import islice, pairwise
 from fusion_node.errors import InputError
 from fusion_node.offline.tables.numbers import tidy
 from fusion_node.offline.tables.sheet import Line, Look, Sheet
-from fusion_node.wire.messages import MAX_DELAYS, VERSION, Report
+from fusion_node.wire.messages import MAX_DELAYS, VERSION, Arrivals, Report
 
 _UNIT_SAMPLE_ROWS = 1000
 Timed = tuple[int | None, Line]
@@ -22,7 +22,14 @@ class LongReader:
         self._sheet, self._network = sheet, sheet.network
         self._index = {name.casefold(): i for i, name in enumerate(self._network.ids)}
         self._index |= {name: i for i, name in enumerate(self._network.ids)}
-        sheet.check_units(self._first_delays())
+        self.longest_delay_s = 0.0
+        if self._network.is_radar:
+            sheet.check_units(islice(self._delays(), _UNIT_SAMPLE_ROWS))
+        elif "delay" in sheet.header.values:
+            delays = (abs(delay) for _, delay, _, _ in self._delays())
+            self.longest_delay_s = max(
+                (d for d in delays if d <= self._network.max_delay_s), default=0.0
+            )
         times = (time_us for time_us, _ in self._timed() if time_us is not None)
         self._is_ordered = all(a <= b for a, b in pairwise(times))
 
@@ -67,10 +74,10 @@ class LongReader:
             ):
                 yield time_us, Line(number, json.loads(cells))
 
-    def _first_delays(self) -> Iterator[tuple[int, float, int, int]]:
+    def _delays(self) -> Iterator[tuple[int, float, int, int]]:
         sheet = self._sheet
         column, unit_s = sheet.header.values["delay"]
-        for line in islice(sheet.lines(), _UNIT_SAMPLE_ROWS):
+        for line in sheet.lines():
             with contextlib.suppress(InputError):
                 yield (
                     self._sensor_of(line),
@@ -91,9 +98,8 @@ class LongReader:
 
     def _look(self, group: list[tuple[int, Line]]) -> Look:
         time_us, errors = group[0][0], []
-        reports = {
-            i: Report(VERSION, name, time_us, []) for i, name in enumerate(self._network.ids)
-        }
+        ids = self._network.ids if self._network.is_radar else ()  # a radar reports silence too
+        reports = {i: Report(VERSION, name, time_us, []) for i, name in enumerate(ids)}
         look = Look(group[0][1].number, time_us, reports, {})
         for own_us, line in group:
             try:
@@ -109,7 +115,10 @@ class LongReader:
         """Add a row's echo to its sensor's report, and return that sensor."""
         sheet, values = self._sheet, self._sheet.header.values
         sheet.check_width(line)
-        i, delay = self._sensor_of(line), sheet.delay_s(line, *values["delay"])
+        i = self._sensor_of(line)
+        delay = sheet.delay_s(line, *values["delay"]) if "delay" in values else 0.0
+        if i not in look.reports:
+            look.reports[i] = Arrivals(VERSION, self._network.ids[i], look.time_us or 0, [])
         sigma = sheet.delay_s(line, *values["sigma"]) if "sigma" in values else math.nan
         report, truth_m, beam = look.reports[i], sheet.truth_m(line), sheet.beam(line)
         if sigma <= 0:
@@ -122,11 +131,15 @@ class LongReader:
             raise InputError(
                 f"line {line.number}: an earlier row of this time points the beam elsewhere"
             )
-        look.reports[0].beam = beam or look.reports[0].beam
+        if beam:
+            look.reports[0].beam = beam
         if not math.isnan(delay):
+            if isinstance(report, Arrivals):
+                sheet.add_arrival(report, line, delay + sheet.time_rest_s(line))
+            else:
+                report.delays_s.append(delay)
             if truth_m:
-                look.truths_m[i, len(report.delays_s)] = truth_m
-            report.delays_s.append(delay)
+                look.truths_m[i, len(report.delays_s) - 1] = truth_m
             if "sigma" in values:
                 report.sigma_s = [
                     *(report.sigma_s or ()),

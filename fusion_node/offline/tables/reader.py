@@ -1,10 +1,12 @@
 """Stream a table of either layout. `solve`, `play` and `calibrate` all read through this."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError, printable
+from fusion_node.fusion.dwell import Dwell
+from fusion_node.offline.tables.emissions import Case, joined_emissions, row_emissions
 from fusion_node.offline.tables.long import LongReader
 from fusion_node.offline.tables.sheet import Look, Sheet
 from fusion_node.offline.tables.wide import check_wide_units, wide_looks
@@ -24,7 +26,8 @@ class Table:
         date_order: str | None = None,
         warn: Callable[[str], object] = len,
     ) -> None:
-        self.path, self._warn, self._has_warned = path, warn, False
+        self.path, self._warn, self._network = path, warn, network
+        self._warns_of_repeats = network.is_radar  # two emissions may well share a time
         self._sheet = sheet = Sheet(path, network, decimal, date_order)
         self.is_long = sheet.header.is_long
         self._long = LongReader(sheet) if self.is_long else None
@@ -54,11 +57,23 @@ class Table:
                 raise InputError(f"{self.path}: {look.errors[0]}")
             yield look
 
+    def cases(self, looks: Iterable[Look] | None = None) -> Iterator[Case]:
+        """The dwells that a node would make of its looks, or of these."""
+        looks = self if looks is None else looks
+        if self._network.is_radar:
+            return (
+                Case(Dwell(k.time_us or 0, k.reports), k.time_us, k.truths_m, k.errors)
+                for k in looks
+            )
+        if self._long:
+            return joined_emissions(self._network, looks, self._long.longest_delay_s)
+        return row_emissions(looks)
+
     def _wide_looks(self) -> Iterator[Look]:
         previous_us = None
         for look in wide_looks(self._sheet):
-            if look.time_us == previous_us and not (look.errors or self._has_warned):
-                self._has_warned = True
+            if look.time_us == previous_us and self._warns_of_repeats and not look.errors:
+                self._warns_of_repeats = False
                 self._warn(
                     f"{self.path}: line {look.line} repeats the time before it. Each row is taken as "
                     "one target's echoes, and a node drops the repeat. If they are not matched, use the "

@@ -20,9 +20,9 @@ from fusion_node.config.schema import Site
 from fusion_node.errors import InputError, printable
 from fusion_node.offline.tables import numbers, times
 from fusion_node.offline.tables.header import find_header
-from fusion_node.solver.model.beam import Beam
+from fusion_node.solver.model.beam import MAX_LENGTH_M, Beam
 from fusion_node.textfile import open_text
-from fusion_node.wire.messages import Report
+from fusion_node.wire.messages import MAX_NAME, Arrivals, Report
 
 Value = TypeVar("Value")
 
@@ -36,6 +36,12 @@ def _is_row(cells: list[str], names: list[str]) -> bool:
     if text.startswith("#"):
         return bool(_SPREADSHEET_ERROR.match(text))
     return bool(text) and [cell.strip() for cell in cells[:2]] != names[:2]
+
+
+def _name(cell: str) -> str | None:
+    if len(name := cell.strip()) > MAX_NAME:
+        raise ValueError(f"is longer than the limit of {MAX_NAME} characters for a name")
+    return name or None
 
 
 class Look(NamedTuple):
@@ -68,6 +74,8 @@ class Sheet:
         self._source = self._rereadable(path)
         with open_text(self._source) as file:
             self.header = header = find_header(path, file, network)
+        if header.pointing and not network.is_radar:
+            raise InputError(f"{path}: line {header.line}: a tdoa network has no beam to point")
         if header.pointing and network.beam is None:
             raise InputError(
                 f"{path}: line {header.line}: the table points a beam, but {network.path} gives no "
@@ -232,6 +240,36 @@ class Sheet:
             return Beam(**asdict(self.network.beam) | stated)
         except ValueError as error:
             raise InputError(f"line {line.number}: {error}") from None
+
+    def add_arrival(self, report: Arrivals, line: Line, delay_s: float) -> None:
+        """Add an arrival to a report, with what its row says of the signal and the emitter."""
+        texts, values = self.header.texts, self.header.values
+        signal, emitter = (
+            self.read(line, texts[k], _name) if k in texts else None for k in ("signal", "emitter")
+        )
+        height_m = (
+            self.read(line, values["height"][0], self.number) if "height" in values else math.nan
+        )
+        if abs(height_m) > MAX_LENGTH_M:
+            raise InputError(f"line {line.number}: stated_height_m is out of all scale")
+        if report.delays_s and (signal is None) != (report.signals is None):
+            raise InputError(
+                f"line {line.number}: only some of this sensor's rows at this time have a signal"
+            )
+        if signal is not None:
+            report.signals = [*(report.signals or ()), signal]
+        if "emitter" in texts:
+            report.emitters = [*(report.emitters or ()), emitter]
+        if "height" in values:
+            report.stated_heights_m = [
+                *(report.stated_heights_m or ()),
+                None if math.isnan(height_m) else height_m,
+            ]
+        report.delays_s.append(delay_s)
+
+    def time_rest_s(self, line: Line) -> float:
+        """What the row's time holds beyond whole microseconds, which for radio is hundreds of metres."""
+        return times.rest_s(line.cells[self.header.time], self._mark, self.header.time_kind)
 
     def _time(self, cell: str) -> int:
         if self.header.time_kind == "time":

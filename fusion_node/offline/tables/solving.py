@@ -1,16 +1,18 @@
-"""Run a table's looks through the node's own pipeline."""
+"""Run a table's dwells through the node's own pipeline."""
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
 
+import numpy as np
+
+from fusion_node.config.air import heights_and_ups
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import new_counters
-from fusion_node.fusion.dwell import Dwell
-from fusion_node.fusion.pipeline import Pipeline
-from fusion_node.offline.tables.sheet import Look
+from fusion_node.fusion.kinds import pipeline_for
+from fusion_node.offline.tables.emissions import Case
 from fusion_node.solver.options import FAILURES
 from fusion_node.wire.messages import Estimate
 
@@ -27,19 +29,27 @@ class Outcome(NamedTuple):
     errors: tuple[str, ...] = ()
 
 
-def solve_looks(network: Network, looks: Iterable[Look]) -> Iterator[Outcome]:
-    pipeline, remaining = Pipeline(network, new_counters()), iter(looks)
+def solve_cases(network: Network, cases: Iterable[Case]) -> Iterator[Outcome]:
+    pipeline, remaining = pipeline_for(network, new_counters()), iter(cases)
     index = {name: i for i, name in enumerate(network.ids)}
     while batch := list(islice(remaining, _BATCH)):
-        dwells = [Dwell(look.time_us or 0, look.reports, key=k) for k, look in enumerate(batch)]
+        # Copies, because solving writes to a dwell and a caller may solve the same cases again.
+        dwells = [replace(case.dwell, key=k) for k, case in enumerate(batch)]
         found: list[list[tuple[Estimate, list[float] | None]]] = [[] for _ in batch]
         for dwell, estimate in pipeline.solve([dwell for dwell in dwells if dwell.reports]):
             first = estimate.measurements[0]
             truth_m = batch[dwell.key].truths_m.get((index[first.sensor], first.index))
             found[dwell.key].append((estimate, truth_m))
-        for look, dwell, estimates in zip(batch, dwells, found, strict=True):
-            reason = look.errors[0] if look.errors else _WORDS.get(dwell.failure or "", "")
-            yield Outcome(look.time_us, estimates, reason, look.errors)
+        for case, dwell, estimates in zip(batch, dwells, found, strict=True):
+            failure = dwell.failure or ("" if dwell.reports else "too_few_receivers")
+            reason = case.errors[0] if case.errors else _WORDS.get(failure, "")
+            yield Outcome(case.time_us, estimates, reason, case.errors)
+
+
+def level_error_m(network: Network, position_m: list[float], truth_m: list[float]) -> float:
+    """The part of an error that is horizontal where the target is."""
+    error, up = np.subtract(position_m, truth_m), heights_and_ups(network.world, truth_m)[1]
+    return float(np.linalg.norm(error - (error @ up) * up))
 
 
 @dataclass

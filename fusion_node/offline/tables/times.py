@@ -43,6 +43,15 @@ def from_number(cell: str, mark: str, unit_us: int) -> int:
     return round(value * unit_us)
 
 
+def rest_s(cell: str, mark: str, kind: str) -> float:
+    """What `from_number` or `from_date` left off a cell that it has read."""
+    if kind == "time":
+        found = re.search(r":\d\d[.,]\d{6}(\d+)", cell)
+        return 1e-6 * float(f"0.{found[1]}") if found else 0.0
+    exact_us = Decimal(canonical(tidy(cell), mark) or 0) * (1 if kind == "time_us" else 10**6)
+    return 1e-6 * float(exact_us - round(exact_us))
+
+
 def orders_that_fit(cell: str) -> tuple[str, ...]:
     """Of "dmy" and "mdy", those under which the cell is a date; none if the order is no matter."""
     found = _YEAR_LAST.match(tidy(cell))

@@ -1,18 +1,42 @@
-"""A wide table: one row for each dwell, and one column for each sensor."""
+"""A wide table: one row for each dwell or emission, and one column for each sensor."""
 
 import contextlib
 import math
+import statistics
 from collections.abc import Iterator
 from itertools import islice
 
 from fusion_node.errors import InputError
 from fusion_node.offline.tables.sheet import Line, Look, Sheet
-from fusion_node.wire.messages import VERSION, Report
+from fusion_node.wire.messages import VERSION, Arrivals, Report
 
 _UNIT_SAMPLE_ROWS = 200
 
 
+def _check_spread(sheet: Sheet) -> None:
+    """The arrivals of an emission lie about as far apart as their receivers."""
+    network, ratios = sheet.network, []
+    for look in islice(wide_looks(sheet), _UNIT_SAMPLE_ROWS):
+        if len(look.reports) > 2:
+            paths = [
+                network.speed_mps * r.delays_s[0] + network.path_offset_m(i, ())
+                for i, r in look.reports.items()
+            ]
+            first, *others = (network.positions_m[i] for i in look.reports)
+            typical = statistics.median(abs(path - statistics.median(paths)) for path in paths)
+            ratios.append(typical / (max(math.dist(first, other) for other in others) + 1e-9))
+    if len(ratios) > 2 and not 1e-3 < (ratio := statistics.median(ratios)) < 5:
+        raise InputError(
+            f"{sheet.path}: the arrivals of a row differ by {ratio:.2g} times what their receivers' "
+            "distances allow; are the columns' units and propagation_speed_mps right?"
+        )
+
+
 def check_wide_units(sheet: Sheet) -> None:
+    if not sheet.network.is_radar:
+        _check_spread(sheet)
+        return
+
     def delays() -> Iterator[tuple[int, float, int, int]]:
         for line in islice(sheet.lines(), _UNIT_SAMPLE_ROWS):
             for i, (column, unit_s) in sheet.header.delays.items():
@@ -32,16 +56,20 @@ def _look(sheet: Sheet, line: Line) -> Look:
     try:
         time_us = sheet.time_us(line)
         sheet.check_width(line)
-        reports = {
-            i: Report(VERSION, name, time_us, []) for i, name in enumerate(sheet.network.ids)
-        }
-        truth_m, truths_m = sheet.truth_m(line), {}
-        for i, (column, unit_s) in sheet.header.delays.items():
-            if not math.isnan(delay := sheet.delay_s(line, column, unit_s)):
-                reports[i].delays_s.append(delay)
-                if truth_m:
-                    truths_m[i, 0] = truth_m
-        reports[0].beam = sheet.beam(line)
+        columns, ids = sheet.header.delays, sheet.network.ids
+        delays = {i: sheet.delay_s(line, *columns[i]) for i in sorted(columns)}
+        delays = {i: delay for i, delay in delays.items() if not math.isnan(delay)}
+        reports: dict[int, Report] = {}
+        if sheet.network.is_radar:
+            for i, name in enumerate(ids):
+                reports[i] = Report(VERSION, name, time_us, [delays[i]] if i in delays else [])
+            reports[0].beam = sheet.beam(line)
+        else:
+            for i, delay in delays.items():
+                reports[i] = report = Arrivals(VERSION, ids[i], time_us, [])
+                sheet.add_arrival(report, line, delay)
+        truth_m = sheet.truth_m(line)
+        truths_m = {(i, 0): truth_m for i in delays} if truth_m else {}
         return Look(line.number, time_us, reports, truths_m)
     except InputError as error:
         return Look(line.number, time_us, {}, {}, (str(error),))

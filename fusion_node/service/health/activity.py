@@ -8,6 +8,9 @@ from fusion_node.fusion.counters import Counters
 from fusion_node.fusion.intake import Intake
 
 _WINDOW_S, _WINDOW_DWELLS = 5.0, 5
+# A radar reports every dwell, but the receivers of emitters may hear nothing for a while.
+_RADAR_PATIENCE_S, _LISTENER_PATIENCE_S = 2.5, 60.0
+_NOTHING: Counter[str] = Counter()
 
 
 class _Totals(NamedTuple):
@@ -19,12 +22,14 @@ class _Totals(NamedTuple):
 class Activity:
     """The window stretches with the time between dwells, so a slow radar is not taken for dead."""
 
-    def __init__(self, intake: Intake, counters: Counters, now: float) -> None:
+    def __init__(self, intake: Intake, counters: Counters, now: float, is_radar: bool) -> None:
+        self._patience_s = _RADAR_PATIENCE_S if is_radar else _LISTENER_PATIENCE_S
         self.started_at = self.now = now
         self.span_s = self.period_s = 0.0
         self.node: Counter[str] = Counter()
         self.sensors: list[Counter[str]] = [Counter() for _ in intake.sensors]
         self._intake, self._counters = intake, counters
+        self._latest = [(0, _NOTHING)] * len(intake.sensors)
         self._history = deque([self._totals()], maxlen=600)
         self._periods: deque[float] = deque(maxlen=5)
         self._last_look: tuple[float, int] | None = None
@@ -38,12 +43,13 @@ class Activity:
             history.popleft()
         self.span_s, self.node = now - history[0].at, latest.node - history[0].node
         self.sensors = [
-            new - old for new, old in zip(latest.sensors, history[0].sensors, strict=True)
+            _NOTHING if new is old else new - old
+            for new, old in zip(latest.sensors, history[0].sensors, strict=True)
         ]
         history.append(latest)
 
     def is_quiet(self, last_heard: float) -> bool:
-        patience_s = max(2.5, 3 * self.period_s)
+        patience_s = max(self._patience_s, 3 * self.period_s)
         return self.now - max(last_heard, self.started_at) > patience_s
 
     def rate_hz(self, counter: str) -> float:
@@ -58,16 +64,19 @@ class Activity:
             self._last_look = transmitter.last_heard, transmitter.reports
 
     def _totals(self) -> _Totals:
-        sensors = [
-            s.rejected
-            + Counter(
-                reports=s.reports,
-                joined=s.joined,
-                unmatched=s.unmatched,
-                missed=self._intake.join.looks - s.joined,
-                lost=s.lost,
-                restarts=s.restarts,
-            )
-            for s in self._intake.sensors
-        ]
-        return _Totals(self.now, Counter(self._counters), sensors)
+        """A sensor that has sent nothing keeps its object, so that many idle ones cost little."""
+        for s in self._intake.sensors:
+            events = s.reports + s.joined + s.unmatched + s.rejected.total()
+            if events != self._latest[s.index][0]:
+                own = Counter(
+                    reports=s.reports,
+                    joined=s.joined,
+                    unmatched=s.unmatched,
+                    missed=self._intake.join.looks - s.joined,
+                    late=s.late,
+                    lost=s.lost,
+                    restarts=s.restarts,
+                )
+                own.update(s.rejected)
+                self._latest[s.index] = events, own
+        return _Totals(self.now, Counter(self._counters), [own for _, own in self._latest])

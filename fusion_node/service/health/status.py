@@ -14,8 +14,9 @@ from fusion_node.fusion.sensors import SensorLog
 from fusion_node.fusion.watch.history import History
 from fusion_node.fusion.watch.sensors import SensorWatch
 from fusion_node.service.health.activity import Activity
+from fusion_node.service.health.diagnosis import EmitterDiagnosis, RadarDiagnosis
 from fusion_node.service.health.faults import sensor_faults
-from fusion_node.service.health.problems import Diagnosis, Problem
+from fusion_node.service.health.problems import Problem
 from fusion_node.service.health.steady import Steady
 from fusion_node.solver.model.beam import Beam
 from fusion_node.wire.messages import VERSION
@@ -49,8 +50,10 @@ class Health:
         self._latency_counts, self._latency_sum_s = [0] * (len(LATENCY_BOUNDS_S) + 1), 0.0
         self._network, self._intake, self._counters = network, intake, counters
         self._run, self._log, self._started_at = run, log, now
-        self._activity = Activity(intake, counters, now)
-        self._diagnosis = Diagnosis(network, intake, self._activity)
+        self._activity = Activity(intake, counters, now, network.is_radar)
+        self._diagnosis = (RadarDiagnosis if network.is_radar else EmitterDiagnosis)(
+            network, intake, self._activity
+        )
         self._watch, self._steady = SensorWatch(network), Steady()
         self._audit: Audit | None = None
         self._warned: dict[object, float] = {}  # when each kind of warning was last logged
@@ -126,7 +129,8 @@ class Health:
             "time_us": time.time_ns() // 1000,
             "uptime_s": activity.now - self._started_at,
             "counters": dict(self._counters),
-            "dwells_waiting": len(join.open) + len(join.backlog.dwells),
+            "dwells_waiting": join.dwells_waiting,
+            "arrivals_waiting": join.arrivals_waiting,
             "rates_hz": {
                 "reports": activity.rate_hz("reports_received"),
                 "dwells": activity.rate_hz("dwells_opened"),
@@ -158,7 +162,7 @@ class Health:
             "rejected": sensor.rejected.total(),
             "lost": min(sensor.lost, 2**63 - 1),
             "restarts": sensor.restarts,
-            "dwells_missed": self._intake.join.looks - sensor.joined,
+            "dwells_missed": max(self._intake.join.looks - sensor.joined, 0),
         }
 
     def _is_due(self, kind: object, now: float) -> bool:

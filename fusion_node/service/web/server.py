@@ -74,7 +74,7 @@ class Routes:
             "status": self._health.status,
             "beams": [(at, own or beam) for at, own in beams],
             "beam": beam,
-            "transmitter": self._network.ids[0],
+            "transmitter": self._network.ids[0] if self._network.is_radar else None,
             "estimates": [(at, _decode_estimate(payload)) for at, payload in estimates],
         }
         return 200, _JSON, msgspec.json.encode(feed)

@@ -94,25 +94,26 @@ def _linearise(scene: Record, paths: Records, at: Place) -> Linearised:
 
 
 @kernel
-def _surprise(path: Record, fit: Linearised) -> float:
+def _surprise(scene: Record, path: Record, fit: Linearised) -> float:
     """How far χ² would fall without a path."""
     if path.weight == 0.0:
         return 0.0
-    length, slope = path_to(path, fit.place.point)
-    lever = coordinates(fit.root, moved(slope, -1.0, fit.offset_slope))
-    error = length + fit.place.offset + fit.offset_step - path.measured
+    length, slope = path_to(scene, path, fit.place.point)
+    share = 1.0 if path.legs else 0.0  # of the offset
+    lever = coordinates(fit.root, moved(slope, -share, fit.offset_slope))
+    error = length + share * (fit.place.offset + fit.offset_step) - path.measured
     error -= dot(lever, fit.whitened_gradient)
-    leverage = path.weight**2 * (dot(lever, lever) + fit.offset_variance)
+    leverage = path.weight**2 * (dot(lever, lever) + share * fit.offset_variance)
     return float((path.weight * error) ** 2 / max(1.0 - leverage, 1e-6))
 
 
 @kernel
-def _offset_surprise(paths: Records, fit: Linearised) -> float:
+def _offset_surprise(scene: Record, paths: Records, fit: Linearised) -> float:
     """How far χ² would fall with an offset."""
     total, pull, lever = 0.0, 0.0, ZERO
     for path in paths:
         if path.weight > 0.0:
-            length, slope = path_to(path, fit.place.point)
+            length, slope = path_to(scene, path, fit.place.point)
             weight = path.weight * path.weight
             total, pull = total + weight, pull + weight * (length - path.measured)
             lever = moved(lever, weight, coordinates(fit.root, slope))
@@ -121,10 +122,10 @@ def _offset_surprise(paths: Records, fit: Linearised) -> float:
 
 
 @kernel
-def _worst_surprise(paths: Records, fit: Linearised) -> float:
+def _worst_surprise(scene: Record, paths: Records, fit: Linearised) -> float:
     worst = 0.0
     for path in paths:
-        worst = max(worst, _surprise(path, fit))
+        worst = max(worst, _surprise(scene, path, fit))
     return worst
 
 
@@ -137,9 +138,9 @@ def paths_fit(scene: Record, paths: Records, modes: Records, fit: Fit) -> tuple[
     if not least.chi2 <= chi2_limit(freedom(scene, paths)):
         return False, least
     linear = _linearise(scene, paths, least.place)
-    worst = _worst_surprise(paths, linear)
+    worst = _worst_surprise(scene, paths, linear)
     if not scene.free_offset:
-        worst = max(worst, _offset_surprise(paths, linear) - _LONG_LEG_PENALTY)
+        worst = max(worst, _offset_surprise(scene, paths, linear) - _LONG_LEG_PENALTY)
     return min(worst, least.chi2) <= fault_penalty(paths), least
 
 
@@ -174,7 +175,7 @@ def _weigh_fault(
     fault.fits, fault.score = least.chi2 <= chi2_limit(fault.freedom), least.chi2
     if fault.path != NO_PATH:
         path = paths[fault.path]
-        is_short = path.measured < path_to(path, least.place.point)[0] + least.place.offset
+        is_short = path.measured < path_to(scene, path, least.place.point)[0] + least.place.offset
         fault.score += penalty + (_SHORT_PENALTY if is_short and path.legs > 0 else 0.0)
     if fault.is_long_leg:
         is_short = least.place.offset < 0.0
@@ -197,9 +198,13 @@ def list_faults(
     linear = _linearise(scene, paths, least.place)
     threshold = -1.0
     if count_used(paths) > _FEW_PATHS:
-        threshold = _worst_surprise(paths, linear) - _SUSPECT_MARGIN
+        threshold = _worst_surprise(scene, paths, linear) - _SUSPECT_MARGIN
     for i in range(len(paths) if spare > 0 else 0):
-        if paths[i].weight > 0.0 and count < _FEW_PATHS and _surprise(paths[i], linear) > threshold:
+        if (
+            paths[i].weight > 0.0
+            and count < _FEW_PATHS
+            and _surprise(scene, paths[i], linear) > threshold
+        ):
             faults[count].path, faults[count].is_long_leg, count = i, False, count + 1
     if not scene.free_offset:
         # The long leg can be in the transmitter's echo once, or on its way back too.

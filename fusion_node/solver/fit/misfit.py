@@ -6,8 +6,7 @@ With r = (predicted − measured)/σ, the robust cost is Σ √(1 + r²) − 1 a
 import math
 from typing import NamedTuple
 
-from fusion_node.solver.model.paths import NO_LEG, air_of, leg_from, outgoing_leg, predict
-from fusion_node.solver.model.scene import place
+from fusion_node.solver.model.paths import NO_LEG, trace_path
 from fusion_node.solver.numerics.arrays import Axes, Record, Records, Vector
 from fusion_node.solver.numerics.jit import inlined, kernel
 from fusion_node.solver.numerics.linalg import (
@@ -59,13 +58,17 @@ def misfit_at(scene: Record, paths: Records, at: Place, loss: int) -> Misfit:
     for path in paths:
         if path.weight == 0.0:
             continue
-        outgoing, incoming = outgoing_leg(path, at.point, outgoing), leg_from(place(path), at.point)
-        length, slope = predict(outgoing, incoming, air_of(path), at.point)
-        r = path.weight * (length + at.offset - path.measured)
+        length, slope, outgoing, incoming = trace_path(scene, path, at.point, outgoing)
+        r = path.weight * (length + (at.offset if path.legs else 0.0) - path.measured)
         term, first, second = _loss(r, loss)
         first, second = first * path.weight, second * path.weight * path.weight
-        cost, chi2, pull, stiffness = cost + term, chi2 + r * r, pull + first, stiffness + second
-        gradient, coupling = moved(gradient, first, slope), moved(coupling, second, slope)
+        cost, chi2, gradient = cost + term, chi2 + r * r, moved(gradient, first, slope)
+        if path.legs:
+            pull, stiffness, coupling = (
+                pull + first,
+                stiffness + second,
+                moved(coupling, second, slope),
+            )
         information = plus_outer(information, second, slope)
         bend += first * incoming.curvature
         curvature = plus_outer(curvature, -first * incoming.curvature, incoming.direction)
@@ -95,10 +98,12 @@ def gaussian_fit_at(scene: Record, paths: Records, point: Vector) -> tuple[float
     for path in paths:
         if path.weight == 0.0:
             continue
-        outgoing = outgoing_leg(path, point, outgoing)
-        length, _ = predict(outgoing, leg_from(place(path), point), air_of(path), point)
-        weight, excess = path.weight * path.weight, path.measured - length - mean
-        if scene.free_offset:  # Welford's update, since the offset can dwarf the noise
+        length, _, outgoing, _ = trace_path(scene, path, point, outgoing)
+        weight, excess = path.weight * path.weight, path.measured - length
+        if (
+            scene.free_offset and path.legs
+        ):  # Welford's update, since the offset can dwarf the noise
+            excess -= mean
             total += weight
             mean += excess * weight / total
             weight *= 1.0 - weight / total

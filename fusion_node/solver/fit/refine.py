@@ -90,7 +90,9 @@ def refine(scene: Record, paths: Records, start: Place, is_robust: bool, enough:
         for retreat in range(_MAX_RETREATS):
             point = stepped(scene, at.point, scaled(step, share))
             point, trial_limits = confined(scene, paths, point, root)
-            offset = offset_after(paths, at, here, point, share) if scene.free_offset else 0.0
+            offset = (
+                offset_after(scene, paths, at, here, point, share) if scene.free_offset else 0.0
+            )
             trial = Place(point, offset)
             if is_last and dot(step, step) < 1e-4 * dot(point, point):
                 return Minimum(trial, here.cost - gain, here.chi2, True)

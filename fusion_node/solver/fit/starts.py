@@ -4,9 +4,10 @@ import math
 
 from fusion_node.solver.fit.misfit import gaussian_fit_at
 from fusion_node.solver.fit.steps import NOWHERE
-from fusion_node.solver.model.paths import air_of
+from fusion_node.solver.model.earth import height_of
 from fusion_node.solver.model.scene import place
 from fusion_node.solver.model.view import POINTS_IN_REGION, lattice_direction
+from fusion_node.solver.model.world import EQUATORIAL_RADIUS_M
 from fusion_node.solver.numerics.arrays import Axes, Record, Records, Vector
 from fusion_node.solver.numerics.jit import kernel
 from fusion_node.solver.numerics.linalg import (
@@ -24,7 +25,7 @@ from fusion_node.solver.numerics.linalg import (
 @kernel
 def _equation(path: Record) -> tuple[Vector, float, float]:
     """(s, c, y) of s·x + c·b − λ/2 = y, which is ‖x − s‖ = p − b squared, with λ = ‖x‖² − b²."""
-    site, p = place(path), path.measured - air_of(path)[0]
+    site, p = place(path), path.measured
     return site, -p, 0.5 * (dot(site, site) - p * p)
 
 
@@ -39,7 +40,7 @@ def closed_form(scene: Record, paths: Records) -> Axes:
     """
     total, mean_s, mean_c, mean_y = TINY, ZERO, 0.0, 0.0
     for path in paths[: len(paths) if scene.free_offset else 0]:
-        if path.weight > 0.0:
+        if path.weight > 0.0 and path.legs:
             (s, c, y), weight = _equation(path), path.weight * path.weight
             total, mean_s = total + weight, moved(mean_s, weight, s)
             mean_c, mean_y = mean_c + weight * c, mean_y + weight * y
@@ -50,6 +51,15 @@ def closed_form(scene: Record, paths: Records) -> Axes:
         if path.weight > 0.0:
             (s, c, y), weight = _equation(path), path.weight * path.weight
             s, c, y = moved(s, -1.0, mean_s), c - mean_c, y - mean_y
+            if path.legs == 0:
+                # A level plane. The Earth curves away from it, which counts as noise.
+                level, s = height_of(scene, ZERO)
+                sag = scene.size**2 / EQUATORIAL_RADIUS_M if scene.is_round else 0.0
+                c, y, weight = (
+                    0.0,
+                    path.measured - level,
+                    scene.size**2 / (1.0 / weight + sag * sag),
+                )
             ss, cc, cy = plus_outer(ss, weight, s), cc + weight * c * c, cy + weight * c * y
             sc, sy = moved(sc, weight * c, s), moved(sy, weight * y, s)
     values, axes = eigen_symmetric(plus_outer(ss, -1.0 / cc, sc))

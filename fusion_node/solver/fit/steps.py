@@ -86,7 +86,9 @@ def confined(scene: Record, paths: Records, point: Vector, root: Axes) -> tuple[
 
 
 @kernel
-def offset_after(paths: Records, at: Place, here: Misfit, point: Vector, share: float) -> float:
+def offset_after(
+    scene: Record, paths: Records, at: Place, here: Misfit, point: Vector, share: float
+) -> float:
     """The free offset that suits a point. `here` is the misfit at the place that it came from."""
     farthest, longest = 0, 0.0
     for i in range(len(paths)):
@@ -95,6 +97,6 @@ def offset_after(paths: Records, at: Place, here: Misfit, point: Vector, share: 
             farthest, longest = i, dot(line, line)
     # A far target's paths all bend alike, which a linear step would take for an error.
     step = moved(point, -1.0, at.point)
-    before, slope = path_to(paths[farthest], at.point)
-    bend = path_to(paths[farthest], point)[0] - before - dot(slope, step)
+    before, slope = path_to(scene, paths[farthest], at.point)
+    bend = path_to(scene, paths[farthest], point)[0] - before - dot(slope, step)
     return at.offset + share * here.offset_step - dot(here.offset_slope, step) - bend

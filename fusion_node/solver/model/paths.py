@@ -4,13 +4,14 @@ A path is a delay times the propagation speed. For a target at x, it is
 
     ‖x − transmitter‖ + ‖x − receiver‖ + air(x) + offset
 
-where a path of one leg has no transmitter, and the offset is zero unless the scene frees it.
+where a path of one leg has no transmitter, and the offset is zero unless the scene frees it. A
+height that the target states is a path of no legs, and takes no offset.
 """
 
 import math
 from typing import NamedTuple
 
-from fusion_node.solver.model.earth import through_air
+from fusion_node.solver.model.earth import height_of, through_air
 from fusion_node.solver.model.scene import place
 from fusion_node.solver.numerics.arrays import Record, Records, Vector, record_type
 from fusion_node.solver.numerics.jit import inlined, kernel
@@ -71,11 +72,23 @@ def predict(
     return length, moved(moved(air[1], 1.0, outgoing.direction), 1.0, incoming.direction)
 
 
+@inlined
+def trace_path(
+    scene: Record, path: Record, point: Vector, previous: Leg
+) -> tuple[float, Vector, Leg, Leg]:
+    """`predict` for any path, and its two legs. `previous` is the outgoing leg of the one before."""
+    if path.legs == 0:
+        height, up = height_of(scene, point)
+        return height, up, NO_LEG, NO_LEG
+    outgoing, incoming = outgoing_leg(path, point, previous), leg_from(place(path), point)
+    length, slope = predict(outgoing, incoming, air_of(path), point)
+    return length, slope, outgoing, incoming
+
+
 @kernel
-def path_to(path: Record, point: Vector) -> tuple[float, Vector]:
-    """`predict` for one path on its own."""
-    outgoing = outgoing_leg(path, point, NO_LEG)
-    return predict(outgoing, leg_from(place(path), point), air_of(path), point)
+def path_to(scene: Record, path: Record, point: Vector) -> tuple[float, Vector]:
+    length, slope, _, _ = trace_path(scene, path, point, NO_LEG)
+    return length, slope
 
 
 @kernel

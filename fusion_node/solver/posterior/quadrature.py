@@ -99,7 +99,7 @@ def _place_nodes(
 
 
 @kernel
-def _add_paths(nodes: Record, paths: Records, r: float, centre: Vector) -> float:
+def _add_paths(scene: Record, nodes: Record, paths: Records, r: float, centre: Vector) -> float:
     """Sum, at each node, the products of the weighted path errors e and their slopes g by range.
 
     A slope hardly changes over a cell, so it is the one at `centre`. Returns the sum of g².
@@ -109,7 +109,7 @@ def _add_paths(nodes: Record, paths: Records, r: float, centre: Vector) -> float
         site, air, measured, weight = place(path), air_of(path), path.measured, path.weight
         if weight == 0.0:
             continue
-        g = weight * dot(path_to(path, centre)[1], centre) / r
+        g = weight * dot(path_to(scene, path, centre)[1], centre) / r
         gg += g * g
         outgoing = Leg(ZERO, r, ZERO, 0.0)
         for k in range(NODE_COUNT):
@@ -133,14 +133,21 @@ def _exp(x: float) -> float:
 
 @kernel
 def integrate(
-    nodes: Record, paths: Records, ray: Ray, chart: Chart, band: Band, q: Quadratic, depth: float
+    scene: Record,
+    nodes: Record,
+    paths: Records,
+    ray: Ray,
+    chart: Chart,
+    band: Band,
+    q: Quadratic,
+    depth: float,
 ) -> Moments:
     """The moments of the position over the part of the chart where q is within `depth` of its least."""
     du, dv = box_minimum(q, chart.box)
     least, r = value_at(q, du, dv), ray.range
     _place_nodes(nodes, r, chart, band, q, least + depth)
     centre = scaled(step_from(chart, du, dv), r)  # moments about a near point lose no digits
-    variance = 1.0 / _add_paths(nodes, paths, r, centre)
+    variance = 1.0 / _add_paths(scene, nodes, paths, r, centre)
     depth2 = variance * ray.variance_ratio / (r * r)
     mass = sx = sy = sz = xx = xy = xz = yy = yz = zz = 0.0
     for k in range(NODE_COUNT):

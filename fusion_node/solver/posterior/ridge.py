@@ -51,7 +51,7 @@ def _settle(
         point, limits = confined(scene, paths, point, patch.root)
         offset = 0.0
         if scene.free_offset:
-            offset = offset_after(paths, patch.place, patch.misfit, point, 1.0)
+            offset = offset_after(scene, paths, patch.place, patch.misfit, point, 1.0)
         patch = patch_at(scene, paths, Place(point, offset), window)
         whitened = nearest_within(limits, patch.root, patch.whitened)
         if not dot(whitened, whitened) > 2.0:

@@ -194,7 +194,7 @@ def _search(scene: Record, paths: Records, cells: Records, nodes: Record, fit: M
         if error <= _LINEAR_SIGMAS and is_straight:
             depth = (_REACH_SIGMAS + 0.5 * error) ** 2
             chart = Chart(chart.direction, chart.u, chart.v, box)
-            total = merged(total, integrate(nodes, paths, ray, chart, band, q, depth))
+            total = merged(total, integrate(scene, nodes, paths, ray, chart, band, q, depth))
             continue
         part = _plausible_part(q, box, level) if level < math.inf else box
         part = Box(u + part.u_low, u + part.u_high, v + part.v_low, v + part.v_high)

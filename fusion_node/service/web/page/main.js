@@ -17,8 +17,8 @@ let reach = 0;
 let drawPending = false;
 
 function currentFrame() {
-  const ids = feed.status ? [feed.transmitter, ...Object.keys(feed.status.sensors)] : [];
-  const sensors = [...new Set(ids)].map((id) => ({ id, ...feed.status.sensors[id] }));
+  const ids = feed.status ? [feed.transmitter, ...Object.keys(feed.status.sensors)].filter((id) => id !== null) : [];
+  const sensors = [...new Set(ids)].map((id) => ({ id, isTransmitter: id === feed.transmitter, ...feed.status.sensors[id] }));
   const distance = ({ position_m }) => Math.hypot(...position_m.map((v, i) => v - sensors[0].position_m[i]));
   // The beam is drawn a little past the farthest estimate, and keeps its length while that will do.
   const needed = feed.estimates.length ? Math.max(...feed.estimates.map(distance)) : 0;

@@ -7,6 +7,7 @@ const FLAGS = {
   range_clamped: "at a range limit",
   height_clamped: "at a height limit",
   long_leg: "the outgoing leg is long",
+  height_outlier: "the stated height is wrong",
   ambiguous: "another position fits too",
   poor_fit: "the delays disagree",
   not_converged: "the solver stopped early",
@@ -83,7 +84,7 @@ export function showStatus(feed) {
     ...["estimates", "dwells", "reports"].map((name) => pair(`${name}/s`, rate(status.rates_hz[name]))),
     pair("rejected", number(status.counters.reports_rejected)),
     pair("dwells lost", number(sum(status.counters, "dwells_dropped", LOSSES))),
-    pair("false alarms", number(sum(status.counters, "detections_dropped", FALSE_ALARMS))),
+    pair(feed.transmitter === null ? "not locatable" : "false alarms", number(sum(status.counters, "detections_dropped", FALSE_ALARMS))),
   ]);
   const problems = status.problems.map(({ message, mend }) =>
     element("li", "", element("p", "warn", `! ${message}`), element("p", "hint", mend)));
@@ -113,6 +114,7 @@ export function showSelection(estimate) {
     const { latitude_deg, longitude_deg, height_m } = estimate.geodetic;
     facts.push(pair("WGS84", `${latitude_deg.toFixed(6)}°, ${longitude_deg.toFixed(6)}°, ${metres(height_m, size)}`));
   }
+  for (const name of ["emitter", "signal"]) if (estimate[name] != null) facts.push(pair(name, estimate[name]));
   facts.push(pair("flags", estimate.flags.map((flag) => `${flag} (${FLAGS[flag]})`).join(", ") || "none"));
   const echoes = estimate.measurements.map(({ sensor, range_m, residual_m, outlier }) =>
     row("td", sensor, metres(range_m, size), metres(residual_m, size / 10), outlier ? element("span", "warn", "! outlier") : "used"));

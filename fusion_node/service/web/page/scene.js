@@ -180,12 +180,12 @@ export class Scene {
   #drawSensors(context) {
     Object.assign(context, { globalAlpha: 1, lineWidth: 2, textAlign: "left", textBaseline: "middle" });
     const places = this.frame.sensors.map(({ position_m }) => this.#screen(position_m));
-    this.frame.sensors.forEach(({ id, state }, index) => {
+    this.frame.sensors.forEach(({ id, state, isTransmitter }, index) => {
       const [x, y] = places[index];
       const isDown = state === "silent" || state === "faulty";
       context.fillStyle = context.strokeStyle = this.colours[isDown ? "bad" : "text"];
       const square = [[x - 3, y - 3], [x + 3, y - 3], [x + 3, y + 3], [x - 3, y + 3]];
-      trace(context, index ? square : [[x, y - 7], [x + 6, y + 4], [x - 6, y + 4]]);
+      trace(context, !isTransmitter ? square : [[x, y - 7], [x + 6, y + 4], [x - 6, y + 4]]);
       if (isDown) context.stroke();
       else context.fill();
       // A name appears once zooming has made room for it.

@@ -1,0 +1,107 @@
+"""Emissions in, estimates out."""
+
+import math
+
+from fusion_node.config.network import Network
+from fusion_node.fusion.counters import Counters
+from fusion_node.fusion.dwell import Dwell, Solved
+from fusion_node.fusion.emissions.emission import Emission
+from fusion_node.fusion.estimates import NO_DETECTION
+from fusion_node.fusion.stage import Stage
+from fusion_node.solver.engine import Solution
+from fusion_node.solver.tdoa import UNKNOWNS
+from fusion_node.solver.tdoa_engine import Arrival, EmissionEngine
+from fusion_node.wire.messages import Estimate, Measurement
+
+
+class EmissionPipeline(Stage):
+    def __init__(self, network: Network, counters: Counters, run: int = 0) -> None:
+        super().__init__(network, counters, run)
+        solver = network.config.solver
+        self._engine = EmissionEngine(
+            network.world,
+            len(network.ids),
+            reject_outliers=solver.reject_outliers,
+            min_receivers=solver.min_receivers,
+            drops_outside=True,
+        )
+        self._offsets_m = network.path_offsets_m(network.positions_m)
+
+    def _solve_batch(self, dwells: list[Dwell]) -> Solved:
+        self._counters["detections"] += len(dwells)
+        jobs = []
+        for emission in dwells:
+            assert isinstance(emission, Emission)
+            emitter, height_m = emission.stated()
+            if len(emission.picks) + (height_m is not None) < UNKNOWNS:
+                self._drop(emission, "too_few_receivers")
+                continue
+            sensors = sorted(emission.picks)
+            first = emission.reports[sensors[0]]
+            # The same zero, whichever arrival came first.
+            emission.time_us = first.time_us + round(
+                1e6 * first.delays_s[emission.picks[sensors[0]]]
+            )
+            jobs.append((emission, sensors, emitter, self._add(emission, sensors, height_m)))
+
+        solved: Solved = []
+        solutions = iter(self._engine.solve_queued() if jobs else ())
+        for emission, sensors, emitter, odds in jobs:
+            if solution := self._next_solution(emission, solutions, odds):
+                solved.append((emission, self._estimate(emission, sensors, emitter, solution)))
+        return solved
+
+    def _add(self, emission: Emission, sensors: list[int], height_m: float | None) -> list[float]:
+        """Queue an emission, and the same under each other suspect of a bias; return their odds."""
+        network, speed, corrections = (
+            self._network,
+            self._network.speed_mps,
+            self.watch.corrections_m,
+        )
+        arrivals: list[Arrival] = []
+        for i in sensors:
+            report, k = emission.reports[i], emission.picks[i]
+            x, y, z = report.position_m or network.positions_m[i]
+            path_m = speed * (1e-6 * (report.time_us - emission.time_us) + report.delays_s[k])
+            path_m += self._offsets_m[i] - corrections.get(i, 0.0)
+            arrivals.append(
+                (
+                    x,
+                    y,
+                    z,
+                    path_m,
+                    speed * report.sigma_s[k] if report.sigma_s else network.sigmas_m[i],
+                )
+            )
+        height = math.nan if height_m is None else height_m, network.stated_height_sigma_m
+        self._engine.add(arrivals, *height)
+        for assumed, other in self._alternatives:
+            shifts = {assumed.sensor: assumed.path_m, other.sensor: -other.path_m}
+            pairs = zip(sensors, arrivals, strict=True)
+            self._engine.add([(*a[:3], a[3] + shifts.get(i, 0.0), a[4]) for i, a in pairs], *height)
+        return [1.0] * len(self._alternatives)
+
+    def _estimate(
+        self, emission: Emission, sensors: list[int], emitter: str | None, solution: Solution
+    ) -> Estimate:
+        """Its time is that of the emission, to the microsecond, and its paths count from there."""
+        ids, speed, picks, reports = (
+            self._network.ids,
+            self._network.speed_mps,
+            emission.picks,
+            emission.reports,
+        )
+        since_us = round(1e6 * solution.offset_m / speed)
+        zero_m = 1e-6 * since_us * speed
+        measurements = [
+            Measurement(
+                ids[i], picks[i], delta, residual, outlier, path - zero_m, sigma, reports[i].time_us
+            )
+            for i, (_, delta, residual, outlier, path, sigma) in zip(
+                sensors, solution.echoes, strict=True
+            )
+        ]
+        time_us = min(max(emission.time_us + since_us, -(2**63)), 2**63 - 1)
+        estimate = self._estimates.make(emission, time_us, NO_DETECTION, measurements, solution)
+        estimate.signal, estimate.emitter = emission.signal, emitter
+        return estimate

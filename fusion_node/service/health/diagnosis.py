@@ -1,0 +1,222 @@
+"""What the recent traffic says is wrong."""
+
+import statistics
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+from fusion_node.config.network import Network
+from fusion_node.fusion.counters import REASONS
+from fusion_node.fusion.intake import Intake
+from fusion_node.fusion.sensors import SensorLog
+from fusion_node.service.health.activity import Activity
+from fusion_node.service.health.problems import Problem
+
+_EXPLAINED = ("unknown_sensor", "implausible_delay", "duplicate", "late", "over_quota", "overload")
+_WRONG_UNIT_RATIO = 100.0
+_MOST_SILENT = 10
+
+
+class Diagnosis(ABC):
+    def __init__(self, network: Network, intake: Intake, activity: Activity) -> None:
+        self._network, self._intake, self._activity = network, intake, activity
+
+    def problems(self, last_message_at: float) -> list[Problem]:
+        activity = self._activity
+        if activity.is_quiet(last_message_at):
+            quiet_s = activity.now - max(last_message_at, activity.started_at)
+            found = [Problem("no_reports", f"No reports have arrived for {quiet_s:.0f} s.")]
+        else:
+            found = [*self._of_silence(), *self._of_delays(), *self._of_senders()]
+            found += self._of_solving()
+        return [*found, *self._of_refusals(), *self._of_load()]
+
+    @abstractmethod
+    def _of_delays(self) -> Iterator[Problem]:
+        """What is wrong with their times and units, which each kind judges in its own way."""
+
+    def _reporting(self) -> list[SensorLog]:
+        return [s for s in self._intake.sensors if self._activity.sensors[s.index]["reports"] >= 3]
+
+    def _of_silence(self) -> Iterator[Problem]:
+        silent = [s for s in self._intake.sensors if self._activity.is_quiet(s.last_heard)]
+        for sensor in silent[:_MOST_SILENT]:
+            state = "has sent no valid report"
+            if sensor.reports:
+                state = f"has been silent for {self._activity.now - sensor.last_heard:.0f} s"
+            if sensor.index == 0 and self._network.is_radar:
+                is_needed = self._network.config.solver.require_transmitter
+                state += ", so no dwell can be solved" if is_needed else ""
+                yield Problem("no_transmitter", f"The transmitter {sensor.id} {state}.", sensor.id)
+            else:
+                yield Problem("silent_sensor", f"Receiver {sensor.id} {state}.", sensor.id)
+        if len(silent) > _MOST_SILENT:
+            yield Problem(
+                "silent_sensor", f"{len(silent) - _MOST_SILENT} more receivers are silent."
+            )
+
+    def _of_senders(self) -> Iterator[Problem]:
+        reporting, recent = self._reporting(), self._activity.sensors
+        repeats = [
+            s
+            for s in reporting
+            if recent[s.index]["duplicate"] >= max(3, 0.2 * recent[s.index]["reports"])
+        ]
+        if len(repeats) == len(reporting) > 1:
+            message = "All sensors repeat times already solved: a clock has stepped back, a replay "
+            yield Problem(
+                "repeated_dwells", message + "began too soon, or two senders share each id."
+            )
+            repeats = []
+        for sensor in reporting:
+            counts, name = recent[sensor.index], sensor.id
+            if sensor in repeats or counts["restarts"] >= 3:
+                message = (
+                    f"Two senders seem to share the id {name}: its reports or their seq repeat."
+                )
+                yield Problem("two_senders", message, name)
+            elif counts["lost"] >= max(3, 0.05 * counts["reports"]):
+                message = f"{counts['lost']} reports of {name} were lost on the way, going by seq."
+                yield Problem("lost_reports", message, name)
+            if counts["over_quota"]:
+                message = (
+                    f"{name} opens more dwells than may wait; {counts['over_quota']} were refused."
+                )
+                yield Problem("flooding", message, name)
+
+    def _of_solving(self) -> Iterator[Problem]:
+        network = self._network
+        needed = max(network.config.solver.min_receivers, 0 if network.is_radar else 3)
+        receivers = self._intake.sensors[network.is_radar :]
+        live = sum(not self._activity.is_quiet(sensor.last_heard) for sensor in receivers)
+        if live < needed:
+            message = (
+                f"Too few receivers: a detection needs echoes at {needed}, "
+                f"and {live} of {len(receivers)} receivers report."
+            )
+            yield Problem("too_few_receivers", message)
+
+    def _of_refusals(self) -> Iterator[Problem]:
+        recent, examples = self._activity.node, self._intake.last_refusals
+        if count := recent["reports_rejected_unknown_sensor"]:
+            name = examples["unknown_sensor"].detail
+            yield Problem(
+                "unknown_sensor", f"{count} reports came from an unknown sensor, last {name!r}."
+            )
+        for reason in REASONS["reports_rejected"]:
+            if reason not in _EXPLAINED and (count := recent[f"reports_rejected_{reason}"]):
+                message = f"{count} reports were refused as {reason}: {examples[reason].detail}"
+                yield Problem("bad_reports", message, examples[reason].sensor)
+        if count := recent["connections_refused"]:
+            yield Problem(
+                "refused_clients", f"{count} connections came with a key that is not listed."
+            )
+
+    def _of_load(self) -> Iterator[Problem]:
+        recent = self._activity.node
+        if count := recent["dwells_dropped_overload"]:
+            yield Problem("overload", f"Overload: {count} dwells were shed to stay current.")
+        elif count := recent["reports_rejected_overload"]:
+            yield Problem("overload", f"Overload: {count} reports were shed to stay current.")
+        if count := recent["arrivals_dropped_too_costly"]:
+            yield Problem("too_costly", f"{count} arrivals with no name were too many to search.")
+        if count := recent["dwells_cut_down"]:
+            yield Problem("too_costly", f"{count} dwells had too many echoes to solve in full.")
+
+
+class RadarDiagnosis(Diagnosis):
+    def __init__(self, network: Network, intake: Intake, activity: Activity) -> None:
+        super().__init__(network, intake, activity)
+        self._odd_units: dict[str, Problem] = {}
+
+    def _of_delays(self) -> Iterator[Problem]:
+        yield from self._of_time()
+        yield from self._of_units()
+
+    def _of_time(self) -> Iterator[Problem]:
+        activity, transmitter = self._activity, self._intake.sensors[0]
+        if activity.is_quiet(transmitter.last_heard) or activity.sensors[0]["joined"] < 3:
+            return
+        if activity.node["reports_rejected_overload"]:  # the node itself has broken dwells up
+            return
+        receivers = [sensor for sensor in self._reporting() if sensor.index > 0]
+        unmatched = []
+        for sensor in receivers:
+            recent = activity.sensors[sensor.index]
+            if recent["late"] >= max(3, 0.25 * recent["reports"]):
+                message = (
+                    f"{recent['late']} reports of {sensor.id} came after their dwell had closed."
+                )
+                yield Problem("late_reports", message, sensor.id)
+            elif (
+                activity.is_quiet(sensor.joined_at) and sensor.last_heard > sensor.joined_at + 1
+            ) or min(recent["unmatched"], recent["missed"]) >= max(5, 0.2 * recent["reports"]):
+                unmatched.append(sensor)
+        if len(unmatched) == len(receivers) > 1:
+            yield self._mismatch(transmitter, receivers[0], "the receivers'")
+        else:
+            yield from (
+                self._mismatch(sensor, transmitter, "the transmitter's") for sensor in unmatched
+            )
+
+    def _of_units(self) -> Iterator[Problem]:
+        """A sensor whose paths are out of all proportion is named once two looks agree."""
+        earlier, self._odd_units = self._odd_units, {p.sensor or "": p for p in self._odd_paths()}
+        for sensor in self._intake.sensors:
+            if count := self._activity.sensors[sensor.index]["implausible_delay"]:
+                message = (
+                    f"{count} reports of {sensor.id} have delays above "
+                    f"{self._network.max_delay_s:.2g} s, so in the wrong unit."
+                )
+                yield Problem("wrong_unit", message, sensor.id)
+            elif sensor.id in earlier and sensor.id in self._odd_units:
+                yield self._odd_units[sensor.id]
+
+    def _odd_paths(self) -> Iterator[Problem]:
+        network, paths = self._network, {}
+        offsets = network.path_offsets_m(network.positions_m)
+        for sensor in self._reporting():
+            if sensor.last_report and (delays := sensor.last_report.delays_s):
+                paths[sensor.id] = abs(
+                    statistics.median(delays) * network.speed_mps + offsets[sensor.index]
+                )
+        typical_m = statistics.median_high(paths.values()) if paths else 0.0
+        too_short = typical_m < network.reach_m / 10  # no echo beats the direct signal
+        for name, path_m in paths.items():
+            if (
+                too_short
+                or not typical_m / _WRONG_UNIT_RATIO <= path_m <= typical_m * _WRONG_UNIT_RATIO
+            ):
+                other = "sensors are {:.3g} m apart" if too_short else "others' are near {:.3g} m"
+                message = (
+                    f"The delays of {name} seem to be in the wrong unit: its paths are near {path_m:.3g} m, "
+                    f"and the {other.format(network.reach_m if too_short else typical_m)}."
+                )
+                yield Problem("wrong_unit", message, name)
+
+    def _mismatch(self, sensor: SensorLog, other: SensorLog, whose: str) -> Problem:
+        assert sensor.last_report and other.last_report
+        message = f"The time_us of {sensor.id} jitters: it often misses {whose}, and is then lost."
+        if self._activity.is_quiet((other if sensor.index == 0 else sensor).joined_at):
+            gap_s = (sensor.last_report.time_us - other.last_report.time_us) / 1e6
+            message = f"The time_us of {sensor.id} never matches {whose}; it last differed by {gap_s:+.6f} s."
+        return Problem("time_mismatch", message, sensor.id)
+
+
+class EmitterDiagnosis(Diagnosis):
+    def _of_delays(self) -> Iterator[Problem]:
+        for sensor in self._intake.sensors:
+            recent, name = self._activity.sensors[sensor.index], sensor.id
+            if not recent:
+                continue
+            if recent["implausible_delay"]:
+                yield Problem(
+                    "wrong_unit", f"{name} sends arrivals over a day from its time_us.", name
+                )
+            elif recent["unmatched"] >= max(3, 2 * recent["joined"]):
+                message = f"The clock of {name} is off by about {sensor.clock_gap_s:+.4g} s from the others'."
+                yield Problem("wrong_clock", message, name)
+            elif recent["late"] >= max(3, 0.25 * recent["joined"]):
+                message = (
+                    f"{recent['late']} arrivals of {name} came after their emission had closed."
+                )
+                yield Problem("late_reports", message, name)

@@ -1,0 +1,133 @@
+"""Solve emissions from their times of arrival: paths of one leg, with a free offset."""
+
+import math
+
+from fusion_node.solver.fit.steps import NOWHERE
+from fusion_node.solver.model.layout import set_layout, survey
+from fusion_node.solver.model.limits import set_range_limits
+from fusion_node.solver.model.paths import set_path
+from fusion_node.solver.numerics.arrays import Floats, Integers, Record, Records, Vector
+from fusion_node.solver.numerics.jit import entry, kernel
+from fusion_node.solver.numerics.linalg import ZERO, moved
+from fusion_node.solver.options import (
+    AMBIGUOUS,
+    BAD_VALUE,
+    DEGENERATE,
+    HEIGHT_OUTLIER,
+    SOLVED,
+    TOO_FEW_RECEIVERS,
+)
+from fusion_node.solver.posterior.choice import Scratch
+from fusion_node.solver.results import write_failure, write_fix, write_posterior, write_sensor
+from fusion_node.solver.rows import (
+    ARRIVAL_PATH,
+    ARRIVAL_SIGMA,
+    EIGENRATIO,
+    FLAGS,
+    ITERATIONS,
+    OFFSET,
+    OUTCOME,
+)
+from fusion_node.solver.solve import Policy, solve
+
+UNKNOWNS = 4
+# Beyond this many times the network's size, the arrivals say nothing of the range.
+_HORIZON = 200.0
+
+
+@kernel
+def site_of(arrivals: Floats, k: int) -> Vector:
+    return arrivals[k, 0], arrivals[k, 1], arrivals[k, 2]
+
+
+@kernel
+def centre_on(scene: Record, arrivals: Floats) -> Vector:
+    """Move the origin of a scene in local coordinates to the middle of these arrivals' receivers."""
+    centre = ZERO
+    for k in range(len(arrivals)):
+        centre = moved(centre, 1.0 / len(arrivals), site_of(arrivals, k))
+    scene.origin[0], scene.origin[1], scene.origin[2] = centre
+    earth = (scene.earth_x, scene.earth_y, scene.earth_z)
+    scene.earth_x, scene.earth_y, scene.earth_z = moved(earth, -1.0, centre)
+    scene.free_offset = True
+    set_range_limits(scene, 0.0, math.inf)
+    return centre
+
+
+@kernel
+def survey_receivers(scene: Record, paths: Records) -> bool:
+    """Write their layout into the scene, and say whether they lie on a line."""
+    layout = survey(paths)
+    set_layout(scene, layout)
+    scene.horizon = _HORIZON * layout.reach
+    return layout.extents[1] == 0.0
+
+
+@kernel
+def _solve_emission(
+    result: Floats,
+    details: Floats,
+    arrivals: Floats,
+    height: tuple[float, float],
+    scene: Record,
+    paths: Records,
+    scratch: Scratch,
+    policy: Policy,
+) -> int:
+    count, has_height = len(arrivals), not math.isnan(height[0])
+    if count + has_height < UNKNOWNS or count < policy.fewest_paths:
+        return TOO_FEW_RECEIVERS
+    centre, first = centre_on(scene, arrivals), arrivals[0, ARRIVAL_PATH]
+    is_sound = set_path(paths[count], ZERO, 0, height[0], height[1])
+    for k in range(count):
+        site, path = moved(site_of(arrivals, k), -1.0, centre), arrivals[k, ARRIVAL_PATH] - first
+        is_sound &= set_path(paths[k], site, 1, path, arrivals[k, ARRIVAL_SIGMA]) and path == path
+    if not is_sound:
+        return BAD_VALUE
+    is_line = survey_receivers(scene, paths[:count])
+    if scene.size == 0.0:
+        return DEGENERATE
+    solution = solve(scene, paths[: count + has_height], scratch, NOWHERE, policy)
+    if solution.outcome != SOLVED:
+        return solution.outcome
+    point, offset = solution.place
+    flags = solution.flags | (HEIGHT_OUTLIER if paths[count].is_outlier else 0)
+    result[FLAGS] = flags | (AMBIGUOUS if is_line else 0)
+    result[ITERATIONS], result[EIGENRATIO], result[OFFSET] = 0.0, math.nan, offset + first
+    for k in range(count):
+        paths[k].measured += first
+        write_sensor(details[k], paths[k], point, offset + first)
+    write_posterior(result, scene, solution.moments)
+    return SOLVED if write_fix(result, scene, point) else DEGENERATE
+
+
+@entry
+def solve_emissions(
+    arrivals: Floats,
+    ends: Integers,
+    heights: Floats,
+    results: Floats,
+    details: Floats,
+    blank: Records,
+    scene: Records,
+    paths: Records,
+    modes: Records,
+    faults: Records,
+    cells: Records,
+    nodes: Records,
+    choices: tuple[int, int, int],
+) -> None:
+    """Emission k owns the rows of `arrivals` and `details` up to ends[k], and one row each of `heights`
+    (the stated height or NaN, and its sigma) and `results`. The arrays after `blank` are scratch space.
+    """
+    policy, start = Policy(choices[0] > 0, choices[1], choices[2] > 0), 0
+    scratch = Scratch(modes, faults, cells, nodes)
+    for k in range(len(ends)):
+        scene[0] = blank[0]
+        own, height = slice(start, ends[k]), (heights[k, 0], heights[k, 1])
+        outcome = _solve_emission(
+            results[k], details[own], arrivals[own], height, scene[0], paths, scratch, policy
+        )
+        if outcome != SOLVED:
+            write_failure(results[k])
+        results[k, OUTCOME], start = outcome, ends[k]

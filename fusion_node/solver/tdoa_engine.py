@@ -1,0 +1,67 @@
+"""The Python side of the kernel that solves emissions."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from fusion_node.solver import rows
+from fusion_node.solver.engine import Solution, scratch_space, solution_of
+from fusion_node.solver.model.beam import beam_axes
+from fusion_node.solver.model.paths import PATH
+from fusion_node.solver.model.scene import SCENE, blank_scene
+from fusion_node.solver.model.world import World
+from fusion_node.solver.numerics.arrays import Floats, Integers, Records
+from fusion_node.solver.tdoa import solve_emissions
+
+Arrival = tuple[float, float, float, float, float]  # east, north, up, path and sigma
+
+
+def local_scene(world: World) -> Records:
+    return np.array([blank_scene(world, (0.0, 0.0, 0.0), beam_axes(None), 0.0, 0.0)], SCENE)
+
+
+class EmissionEngine:
+    """An emission costs in proportion to its own arrivals. Each thread needs its own engine."""
+
+    def __init__(
+        self,
+        world: World,
+        most_arrivals: int,
+        *,
+        reject_outliers: bool,
+        min_receivers: int = 3,
+        drops_outside: bool = False,
+    ) -> None:
+        space = np.zeros(1, SCENE), np.empty(most_arrivals + 1, PATH), *scratch_space()
+        choices = int(reject_outliers), min_receivers, int(drops_outside)
+        self._arguments = (local_scene(world), *space, choices)
+        self._arrivals: list[Arrival] = []
+        self._ends: list[int] = []
+        self._heights: list[tuple[float, float]] = []
+
+    def add(self, arrivals: Iterable[Arrival], height_m: float, height_sigma_m: float) -> None:
+        """Queue one emission. Its paths count from any time, and its height is NaN if not stated."""
+        self._arrivals += arrivals
+        self._ends.append(len(self._arrivals))
+        self._heights.append((height_m, height_sigma_m))
+
+    def solve_queued(self) -> list[Solution | str]:
+        """For each queued emission its solution, or the name of the reason why it has none."""
+        arrivals = np.array(self._arrivals, np.float64).reshape(-1, rows.ARRIVAL_COLUMNS)
+        ends, heights = self._ends, np.array(self._heights, np.float64)
+        self._arrivals, self._ends, self._heights = [], [], []
+        results, details = self.solve_arrays(arrivals, np.array(ends, np.int64), heights)
+        flat, width = details.ravel().tolist(), rows.SENSOR_COLUMNS
+        return [
+            solution_of(row + flat[width * start : width * end])
+            for row, start, end in zip(results.tolist(), [0, *ends], ends, strict=False)
+        ]
+
+    def solve_arrays(
+        self, arrivals: Floats, ends: Integers, heights: Floats
+    ) -> tuple[Floats, Floats]:
+        """A result row for each emission, and a row of a sensor's columns for each arrival."""
+        results = np.empty((len(ends), rows.PER_SENSOR))
+        details = np.full((len(arrivals), rows.SENSOR_COLUMNS), np.nan)
+        solve_emissions(arrivals, ends, heights, results, details, *self._arguments)  # type: ignore[arg-type]
+        return results, details

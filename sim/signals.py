@@ -1,0 +1,135 @@
+"""The traffic of a tdoa network: each target sends a signal in each step, and receivers time it."""
+
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+
+from fusion_node.config.air import heights_and_ups, leg_lengths_m
+from fusion_node.config.network import Network
+from fusion_node.config.view import draw_targets
+from fusion_node.wire.messages import VERSION, Arrivals, Report
+from sim.flights import Flights
+from sim.noise import USUAL_SNR_DB, Floats
+from sim.scenario import Scenario
+from sim.traffic import CLUTTER, SimulatedDwell, Traffic
+
+# For each arrival at one receiver: its path from the step's start, its target, and its source.
+Heard = list[tuple[float, int, int]]
+
+
+class Signals:
+    """Endless, and the same for the same seed. The noise is the config's at the usual SNR."""
+
+    pointings = 1
+
+    def __init__(
+        self, scenario: Scenario, network: Network, snr_db: float, seed: int = 0, start_us: int = 0
+    ) -> None:
+        self._scenario, self._network, self._seed, self._start_us = (
+            scenario,
+            network,
+            seed,
+            start_us,
+        )
+        self._noise = 10 ** ((USUAL_SNR_DB - snr_db) / 20)
+        self._flights = Flights(scenario.targets, network)
+        self._biases_s, self._velocities = (
+            np.zeros(len(network.ids)),
+            np.zeros((len(network.ids), 3)),
+        )
+        for sensor in scenario.sensors:
+            i = network.ids.index(sensor.id)
+            self._biases_s[i], self._velocities[i] = sensor.bias_s, sensor.velocity_mps or 0.0
+
+    def __iter__(self) -> Iterator[SimulatedDwell]:
+        rng = np.random.default_rng(self._seed)
+        return (self._step(number, rng) for number in count())
+
+    def _step(self, number: int, rng: np.random.Generator) -> SimulatedDwell:
+        scenario, network, step_s = self._scenario, self._network, 1 / self._scenario.rate_hz
+        time_s, speed = number * step_s, network.speed_mps
+        sensors = np.array(network.positions_m) + time_s * self._velocities
+        sent_s = rng.uniform(0, step_s, len(scenario.targets))
+        targets = self._flights.positions_m(time_s + sent_s)
+        if drawn := scenario.random_targets:
+            ranges_m = drawn.range_min_m, drawn.range_max_m
+            new = draw_targets(
+                network.world, None, sensors, ranges_m, drawn.count, rng, network.centre_m
+            )
+            targets, sent_s = (
+                np.vstack([targets, new]),
+                np.append(sent_s, rng.uniform(0, step_s, len(new))),
+            )
+        heights = rng.normal(
+            heights_and_ups(network.world, targets)[0], self._noise * network.stated_height_sigma_m
+        )
+
+        time_us, reports, sources = self._start_us + round(1e6 * time_s), [], []
+        for i, heard in enumerate(self._arrivals(targets, speed * sent_s, sensors, rng)):
+            # Each receiver stamps its report in its own way.
+            early_us = i % max(round(1e6 * step_s), 1)
+            shift_s = 1e-6 * early_us + self._biases_s[i] - network.path_offset_m(i, ()) / speed
+            report = Arrivals(
+                VERSION,
+                network.ids[i],
+                time_us - early_us,
+                [float(p / speed + shift_s) for p, _, _ in heard],
+                number,
+            )
+            self._describe(report, i, number, heard, heights)
+            if self._velocities[i].any():
+                report.position_m = tuple(sensors[i].tolist())
+            reports.append(report)
+            sources.append([source for _, _, source in heard])
+        return SimulatedDwell(time_us, list[Report](reports), targets, sources)
+
+    def _arrivals(
+        self, targets: Floats, sent_m: Floats, sensors: Floats, rng: np.random.Generator
+    ) -> Iterator[Heard]:
+        scenario, network = self._scenario, self._network
+        legs = leg_lengths_m(network.world, sensors[:, None], targets)
+        paths = rng.normal(legs + sent_m, self._noise * np.array(network.sigmas_m)[:, None])
+        if outliers := scenario.outliers:
+            excess = rng.uniform(outliers.excess_min_m, outliers.excess_max_m, paths.shape)
+            paths += excess * (rng.random(paths.shape) < outliers.probability)
+        audible = (legs <= network.world.reach_m) & (
+            rng.random(paths.shape) < scenario.detection.receiver_probability
+        )
+        step_m, signals = network.speed_mps / scenario.rate_hz, scenario.signals
+        for own, mask in zip(paths.tolist(), audible, strict=True):
+            heard = [(own[k], k, k) for k in np.flatnonzero(mask).tolist()]
+            if echoes := signals.echoes:
+                late = [(path, k) for path, k, _ in heard if rng.random() < echoes.probability]
+                heard += [
+                    (path + rng.uniform(echoes.excess_min_m, echoes.excess_max_m), k, CLUTTER)
+                    for path, k in late
+                ]
+            heard += [
+                (path, CLUTTER, CLUTTER)
+                for path in rng.uniform(0, step_m, rng.poisson(signals.false_arrivals))
+            ]
+            yield sorted(heard)
+
+    def _describe(
+        self, report: Arrivals, i: int, number: int, heard: Heard, heights_m: Floats
+    ) -> None:
+        signals, targets = self._scenario.signals, [target for _, target, _ in heard]
+        if heard and 0 < self._noise != 1:
+            report.sigma_s = [self._noise * self._network.sigmas_s[i]] * len(heard)
+        if signals.named:
+            report.signals = [
+                f"{number}-{k}" if k != CLUTTER else f"noise-{number}-{i}-{n}"
+                for n, k in enumerate(targets)
+            ]
+            report.emitters = [f"T{k + 1}" if k != CLUTTER else None for k in targets]
+        if signals.states_height:
+            report.stated_heights_m = [
+                float(heights_m[k]) if k != CLUTTER else None for k in targets
+            ]
+
+
+def traffic_for(
+    scenario: Scenario, network: Network, snr_db: float, seed: int = 0, start_us: int = 0
+) -> Traffic | Signals:
+    return (Traffic if network.is_radar else Signals)(scenario, network, snr_db, seed, start_us)
