@@ -1,4 +1,4 @@
-"""A node or a relay as a process on free loopback ports, with five senders and a subscriber."""
+"""A node or a relay as a process on free loopback ports, with its senders and a subscriber."""
 
 import json
 import subprocess
@@ -15,8 +15,9 @@ import msgspec
 import zmq
 
 from fusion_node.config.network import load_network
+from fusion_node.config.schema import Config
 from fusion_node.config.tomlfile import as_toml
-from fusion_node.wire.messages import Report, topic
+from fusion_node.wire.messages import Arrivals, Report, topic
 from sim.demo import on_free_ports
 from sim.scenario import load_scenario
 from sim.traffic import Traffic
@@ -30,12 +31,18 @@ def sample_dwells(count: int = 1000) -> list[list[Report]]:
 
 
 class Rig:
-    def __init__(self, module: str = "fusion_node") -> None:
-        network = load_network()
+    def __init__(
+        self,
+        module: str = "fusion_node",
+        config: Config | None = None,
+        dwells: list[list[Report]] | None = None,
+    ) -> None:
+        self._dwells = dwells or sample_dwells()
+        names = [report.sensor for report in self._dwells[0]]
         self._folder = tempfile.TemporaryDirectory()
-        config = Path(self._folder.name) / "node.toml"
-        config.write_text(as_toml(on_free_ports(network.config)))
-        command = [sys.executable, "-m", module, "--config", str(config)]
+        file = Path(self._folder.name) / "node.toml"
+        file.write_text(as_toml(on_free_ports(config or load_network().config)))
+        command = [sys.executable, "-m", module, "--config", str(file)]
         self.process = subprocess.Popen(command, stderr=subprocess.PIPE)
         self.addresses: dict[str, str] = {}
         while self.addresses.get("event") != "ready":
@@ -45,14 +52,13 @@ class Rig:
         self._context = zmq.Context()
         self.estimates = self._subscribe(b"estimate/")
         self._statuses = self._subscribe(b"status/")
-        self.senders = [self._context.socket(zmq.XPUB) for _ in network.ids]
-        self.topics = [topic("delay", name) for name in network.ids]
+        self.senders = [self._context.socket(zmq.XPUB) for _ in names]
+        self.topics = [topic("delay", name) for name in names]
         for sender in self.senders:
             sender.sndbuf = 128 * 1024
             sender.connect(self.addresses["input"])
             sender.recv()
         self.number = 0
-        self._dwells = sample_dwells()
         while not self.estimates.poll(100):  # until the subscription has taken hold
             self.send(self.encode(self.next_dwell()))
         while self.estimates.poll(200):
@@ -70,6 +76,8 @@ class Rig:
         reports = self._dwells[self.number % len(self._dwells)]
         for report in reports:
             report.time_us, report.seq = 1_800_000_000_000_000 + self.number, self.number
+            if isinstance(report, Arrivals):
+                report.signals = [f"{self.number:028x}"]
         return reports
 
     def encode(self, reports: list[Report]) -> list[bytes]:

@@ -7,7 +7,9 @@ from pathlib import Path
 from fusion_node import __version__
 from fusion_node.cli import common
 
-_SCENARIOS = "scan (the default), paper, crowded, traffic, an example of fusion-node init, or a file"
+_SCENARIOS = (
+    "scan (the default), paper, crowded, traffic, an example of fusion-node init, or a file"
+)
 _UNSET = argparse.SUPPRESS  # a flag may stand before or after a subcommand
 
 

@@ -142,7 +142,7 @@ def _is_echo(source: Source, other: Source) -> bool:
     if sum(lag < -slack_m for lag in lags_m) > 0.15 * len(lags_m) or max(lags_m) < 0:
         return False
     apart_m, after_m = math.dist(source.point_m, other.point_m), source.offset_m - other.offset_m
-    slack_m += 0.05 * apart_m
+    slack_m += 0.005 * apart_m
     if min(abs(after_m), abs(after_m - apart_m)) < slack_m:
         return True
     # After several bounces, or with a rough fit, only its weakness gives it away.

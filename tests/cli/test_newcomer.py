@@ -15,7 +15,7 @@ from tests.support.commands import refusal, run, started
 from tests.support.scenes import PAPER, ROOT, TARGET_M
 
 
-@pytest.mark.parametrize("example", ["paper", "rotating", "drone"])
+@pytest.mark.parametrize("example", ["paper", "rotating", "drone", "aircraft", "sound"])
 def test_each_example_is_written_checked_and_run(example, tmp_path, start_node):
     assert "fusion-node init" in refusal("fusion-node", "--config", "node.toml", cwd=tmp_path)
     run("fusion-node", "init", example, cwd=tmp_path)
@@ -26,7 +26,8 @@ def test_each_example_is_written_checked_and_run(example, tmp_path, start_node):
     assert 2.6 < float(re.search(r"fix: .*NEES (\S+)", output)[1]) < 3.6
 
     node = start_node(config=load_network(tmp_path / "node.toml").config)
-    flags = "--snr", 20, "--scenario", "scenario.toml", "--dwells", 200, "--rate", 500
+    pace = ("--dwells", 4) if example == "sound" else ("--dwells", 200, "--rate", 500)
+    flags = "--snr", 20, "--scenario", "scenario.toml", *pace
     run("radar-sim", *flags, "--connect", node.input, cwd=tmp_path)
     node.wait_until(lambda: len(node.estimates) >= 5)
 

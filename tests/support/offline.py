@@ -16,7 +16,7 @@ from fusion_node.fusion.kinds import pipeline_for
 from fusion_node.service.health.audit import Audit
 from fusion_node.service.health.status import Health
 from sim.scenario import load_scenario
-from sim.traffic import Traffic
+from sim.signals import traffic_for
 from tests.support.checks import assert_counters_add_up
 from tests.support.scenes import PAPER
 
@@ -62,10 +62,11 @@ def watch(name, seconds, spoil=lambda dwell, rng: None, snr_db=20, **changes):
     scenario, network = load_scenario(name)
     scenario, rng = replace(scenario, **changes), np.random.default_rng(0)
     node, rate, seen = OfflineNode(network), round(scenario.rate_hz), []
-    traffic = Traffic(scenario, network, snr_db)
+    traffic = traffic_for(scenario, network, snr_db)
     for k, dwell in enumerate(islice(traffic, seconds * rate), 1):
         spoil(dwell, rng)
         node.take(*dwell.reports)
+        node.solve()
         node.solve(after_s=1 / rate)
         if k % rate == 0:
             seen.append(node.health.update(node.now)["problems"])

@@ -20,6 +20,8 @@ from fusion_node.wire.messages import Arrivals
 _REMEMBERED, _OF_ONE_NAME = 32_768, 256
 # A late reflection or a poor clock should reach the solver, which can name it.
 _SLACK_SHARE, _SLACK_SIGMAS = 1.2, 20.0
+# One name twice at one receiver, within this many slacks, is a reflection and no second emission.
+_REFLECTION_SLACKS = 10.0
 _ARRIVAL_SIZE = 16  # in the units of the backlog, as a plain report
 
 
@@ -63,7 +65,8 @@ class NamedJoin:
             gap_m = network.speed_mps * abs(
                 (report.time_us - entry.time_us) * 1e-6 + delay_s - entry.delay_s
             )
-            if gap_m <= _SLACK_SHARE * math.dist(site_m, entry.site_m) + slack_m:
+            apart_m = math.dist(site_m, entry.site_m) if i != entry.sensor else _REFLECTION_SLACKS * slack_m
+            if gap_m <= _SLACK_SHARE * apart_m + slack_m:
                 if entry.emission is None:
                     reason = "late"
                 elif i in entry.emission.picks:

@@ -28,7 +28,7 @@ _RARELY_KEPT, _NEVER_KEPT = 0.6, 0.05
 _NOISY_SPREAD, _NOISY_SPREAD_IN_CLUTTER = 1.45, 3.5
 _MOST_SUSPECTS = 6
 _FAR_M = 1e7
-# A bias of more deviations than this may be no constant at all. The solver leaves such echoes out.
+# A radar's bias of more deviations than this may be a wrong unit. The gates leave such echoes out.
 _GROSS_BIAS = 40.0
 
 
@@ -200,7 +200,7 @@ class SensorWatch:
         shunned = [i for i in tied if self.histories[i].kept_share < 0.1]
         found = (Bias(i, self._summaries[i].excess_m) for i in shunned or tied)
         self.suspects = sorted(found, key=lambda bias: abs(bias.path_m))[:_MOST_SUSPECTS]
-        is_due = (self.corrects_suspects or top >= _BIAS_SIZE) and top < _GROSS_BIAS
+        is_due = (self.corrects_suspects or top >= _BIAS_SIZE) and (top < _GROSS_BIAS or not self._network.is_radar)
         self.corrects_suspects = self._corrects and is_due and self._explains(self.suspects[0], top)
         if len(self.suspects) == 1 and self.corrects_suspects:
             self._settle(self.suspects.pop())

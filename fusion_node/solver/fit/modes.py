@@ -6,7 +6,7 @@ from typing import NamedTuple
 from fusion_node.solver.fit.misfit import GAUSSIAN, REWEIGHTED, Place, gaussian_fit_at, misfit_at
 from fusion_node.solver.fit.refine import FINE, NO_MINIMUM, Minimum, refine
 from fusion_node.solver.fit.starts import closed_form, lattice_start
-from fusion_node.solver.fit.steps import is_polar, steadied, step_between, stepped
+from fusion_node.solver.fit.steps import is_polar, scale_of, steadied, step_between, stepped
 from fusion_node.solver.model.earth import height_of
 from fusion_node.solver.model.layout import mirrored
 from fusion_node.solver.model.limits import aim
@@ -94,8 +94,12 @@ def _with_start(scene: Record, paths: Records, modes: Records, fit: Fit, start: 
     if k < len(modes) and (is_new or found.cost < modes[k].cost - _TIE):
         modes[k].x, modes[k].y, modes[k].z = found.place.point
         modes[k].offset, modes[k].cost = found.place.offset, found.cost
-    wins = found.cost < fit.best.cost
-    if abs(found.cost - fit.best.cost) < _TIE + 1e-7 * found.cost:  # on a tie, the higher
+    lead = fit.best.cost - found.cost
+    if is_new and fit.modes and scene.free_offset:
+        # Of two places that fit alike, the nearer is the likelier to have been heard.
+        lead += math.log(scale_of(scene, fit.best.place.point) / scale_of(scene, found.place.point))
+    wins = lead > 0.0
+    if abs(lead) < _TIE + 1e-7 * found.cost:  # on a tie, the higher
         heights = height_of(scene, found.place.point)[0], height_of(scene, fit.best.place.point)[0]
         wins = is_new and heights[0] > heights[1]
     return Fit(found if wins else fit.best, min(fit.modes + is_new, len(modes)), False)
