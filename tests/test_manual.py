@@ -46,6 +46,12 @@ def test_the_manuals_call_of_locate_finds_its_target():
     assert names["fix"].position_m == pytest.approx((19_000, 1200, 800), abs=30)
 
 
+def test_the_manuals_call_of_locate_emitter_finds_its_target():
+    names = {}
+    exec(re.findall(r"```python\n(.*?)```", text_of("emitters"), re.DOTALL)[-1], names)
+    assert names["fix"].position_m[:2] == pytest.approx((60, 70), abs=0.5)
+
+
 @pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
 )

@@ -4,6 +4,8 @@ Random sample consensus: a few arrivals that could be one emission give a place 
 form. The arrivals that then agree are gathered and fitted, and the set that agrees best wins.
 """
 
+import math
+
 from fusion_node.solver.fit.misfit import Place, gaussian_fit_at
 from fusion_node.solver.fit.refine import COARSE, refine
 from fusion_node.solver.fit.starts import closed_form
@@ -144,7 +146,7 @@ def best_emission(
                 used = paths[: _load(paths, arrivals, chosen, centre)]
                 refract(scene, used, at.point)
                 start = Place(at.point, gaussian_fit_at(scene, used, at.point)[1])
-                at = refine(scene, used, start, True, COARSE).place
+                at = refine(scene, used, start, True, COARSE, math.inf).place
             else:
                 agreement = _gather(scene, receivers, arrivals, starts, at, GATE_SIGMAS, chosen)
                 if agreement > most:

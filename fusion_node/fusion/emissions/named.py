@@ -65,7 +65,11 @@ class NamedJoin:
             gap_m = network.speed_mps * abs(
                 (report.time_us - entry.time_us) * 1e-6 + delay_s - entry.delay_s
             )
-            apart_m = math.dist(site_m, entry.site_m) if i != entry.sensor else _REFLECTION_SLACKS * slack_m
+            apart_m = (
+                math.dist(site_m, entry.site_m)
+                if i != entry.sensor
+                else _REFLECTION_SLACKS * slack_m
+            )
             if gap_m <= _SLACK_SHARE * apart_m + slack_m:
                 if entry.emission is None:
                     reason = "late"

@@ -200,7 +200,9 @@ class SensorWatch:
         shunned = [i for i in tied if self.histories[i].kept_share < 0.1]
         found = (Bias(i, self._summaries[i].excess_m) for i in shunned or tied)
         self.suspects = sorted(found, key=lambda bias: abs(bias.path_m))[:_MOST_SUSPECTS]
-        is_due = (self.corrects_suspects or top >= _BIAS_SIZE) and (top < _GROSS_BIAS or not self._network.is_radar)
+        is_due = (self.corrects_suspects or top >= _BIAS_SIZE) and (
+            top < _GROSS_BIAS or not self._network.is_radar
+        )
         self.corrects_suspects = self._corrects and is_due and self._explains(self.suspects[0], top)
         if len(self.suspects) == 1 and self.corrects_suspects:
             self._settle(self.suspects.pop())

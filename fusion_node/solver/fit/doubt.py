@@ -77,7 +77,7 @@ def least_chi2(scene: Record, paths: Records, modes: Records, fit: Fit) -> Minim
     least = NO_MINIMUM
     for mode in modes[: fit.modes]:
         if mode.cost < fit.best.cost + 4.0:
-            found = refine(scene, paths, mode_place(mode), False, COARSE)
+            found = refine(scene, paths, mode_place(mode), False, COARSE, math.inf)
             least = found if found.cost < least.cost else least
     return Minimum(least.place, least.cost, 2.0 * least.cost, least.converged)
 

@@ -33,6 +33,8 @@ MAX_MODES = 8
 _TIE = 1e-4
 # A rival whose cost is within this of the best is at least about 1% as likely.
 _RIVAL_MARGIN = 4.6
+# One that is this far above holds no mass.
+MODE_MARGIN = 10.0
 # A minimum that is less sure than this across two directions, as a share of its range, may have
 # others anywhere.
 _VAGUE = 0.03
@@ -53,7 +55,7 @@ def mode_place(mode: Record) -> Place:
 
 
 @kernel
-def _descend(scene: Record, paths: Records, point: Vector) -> Minimum:
+def _descend(scene: Record, paths: Records, point: Vector, bar: float) -> Minimum:
     """Refine a point. The air depends on the answer, so where there is any that takes two rounds."""
     found = NO_MINIMUM
     for _ in range(2 if scene.refractivity > 0.0 else 1):
@@ -62,7 +64,7 @@ def _descend(scene: Record, paths: Records, point: Vector) -> Minimum:
         refract(scene, paths, point)
         aim(scene, norm(point))
         offset = gaussian_fit_at(scene, paths, point)[1] if scene.free_offset else 0.0
-        found = refine(scene, paths, Place(point, offset), True, FINE)
+        found = refine(scene, paths, Place(point, offset), True, FINE, bar)
         point = found.place.point
     return found
 
@@ -82,7 +84,7 @@ def _are_separate(scene: Record, paths: Records, a: Place, b: Place, worse: floa
 @kernel
 def _with_start(scene: Record, paths: Records, modes: Records, fit: Fit, start: Vector) -> Fit:
     """Descend from a start, and store its minimum in `modes` if that is new."""
-    found = _descend(scene, paths, start)
+    found = _descend(scene, paths, start, fit.best.cost + MODE_MARGIN)
     if not found.cost < math.inf:
         return fit
     k = 0
@@ -131,15 +133,27 @@ def _is_known(scene: Record, paths: Records, modes: Records, start: Vector) -> b
 
 
 @kernel
+def _promise(scene: Record, paths: Records, start: Vector) -> float:
+    """χ² at a start; far more if it lies outside the limits on height."""
+    height = height_of(scene, start)[0]
+    is_allowed = scene.height_min <= height <= scene.height_max
+    return gaussian_fit_at(scene, paths, start)[0] * (1.0 if is_allowed else 1e6)
+
+
+@kernel
 def best_fit(scene: Record, paths: Records, modes: Records, first: Vector, is_good: bool) -> Fit:
     """The least minimum; `modes` gets each that was found. `first` is a start, or NOWHERE, and
     `is_good` says that it is the paper's. It also writes the paths' air, for the best place."""
     fit = _with_start(scene, paths, modes, NO_FIT, first)
     if scene.has_one_minimum and is_good and fit.modes:
         return fit
-    for start in closed_form(scene, paths):
-        if not _is_known(scene, paths, modes[: fit.modes], start):
-            fit = _with_start(scene, paths, modes, fit, start)
+    # The most promising first: a descent stops early if it finds nothing as good.
+    starts, lead = closed_form(scene, paths), 0
+    if not fit.modes and _promise(scene, paths, starts[1]) < _promise(scene, paths, starts[0]):
+        lead = 1
+    for k in (lead, 1 - lead, 2):
+        if not _is_known(scene, paths, modes[: fit.modes], starts[k]):
+            fit = _with_start(scene, paths, modes, fit, starts[k])
     if is_good and is_polar(scene) and _is_vague(scene, paths, fit.best):
         range_m = norm(fit.best.place.point if fit.modes else first)
         for region in range(REGIONS):

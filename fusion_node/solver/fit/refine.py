@@ -33,6 +33,8 @@ from fusion_node.solver.numerics.slabs import nearest_within
 
 _MAX_STEPS = 60
 _MAX_RETREATS = 12
+# All the steps to come gain less than this many times the next.
+_HOPE = 6.0
 # In units of the cost, where 0.5 is one standard deviation. The last step gains the square of it.
 FINE, COARSE = 1e-3, 2e-2
 
@@ -66,8 +68,10 @@ def _metric(scene: Record, here: Misfit, point: Vector, is_near: bool) -> Axes:
 
 
 @kernel
-def refine(scene: Record, paths: Records, start: Place, is_robust: bool, enough: float) -> Minimum:
-    """It stops once a step would gain less than `enough`."""
+def refine(
+    scene: Record, paths: Records, start: Place, is_robust: bool, enough: float, bar: float
+) -> Minimum:
+    """It stops once a step would gain less than `enough`, and gives up where it cannot get below `bar`."""
     # A start outside the limits keeps its range if it can.
     keeps_range = plus_outer(
         plus_diagonal(ZERO_MATRIX, 1.0), 100.0 / (dot(start.point, start.point) + TINY), start.point
@@ -83,6 +87,8 @@ def refine(scene: Record, paths: Records, start: Place, is_robust: bool, enough:
         whitened = nearest_within(limits, root, free)
         gain = dot(free, whitened) - 0.5 * dot(whitened, whitened)
         gain += 0.5 * here.offset_information * here.offset_step**2
+        if _HOPE * gain < here.cost - bar:
+            return NO_MINIMUM
         # Delays with no noise are fitted to the last digit, whatever their stated sigma.
         is_last = gain <= min(enough, 0.01 * here.cost) + 1e-13 * (1.0 + here.cost)
         step = combine(root, whitened)

@@ -8,7 +8,7 @@ along two, round a transmitter     a search of the sphere of directions
 import math
 from typing import NamedTuple
 
-from fusion_node.solver.fit.modes import Fit, mode_place
+from fusion_node.solver.fit.modes import MODE_MARGIN, Fit, mode_place
 from fusion_node.solver.fit.refine import COARSE, refine
 from fusion_node.solver.fit.steps import is_polar, scale_of
 from fusion_node.solver.model.limits import limits_at
@@ -29,8 +29,6 @@ from fusion_node.solver.posterior.patch import (
 from fusion_node.solver.posterior.ridge import along_ridge
 from fusion_node.solver.posterior.sphere import over_sphere
 
-# A minimum whose robust cost is this far above the best holds no mass.
-_MODE_MARGIN = 10.0
 # The departure of χ² from its quadratic, at two deviations, that still counts as Gaussian.
 _GAUSSIAN_DEPARTURE = 0.6
 # A second direction is open if it departs by this much, or is this wide beside the range.
@@ -86,7 +84,7 @@ def _round_mode(
 ) -> tuple[Moments, bool]:
     """The moments round one minimum, unless the second result says that the sphere is needed."""
     refract(scene, paths, place(modes[k]))
-    at = refine(scene, paths, mode_place(modes[k]), False, COARSE).place
+    at = refine(scene, paths, mode_place(modes[k]), False, COARSE, math.inf).place
     patch = patch_at(scene, paths, at, NO_WINDOW)
     step = cut_step(patch, limits_at(scene, paths, at.point))
     longest, scale = longest_axis(step.covariance), scale_of(scene, at.point)
@@ -106,7 +104,7 @@ def posterior(scene: Record, paths: Records, scratch: Scratch, fit: Fit) -> Mome
     total, modes = NO_MASS, scratch.modes[: fit.modes]
     needs_sphere = scene.has_one_minimum and is_polar(scene)
     for mode in modes:
-        mode.is_counted = mode.cost > fit.best.cost + _MODE_MARGIN
+        mode.is_counted = mode.cost > fit.best.cost + MODE_MARGIN
     while not needs_sphere:
         k = -1
         for i in range(len(modes)):
