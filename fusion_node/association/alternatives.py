@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from msgspec.structs import replace
 
 from fusion_node.association.echoes import Hypothesis
 from fusion_node.solver.engine import Solution
@@ -53,7 +54,8 @@ def blended(own: Solution, others: Sequence[tuple[float, Solution]]) -> Solution
     about_fix = covariance + miss[:, None] * miss
     for matrix in (covariance, about_fix):
         matrix.flat[::4] += 1e-13 * matrix.trace()  # as the solver does, against rounding
-    return own._replace(
+    return replace(
+        own,
         covariance_m2=about_fix.tolist(),
         posterior_mean_m=mean.tolist(),
         posterior_covariance_m2=covariance.tolist(),

@@ -24,9 +24,18 @@ class GeometryCache:
         self._fixed_positions = np.array(network.positions_m, dtype=np.float64)
         self._slots: OrderedDict[object, int] = OrderedDict()
         self._counters = counters
+        self._latest: tuple[object, int] = False, 0
 
     def slot(self, beam: Beam | None, moved: Positions | None) -> int:
         """The slot for this beam, with the sensors at `moved`, or as configured if that is None."""
+        if beam == self._latest[0] and moved is None:  # a beam mostly stays where it was
+            self._counters["bounds_cache_hits"] += 1
+            return self._latest[1]
+        slot = self._slot_of(beam, moved)
+        self._latest = (beam if moved is None else False), slot
+        return slot
+
+    def _slot_of(self, beam: Beam | None, moved: Positions | None) -> int:
         key: object = moved
         if beam is None or not self._uses_beam:
             beam = None

@@ -123,13 +123,13 @@ class Join:
 
     def _close(self, dwell: Dwell, now: float) -> None:
         del self.open[dwell.key]
-        is_look = self._is_look(dwell)
+        is_look = dwell.present & 1 or self._is_look(dwell)
         looks = self.looks = self.looks + is_look
-        sensors = self._sensors
+        sensors, total = self._sensors, 0
         for index, report in dwell.reports.items():
             sensor, size = sensors[index], _REPORT_OVERHEAD + len(report.delays_s)
             sensor.held -= size
-            dwell.size += size
+            total += size
             if is_look:
                 sensor.joined += 1
                 sensor.joined_number, sensor.joined_at = looks, now
@@ -143,6 +143,7 @@ class Join:
             self._set_absent(self.absent & ~dwell.present)
         self._closed.add(dwell.key, (dwell.opened_at, dwell.present, dwell.time_us))
         dwell.closed_at = self._last_look_at = now
+        dwell.size = total
         self.backlog.add(dwell)
 
     def _after_close(self, sensor: SensorLog, closed: Closed, now: float) -> str | None:

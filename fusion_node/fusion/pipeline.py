@@ -12,10 +12,10 @@ from fusion_node.fusion.estimates import NO_DETECTION
 from fusion_node.fusion.geometry import GeometryCache
 from fusion_node.fusion.stage import Stage
 from fusion_node.solver.edmar.bounds import GATE_SIGMAS
-from fusion_node.solver.engine import Engine, Solution
+from fusion_node.solver.engine import Engine
 from fusion_node.solver.model.beam import range_limits
 from fusion_node.solver.options import estimator_named
-from fusion_node.wire.messages import Estimate, Measurement
+from fusion_node.wire.messages import Measurement
 
 # A detection on its way through the solver: its dwell, which delay of each sensor it uses, and the
 # odds of its alternatives, which are queued after it.
@@ -56,20 +56,22 @@ class Pipeline(Stage):
         jobs: list[Job] = []
         for dwell in dwells:
             self._prepare(dwell, jobs)
-        solutions = iter(self._engine.solve_queued() if jobs else ())
-        found = [
-            (dwell, used, self._next_solution(dwell, solutions, odds)) for dwell, used, odds in jobs
-        ]
-        return [(dwell, self._estimate(dwell, used, one)) for dwell, used, one in found if one]
-
-    def _estimate(self, dwell: Dwell, used: Sequence[int], solution: Solution) -> Estimate:
-        ids, echoes = self._network.ids, solution.echoes
-        measurements = [
-            Measurement(ids[i], used[i], delta, residual, outlier, path, sigma)
-            for i, delta, residual, outlier, path, sigma in echoes
-        ]
-        detection = used[0] if echoes[0][0] == 0 else NO_DETECTION
-        return self._estimates.make(dwell, dwell.time_us, detection, measurements, solution)
+        if not jobs:
+            return []
+        solutions, ids, make = (
+            iter(self._engine.solve_queued()),
+            self._network.ids,
+            self._estimates.make,
+        )
+        # An estimate says how many its dwell has, so all are counted before any is made.
+        found = [self._next_solution(dwell, solutions, odds) for dwell, _, odds in jobs]
+        solved = []
+        for (dwell, used, _), solution in zip(jobs, found, strict=True):
+            if solution:
+                echoes = solution.echoes(Measurement, ids, used)
+                detection = used[0] if echoes[0].sensor == ids[0] else NO_DETECTION
+                solved.append((dwell, make(dwell, dwell.time_us, detection, echoes, solution)))
+        return solved
 
     def _prepare(self, dwell: Dwell, jobs: list[Job]) -> None:
         """Queue each detection of the dwell that is worth solving."""

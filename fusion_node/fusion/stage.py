@@ -30,12 +30,13 @@ class Stage(ABC):
         start = 0
         for k, dwell in enumerate(dwells):
             if self._epoch_left == 0 or abs(dwell.time_us - self._epoch_us) >= _EPOCH_US:
-                solved += self._solve_and_count(dwells[start:k])
+                solved += self._solve_and_count(dwells[start:k]) if k else ()
                 start, self._epoch_left, self._epoch_us = k, _EPOCH_DWELLS, dwell.time_us
                 self.watch.review(dwell.time_us)
                 self._begin_epoch()
             self._epoch_left -= 1
-        return solved + self._solve_and_count(dwells[start:])
+        solved += self._solve_and_count(dwells[start:])
+        return solved
 
     @abstractmethod
     def _solve_batch(self, dwells: list[Dwell]) -> Solved:

@@ -1,9 +1,10 @@
 """The Python side of the kernels: the memory that they work in, and what goes in and comes out."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
+import msgspec
 import numpy as np
 
 from fusion_node.solver import rows
@@ -21,9 +22,11 @@ from fusion_node.solver.posterior.quadrature import NODES
 from fusion_node.solver.posterior.sphere import CELL, MAX_CELLS
 
 Matrix = list[list[float]]
+Echo = TypeVar("Echo")
+_SENSOR_STARTS = range(rows.PER_SENSOR, 1 << 30, rows.SENSOR_COLUMNS)
 
 
-class Solution(NamedTuple):
+class Solution(msgspec.Struct, gc=False):
     """One solved detection, in local coordinates."""
 
     position_m: list[float]
@@ -34,9 +37,19 @@ class Solution(NamedTuple):
     iterations: int | None  # of the EDM stage, if there was one
     eigenratio: float | None
     offset_m: float
-    # For each sensor with a delay: its index, δ, the residual, whether it is an outlier, and the
-    # corrected path with its sigma.
-    echoes: list[tuple[int, float, float, bool, float, float]]
+    _row: list[float]
+
+    def echoes(
+        self, make: Callable[..., Echo], names: Sequence[str], indices: Sequence[int]
+    ) -> list[Echo]:
+        """For each sensor with a delay, `make` of its name, its index, δ, the residual, whether it
+        is an outlier, and the corrected path with its sigma."""
+        row = self._row
+        return [
+            make(name, index, row[k], row[k + 1], row[k + 2] != 0, row[k + 3], row[k + 4])
+            for name, index, k in zip(names, indices, _SENSOR_STARTS, strict=False)
+            if row[k] == row[k]  # NaN marks a miss
+        ]
 
 
 def scratch_space() -> tuple[Records, ...]:
@@ -60,7 +73,7 @@ def solution_of(row: list[float]) -> Solution | str:
     """A result row as a solution, or the name of the reason why it holds none."""
     if row[rows.OUTCOME] != SOLVED:
         return FAILURES[int(row[rows.OUTCOME])][0]
-    eigenratio, columns = row[rows.EIGENRATIO], iter(row[rows.PER_SENSOR :])
+    eigenratio = row[rows.EIGENRATIO]
     has_edm_stage = math.isfinite(eigenratio)
     return Solution(
         row[_POSITION],
@@ -71,13 +84,7 @@ def solution_of(row: list[float]) -> Solution | str:
         int(row[rows.ITERATIONS]) if has_edm_stage else None,
         eigenratio if has_edm_stage else None,
         row[rows.OFFSET],
-        [
-            (i, delta, residual, outlier != 0, path, sigma)
-            for i, (delta, residual, outlier, path, sigma) in enumerate(
-                zip(*[columns] * rows.SENSOR_COLUMNS, strict=True)
-            )
-            if delta == delta  # NaN marks a miss
-        ],
+        row,
     )
 
 
@@ -96,7 +103,7 @@ class Engine:
         needs_support: bool = False,
     ) -> None:
         m = geometries.sites.shape[1]
-        self._queued: list[float] = []
+        self._queued: list[list[float]] = []
         self._row_width = rows.PATHS + 2 * m
         self.result_width = rows.PER_SENSOR + rows.SENSOR_COLUMNS * m
         # ARCE's fix is by definition the optimum for all the delays.
@@ -124,11 +131,11 @@ class Engine:
         sigmas_m: Sequence[float],
     ) -> None:
         """Queue one detection: for each sensor its path, or NaN for a miss, and that path's sigma."""
-        self._queued += (slot, *range_limits_m, *paths_m, *sigmas_m)
+        self._queued.append([slot, *range_limits_m, *paths_m, *sigmas_m])
 
     def solve_queued(self) -> list[Solution | str]:
         """For each queued detection its solution, or the name of the reason why it has none."""
-        queued, self._queued = np.array(self._queued, np.float64).reshape(-1, self._row_width), []
+        queued, self._queued = np.array(self._queued, np.float64), []
         results = np.empty((len(queued), self.result_width))
         self._run(queued, results)
         return list(map(solution_of, results.tolist()))

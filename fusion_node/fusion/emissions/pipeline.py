@@ -93,14 +93,11 @@ class EmissionPipeline(Stage):
         )
         since_us = round(1e6 * solution.offset_m / speed)
         zero_m = 1e-6 * since_us * speed
-        measurements = [
-            Measurement(
-                ids[i], picks[i], delta, residual, outlier, path - zero_m, sigma, reports[i].time_us
-            )
-            for i, (_, delta, residual, outlier, path, sigma) in zip(
-                sensors, solution.echoes, strict=True
-            )
-        ]
+        measurements = solution.echoes(
+            Measurement, [ids[i] for i in sensors], [picks[i] for i in sensors]
+        )
+        for i, echo in zip(sensors, measurements, strict=True):
+            echo.path_m, echo.time_us = (echo.path_m or 0.0) - zero_m, reports[i].time_us
         time_us = min(max(emission.time_us + since_us, -(2**63)), 2**63 - 1)
         estimate = self._estimates.make(emission, time_us, NO_DETECTION, measurements, solution)
         estimate.signal, estimate.emitter = emission.signal, emitter

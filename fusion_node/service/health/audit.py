@@ -48,10 +48,14 @@ class Audit:
     def note(self, dwells: list[Dwell], solved: Solved) -> None:
         self._solved += len(solved)
         if len(self._doubtful) < _NOTED:
-            self._doubtful += [dwell for dwell, estimate in solved if "beam_edge" in estimate.flags]
-            self._doubtful += [dwell for dwell in dwells if dwell.dropped]
-        if len(self._barren) < _NOTED:
-            self._barren += [dwell for dwell in dwells if not dwell.estimates]
+            for dwell, estimate in solved:
+                if "beam_edge" in estimate.flags:
+                    self._doubtful.append(dwell)
+        for dwell in dwells:
+            if dwell.dropped and len(self._doubtful) < 2 * _NOTED:
+                self._doubtful.append(dwell)
+            if not dwell.estimates and len(self._barren) < _NOTED:
+                self._barren.append(dwell)
 
     def problems(self, now: float) -> list[Problem]:
         signs: Counter[str] = Counter()

@@ -73,7 +73,8 @@ class Health:
         self, dwells: list[Dwell], solved: Solved, payloads: list[bytes], now: float
     ) -> None:
         for dwell in dwells:
-            self.recent_beams.append((dwell.closed_at, dwell.beam))
+            own = dwell.reports.get(0)
+            self.recent_beams.append((dwell.closed_at, own.beam if own else None))
         for (dwell, _), payload in zip(solved, payloads, strict=True):
             self.recent_estimates.append((dwell.closed_at, payload))
             latency_s = now - dwell.closed_at
