@@ -13,7 +13,6 @@ from typing import Any
 from msgspec.structs import replace
 from numba.core import event
 
-from fusion_node.association.unnamed import EmissionSearch, Heard
 from fusion_node.config.network import Network, load_network
 from fusion_node.config.schema import Solver
 from fusion_node.fusion.counters import new_counters
@@ -36,6 +35,8 @@ def _solve_emission() -> None:
 
 
 def _search_emissions() -> None:
+    from fusion_node.association.unnamed import EmissionSearch, Heard  # a radar needs no SciPy
+
     network = load_network()
     heard = [Heard(i, site, 0.0, 1.0) for i, site in enumerate(network.positions_m)]
     EmissionSearch(network).sources(heard, 1)

@@ -2,8 +2,11 @@
 
 from itertools import islice
 
+import msgspec
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from fusion_node.config.network import Network, load_network
@@ -14,7 +17,7 @@ from sim.scenario import SensorTruth, SignalOptions, load_scenario
 from sim.scoring import Scorecard
 from sim.signals import Signals
 from sim.study.networks import GROUND_SENSORS_M, random_ground, span_m
-from tests.support.checks import assert_counters_add_up
+from tests.support.checks import assert_counters_add_up, assert_finite, assert_sound
 from tests.support.offline import OfflineNode, watch
 from tests.support.scenes import C
 
@@ -230,3 +233,30 @@ def test_a_flood_of_unnamed_arrivals_is_cut_and_counted():
     _, node = solved(reports)
     assert node.counters["arrivals_dropped_too_costly"] > 5000
     assert "too_costly" in [problem["code"] for problem in node.health.update(node.now)["problems"]]
+
+
+@st.composite
+def odd_reports(draw):
+    """True arrivals, with a few values pushed anywhere that the decoder allows."""
+    name = draw(st.sampled_from([None, "a"]))
+    report = draw(st.sampled_from(reports_of([(0.0, TARGET_M, name)])))
+    options = {
+        "time_us": st.integers(-(2**63), 2**63 - 1),
+        "delays_s": st.tuples(st.floats(-86_400, 86_400) | st.floats(0, 5e-3)),
+        "sigma_s": st.tuples(st.floats(1e-300, 1e10)),
+        "position_m": st.tuples(*[st.floats(-1e10, 1e10)] * 3),
+        "stated_heights_m": st.tuples(st.floats(-1e10, 1e10)),
+    }
+    keys = draw(st.sets(st.sampled_from(list(options)), max_size=draw(st.integers(0, 1))))
+    return report | {key: draw(options[key]) for key in keys}
+
+
+@settings(max_examples=200)
+@given(st.lists(odd_reports(), min_size=8, max_size=24))
+def test_any_arrivals_are_accounted_for_and_give_sound_estimates(reports):
+    estimates, node = solved(reports)
+    node.take(*reports_of([(5.0, TARGET_M, "later")]))
+    assert len(node.solve()) == 1
+    assert_finite(node.health.update(node.now))
+    for estimate in estimates:
+        assert_sound(msgspec.msgpack.decode(msgspec.msgpack.encode(estimate)))
