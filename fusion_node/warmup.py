@@ -7,6 +7,7 @@ import subprocess
 import sys
 from collections.abc import Callable
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -18,14 +19,19 @@ from fusion_node.config.schema import Solver
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.dwell import Dwell
 from fusion_node.fusion.pipeline import Pipeline
+from fusion_node.motion.engine import VelocityEngine
 from fusion_node.solver.locate_emitter import locate_emitter
+from fusion_node.tracking.tracker import Tracker
 from fusion_node.wire.messages import VERSION, Report
 
-COMPILING = "compiling the solver; this takes about 20 s, once"
+COMPILING = "compiling the solver; this takes about half a minute, once"
+_HELP = "--kernels"
 
 
 def _solve_dwell(delays_s: list[float], solver: Solver) -> None:
-    network = Network(replace(load_network().config, solver=replace(solver, min_receivers=2)))
+    network = Network(
+        replace(load_network().config, solver=replace(solver, min_receivers=2), tracking=None)
+    )
     reports = {i: Report(VERSION, name, 0, delays_s) for i, name in enumerate(network.ids)}
     Pipeline(network, new_counters()).solve([Dwell(0, reports)])
 
@@ -42,50 +48,67 @@ def _search_emissions() -> None:
     EmissionSearch(network).sources(heard, 1)
 
 
-# Each kind's association. No echo here passes the gates, so the radar's solver is not reached.
-_ASSOCIATIONS: dict[str, Callable[[], None]] = {
+def _fit_velocities() -> None:
+    VelocityEngine(load_network()).add_velocities([])
+
+
+def _follow() -> None:
+    Tracker(load_network(), new_counters()).finish()
+
+
+# The kernels beside a kind's solver. No echo here passes the gates, so the radar's is not reached.
+_OTHERS: dict[str, Callable[[], None]] = {
     "active": partial(_solve_dwell, [1e-3, 2e-3], Solver()),
     "tdoa": _search_emissions,
+    "velocity": _fit_velocities,
+    "tracking": _follow,
 }
 
 
 class _FirstCompilation(event.Listener):  # type: ignore[misc]
-    def __init__(self, announce: Callable[[str], object], kind: str) -> None:
-        self.helper: subprocess.Popen[bytes] | None = None
-        self._announce, self._kind = announce, kind
+    """numba compiles on one thread, so other processes take the kernels beside the solver."""
+
+    def __init__(self, announce: Callable[[str], object], shares: list[list[str]]) -> None:
+        self.helpers: list[subprocess.Popen[bytes]] = []
+        self._announce, self._shares = announce, shares
 
     def on_start(self, _: Any) -> None:
-        if self.helper is None:
+        if not self.helpers:
             self._announce(COMPILING)
-            # numba compiles on one thread, so a second process takes the smaller kernel.
-            command = [sys.executable, "-P", "-m", __spec__.name, "association", self._kind]
-            self.helper = subprocess.Popen(
-                command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-            )
+            for names in self._shares:
+                command = [sys.executable, "-P", "-m", __spec__.name, _HELP, *names]
+                self.helpers.append(
+                    subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+                )
 
     def on_end(self, _: Any) -> None:
         pass
+
+    def wait(self) -> None:
+        for helper in self.helpers:
+            helper.wait()
 
 
 def warm_up(announce: Callable[[str], object], network: Network | None = None) -> None:
     """Make a network's kernels ready, and call `announce` first if that means compiling."""
     config = (network or load_network()).config
-    listener = _FirstCompilation(announce, config.node.kind)
+    shares = [[config.node.kind, "velocity"], *([["tracking"]] if config.tracking else [])]
+    listener = _FirstCompilation(announce, shares)
     with event.install_listener("numba:compile", listener):
         if config.transmitter:
             _solve_dwell([1e-4], config.solver)
         else:
             _solve_emission()
-        if listener.helper:
-            listener.helper.wait()
-        _ASSOCIATIONS[config.node.kind]()
-    if listener.helper:
-        listener.helper.wait()
+        for name in chain(*shares):
+            listener.wait()
+            _OTHERS[name]()
+    listener.wait()
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["association"]:
-        _ASSOCIATIONS[sys.argv[2]]()
+    if sys.argv[1:2] == [_HELP]:
+        for kernel in sys.argv[2:]:
+            _OTHERS[kernel]()
     else:
         for network in [load_network(Path(name)) for name in sys.argv[1:]] or [load_network()]:
             warm_up(print, network)

@@ -29,6 +29,9 @@ def _add_scenario_flags(parser: argparse.ArgumentParser) -> None:
     flag("--dwells", "N", common.ranged(int, 1, 1e15), "end after N dwells")
     flag("--seed", "N", common.ranged(int, 0), "the same seed gives the same traffic (default: 0)")
     flag("--config", "FILE", Path, "take the sensors from this config, not from the scenario's")
+    parser.add_argument(
+        "--doppler", action="store_true", default=_UNSET, help="reports carry rates"
+    )
 
 
 def _add_connection_flags(parser: argparse.ArgumentParser) -> None:
@@ -64,7 +67,7 @@ def build_parser() -> common.Parser:
         help="of the table (default: wide if that loses nothing)",
     )
     parser.set_defaults(run=common.run_from("sim.simulate"), scenario=None, seed=0)
-    parser.set_defaults(snr=None, rate=None, dwells=None, connect=None)
+    parser.set_defaults(snr=None, rate=None, dwells=None, connect=None, doppler=False)
     command = common.command_adder(parser, "sim")
 
     play = command("play", "send a table or a recording")

@@ -20,12 +20,13 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from fusion_node.cli.common import note
-from fusion_node.client import Estimate, Subscriber
+from fusion_node.client import Estimate, Subscriber, Track, TrackSubscriber
 from fusion_node.config.schema import Config, Http, Output
 from fusion_node.config.tomlfile import as_toml
 from sim.scoring import Scorecard
 from sim.signals import traffic_for
 from sim.simulate import needs_fitting, scenario_of
+from sim.track_scoring import TrackScore
 from sim.traffic import SimulatedDwell
 
 _FREE_PORT = "tcp://127.0.0.1:0"
@@ -36,14 +37,14 @@ _HEADING = f"{'time s':>7}  {'estimate: east, north, up (m)':>29}  {'truth (m)':
 class _Truth:
     """The simulator's dwells by time, made as far as they are asked for."""
 
-    def __init__(self, dwells: Iterator[SimulatedDwell], score: Scorecard) -> None:
-        self._dwells, self._score = dwells, score
+    def __init__(self, dwells: Iterator[SimulatedDwell], *scores: Scorecard | TrackScore) -> None:
+        self._dwells, self._scores = dwells, scores
         self._recent: OrderedDict[int, SimulatedDwell] = OrderedDict()
 
     def at(self, time_us: int) -> SimulatedDwell:
         while time_us not in self._recent:
             dwell = next(self._dwells)
-            self._score.add_dwell(dwell)
+            self._add(dwell)
             self._recent |= {report.time_us: dwell for report in dwell.reports}
             while len(self._recent) > _REMEMBERED_DWELLS:
                 self._recent.popitem(last=False)
@@ -51,7 +52,11 @@ class _Truth:
 
     def finish(self) -> None:
         for dwell in self._dwells:
-            self._score.add_dwell(dwell)
+            self._add(dwell)
+
+    def _add(self, dwell: SimulatedDwell) -> None:
+        for score in self._scores:
+            score.add_dwell(dwell)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -65,8 +70,11 @@ def run(arguments: argparse.Namespace) -> int:
     )
     count = arguments.dwells or (None if arguments.watch else enough)
     start_us, score = time.time_ns() // 1000, Scorecard(network.ids, network.is_radar)
+    track_score = TrackScore(scenario, network, start_us)
     truth = _Truth(
-        islice(traffic_for(scenario, network, snr_db, arguments.seed, start_us), count), score
+        islice(traffic_for(scenario, network, snr_db, arguments.seed, start_us), count),
+        score,
+        track_score,
     )
 
     with contextlib.ExitStack() as cleanup, contextlib.suppress(KeyboardInterrupt):
@@ -75,7 +83,9 @@ def run(arguments: argparse.Namespace) -> int:
         config.with_name("scenario.toml").write_text(as_toml(scenario), encoding="utf-8")
         node, addresses = _start_node(config, cleanup)
         subscriber = cleanup.enter_context(Subscriber(addresses["output"], timeout_s=10))
+        tracks = cleanup.enter_context(TrackSubscriber(addresses["output"], timeout_s=10))
         subscriber.receive_status()
+        tracks.receive_status()
         print(
             f"Live page: {addresses['http']}/",
             "(Ctrl-C ends the demo)" if count is None else "(--watch keeps it running)",
@@ -103,8 +113,12 @@ def run(arguments: argparse.Namespace) -> int:
             print(
                 _line(estimate, None if true_m is None else true_m.tolist(), start_us), flush=True
             )
+            track_score.add_tracks(_waiting(tracks, 0.0))
+        track_score.add_tracks(_waiting(tracks, 0.1))
         truth.finish()
     print(_summary(score, snr_db))
+    if network.config.tracking and scenario.targets and score.fix.count:
+        print(_track_summary(track_score))
     return 0 if score.fix.count or count is None else 1
 
 
@@ -178,6 +192,21 @@ def _estimates(
                 raise ChildProcessError("the node or the simulator ended early") from None
 
 
+def _waiting(tracks: TrackSubscriber, patience_s: float) -> Iterator[Track]:
+    tracks.timeout_s = patience_s
+    with contextlib.suppress(TimeoutError):
+        yield from tracks
+
+
+def _track_summary(score: TrackScore) -> str:
+    if not score.errors.count:
+        return f"{'tracks:':<16}none was confirmed; try more --dwells"
+    return (
+        f"{'tracks:':<16}RMSE {score.errors.rmse_m:.4g} m, mean NEES {score.errors.nees:.2f}; "
+        f"{score.tracks} held {score.held_share:.0%} of the time in coverage, {score.false_share:.1%} false"
+    )
+
+
 def _line(estimate: Estimate, true_m: list[float] | None, start_us: int) -> str:
     def point(position: list[float]) -> str:
         return " ".join(
@@ -206,6 +235,10 @@ def _summary(score: Scorecard, snr_db: float) -> str:
     for name, errors in (("fix", score.fix), ("posterior mean", score.posterior)):
         lines.append(f"{name + ':':<16}RMSE {errors.rmse_m:.4g} m, mean NEES {errors.nees:.2f}")
     lines.append(f"{'echoes:':<16}precision {score.precision:.1%}, recall {score.recall:.1%}")
+    if (velocity := score.velocity).count:
+        lines.append(
+            f"{'velocity:':<16}RMSE {velocity.rmse_m:.4g} m/s, mean NEES {velocity.nees:.2f}"
+        )
     if score.ghosts and not score.is_radar:
         lines.append(f"{'ghosts:':<16}{score.ghosts} estimates were of no emission")
     if score.false_alarms:

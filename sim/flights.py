@@ -7,9 +7,11 @@ from fusion_node.config.network import Network
 from sim.noise import Floats
 from sim.scenario import Target
 
+_STEP_S = 1e-4
+
 
 class Flights:
-    """Each follows a straight line, or a level turn at a constant rate.
+    """Each follows a straight line, and may make one level turn at a constant rate.
 
     One that is given by its site flies in that site's east and north, and keeps its height above the
     round Earth, apart from its own climb.
@@ -27,16 +29,30 @@ class Flights:
             east /= np.linalg.norm(east)
             self._axes[k] = east, np.cross(ups[k], east), ups[k]
         self._velocities = np.array([target.velocity_mps for target in targets]).reshape(-1, 3)
+        self._turns_s = (
+            np.array([(t.turn_start_s, t.turn_end_s or np.inf) for t in targets]).reshape(-1, 2).T
+        )
         self._spins = -1j * np.radians([target.turn_rate_deg_per_s for target in targets])
 
     def positions_m(self, time_s: float | Floats) -> Floats:
         """At one time, or at one for each target."""
         turning = self._spins != 0
-        turned = np.expm1(self._spins * time_s) / np.where(turning, self._spins, 1)
-        level = (self._velocities[:, :2] @ (1, 1j)) * np.where(turning, turned, time_s)
+        start_s, end_s = self._turns_s
+        within_s = np.clip(time_s, start_s, end_s) - start_s
+        before_s, after_s = np.minimum(time_s, start_s), np.maximum(time_s - end_s, 0.0)
+        turned = np.expm1(self._spins * within_s) / np.where(turning, self._spins, 1)
+        way = (
+            before_s
+            + np.where(turning, turned, within_s)
+            + after_s * np.exp(self._spins * within_s)
+        )
+        level = (self._velocities[:, :2] @ (1, 1j)) * way
         travel = np.column_stack([level.real, level.imag, self._velocities[:, 2] * time_s])
         points: Floats = self._starts + np.einsum("ni,nij->nj", travel, self._axes)
         if self._is_sited.any():
             heights, ups = heights_and_ups(self._world, points)
             points += ups * ((self._heights + travel[:, 2] - heights) * self._is_sited)[:, None]
         return points
+
+    def velocities_mps(self, time_s: float | Floats) -> Floats:
+        return (self.positions_m(time_s + _STEP_S) - self.positions_m(time_s)) / _STEP_S

@@ -51,8 +51,12 @@ class Target(Section, frozen=True):
     velocity_mps: Position = (0.0, 0.0, 0.0)
     turn_rate_deg_per_s: Number = 0.0  # clockwise seen from above
     site: Site | None = None
+    turn_start_s: NotNegative = 0.0
+    turn_end_s: NotNegative | None = None
 
     def __post_init__(self) -> None:
+        if self.turn_end_s is not None:
+            _check_order(self, "turn_start_s", "turn_end_s")
         if (self.position_m is None) == (self.site is None):
             raise ValueError("give either position_m = [east, north, up] or a WGS84 site, once")
 
@@ -105,6 +109,13 @@ class SignalOptions(Section, frozen=True):
     echoes: Outliers | None = None
 
 
+class Doppler(Section, frozen=True):
+    """Reports carry rates."""
+
+    sigma_mps: Positive | None = None  # by default each sensor's rate_sigma_mps
+    speed_max_mps: Positive = 300.0  # of random targets, and of what the false echoes seem to be
+
+
 class SensorTruth(Section, frozen=True):
     """What the node's config does not know of a sensor."""
 
@@ -123,6 +134,7 @@ class Scenario(Section, frozen=True):
     random_targets: RandomTargets | None = None
     clutter: Clutter | None = None
     outliers: Outliers | None = None
+    doppler: Doppler | None = None
     sensors: tuple[SensorTruth, ...] = ()
     signals: SignalOptions = field(default_factory=SignalOptions)
 

@@ -9,11 +9,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fusion_node.wire.messages import Estimate, Measurement
+from sim.doppler import CLUTTER
 from sim.noise import Floats
-from sim.traffic import CLUTTER, SimulatedDwell
+from sim.traffic import SimulatedDwell
 
 
-def _ratio(part: float, whole: float) -> float:
+def ratio(part: float, whole: float) -> float:
     return part / whole if whole else math.nan
 
 
@@ -30,12 +31,12 @@ class Errors:
 
     @property
     def rmse_m(self) -> float:
-        return math.sqrt(_ratio(self.squared_m2, self.count))
+        return math.sqrt(ratio(self.squared_m2, self.count))
 
     @property
     def nees(self) -> float:
         """The mean normalised estimation error squared, which is 3 for an honest covariance."""
-        return _ratio(self.normalised, self.count)
+        return ratio(self.normalised, self.count)
 
 
 @dataclass
@@ -49,6 +50,7 @@ class Scorecard:
     is_radar: bool = True
     fix: Errors = field(default_factory=Errors)
     posterior: Errors = field(default_factory=Errors)
+    velocity: Errors = field(default_factory=Errors)
     detections: int = 0
     false_alarms: int = 0
     ghosts: int = 0  # estimates of a false alarm
@@ -86,6 +88,11 @@ class Scorecard:
         truth: Floats = dwell.targets_m[target]
         self.fix.add(estimate.position_m - truth, estimate.covariance_m2)
         self.posterior.add(estimate.posterior_mean_m - truth, estimate.posterior_covariance_m2)
+        if dwell.velocities_mps is not None and estimate.velocity_covariance_m2ps2:
+            self.velocity.add(
+                estimate.velocity_mps - dwell.velocities_mps[target],
+                estimate.velocity_covariance_m2ps2,
+            )
         return truth
 
     def _source_of(self, dwell: SimulatedDwell, echo: Measurement) -> int:
@@ -95,12 +102,12 @@ class Scorecard:
 
     @property
     def precision(self) -> float:
-        return _ratio(self.right_echoes, self.used_echoes)
+        return ratio(self.right_echoes, self.used_echoes)
 
     @property
     def recall(self) -> float:
-        return _ratio(self.right_echoes, self.true_echoes)
+        return ratio(self.right_echoes, self.true_echoes)
 
     @property
     def ghost_rate(self) -> float:
-        return _ratio(self.ghosts, self.false_alarms)
+        return ratio(self.ghosts, self.false_alarms)

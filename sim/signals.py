@@ -9,10 +9,11 @@ from fusion_node.config.air import heights_and_ups, leg_lengths_m
 from fusion_node.config.network import Network
 from fusion_node.config.view import draw_targets
 from fusion_node.wire.messages import VERSION, Arrivals, Report
+from sim.doppler import CLUTTER, Rates, leg_rates_mps
 from sim.flights import Flights
 from sim.noise import USUAL_SNR_DB, Floats
 from sim.scenario import Scenario
-from sim.traffic import CLUTTER, SimulatedDwell, Traffic
+from sim.traffic import SimulatedDwell, Traffic
 
 # For each arrival at one receiver: its path from the step's start, its target, and its source.
 Heard = list[tuple[float, int, int]]
@@ -44,9 +45,14 @@ class Signals:
 
     def __iter__(self) -> Iterator[SimulatedDwell]:
         rng = np.random.default_rng(self._seed)
-        return (self._step(number, rng) for number in count())
+        rates = (
+            Rates(doppler, self._network, self._seed)
+            if (doppler := self._scenario.doppler)
+            else None
+        )
+        return (self._step(number, rng, rates) for number in count())
 
-    def _step(self, number: int, rng: np.random.Generator) -> SimulatedDwell:
+    def _step(self, number: int, rng: np.random.Generator, rates: Rates | None) -> SimulatedDwell:
         scenario, network, step_s = self._scenario, self._network, 1 / self._scenario.rate_hz
         time_s, speed = number * step_s, network.speed_mps
         sensors = np.array(network.positions_m) + time_s * self._velocities
@@ -82,7 +88,17 @@ class Signals:
                 report.position_m = tuple(sensors[i].tolist())
             reports.append(report)
             sources.append([source for _, _, source in heard])
-        return SimulatedDwell(time_us, list[Report](reports), targets, sources)
+        velocities = None
+        if rates:
+            flown = self._flights.velocities_mps(time_s + sent_s[: len(scenario.targets)])
+            velocities = rates.with_random_targets(flown, len(targets))
+            legs = leg_rates_mps(sensors, self._velocities, targets, velocities)
+            for i, report in enumerate(reports):
+                rates.add(report, i, sources[i], legs[i])
+                report.velocity_mps = (
+                    tuple(self._velocities[i].tolist()) if report.position_m else None
+                )
+        return SimulatedDwell(time_us, list[Report](reports), targets, sources, velocities)
 
     def _arrivals(
         self, targets: Floats, sent_m: Floats, sensors: Floats, rng: np.random.Generator

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from fusion_node.cli.common import keys_of, network_of, note
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError
-from sim.scenario import DEFAULT_SCENARIO, Scenario, load_scenario
+from sim.scenario import DEFAULT_SCENARIO, Doppler, Scenario, load_scenario
 from sim.sender import burst_of, send_bursts
 from sim.signals import traffic_for
 from sim.table import fits_wide_form, write_table
@@ -32,7 +32,8 @@ def scenario_of(
     else:
         name = arguments.scenario or DEFAULT_SCENARIO
         scenario, network = load_scenario(name, getattr(arguments, "config", None))
-    return replace(scenario, rate_hz=arguments.rate or scenario.rate_hz), network
+    doppler = scenario.doppler or (Doppler() if arguments.doppler else None)
+    return replace(scenario, rate_hz=arguments.rate or scenario.rate_hz, doppler=doppler), network
 
 
 def endpoint_of(arguments: argparse.Namespace, network: Network) -> str:
@@ -56,6 +57,8 @@ def run(arguments: argparse.Namespace) -> None:
         is_simple = network.is_radar and all(map(fits_wide_form, islice(traffic, arguments.dwells)))
         if arguments.form == "wide" and not network.is_radar:
             raise InputError("--form wide: the table of a tdoa network is written in the long form")
+        if arguments.form == "wide" and scenario.doppler:
+            raise InputError("--form wide: that form has no place for rates")
         is_long = arguments.form == "long" or not (is_simple or arguments.form)
         if not is_simple and arguments.form == "wide":
             note(
@@ -63,9 +66,9 @@ def run(arguments: argparse.Namespace) -> None:
             )
         elif network.is_radar and not (is_simple or arguments.form):
             note(
-                f"{arguments.table}: dwells hold several targets or clutter, so each echo has a row"
+                f"{arguments.table}: dwells hold several targets, clutter or rates, so each echo has a row"
             )
-        write_table(arguments.table, network, dwells, is_long)
+        write_table(arguments.table, network, dwells, is_long, scenario.doppler is not None)
     else:
         bursts = (burst_of((dwell.time_us - start_us) / 1e6, dwell.reports) for dwell in dwells)
         send_bursts(endpoint_of(arguments, network), keys_of(arguments), len(network.ids), bursts)

@@ -7,26 +7,34 @@ from pathlib import Path
 from fusion_node.config.network import Network
 from fusion_node.offline.tables.header import POINTING_COLUMNS, TRUTH_COLUMNS
 from fusion_node.wire.messages import Arrivals
-from sim.traffic import CLUTTER, SimulatedDwell
+from sim.doppler import CLUTTER
+from sim.traffic import SimulatedDwell
 
 Row = list[object]
+_RATES = ("rate_mps", "rate_sigma_mps")
 
 
 def fits_wide_form(dwell: SimulatedDwell) -> bool:
-    """Whether all its echoes are of one target."""
+    """Whether all its echoes are of one target, and have no rates."""
     sources = {source for report in dwell.sources for source in report}
-    return len(sources) <= 1 and CLUTTER not in sources
+    return len(sources) <= 1 and CLUTTER not in sources and dwell.velocities_mps is None
 
 
 def write_table(
-    path: Path, network: Network, dwells: Iterable[SimulatedDwell], is_long: bool
+    path: Path,
+    network: Network,
+    dwells: Iterable[SimulatedDwell],
+    is_long: bool,
+    has_rates: bool = False,
 ) -> None:
     pointing = POINTING_COLUMNS if network.beam else ()
     own = ["sensor", "delay_s", "sigma_s"] if is_long else [f"{name}_s" for name in network.ids]
     own += [] if network.is_radar else ["signal", "emitter", "stated_height_m"]
     with path.open("w", newline="") as file:
         writer = csv.writer(file)
-        writer.writerow(["time_us", *own, *pointing, *TRUTH_COLUMNS])
+        writer.writerow(
+            ["time_us", *own, *pointing, *TRUTH_COLUMNS, *(_RATES if has_rates else ())]
+        )
         for dwell in dwells:
             angles = [getattr(dwell.reports[0].beam, name) for name in pointing]
             writer.writerows((_long_rows if is_long else _wide_rows)(dwell, angles))
@@ -47,7 +55,17 @@ def _long_rows(dwell: SimulatedDwell, angles: list[float]) -> Iterator[Row]:
                 else ()
             )
             said = [own[k] if own else None for own in lists]
-            yield [report.time_us, report.sensor, report.delays_s[k], sigma, *said, *angles, *truth]
+            rates = [own[k] if own else None for own in (report.rates_mps, report.rate_sigma_mps)]
+            yield [
+                report.time_us,
+                report.sensor,
+                report.delays_s[k],
+                sigma,
+                *said,
+                *angles,
+                *truth,
+                *(rates if report.rates_mps else ()),
+            ]
 
 
 def _wide_rows(dwell: SimulatedDwell, angles: list[float]) -> Iterator[Row]:

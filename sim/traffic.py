@@ -12,11 +12,10 @@ from fusion_node.config.network import Network
 from fusion_node.config.view import draw_targets, in_beam
 from fusion_node.solver.model.beam import Beam
 from fusion_node.wire.messages import VERSION, Report
+from sim.doppler import CLUTTER, Rates, leg_rates_mps
 from sim.flights import Flights
 from sim.noise import Floats
 from sim.scenario import Scenario
-
-CLUTTER = -1
 
 
 class SimulatedDwell(NamedTuple):
@@ -24,6 +23,7 @@ class SimulatedDwell(NamedTuple):
     reports: list[Report]  # one for each sensor, the transmitter first
     targets_m: Floats  # (targets, 3), in the beam or not
     sources: list[list[int]]  # for each delay of each report: its target, or CLUTTER
+    velocities_mps: Floats | None = None  # of the targets, where there are rates
 
 
 class Traffic:
@@ -54,7 +54,24 @@ class Traffic:
 
     def __iter__(self) -> Iterator[SimulatedDwell]:
         rng = np.random.default_rng(self._seed)
-        return (self._dwell(number, rng) for number in count())
+        dwells = (self._dwell(number, rng) for number in count())
+        if self._scenario.doppler is None:
+            return dwells
+        rates = Rates(self._scenario.doppler, self._network, self._seed)
+        return (self._with_rates(dwell, rates) for dwell in dwells)
+
+    def _with_rates(self, dwell: SimulatedDwell, rates: Rates) -> SimulatedDwell:
+        flown = self._flights.velocities_mps((dwell.time_us - self._start_us) / 1e6)
+        velocities = rates.with_random_targets(flown, len(dwell.targets_m))
+        sites = np.array(self._network.positions_m)
+        own = np.zeros_like(sites)
+        for i, velocity in self._velocities.items():
+            sites[i], own[i] = dwell.reports[i].position_m, velocity
+            dwell.reports[i].velocity_mps = tuple(velocity.tolist())
+        legs = leg_rates_mps(sites, own, dwell.targets_m, velocities)
+        for i, (report, sources) in enumerate(zip(dwell.reports, dwell.sources, strict=True)):
+            rates.add(report, i, sources, legs[0] + legs[i])
+        return dwell._replace(velocities_mps=velocities)
 
     def _dwell(self, number: int, rng: np.random.Generator) -> SimulatedDwell:
         network, time_s = self._network, number / self._scenario.rate_hz

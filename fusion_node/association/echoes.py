@@ -1,6 +1,5 @@
 """A dwell's echoes in one array, and the search for the sets of them that one target explains."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -15,8 +14,6 @@ from fusion_node.wire.messages import MAX_DELAYS, Report
 
 # What a call from Python costs, in the search's own unit of work.
 _CALL_WORK = 1000
-# A miss is never taken as impossible, or one lost echo would cost the whole target.
-_LEAST_MISS_PROBABILITY = 1e-3
 
 
 class Hypothesis(NamedTuple):
@@ -31,16 +28,14 @@ class EchoSearch:
     """Load a dwell, then ask for each detection's hypotheses among the echoes not yet taken."""
 
     def __init__(self, network: Network, geometries: Geometries) -> None:
-        m, settings = len(network.ids), network.config.association
+        m = len(network.ids)
         self.work = 0
         self.paths: list[float] = []
         self.sigmas: list[float] = []
         self.sources: list[tuple[int, int]] = []  # each echo's sensor, and its index in the report
         self._network, self._geometries = network, geometries
-        self._hit_score = math.log(settings.detection_probability / settings.clutter_density_per_m)
-        self._miss_score = math.log(
-            max(1 - settings.detection_probability, _LEAST_MISS_PROBABILITY)
-        )
+        self._hit_score, _, self._miss_score = network.echo_odds
+        self._velocities = np.zeros((m, 3))
         self._scene, self._paths = np.zeros(1, SCENE), np.zeros(m, PATH)
         self._steps = np.zeros((m, MAX_WIDTH), STEP)
         self._gated = np.empty(MAX_DELAYS + 1, np.int64)
@@ -52,6 +47,7 @@ class EchoSearch:
         slot: int,
         range_limits_m: tuple[float, float],
         offsets_m: Sequence[float],
+        has_rates: bool,
     ) -> None:
         """`reports` are by the index of their sensor."""
         self._range_limits = float(range_limits_m[0]), float(range_limits_m[1])
@@ -66,8 +62,23 @@ class EchoSearch:
             starts.append(len(self.paths))
             # A sensor that did not report says nothing against a target.
             miss_scores.append(self._miss_score if report else 0.0)
-        self._echoes = np.array([self.paths, self.sigmas, [0.0] * len(self.paths)])
+        rates = self._rates_of(reports) if has_rates else ()
+        self._echoes = np.array(
+            [self.paths, self.sigmas, [0.0] * len(self.paths), *rates], np.float64
+        )
         self._slot, self._starts, self._miss_scores = slot, np.array(starts), np.array(miss_scores)
+
+    def _rates_of(self, reports: Mapping[int, Report]) -> tuple[list[float | None], list[float]]:
+        rates: list[float | None] = []
+        sigmas: list[float] = []
+        for i, report in sorted(reports.items()):
+            count = len(report.delays_s)
+            rates += report.rates_mps or [None] * count
+            sigmas += (report.rates_mps and report.rate_sigma_mps) or [
+                self._network.rate_sigmas_mps[i]
+            ] * count
+            self._velocities[i] = report.velocity_mps or 0.0
+        return rates, sigmas
 
     def mark(self, hypothesis: Hypothesis, *, taken: bool) -> None:
         for echo in hypothesis.echoes:
@@ -84,6 +95,8 @@ class EchoSearch:
             self._starts,
             self._miss_scores,
             self._hit_score,
+            self._network.motion.speed_mps,
+            self._velocities,
             detection,
             self._scene,
             self._paths,

@@ -5,6 +5,7 @@ keeps a fixed number of partial sets, so its cost is linear in the receivers and
 """
 
 import math
+from typing import NamedTuple
 
 from fusion_node.association.belief import (
     MAX_TILES,
@@ -20,16 +21,24 @@ from fusion_node.association.belief import (
     tile_count,
     updated,
 )
+from fusion_node.association.rates import any_velocity, with_rate
 from fusion_node.solver.edmar.bounds import in_gate
 from fusion_node.solver.model.limits import aim, set_range_limits
 from fusion_node.solver.model.paths import in_vacuum, refract, set_path
-from fusion_node.solver.model.scene import place
-from fusion_node.solver.numerics.arrays import Floats, Integers, Record, Records, record_type
+from fusion_node.solver.model.scene import frame_axes, place
+from fusion_node.solver.numerics.arrays import (
+    Floats,
+    Integers,
+    Record,
+    Records,
+    Vector,
+    record_type,
+)
 from fusion_node.solver.numerics.jit import entry, kernel
-from fusion_node.solver.numerics.linalg import norm
+from fusion_node.solver.numerics.linalg import coordinates, norm
 
 # A dwell's echoes are the columns of an array with these rows, sensor after sensor.
-PATH, SIGMA, TAKEN = range(3)
+PATH, SIGMA, TAKEN, RATE, RATE_SIGMA = range(5)  # the last two only if any has a rate
 MISS = -1
 
 _BASE_WIDTH, _WIDTH_PER_TILE = 28, 4
@@ -39,6 +48,11 @@ STEP = record_type(
     *("score", "parent", "echo", "tile", "r", "u", "v", "rr", "ru", "rv", "uu", "uv", "vv"),
     *("path", "variance", "gain_r", "gain_u", "gain_v"),
 )
+
+
+class Rates(NamedTuple):
+    speed_max: float
+    velocities: Floats  # of the sensors, in local coordinates
 
 
 @kernel
@@ -126,8 +140,39 @@ def _extend(
 
 
 @kernel
+def _velocity_of(scene: Record, velocities: Floats, i: int) -> Vector:
+    return coordinates(frame_axes(scene), (velocities[i, 0], velocities[i, 1], velocities[i, 2]))
+
+
+@kernel
+def _rate_score(
+    scene: Record,
+    paths: Records,
+    rates: Rates,
+    point: Vector,
+    doubt: float,
+    echoes: Floats,
+    chosen: Integers,
+) -> float:
+    """The log of the likelihood of a set's rates as one target's, over that as clutter's."""
+    velocity, total = any_velocity(rates.speed_max), 0.0
+    for i in range(len(paths)):
+        if chosen[i] != MISS and not math.isnan(echoes[RATE, chosen[i]]):
+            sites = (
+                _velocity_of(scene, rates.velocities, 0),
+                _velocity_of(scene, rates.velocities, i),
+            )
+            rate, sigma = echoes[RATE, chosen[i]], echoes[RATE_SIGMA, chosen[i]]
+            velocity, density = with_rate(
+                velocity, point, doubt, place(paths[i]), sites, rate, sigma
+            )
+            total += density + math.log(4.0 * rates.speed_max) if i else 0.0
+    return total
+
+
+@kernel
 def _rescore(
-    scene: Record, paths: Records, last: Record, echoes: Floats, chosen: Integers
+    scene: Record, paths: Records, rates: Rates, last: Record, echoes: Floats, chosen: Integers
 ) -> float:
     """The log density of a whole set's echoes, with the paths linearised where the set points.
 
@@ -150,6 +195,11 @@ def _rescore(
                 total += log_density(prediction, path, sigma)
                 belief = updated(belief, prediction, path, sigma)
         around = belief
+    if len(echoes) > RATE:
+        doubt = around.mean[0] * math.sqrt(
+            0.5 * abs(around.covariance[1][1] + around.covariance[2][2])
+        )
+        total += _rate_score(scene, paths, rates, point_of(tile, around), doubt, echoes, chosen)
     return total + log_prior_correction(scene, paths, tile, around)
 
 
@@ -163,6 +213,8 @@ def search_echoes(
     starts: Integers,
     miss_scores: Floats,
     hit_score: float,
+    speed_max: float,
+    velocities: Floats,
     detection: int,
     own_scene: Records,
     paths: Records,
@@ -213,6 +265,8 @@ def search_echoes(
         for i in range(m - 1, 0, -1):
             chosen[k, i], at = int(steps[i, at].echo), int(steps[i, at].parent)
             score += miss_scores[i] if chosen[k, i] == MISS else hit_score
-        score += _rescore(scene, paths, steps[m - 1, k], echoes, chosen[k])
+        score += _rescore(
+            scene, paths, Rates(speed_max, velocities), steps[m - 1, k], echoes, chosen[k]
+        )
         scores[k] = score if abs(score) < math.inf else -math.inf
     return count, work

@@ -14,9 +14,8 @@ from scipy.special import gammainc
 from fusion_node.association.emissions import GATE_SIGMAS, NONE, best_emission
 from fusion_node.config.network import Network
 from fusion_node.solver.model.paths import PATH
-from fusion_node.solver.model.scene import SCENE
+from fusion_node.solver.model.scene import SCENE, local_scene
 from fusion_node.solver.tdoa import UNKNOWNS
-from fusion_node.solver.tdoa_engine import local_scene
 
 _TRIALS_AN_ARRIVAL, _MOST_TRIALS = 15, 2000
 # An emission must be heard by this share of the nearer receivers that hear anything.

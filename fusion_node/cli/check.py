@@ -38,7 +38,7 @@ def run(arguments: argparse.Namespace) -> None:
     from fusion_node.warmup import warm_up
 
     print(f"{network.path} is valid.\n{_summary(network)}\n", flush=True)
-    warm_up(note, network)
+    warm_up(note, network.with_tracking(False))
     ranges_m = arguments.range_m or typical_ranges_m(network)
     results = [resolution_at(network, range_m) for range_m in ranges_m]
     gains = [result.beam_error_m / result.posterior_error_m for result in results]

@@ -60,10 +60,29 @@ def build_parser() -> common.Parser:
     tail = command("tail", "print a node's estimates")
     tail.add_argument("endpoint", nargs="?", default=DEFAULT_OUTPUT, help="default: %(default)s")
     tail.add_argument("--json", action="store_true", help="one JSON object a line")
-    tail.add_argument(
-        "--count", type=common.ranged(int, 1), metavar="N", help="end after N estimates"
-    )
+    tail.add_argument("--count", type=common.ranged(int, 1), metavar="N", help="end after N lines")
+    tail.add_argument("--tracks", action="store_true", help="print its tracks instead")
     common.add_key_flags(tail)
+
+    asterix = command("asterix", "send a node's tracks and estimates as ASTERIX over UDP")
+    asterix.add_argument("endpoint", nargs="?", default=DEFAULT_OUTPUT, help="default: %(default)s")
+    asterix.add_argument(
+        "--to", default="127.0.0.1:8600", metavar="HOST:PORT", help="default: %(default)s"
+    )
+    for name, job in (
+        ("sac", "system area code"),
+        ("sic", "system identification code"),
+        ("ttl", "hops of a multicast"),
+    ):
+        octet, default = common.ranged(int, 0, 255), int(name != "sac")
+        asterix.add_argument(
+            f"--{name}",
+            type=octet,
+            default=default,
+            metavar="N",
+            help=f"{job} (default: {default})",
+        )
+    common.add_key_flags(asterix)
 
     solve = command(
         "solve", "solve a table or recordings with no sockets, to CSV on standard output"
@@ -74,6 +93,9 @@ def build_parser() -> common.Parser:
         nargs="+",
         metavar="FILE",
         help="a table, or - for one on standard input; or recordings, or their folder",
+    )
+    solve.add_argument(
+        "--tracks", type=Path, metavar="FILE", help="also follow the targets, to this CSV"
     )
     common.add_table_flags(solve)
 

@@ -1,13 +1,19 @@
-"""Talk to a node: subscribe to its estimates, or send it a sensor's reports. Loads no numba."""
+"""Talk to a node: subscribe to its estimates or tracks, or send it a sensor's reports. Loads no numba."""
 
 from fusion_node.client.reporter import Reporter
 from fusion_node.client.stream import DwellEstimates
-from fusion_node.client.subscriber import AsyncSubscriber, Subscriber
+from fusion_node.client.subscriber import (
+    AsyncSubscriber,
+    AsyncTrackSubscriber,
+    Subscriber,
+    TrackSubscriber,
+)
 from fusion_node.wire.keys import Keys
-from fusion_node.wire.messages import Estimate, Geodetic, Measurement
+from fusion_node.wire.messages import Estimate, Geodetic, Measurement, Track
 
 __all__ = [
     "AsyncSubscriber",
+    "AsyncTrackSubscriber",
     "DwellEstimates",
     "Estimate",
     "Geodetic",
@@ -15,4 +21,6 @@ __all__ = [
     "Measurement",
     "Reporter",
     "Subscriber",
+    "Track",
+    "TrackSubscriber",
 ]

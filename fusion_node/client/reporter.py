@@ -43,6 +43,9 @@ class Reporter:
         sigma_s: Iterable[float] | None = None,
         position_m: Iterable[float] | None = None,
         beam: Beam | None = None,
+        rates_mps: Iterable[float] | None = None,
+        rate_sigma_mps: Iterable[float] | None = None,
+        velocity_mps: Iterable[float] | None = None,
         signals: Iterable[str] | None = None,
         emitters: Iterable[str | None] | None = None,
         stated_heights_m: Iterable[float | None] | None = None,
@@ -67,6 +70,13 @@ class Reporter:
         if position_m is not None:
             east, north, up = map(float, position_m)
             report.position_m = east, north, up
+        if velocity_mps is not None:
+            east, north, up = map(float, velocity_mps)
+            report.velocity_mps = east, north, up
+        report.rates_mps = None if rates_mps is None else list(rates_mps)
+        report.rate_sigma_mps = None if rate_sigma_mps is None else list(rate_sigma_mps)
+        if unequal := report.unequal_rates():
+            raise ValueError(unequal)
         # `float` turns NumPy's scalars, which a beam may hold, into numbers that can be sent.
         payload = msgspec.msgpack.encode(report, enc_hook=float)
         self._seq += 1

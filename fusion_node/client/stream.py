@@ -1,13 +1,14 @@
 """What the blocking and the asyncio subscriber share: decoding, loss counts, and whole dwells."""
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import msgspec
 
-from fusion_node.wire.messages import DECODE_ERRORS, Estimate
+from fusion_node.wire.messages import DECODE_ERRORS, Estimate, Track
 
 
 @dataclass(frozen=True)
@@ -22,9 +23,14 @@ class DwellEstimates:
         return not self.estimates or len(self.estimates) == self.estimates[0].dwell_estimates
 
 
-class Stream:
+Message = TypeVar("Message", Estimate, Track)
+
+
+class Stream(Generic[Message]):
+    _type: type[Message]
+
     lost: int
-    """Estimates that the node published since the first one seen, but that did not arrive."""
+    """Messages that the node published since the first one seen, but that did not arrive."""
     restarts: int
     """Times that the node has started again."""
     status: dict[str, Any] | None
@@ -32,27 +38,31 @@ class Stream:
 
     def __init__(self) -> None:
         self.lost, self.restarts, self.status = 0, 0, None
-        self._pending: deque[Estimate] = deque()
+        self._pending: deque[Message] = deque()
         self._run: int | None = None
         self._next_seq = 0
-        self._decode = msgspec.msgpack.Decoder(Estimate).decode
+        self._decode: Callable[[bytes], Message] = msgspec.msgpack.Decoder(self._type).decode
 
     def _take(self, frames: list[bytes]) -> None:
-        """A message that cannot be read is skipped; if it was an estimate, `lost` will show it."""
+        """A message that cannot be read is skipped; unless it was a status, `lost` will show it."""
         try:
             if frames[0].startswith(b"status/"):
                 self.status = msgspec.msgpack.decode(frames[-1], type=dict[str, Any])
                 return
-            estimate = self._decode(frames[-1])
+            message = self._decode(frames[-1])
         except DECODE_ERRORS:
             return
         if self._run is None:
-            self._next_seq = estimate.seq
-        elif estimate.run != self._run or estimate.seq < self._next_seq:
+            self._next_seq = message.seq
+        elif message.run != self._run or message.seq < self._next_seq:
             self.restarts, self._next_seq = self.restarts + 1, 0
-        self.lost += estimate.seq - self._next_seq
-        self._run, self._next_seq = estimate.run, estimate.seq + 1
-        self._pending.append(estimate)
+        self.lost += message.seq - self._next_seq
+        self._run, self._next_seq = message.run, message.seq + 1
+        self._pending.append(message)
+
+
+class EstimateStream(Stream[Estimate]):
+    _type = Estimate
 
     def _first_dwell_size(self) -> int:
         """How many of the pending estimates belong with the first."""

@@ -1,4 +1,4 @@
-"""Receive a node's estimates, blocking or with asyncio."""
+"""Receive a node's estimates or tracks, blocking or with asyncio."""
 
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
@@ -8,17 +8,17 @@ import zmq
 import zmq.asyncio
 
 from fusion_node.client.connection import Connection
-from fusion_node.client.stream import DwellEstimates, Stream
+from fusion_node.client.stream import DwellEstimates, EstimateStream, Message, Stream
 from fusion_node.config.schema import DEFAULT_OUTPUT
 from fusion_node.wire.keys import Keys
-from fusion_node.wire.messages import Estimate
+from fusion_node.wire.messages import Estimate, Track
 
 _QUEUE = 20_000
 # A node sends its status each second.
 _PATIENCE_S, _LONGEST_POLL_MS = 3.0, 500
 
 
-class _Subscription(Stream):
+class _Subscription(Stream[Message]):
     _context_class: type[zmq.Context[Any]] = zmq.Context
 
     def __init__(
@@ -39,9 +39,13 @@ class _Subscription(Stream):
     def _new_socket(self) -> zmq.Socket[Any]:
         socket: zmq.Socket[Any] = self._context_class.instance().socket(zmq.SUB)
         socket.linger, socket.rcvhwm = 0, _QUEUE
-        socket.subscribe(b"estimate/")
+        socket.subscribe(f"{self._noun}/")
         socket.subscribe(b"status/")
         return socket
+
+    @property
+    def _noun(self) -> str:
+        return self._type.__name__.lower()
 
     @property
     def _socket(self) -> Any:
@@ -73,15 +77,9 @@ class _Subscription(Stream):
     def _timeout(self, awaited: str) -> TimeoutError:
         return TimeoutError(f"no {awaited} from {self._endpoint} in {self.timeout_s:g} s")
 
-    def _estimate(self) -> Estimate:
+    def _expect_one(self) -> None:
         if not self._pending:
-            raise self._timeout("estimate")
-        return self._pending.popleft()
-
-    def _dwell(self) -> DwellEstimates:
-        if not self._pending:
-            raise self._timeout("estimate")
-        return self._pop_dwell()
+            raise self._timeout(self._noun)
 
     def _status(self) -> dict[str, Any]:
         if self.status is None:
@@ -89,9 +87,7 @@ class _Subscription(Stream):
         return self.status
 
 
-class Subscriber(_Subscription):
-    """Iterate over it for estimates, or over `dwells()` for each dwell's estimates together."""
-
+class _Blocking(_Subscription[Message]):
     def _wait_until(self, condition: Callable[[], object]) -> None:
         waits = self._waits_ms()
         while not condition() and (wait_ms := next(waits, -1)) != -1:
@@ -100,32 +96,23 @@ class Subscriber(_Subscription):
             else:
                 self._connection.note_silence()
 
-    def receive(self) -> Estimate:
+    def receive(self) -> Message:
         self._wait_until(lambda: self._pending)
-        return self._estimate()
-
-    def receive_dwell(self) -> DwellEstimates:
-        self._wait_until(self._has_whole_dwell)
-        return self._dwell()
+        self._expect_one()
+        return self._pending.popleft()
 
     def receive_status(self) -> dict[str, Any]:
-        """The next status. Once one has come, no later estimate is missed. Estimates are kept."""
+        """The next status. Once one has come, no later message is missed. Messages are kept."""
         self.status = None
         self._wait_until(lambda: self.status)
         return self._status()
 
-    def __iter__(self) -> Iterator[Estimate]:
+    def __iter__(self) -> Iterator[Message]:
         while True:
             yield self.receive()
 
-    def dwells(self) -> Iterator[DwellEstimates]:
-        while True:
-            yield self.receive_dwell()
 
-
-class AsyncSubscriber(_Subscription):
-    """`Subscriber` for asyncio: use `async with`, `async for` and `await`."""
-
+class _Awaiting(_Subscription[Message]):
     _context_class = zmq.asyncio.Context
 
     async def _wait_until(self, condition: Callable[[], object]) -> None:
@@ -136,29 +123,60 @@ class AsyncSubscriber(_Subscription):
             else:
                 self._connection.note_silence()
 
-    async def receive(self) -> Estimate:
+    async def receive(self) -> Message:
         await self._wait_until(lambda: self._pending)
-        return self._estimate()
-
-    async def receive_dwell(self) -> DwellEstimates:
-        await self._wait_until(self._has_whole_dwell)
-        return self._dwell()
+        self._expect_one()
+        return self._pending.popleft()
 
     async def receive_status(self) -> dict[str, Any]:
         self.status = None
         await self._wait_until(lambda: self.status)
         return self._status()
 
-    async def __aiter__(self) -> AsyncIterator[Estimate]:
+    async def __aiter__(self) -> AsyncIterator[Message]:
         while True:
             yield await self.receive()
-
-    async def dwells(self) -> AsyncIterator[DwellEstimates]:
-        while True:
-            yield await self.receive_dwell()
 
     async def __aenter__(self) -> Self:
         return self
 
     async def __aexit__(self, *_: object) -> None:
         self.close()
+
+
+class Subscriber(_Blocking[Estimate], EstimateStream):
+    """Iterate over it for estimates, or over `dwells()` for each dwell's estimates together."""
+
+    def receive_dwell(self) -> DwellEstimates:
+        self._wait_until(self._has_whole_dwell)
+        self._expect_one()
+        return self._pop_dwell()
+
+    def dwells(self) -> Iterator[DwellEstimates]:
+        while True:
+            yield self.receive_dwell()
+
+
+class AsyncSubscriber(_Awaiting[Estimate], EstimateStream):
+    """`Subscriber` for asyncio: use `async with`, `async for` and `await`."""
+
+    async def receive_dwell(self) -> DwellEstimates:
+        await self._wait_until(self._has_whole_dwell)
+        self._expect_one()
+        return self._pop_dwell()
+
+    async def dwells(self) -> AsyncIterator[DwellEstimates]:
+        while True:
+            yield await self.receive_dwell()
+
+
+class TrackSubscriber(_Blocking[Track]):
+    """Iterate over it for the tracks of a node that has a `[tracking]` table."""
+
+    _type = Track
+
+
+class AsyncTrackSubscriber(_Awaiting[Track]):
+    """`TrackSubscriber` for asyncio."""
+
+    _type = Track

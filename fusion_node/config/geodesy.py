@@ -18,6 +18,7 @@ class LocalFrame:
     """The plane that touches the ellipsoid's normal at an origin."""
 
     def __init__(self, origin: Site) -> None:
+        self.origin = origin
         self._origin = (origin.latitude_deg, origin.longitude_deg, origin.height_m)
         centre = pymap3d.geodetic2ecef(*self._origin)
         axes = [

@@ -4,14 +4,15 @@ import math
 import statistics
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from msgspec.structs import astuple
+from msgspec.structs import astuple, replace
 
 from fusion_node.config.air import heights_and_ups, leg_lengths_m
 from fusion_node.config.geodesy import LocalFrame
 from fusion_node.config.kinds import check_kind
-from fusion_node.config.schema import DEFAULT_CONFIG, Config, Receiver, Sensor
+from fusion_node.config.schema import DEFAULT_CONFIG, Config, Receiver, Sensor, Tracking
 from fusion_node.config.tomlfile import load_toml
 from fusion_node.errors import InputError
 from fusion_node.solver.model.beam import Beam, Vector, beam_axes, beam_tangents, range_limits
@@ -23,6 +24,24 @@ MAX_PATH_M = 3e7
 _STRAY_M, _STRAY_LISTENER_M = 1e6, 3.5e6
 # An arrival may count from a time up to this far from it.
 MAX_ARRIVAL_S = 86_400.0
+# A miss is never taken as impossible, or one lost echo would cost the whole target.
+_LEAST_MISS_PROBABILITY = 1e-3
+
+
+class Motion(NamedTuple):
+    """The most that a target does."""
+
+    speed_mps: float
+    climb_mps: float
+    acceleration_mps2: float
+
+
+def _motion_of(config: Config) -> Motion:
+    """By default an aircraft's, which turns at 3 g; slower where the signal is slow."""
+    targets = config.targets
+    speed = targets.speed_max_mps or min(400.0, 0.1 * config.node.propagation_speed_mps)
+    climb = targets.climb_max_mps or max(speed / 8, min(speed / 2, 10.0))
+    return Motion(speed, climb, targets.acceleration_max_mps2 or min(30.0, speed / 3))
 
 
 class Network:
@@ -32,6 +51,10 @@ class Network:
         self.config, self.path, self._sensors = config, path, config.sensors
         self.speed_mps = config.node.propagation_speed_mps
         self.is_radar = config.node.kind == "active"
+        self.is_tdoa, self.is_passive = config.node.kind == "tdoa", config.node.kind == "passive"
+        self.legs = 1 if self.is_tdoa else 2
+        self.motion = _motion_of(config)
+        self.rate_sigmas_mps = tuple(sensor.rate_sigma_mps for sensor in config.sensors)
         self.max_delay_s = MAX_PATH_M / self.speed_mps if self.is_radar else MAX_ARRIVAL_S
         self.stated_height_sigma_m = config.targets.stated_height_sigma_m
         self.ids = tuple(sensor.id for sensor in config.sensors)
@@ -41,6 +64,7 @@ class Network:
         self.beam = Beam(*astuple(beam)) if beam else None
         self.frame = self._local_frame()
         self.positions_m = tuple(self._position_of(sensor) for sensor in config.sensors)
+        self.sources_m = self.positions_m[:1] * len(self.ids)  # where each one's paths begin
         # Ranges count from the transmitter, or with none from the middle of the receivers.
         x, y, z = (
             self.positions_m[0] if self.is_radar else np.mean(self.positions_m, axis=0).tolist()
@@ -52,6 +76,22 @@ class Network:
         self._refuse_strays()
         self._refuse_wrong_units()
         self._refuse_limits_without_room()
+
+    def with_tracking(self, is_on: bool = True) -> "Network":
+        tracking = (self.config.tracking or Tracking()) if is_on else None
+        return Network(replace(self.config, tracking=tracking), self.path)
+
+    @property
+    def echo_odds(self) -> tuple[float, float, float]:
+        """As logs: the chance of an echo over the clutter's density in path; the span of the
+        clutter's rates; and the chance of a miss."""
+        settings = self.config.association
+        density = settings.clutter_density_per_m if self.legs == 2 else 1 / (self.span_m + 1e-9)
+        return (
+            math.log(settings.detection_probability / density),
+            math.log(2 * self.legs * self.motion.speed_mps),
+            math.log(max(1 - settings.detection_probability, _LEAST_MISS_PROBABILITY)),
+        )
 
     def path_offsets_m(self, positions_m: Sequence[Vector]) -> list[float]:
         """What to add to speed × reported delay to get the path transmitter → target → sensor."""

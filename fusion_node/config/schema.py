@@ -23,6 +23,7 @@ EXAMPLES = SHIPPED_CONFIGS / "examples"
 DEFAULT_CONFIG = SHIPPED_CONFIGS / "node.toml"
 
 Seconds = Annotated[float, Meta(gt=0, le=3600)]
+Speed = Annotated[float, Meta(ge=1e-3, le=1e5)]
 Text = Annotated[str, Meta(max_length=1000)]
 MAX_RECEIVERS = 4096
 
@@ -88,6 +89,9 @@ class Targets(Section, frozen=True):
     height_max_m: Number | None = None
     range_max_m: Positive | None = None
     stated_height_sigma_m: Positive = 150.0
+    speed_max_mps: Speed | None = None
+    climb_max_mps: Speed | None = None
+    acceleration_max_mps2: Annotated[float, Meta(ge=1e-6, le=1e4)] | None = None
 
     def __post_init__(self) -> None:
         low, high = self.height_min_m, self.height_max_m
@@ -141,6 +145,11 @@ class Association(Section, frozen=True):
     clutter_density_per_m: Positive = 1e-4
 
 
+class Tracking(Section, frozen=True):
+    coast_s: Seconds = 30.0
+    max_tracks: Annotated[int, Meta(ge=1, le=10_000)] = 1000
+
+
 class Recording(Section, frozen=True):
     directory: Text
     max_file_bytes: Annotated[int, Meta(ge=1024)] = 64 * 1024 * 1024
@@ -163,6 +172,7 @@ class Sensor(Section, frozen=True):
     position_m: Position | None = None
     site: Site | None = None
     delay_offset_s: Number = 0.0
+    rate_sigma_mps: Annotated[float, Meta(gt=0, le=1e10)] = 1.0
 
     def __post_init__(self) -> None:
         check_id(self.id)
@@ -193,6 +203,7 @@ class Config(Section, frozen=True, kw_only=True):
     solver: Solver = Solver()
     targets: Targets = Targets()
     association: Association = Association()
+    tracking: Tracking | None = None
     recording: Recording | None = None
     security: Security | None = None
     transmitter: Transmitter | None = None

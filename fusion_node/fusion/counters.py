@@ -29,6 +29,8 @@ _PLAIN = (
     *("estimates_published", "bounds_cache_hits", "bounds_cache_misses"),
     *("connections_refused", "records_written", "log_lines_dropped"),
     *("arrivals_received", "arrivals_joined"),
+    *("tracks_started", "tracks_confirmed", "tracks_ended", "tracks_refused", "track_messages"),
+    "looks_out_of_time",
 )
 
 Counters = dict[str, int]

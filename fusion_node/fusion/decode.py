@@ -79,4 +79,6 @@ def _fault_of(network: Network, first_frame: bytes, report: Report) -> tuple[str
         return "implausible_delay", f"a delay of {longest:.6g} s"
     if report.sigma_s is not None and len(report.sigma_s) != len(delays):
         return "sigma_mismatch", f"{len(report.sigma_s)} sigmas for {len(delays)} delays"
+    if unequal := report.unequal_rates():
+        return "length_mismatch", unequal
     return "invalid", "a key is given twice, once with a bad value"

@@ -1,5 +1,6 @@
 """One look of the transmitter, as the sensors reported it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -19,6 +20,7 @@ class Dwell:
     estimates: int = 0
     dropped: int = 0  # detections
     failure: str | None = None  # why it gave none
+    waits_for_us: float = math.inf  # the time of one that was still open when this closed
 
     @property
     def beam(self) -> Beam | None:

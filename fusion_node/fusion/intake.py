@@ -30,6 +30,7 @@ class Intake:
             or sensor is None
             or report.sensor != sensor.id
             or (report.sigma_s is not None and len(report.sigma_s) != len(report.delays_s))
+            or (report.rates_mps is not None and report.unequal_rates())
         ):
             self.refuse(diagnose(self._network, first_frame, payload))
             return

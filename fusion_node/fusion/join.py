@@ -7,6 +7,7 @@ report also looks in the steps beside its own.
 
 import math
 from collections import OrderedDict
+from itertools import islice
 
 from fusion_node.config.schema import Config
 from fusion_node.fusion.backlog import Backlog
@@ -22,6 +23,8 @@ _REPORT_OVERHEAD = 15
 SENSOR_QUOTA = 4096 * (_REPORT_OVERHEAD + 1)
 # A receiver that has missed this many dwells in a row, over this long, is no longer waited for.
 _ABSENT_DWELLS, _ABSENT_S = 3, 1.0
+# How many open dwells are searched for one that the tracker must wait for.
+_ORDER_DEPTH = 64
 
 
 class Join:
@@ -34,6 +37,7 @@ class Join:
         self.absent = 0  # one bit for each receiver that is not waited for
         self._settings, self._min_receivers = config.input, config.solver.min_receivers
         self._needs_transmitter = config.solver.require_transmitter
+        self._keeps_order = config.tracking is not None
         self._tolerance_us = config.input.time_tolerance_us
         self._sensors, self._counters = sensors, counters
         self._everyone = self._awaited = (1 << len(sensors)) - 1
@@ -144,6 +148,9 @@ class Join:
         self._closed.add(dwell.key, (dwell.opened_at, dwell.present, dwell.time_us))
         dwell.closed_at = self._last_look_at = now
         dwell.size = total
+        if self._keeps_order and self.open:
+            earliest = islice(self.open.values(), _ORDER_DEPTH)
+            dwell.waits_for_us = next((d.time_us for d in earliest if d.present & 1), math.inf)
         self.backlog.add(dwell)
 
     def _after_close(self, sensor: SensorLog, closed: Closed, now: float) -> str | None:

@@ -1,7 +1,8 @@
 """A radar's dwells in, estimates out: what the live node and `fusion-node solve` both run."""
 
 import math
-from collections.abc import Sequence
+from bisect import bisect_left
+from collections.abc import Mapping, Sequence
 
 from fusion_node.association.associate import associate
 from fusion_node.association.echoes import EchoSearch
@@ -11,11 +12,15 @@ from fusion_node.fusion.dwell import Dwell, Solved
 from fusion_node.fusion.estimates import NO_DETECTION
 from fusion_node.fusion.geometry import GeometryCache
 from fusion_node.fusion.stage import Stage
+from fusion_node.motion.echoes import Echoes, beam_row
+from fusion_node.motion.engine import seed_row
+from fusion_node.motion.rows import MOST_CHANNELS
 from fusion_node.solver.edmar.bounds import GATE_SIGMAS
 from fusion_node.solver.engine import Engine
-from fusion_node.solver.model.beam import range_limits
+from fusion_node.solver.model.beam import Beam, range_limits
 from fusion_node.solver.options import estimator_named
-from fusion_node.wire.messages import Measurement
+from fusion_node.tracking.tracker import Look
+from fusion_node.wire.messages import Estimate, Measurement, Report
 
 # A detection on its way through the solver: its dwell, which delay of each sensor it uses, and the
 # odds of its alternatives, which are queued after it.
@@ -73,15 +78,57 @@ class Pipeline(Stage):
                 solved.append((dwell, make(dwell, dwell.time_us, detection, echoes, solution)))
         return solved
 
+    def _offsets_of(self, dwell: Dwell) -> list[float]:
+        for report in dwell.reports.values():
+            if report.position_m:
+                network = self._network
+                return self._corrected(
+                    network.path_offsets_m(dwell.positions_m(network.positions_m))
+                )
+        return self._offsets_m
+
+    def _echoes_of(self, dwell: Dwell, picks: Mapping[int, int]) -> Echoes:
+        echoes, offsets_m = Echoes(self._network), self._offsets_of(dwell)
+        for i, k in picks.items():
+            echoes.add(i, dwell.reports[i], offsets_m[i], (k,), dwell.reports.get(0))
+        return echoes
+
+    def _look_of(self, dwell: Dwell, estimates: list[Estimate]) -> Look:
+        network, reports, own = self._network, dwell.reports, dwell.reports.get(0)
+        echoes, offsets_m, sensors = Echoes(network), self._offsets_of(dwell), sorted(reports)
+        if len(sensors) > MOST_CHANNELS:
+            sensors = [i for i in sensors if reports[i].delays_s][:MOST_CHANNELS]
+        for i in sensors:
+            echoes.add(i, reports[i], offsets_m[i], None, own)
+        seeds: list[float] = []
+        for estimate in estimates:
+            if (anchor := estimate.detection) == NO_DETECTION:
+                first = estimate.measurements[0]
+                before = sensors[: bisect_left(sensors, self._index[first.sensor])]
+                anchor = first.index + sum(len(reports[i].delays_s) for i in before)
+            seeds += seed_row(estimate, anchor, self._has_floor)
+        origin_m = (own and own.position_m) or network.positions_m[0]
+        return Look(
+            dwell.time_us, echoes, seeds, beam_row(self._beam_of(own), origin_m), own is not None
+        )
+
+    def _beam_of(self, own: Report | None) -> Beam | None:
+        """With no report of a transmitter that steers its beam, nobody knows where that pointed."""
+        if own is None:
+            return None if self._beam_moves else self._network.beam
+        return own.beam or self._network.beam
+
     def _prepare(self, dwell: Dwell, jobs: list[Job]) -> None:
         """Queue each detection of the dwell that is worth solving."""
         network, reports, solver = self._network, dwell.reports, self._network.config.solver
-        heard, crowded, moved = 0, False, None
+        heard, crowded, moved, has_rates = 0, False, None, False
         for report in reports.values():
             count = len(report.delays_s)
             if count:
                 heard += 1
                 crowded |= count > 1
+                if report.rates_mps:
+                    has_rates = self._has_rates = True
             if report.position_m is not None and moved is None:
                 moved = dwell.positions_m(network.positions_m)
         detections = 0
@@ -98,14 +145,13 @@ class Pipeline(Stage):
             self._drop(dwell, "too_few_receivers", detections)
             return
 
-        # With no report of a transmitter that steers its beam, nobody knows where that pointed.
-        beam = (own.beam or network.beam) if own else None if self._beam_moves else network.beam
+        beam = self._beam_of(own)
         slot, limits = self._cache.slot(beam, moved), range_limits(beam)
         offsets_m = (
             self._offsets_m if moved is None else self._corrected(network.path_offsets_m(moved))
         )
         if crowded:
-            self._search.load(reports, slot, limits, offsets_m)
+            self._search.load(reports, slot, limits, offsets_m, has_rates)
             self._prepare_crowded(dwell, slot, limits, jobs)
             return
         speed, paths, sigmas = network.speed_mps, self._misses.copy(), list(network.sigmas_m)

@@ -1,7 +1,7 @@
-"""What every kind's pipeline shares: batches, the sensor watch, and the counts."""
+"""What every kind's pipeline shares: batches, the sensor watch, velocities, tracks and counts."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from fusion_node.association.alternatives import blended
 from fusion_node.config.network import Network
@@ -9,7 +9,12 @@ from fusion_node.fusion.counters import Counters, count_loss
 from fusion_node.fusion.dwell import Dwell, Solved
 from fusion_node.fusion.estimates import EstimateMaker
 from fusion_node.fusion.watch.sensors import SensorWatch
+from fusion_node.motion.echoes import Echoes
+from fusion_node.motion.engine import VelocityEngine
+from fusion_node.motion.rows import MOST_CHANNELS
 from fusion_node.solver.engine import Solution
+from fusion_node.tracking.tracker import Look, Tracker
+from fusion_node.wire.messages import Estimate, Track
 
 # What the watch finds takes effect after each so many dwells, or so much of their time. Batches end
 # there, so that the estimates do not depend on how the dwells came batched.
@@ -23,6 +28,11 @@ class Stage(ABC):
         self._estimates = EstimateMaker(network, run)
         self._alternatives = self.watch.alternatives
         self._epoch_left = self._epoch_us = 0
+        self._index = {name: i for i, name in enumerate(network.ids)}
+        self._velocities, self._has_rates = VelocityEngine(network), False  # in this batch
+        self._has_floor = network.config.targets.height_min_m is not None
+        self._looks: list[Look] = []
+        self.tracker = Tracker(network, counters, run) if network.config.tracking else None
 
     def solve(self, dwells: list[Dwell]) -> Solved:
         """The estimates, in the dwells' order. A dwell that yields none gets its `failure`."""
@@ -37,6 +47,28 @@ class Stage(ABC):
             self._epoch_left -= 1
         solved += self._solve_and_count(dwells[start:])
         return solved
+
+    def take_tracks(self, is_last: bool = False) -> list[Track]:
+        """Follow what was solved since the last call. After the last, every track has ended.
+
+        It is a step of its own, so that the estimates need not wait for it.
+        """
+        if self.tracker is None:
+            return []
+        looks, self._looks = self._looks, []
+        self.tracker.follow(looks)
+        if is_last:
+            self.tracker.finish()
+        messages, self.tracker.messages = self.tracker.messages, []
+        return messages
+
+    @abstractmethod
+    def _echoes_of(self, dwell: Dwell, picks: Mapping[int, int]) -> Echoes:
+        """One for each of these sensors, by its index in that sensor's report."""
+
+    @abstractmethod
+    def _look_of(self, dwell: Dwell, estimates: list[Estimate]) -> Look | None:
+        """What the tracker is to see of a solved dwell."""
 
     @abstractmethod
     def _solve_batch(self, dwells: list[Dwell]) -> Solved:
@@ -57,7 +89,30 @@ class Stage(ABC):
                 count_loss(counters, "dwells_dropped", dwell.failure or "degenerate")
         counters["estimates_published"] += len(solved)
         self.watch.offer(solved)
+        if self._has_rates:
+            self._add_velocities(solved)
+        if self.tracker:
+            pairs = iter(solved)
+            for dwell in dwells:
+                if look := self._look_of(dwell, [next(pairs)[1] for _ in range(dwell.estimates)]):
+                    self._looks += self.tracker.in_order(look, dwell.waits_for_us)
         return solved
+
+    def _add_velocities(self, solved: Solved) -> None:
+        pairs, self._has_rates = [], False
+        for dwell, estimate in solved:
+            used = (
+                (self._index[e.sensor], e.index) for e in estimate.measurements if not e.outlier
+            )
+            rated = [
+                (i, k)
+                for i, k in used
+                if (rates := dwell.reports[i].rates_mps) and rates[k] is not None
+            ]
+            if rated:
+                pairs.append((estimate, self._echoes_of(dwell, dict(rated[:MOST_CHANNELS]))))
+        if pairs:
+            self._velocities.add_velocities(pairs)
 
     def _next_solution(
         self, dwell: Dwell, solutions: Iterator[Solution | str], odds: Sequence[float]

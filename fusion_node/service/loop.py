@@ -16,7 +16,7 @@ from fusion_node.service import supervisor
 from fusion_node.service.health.status import Health
 from fusion_node.service.security import Gatekeeper
 from fusion_node.service.sockets import Socket
-from fusion_node.wire.messages import topic
+from fusion_node.wire.messages import Track, topic
 from fusion_node.wire.recording import Recorder
 
 if TYPE_CHECKING:
@@ -57,6 +57,7 @@ class Loop:
         self._signals, self._gatekeeper, self._recorder = signals, gatekeeper, recorder
         self._encode = msgspec.msgpack.Encoder().encode
         self._estimate_topic = topic("estimate", health.status["node"])
+        self._track_topic = topic("track", health.status["node"])
         self._status_due = 0.0
         self._poller = zmq.Poller()
         for source in (reports, signals.wakeup.fileno(), gatekeeper.socket if gatekeeper else None):
@@ -132,6 +133,7 @@ class Loop:
         while self._join.backlog.dwells and time.monotonic() < started + _STOP_SOLVE_S:
             self._solve_batch(pipeline, started)
         self._join.backlog.shed_all()
+        self._publish_tracks(pipeline.take_tracks(is_last=True))
         self._publish_status(time.monotonic())
 
     def _wait(self, seconds: float) -> bool:
@@ -188,6 +190,14 @@ class Loop:
             _send(self._estimates, self._estimate_topic, _SNDMORE)
             _send(self._estimates, payload)
         self._health.note_published(dwells, solved, payloads, time.monotonic())
+        if pipeline.tracker:
+            self._publish_tracks(pipeline.take_tracks())
+
+    def _publish_tracks(self, tracks: list[Track]) -> None:
+        for track in tracks:
+            _send(self._estimates, self._track_topic, _SNDMORE)
+            _send(self._estimates, self._encode(track))
+        self._health.trails.note(tracks, time.monotonic())
 
     def _publish_status_if_due(self, now: float) -> None:
         if now >= self._status_due:

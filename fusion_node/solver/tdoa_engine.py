@@ -6,18 +6,13 @@ import numpy as np
 
 from fusion_node.solver import rows
 from fusion_node.solver.engine import Solution, scratch_space, solution_of
-from fusion_node.solver.model.beam import beam_axes
 from fusion_node.solver.model.paths import PATH
-from fusion_node.solver.model.scene import SCENE, blank_scene
+from fusion_node.solver.model.scene import SCENE, local_scene
 from fusion_node.solver.model.world import World
-from fusion_node.solver.numerics.arrays import Floats, Integers, Records
+from fusion_node.solver.numerics.arrays import Floats, Integers
 from fusion_node.solver.tdoa import solve_emissions
 
 Arrival = tuple[float, float, float, float, float]  # east, north, up, path and sigma
-
-
-def local_scene(world: World) -> Records:
-    return np.array([blank_scene(world, (0.0, 0.0, 0.0), beam_axes(None), 0.0, 0.0)], SCENE)
 
 
 class EmissionEngine:

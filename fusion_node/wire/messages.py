@@ -22,7 +22,7 @@ Name = Annotated[str, Meta(max_length=MAX_NAME)]
 
 
 def topic(kind: str, name: str) -> bytes:
-    """The first frame of a "delay", "estimate" or "status" message."""
+    """The first frame of a "delay", "estimate", "track" or "status" message."""
     return f"{kind}/{name}/".encode()
 
 
@@ -37,6 +37,16 @@ class Report(msgspec.Struct, omit_defaults=True, gc=False):
     sigma_s: list[Sigma] | None = None
     position_m: tuple[Coordinate, Coordinate, Coordinate] | None = None
     beam: Beam | None = None
+    rates_mps: list[Coordinate | None] | None = None
+    rate_sigma_mps: list[Sigma] | None = None
+    velocity_mps: tuple[Coordinate, Coordinate, Coordinate] | None = None
+
+    def unequal_rates(self) -> str | None:
+        """What is wrong with the lengths of the rates and of their sigmas, if anything."""
+        for name in ("rates_mps", "rate_sigma_mps"):
+            if (own := getattr(self, name)) is not None and len(own) != len(self.delays_s):
+                return f"{len(own)} {name} {UNEQUAL} {len(self.delays_s)} delays"
+        return None
 
 
 class Arrivals(Report, omit_defaults=True, gc=False):
@@ -102,4 +112,24 @@ class Estimate(msgspec.Struct, omit_defaults=True, gc=False):
     run: int = 0
     geodetic: Geodetic | None = None
     signal: str | None = None
+    emitter: str | None = None
+    velocity_mps: list[float] | None = None
+    velocity_covariance_m2ps2: list[list[float]] | None = None
+
+
+class Track(msgspec.Struct, omit_defaults=True, gc=False):
+    """A confirmed track after an update, or at its end, in local east, north, up."""
+
+    v: int
+    node: str
+    run: int
+    seq: int
+    time_us: int
+    track: int
+    ended: bool
+    position_m: list[float]
+    velocity_mps: list[float]
+    covariance_m2: list[list[float]]
+    state_covariance: list[list[float]]  # of the position, then the velocity
+    geodetic: Geodetic | None = None
     emitter: str | None = None

@@ -71,8 +71,8 @@ KERNEL = """
 import os
 from fusion_node.solver.numerics import jit
 
-jit._SOURCE_DIGEST = os.environ["RELEASE"]
-RELEASE = int(jit._SOURCE_DIGEST)
+RELEASE = int(os.environ["RELEASE"])
+jit._digest_of = lambda module: RELEASE
 
 
 @jit.entry

@@ -48,7 +48,7 @@ class LiveNode:
             )
         self.config_file = folder / "live.toml"
         self.config_file.write_text(as_toml(replace(config, **tables)))
-        self.logs, self.estimates, self.statuses = [], [], []
+        self.logs, self.estimates, self.tracks, self.statuses = [], [], [], []
         self.process = subprocess.Popen(
             command("fusion-node", "--config", self.config_file),
             stderr=subprocess.PIPE,
@@ -94,9 +94,11 @@ class LiveNode:
         while self._socket.poll(max(1000 * (end - time.monotonic()), 0)):
             name, payload = self._socket.recv_multipart()
             message = msgpack.unpackb(payload)
-            kind = "estimate" if "seq" in message else "status"
+            kind = "track" if "track" in message else "estimate" if "seq" in message else "status"
             assert name == f"{kind}/{message['node']}/".encode()
-            (self.estimates if kind == "estimate" else self.statuses).append(message)
+            {"estimate": self.estimates, "track": self.tracks, "status": self.statuses}[
+                kind
+            ].append(message)
 
     def wait_until(self, condition, doing=lambda: None):
         """Call `doing` fifty times a second until the condition gives something, and return that."""

@@ -24,6 +24,7 @@ from tests.support.scenes import PAPER
 class OfflineNode:
     def __init__(self, network=PAPER):
         self.now, self.counters = time.monotonic(), new_counters()
+        self.tracks = []
         self.intake = Intake(network, self.counters)
         self.join, self._pipeline = self.intake.join, pipeline_for(network, self.counters)
         self.health = Health(
@@ -46,6 +47,7 @@ class OfflineNode:
         solved = self._pipeline.solve(dwells)
         payloads = [msgspec.msgpack.encode(estimate) for _, estimate in solved]
         self.health.note_published(dwells, solved, payloads, self.now)
+        self.tracks += self._pipeline.take_tracks()
         return [estimate for _, estimate in solved]
 
     def estimates_of(self, reports):

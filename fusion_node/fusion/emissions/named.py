@@ -133,6 +133,8 @@ class NamedJoin:
             for i in emission.picks:
                 self._sensors[i].joined += 1
         emission.closed_at, emission.size = now, _ARRIVAL_SIZE * entry.heard
+        if self.open and self._network.config.tracking:
+            emission.waits_for_us = next(iter(self.open.values())).time_us
         self._backlog.add(emission)
 
     def _retire(self, entry: _Entry) -> Emission:

@@ -1,6 +1,7 @@
 """Emissions in, estimates out."""
 
 import math
+from collections.abc import Mapping
 
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters
@@ -8,9 +9,13 @@ from fusion_node.fusion.dwell import Dwell, Solved
 from fusion_node.fusion.emissions.emission import Emission
 from fusion_node.fusion.estimates import NO_DETECTION
 from fusion_node.fusion.stage import Stage
+from fusion_node.motion.echoes import Echoes
+from fusion_node.motion.engine import seed_row
+from fusion_node.motion.rows import MOST_CHANNELS
 from fusion_node.solver.engine import Solution
 from fusion_node.solver.tdoa import UNKNOWNS
 from fusion_node.solver.tdoa_engine import Arrival, EmissionEngine
+from fusion_node.tracking.tracker import Look
 from fusion_node.wire.messages import Estimate, Measurement
 
 
@@ -26,6 +31,9 @@ class EmissionPipeline(Stage):
             drops_outside=True,
         )
         self._offsets_m = network.path_offsets_m(network.positions_m)
+        # With no fix, an emission's time is known only to within the signal's flight.
+        travel_m = network.motion.speed_mps * network.span_m / network.speed_mps
+        self._is_instant = travel_m < min(network.sigmas_m)
 
     def _solve_batch(self, dwells: list[Dwell]) -> Solved:
         self._counters["detections"] += len(dwells)
@@ -61,6 +69,7 @@ class EmissionPipeline(Stage):
         arrivals: list[Arrival] = []
         for i in sensors:
             report, k = emission.reports[i], emission.picks[i]
+            self._has_rates |= report.rates_mps is not None
             x, y, z = report.position_m or network.positions_m[i]
             path_m = speed * (1e-6 * (report.time_us - emission.time_us) + report.delays_s[k])
             path_m += self._offsets_m[i] - corrections.get(i, 0.0)
@@ -81,6 +90,26 @@ class EmissionPipeline(Stage):
             self._engine.add([(*a[:3], a[3] + shifts.get(i, 0.0), a[4]) for i, a in pairs], *height)
         return [1.0] * len(self._alternatives)
 
+    def _echoes_of(self, dwell: Dwell, picks: Mapping[int, int]) -> Echoes:
+        echoes, speed = Echoes(self._network), self._network.speed_mps
+        for i, k in picks.items():
+            report = dwell.reports[i]
+            offset_m = self._offsets_m[i] - self.watch.corrections_m.get(i, 0.0)
+            echoes.add(i, report, offset_m + 1e-6 * speed * (report.time_us - dwell.time_us), (k,))
+        echoes.centre_rates()
+        return echoes
+
+    def _look_of(self, dwell: Dwell, estimates: list[Estimate]) -> Look | None:
+        assert isinstance(dwell, Emission)
+        if not (estimates or (self._is_instant and len(dwell.picks) > 1)):
+            return None
+        echoes = self._echoes_of(dwell, dict(sorted(dwell.picks.items())[: MOST_CHANNELS - 1]))
+        emitter, height_m = dwell.stated()
+        if height_m is not None:
+            echoes.add_height(height_m)
+        seeds = seed_row(estimates[0], -1, self._has_floor) if estimates else ()
+        return Look(dwell.time_us, echoes, seeds, is_emission=True, emitter=emitter)
+
     def _estimate(
         self, emission: Emission, sensors: list[int], emitter: str | None, solution: Solution
     ) -> Estimate:
@@ -99,6 +128,7 @@ class EmissionPipeline(Stage):
         for i, echo in zip(sensors, measurements, strict=True):
             echo.path_m, echo.time_us = (echo.path_m or 0.0) - zero_m, reports[i].time_us
         time_us = min(max(emission.time_us + since_us, -(2**63)), 2**63 - 1)
+        emission.time_us = time_us
         estimate = self._estimates.make(emission, time_us, NO_DETECTION, measurements, solution)
         estimate.signal, estimate.emitter = emission.signal, emitter
         return estimate

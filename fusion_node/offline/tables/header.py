@@ -75,7 +75,11 @@ def _long_columns(speed_mps: float) -> dict[str, tuple[str, float]]:
         for name in ("delay", "sigma")
         for unit, factor in UNITS_S.items()
     }
-    return timed | {"path_m": ("delay", 1 / speed_mps), "sigma_m": ("sigma", 1 / speed_mps)}
+    paths = {"path_m": ("delay", 1 / speed_mps), "sigma_m": ("sigma", 1 / speed_mps)}
+    rates = {
+        f"{name}{unit}": (name, 1.0) for name in ("rate", "rate_sigma") for unit in ("_mps", "_m/s")
+    }
+    return timed | paths | rates
 
 
 def _interpret(line: int, delimiter: str, names: list[str], network: Network) -> Header:

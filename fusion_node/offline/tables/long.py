@@ -121,7 +121,8 @@ class LongReader:
             look.reports[i] = Arrivals(VERSION, self._network.ids[i], look.time_us or 0, [])
         sigma = sheet.delay_s(line, *values["sigma"]) if "sigma" in values else math.nan
         report, truth_m, beam = look.reports[i], sheet.truth_m(line), sheet.beam(line)
-        if sigma <= 0:
+        rate, rate_sigma = (sheet.speed_mps(line, name) for name in ("rate", "rate_sigma"))
+        if sigma <= 0 or rate_sigma <= 0:
             raise InputError(f"line {line.number}: a sigma must be above 0, or its cell empty")
         if len(report.delays_s) == MAX_DELAYS:
             raise InputError(
@@ -145,4 +146,9 @@ class LongReader:
                     *(report.sigma_s or ()),
                     self._network.sigmas_s[i] if math.isnan(sigma) else sigma,
                 ]
+            if "rate" in values:
+                report.rates_mps = [*(report.rates_mps or ()), None if math.isnan(rate) else rate]
+            if "rate_sigma" in values:
+                own = self._network.rate_sigmas_mps[i] if math.isnan(rate_sigma) else rate_sigma
+                report.rate_sigma_mps = [*(report.rate_sigma_mps or ()), own]
         return i

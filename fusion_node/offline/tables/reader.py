@@ -30,6 +30,7 @@ class Table:
         self._warns_of_repeats = network.is_radar  # two emissions may well share a time
         self._sheet = sheet = Sheet(path, network, decimal, date_order)
         self.is_long = sheet.header.is_long
+        self.has_rates = "rate" in sheet.header.values
         self._long = LongReader(sheet) if self.is_long else None
         missing = []
         if not self.is_long:

@@ -218,6 +218,17 @@ class Sheet:
             )
         return delay
 
+    def speed_mps(self, line: Line, name: str) -> float:
+        """NaN where the table has no such column."""
+        if name not in self.header.values:
+            return math.nan
+        column, _ = self.header.values[name]
+        if abs(speed := self.read(line, column, self.number)) > MAX_LENGTH_M:
+            raise InputError(
+                f"{self.at(line.number, column, line.cells[column])} is out of all scale"
+            )
+        return speed
+
     def truth_m(self, line: Line) -> list[float] | None:
         truth = [self.read(line, column, self.number) for column in self.header.truth]
         if not truth or math.isnan(sum(truth)):

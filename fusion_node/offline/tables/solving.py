@@ -1,7 +1,7 @@
 """Run a table's dwells through the node's own pipeline."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
@@ -10,11 +10,11 @@ import numpy as np
 
 from fusion_node.config.air import heights_and_ups
 from fusion_node.config.network import Network
-from fusion_node.fusion.counters import new_counters
+from fusion_node.fusion.counters import Counters, new_counters
 from fusion_node.fusion.kinds import pipeline_for
 from fusion_node.offline.tables.emissions import Case
 from fusion_node.solver.options import FAILURES
-from fusion_node.wire.messages import Estimate
+from fusion_node.wire.messages import Estimate, Track
 
 _BATCH = 256
 _WORDS = dict(FAILURES.values())
@@ -29,8 +29,13 @@ class Outcome(NamedTuple):
     errors: tuple[str, ...] = ()
 
 
-def solve_cases(network: Network, cases: Iterable[Case]) -> Iterator[Outcome]:
-    pipeline, remaining = pipeline_for(network, new_counters()), iter(cases)
+def solve_cases(
+    network: Network,
+    cases: Iterable[Case],
+    counters: Counters | None = None,
+    take_tracks: Callable[[list[Track]], object] = len,
+) -> Iterator[Outcome]:
+    pipeline, remaining = pipeline_for(network, counters or new_counters()), iter(cases)
     index = {name: i for i, name in enumerate(network.ids)}
     while batch := list(islice(remaining, _BATCH)):
         # Copies, because solving writes to a dwell and a caller may solve the same cases again.
@@ -44,6 +49,8 @@ def solve_cases(network: Network, cases: Iterable[Case]) -> Iterator[Outcome]:
             failure = dwell.failure or ("" if dwell.reports else "too_few_receivers")
             reason = case.errors[0] if case.errors else _WORDS.get(failure, "")
             yield Outcome(case.time_us, estimates, reason, case.errors)
+        take_tracks(pipeline.take_tracks())
+    take_tracks(pipeline.take_tracks(is_last=True))
 
 
 def level_error_m(network: Network, position_m: list[float], truth_m: list[float]) -> float:

@@ -38,7 +38,9 @@ class Audit:
     def __init__(self, network: Network) -> None:
         solver = Solver(require_transmitter=False, correct_biases=False, geometry_cache_entries=256)
         self._network, self._random = network, random.Random(0)
-        self._pipeline = Pipeline(Network(replace(network.config, solver=solver)), new_counters())
+        self._pipeline = Pipeline(
+            Network(replace(network.config, solver=solver, tracking=None)), new_counters()
+        )
         self._doubtful: list[Dwell] = []  # with a detection that was dropped, or held by the beam
         self._barren: list[Dwell] = []  # with no estimate
         self._solved, self._weights = 0, {"lasting": 0.0, "heard": 0.0}

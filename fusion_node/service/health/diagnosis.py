@@ -119,6 +119,8 @@ class Diagnosis(ABC):
             yield Problem("overload", f"Overload: {count} reports were shed to stay current.")
         if count := recent["arrivals_dropped_too_costly"]:
             yield Problem("too_costly", f"{count} arrivals with no name were too many to search.")
+        if count := recent["tracks_refused"]:
+            yield Problem("too_many_tracks", f"{count} estimates found no room to start a track.")
         if count := recent["dwells_cut_down"]:
             yield Problem("too_costly", f"{count} dwells had too many echoes to solve in full.")
 

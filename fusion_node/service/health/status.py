@@ -5,6 +5,8 @@ from bisect import bisect_left
 from collections import deque
 from typing import TYPE_CHECKING, Any
 
+from msgspec.structs import asdict
+
 from fusion_node import __version__
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import REASONS, Counters
@@ -18,6 +20,7 @@ from fusion_node.service.health.diagnosis import EmitterDiagnosis, RadarDiagnosi
 from fusion_node.service.health.faults import sensor_faults
 from fusion_node.service.health.problems import Problem
 from fusion_node.service.health.steady import Steady
+from fusion_node.service.health.trails import Trails
 from fusion_node.solver.model.beam import Beam
 from fusion_node.wire.messages import VERSION
 
@@ -47,6 +50,7 @@ class Health:
         # many objects, and free them later from a cold cache, costs as much as the checks do.
         self.recent_beams: deque[tuple[float, Beam | None]] = deque(maxlen=32)
         self.recent_estimates: deque[tuple[float, bytes]] = deque(maxlen=128)
+        self.trails = Trails()
         self._latency_counts, self._latency_sum_s = [0] * (len(LATENCY_BOUNDS_S) + 1), 0.0
         self._network, self._intake, self._counters = network, intake, counters
         self._run, self._log, self._started_at = run, log, now
@@ -114,6 +118,7 @@ class Health:
 
     def _status(self, problems: list[Problem]) -> Status:
         join, activity = self._intake.join, self._activity
+        config, frame = self._network.config, self._network.frame
         faulty = {problem.sensor for problem in problems}
         histories = self._watch.histories
         sensors = {
@@ -123,15 +128,18 @@ class Health:
         }
         return {
             "v": VERSION,
-            "node": self._network.config.node.id,
+            "node": config.node.id,
             "run": self._run,
             "version": __version__,
+            "kind": config.node.kind,
+            "origin": asdict(frame.origin) if frame else None,
             "state": self.state,
             "time_us": time.time_ns() // 1000,
             "uptime_s": activity.now - self._started_at,
             "counters": dict(self._counters),
             "dwells_waiting": join.dwells_waiting,
             "arrivals_waiting": join.arrivals_waiting,
+            "tracks": len(self.trails.live) if config.tracking else None,
             "rates_hz": {
                 "reports": activity.rate_hz("reports_received"),
                 "dwells": activity.rate_hz("dwells_opened"),

@@ -55,6 +55,7 @@ class Metrics(Collector):
         yield GaugeMetricFamily(
             _PREFIX + "dwells_waiting", "Dwells open or queued.", status["dwells_waiting"]
         )
+        yield GaugeMetricFamily(_PREFIX + "tracks", "Live confirmed tracks.", status["tracks"] or 0)
         yield from _counters(status["counters"])
         yield from _sensors(status["sensors"])
         yield _problems(status)

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fusion_node.solver.model.beam import beam_axes
 from fusion_node.solver.model.world import World
-from fusion_node.solver.numerics.arrays import Axes, Record, Vector, record_type
+from fusion_node.solver.numerics.arrays import Axes, Record, Records, Vector, record_type
 from fusion_node.solver.numerics.jit import kernel
 
 SCENE = np.dtype(
@@ -55,6 +56,11 @@ def blank_scene(
         *(a * axis[0] + b * axis[1] + c * axis[2] for a, b, c in axes),
         *(0.0, 0.0, 1.0, 0.0, 0.0, world.earth is not None, False, False, False),
     )
+
+
+def local_scene(world: World) -> Records:
+    """One scene whose frame is local east, north, up."""
+    return np.array([blank_scene(world, (0.0, 0.0, 0.0), beam_axes(None), 0.0, 0.0)], SCENE)
 
 
 @kernel

@@ -1,8 +1,10 @@
 """How the kernels are compiled and cached."""
 
 import contextlib
+import functools
 import gc
 import hashlib
+import re
 from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
@@ -33,11 +35,24 @@ _IDLE_PASSES = {
     *("LiteralPropagation", "dead_branch_prune", "annotate_types"),
 }
 
-_PACKAGE = Path(__file__).parents[2]
-_SOURCES = sorted(
-    path for name in ("solver", "association") for path in (_PACKAGE / name).rglob("*.py")
-)
-_SOURCE_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()
+_ROOT = Path(__file__).parents[3]
+
+
+@functools.cache
+def _source_of(module: str) -> tuple[bytes, list[str]]:
+    """A module's text, and the names that it imports from this project; nothing if it is none."""
+    path = _ROOT.joinpath(*module.split(".")).with_suffix(".py")
+    text = path.read_bytes() if path.is_file() else b""
+    found = re.findall(r"(?m)^from (fusion_node\S*) import (\w*)", text.decode())
+    return text, [name for package, first in found for name in (package, f"{package}.{first}")]
+
+
+def _digest_of(module: str) -> str:
+    """Of all the source that a module's kernels can depend on."""
+    reached = [module]
+    for name in reached:
+        reached += [other for other in dict.fromkeys(_source_of(name)[1]) if other not in reached]
+    return hashlib.sha256(b"".join(_source_of(name)[0] for name in reached)).hexdigest()
 
 
 class _LinkedLibrary(JITCodeLibrary):
@@ -107,8 +122,12 @@ class _PackageCache(FunctionCache):
     before its data, so on a full disk a new key would come to name old code.
     """
 
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self._digest = _digest_of(function.__module__)
+
     def _key(self, sig: Any, codegen: Any) -> Any:
-        return numba.__version__, _SOURCE_DIGEST, self._index_key(sig, codegen)
+        return numba.__version__, self._digest, self._index_key(sig, codegen)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()

@@ -1,6 +1,7 @@
 // Polls the node, and keeps what is recent. Times are in seconds on this page's clock.
 
-export const FADE_S = 20;
+const FADE_S = 20;
+const LEAST_SWEEP_S = 2;
 const POLL_MS = 500;
 const TIMEOUT_MS = 2500;
 const MAX_ESTIMATES = 400;
@@ -8,9 +9,20 @@ const STUCK_S = 5;
 
 export const clock = () => performance.now() / 1000;
 
+// How long the beam takes for a turn, if it keeps turning one way; else zero.
+function sweepOf(beams) {
+  const turns = beams.slice(1).map((beam, k) => ((((beam.azimuth_deg - beams[k].azimuth_deg) % 360) + 540) % 360) - 180);
+  const total = turns.reduce((sum, turn) => sum + turn, 0);
+  const isSteady = total !== 0 && turns.every((turn) => turn * total >= 0);
+  return isSteady ? (360 * (beams.at(-1).at - beams[0].at)) / Math.abs(total) : 0;
+}
+
 export class Feed {
   status = null;
-  transmitter = null;
+  sensors = [];
+  centre = [0, 0, 0];
+  tracks = [];
+  sweepS = LEAST_SWEEP_S;
   estimates = []; // oldest first, each with the time `at` which it was made
   beams = [];
   goneSince = null;
@@ -26,6 +38,10 @@ export class Feed {
       }
       await new Promise((resolve) => setTimeout(resolve, POLL_MS));
     }
+  }
+
+  get fadeS() {
+    return Math.max(FADE_S, 3 * this.sweepS);
   }
 
   get isStuck() {
@@ -45,7 +61,11 @@ export class Feed {
     if (live.status.run !== this.status?.run) this.#lastSeq = -1;
     if (live.status.time_us !== this.status?.time_us) this.#statusSeenAt = clock();
     this.status = live.status;
-    this.transmitter = live.transmitter;
+    this.centre = live.centre_m;
+    this.sensors = [
+      ...Object.entries(live.status.sensors).map(([id, sensor]) => ({ ...sensor, id, isTransmitter: id === live.transmitter })),
+      ...live.illuminators.map(([id, position_m]) => ({ id, position_m, isTransmitter: true })),
+    ];
 
     const shift = clock() - live.now_s;
     for (const [at, estimate] of live.estimates) {
@@ -53,8 +73,10 @@ export class Feed {
       this.#lastSeq = estimate.seq;
       this.estimates.push({ ...estimate, at: at + shift });
     }
-    this.estimates = this.estimates.filter(({ at }) => clock() - at < FADE_S).slice(-MAX_ESTIMATES);
+    this.estimates = this.estimates.filter(({ at }) => clock() - at < this.fadeS).slice(-MAX_ESTIMATES);
+    this.tracks = live.tracks.map(([at, track, trail]) => ({ ...track, trail, at: at + shift }));
     this.beams = live.beams.filter(([, beam]) => beam).map(([at, beam]) => ({ ...beam, at: at + shift }));
     if (!live.beams.length && live.beam) this.beams = [{ ...live.beam, at: -Infinity }];
+    this.sweepS = Math.min(Math.max(sweepOf(this.beams), LEAST_SWEEP_S), 30);
   }
 }

@@ -2,30 +2,33 @@
 
 import { Feed, clock } from "./feed.js";
 import { showSelection, showStatus } from "./panels.js";
-import { HEIGHT, PLAN, Scene } from "./scene.js";
+import { Scene } from "./scene.js";
+import { HEIGHT, PLAN } from "./shapes.js";
+import { fill } from "./text.js";
+import { TrackList } from "./tracks.js";
 import { View } from "./view.js";
 
 // The picture runs this far behind the feed, so that the beam moves between polls.
 const PLAYBACK_DELAY_S = 0.6;
 const FRAME_MS = 200;
-const COLOURS = ["line", "text", "muted", "estimate", "doubt", "beam", "bad"];
+const COLOURS = ["line", "panel", "text", "muted", "estimate", "track", "doubt", "beam", "bad"];
 
 const feed = new Feed();
+const list = new TrackList({ onSelect: select, onChange: showPanels });
 let selected = null;
 let paused = null; // the frame that was on show
 let reach = 0;
 let drawPending = false;
 
 function currentFrame() {
-  const ids = feed.status ? [feed.transmitter, ...Object.keys(feed.status.sensors)].filter((id) => id !== null) : [];
-  const sensors = [...new Set(ids)].map((id) => ({ id, isTransmitter: id === feed.transmitter, ...feed.status.sensors[id] }));
-  const distance = ({ position_m }) => Math.hypot(...position_m.map((v, i) => v - sensors[0].position_m[i]));
+  const { sensors, centre, beams, tracks, sweepS, fadeS } = feed;
+  const distance = ({ position_m }) => Math.hypot(...position_m.map((v, i) => v - centre[i]));
   // The beam is drawn a little past the farthest estimate, and keeps its length while that will do.
-  const needed = feed.estimates.length ? Math.max(...feed.estimates.map(distance)) : 0;
+  const needed = Math.max(0, ...feed.estimates.map(distance));
   if (needed > reach || (needed && needed < reach / 2)) reach = 1.1 * needed;
   const fallback = 5 * Math.max(0, ...sensors.map(distance));
-  const estimates = [...feed.estimates];
-  return { sensors, estimates, beams: feed.beams, reach: reach || fallback, now: clock() - PLAYBACK_DELAY_S };
+  const frame = { sensors, centre, beams, tracks, sweepS, fadeS, estimates: [...feed.estimates] };
+  return { ...frame, origin: feed.status?.origin, reach: reach || fallback, now: clock() - PLAYBACK_DELAY_S };
 }
 
 function draw() {
@@ -34,6 +37,7 @@ function draw() {
   const colours = Object.fromEntries(COLOURS.map((name) => [name, style.getPropertyValue(`--${name}`)]));
   const frame = { ...(paused ?? currentFrame()), selected };
   for (const scene of scenes) scene.draw(frame, colours);
+  fill("vector", [frame.tracks.length ? `, ${scenes[0].vectorS} s ahead` : ""]);
 }
 
 function requestDraw() {
@@ -41,20 +45,27 @@ function requestDraw() {
   drawPending = true;
 }
 
-function select(estimate) {
-  selected = estimate;
-  showSelection(estimate);
+function showPanels() {
+  const { tracks } = paused ?? feed;
+  if (selected?.track) selected = tracks.find(({ track }) => track === selected.track) ?? { ...selected, ended: true };
+  showSelection(selected);
+  if (feed.status) list.show(feed, tracks, selected);
+}
+
+function select(thing) {
+  selected = thing;
+  showPanels();
   requestDraw();
 }
 
 function makeScene(id, projection, labels) {
-  const options = { labels, sameScale: projection === PLAN, onChange: requestDraw };
+  const options = { labels, isMap: projection === PLAN, onChange: requestDraw };
   const view = new View(document.getElementById(id), { ...options, onClick: (at) => select(scene.pick(at)) });
   const scene = new Scene(view, projection);
   return scene;
 }
 
-export const scenes = [makeScene("plan", PLAN, ["east", "north"]), makeScene("height", HEIGHT, ["ground range", "up"])];
+export const scenes = [makeScene("plan", PLAN, ["east", "north"]), makeScene("height", HEIGHT, ["ground range", "altitude"])];
 
 document.getElementById("newest").addEventListener("click", () => select((paused ?? feed).estimates.at(-1) ?? null));
 document.getElementById("pause").addEventListener("click", ({ target }) => {
@@ -62,6 +73,10 @@ document.getElementById("pause").addEventListener("click", ({ target }) => {
   target.textContent = paused ? "Resume" : "Pause";
   target.setAttribute("aria-pressed", Boolean(paused));
 });
+
 select(null);
 setInterval(() => paused || requestDraw(), FRAME_MS);
-feed.run(() => showStatus(feed));
+feed.run(() => {
+  showStatus(feed);
+  showPanels();
+});

@@ -1,4 +1,6 @@
-// The page's text. Everything from the node goes in as text, never as markup.
+// The panels of the status, and of what is selected.
+
+import { bearingOf, degrees, digitsFor, element, fill, metres, number, pair, row, speed, speedOf } from "./text.js";
 
 const STATES = { ok: ["✓", "good"], waiting: ["…", "hint"], faulty: ["!", "warn"], silent: ["✕", "bad"] };
 const FLAGS = {
@@ -10,6 +12,7 @@ const FLAGS = {
   height_outlier: "the stated height is wrong",
   ambiguous: "another position fits too",
   poor_fit: "the delays disagree",
+  unchecked: "three pairs alone: it may be a ghost",
   not_converged: "the solver stopped early",
 };
 
@@ -17,30 +20,6 @@ const FLAGS = {
 const FALSE_ALARMS = ["no_support", "too_few_receivers", "outside_limits"];
 const LOSSES = ["no_transmitter", "overload", "too_costly", "bad_range", "bad_value", "degenerate"];
 const sum = (counters, total, reasons) => reasons.reduce((n, reason) => n + counters[`${total}_${reason}`], 0);
-
-function element(tag, className, ...children) {
-  const node = document.createElement(tag);
-  if (className) node.className = className;
-  node.append(...children);
-  return node;
-}
-
-// Leaves unchanged content alone, so that text can be selected and is announced once.
-function fill(id, children) {
-  const target = document.getElementById(id);
-  const draft = element("div", "", ...children);
-  if (draft.textContent !== target.textContent) target.replaceChildren(...draft.childNodes);
-  return target;
-}
-
-const formats = [0, 1, 2, 3].map(
-  (digits) => new Intl.NumberFormat("en", { minimumFractionDigits: digits, maximumFractionDigits: digits, signDisplay: "negative" }),
-);
-const number = (value, digits = 0) => formats[digits].format(value).replace("-", "−");
-const digitsFor = (size) => (size >= 20 ? 0 : size >= 2 ? 1 : size >= 0.2 ? 2 : 3);
-const metres = (value, size = Math.abs(value)) => `${number(value, digitsFor(size))} m`;
-const pair = (name, value) => element("div", "", element("dt", "", name), element("dd", "", value));
-const row = (tag, ...cells) => element("tr", "", ...cells.map((cell) => element(tag, "", cell)));
 
 function ago(seconds) {
   if (seconds === null) return "never";
@@ -56,7 +35,7 @@ function condition(feed) {
     return ["✕ node gone", "bad", `The node has not answered since ${since}. What is shown is old. Reconnecting…`];
   }
   if (feed.isStuck) return ["✕ stuck", "bad", "The node answers, but its status has stopped changing."];
-  if (status.state === "starting") return ["… starting", "warn", "The node is starting. The first time, it compiles for about 20 s."];
+  if (status.state === "starting") return ["… starting", "warn", "The node is starting. The first time, it compiles for about half a minute."];
   const [problem] = status.problems;
   let notice = "";
   if (!feed.estimates.length) {
@@ -84,7 +63,7 @@ export function showStatus(feed) {
     ...["estimates", "dwells", "reports"].map((name) => pair(`${name}/s`, rate(status.rates_hz[name]))),
     pair("rejected", number(status.counters.reports_rejected)),
     pair("dwells lost", number(sum(status.counters, "dwells_dropped", LOSSES))),
-    pair(feed.transmitter === null ? "not locatable" : "false alarms", number(sum(status.counters, "detections_dropped", FALSE_ALARMS))),
+    pair(status.kind === "tdoa" ? "not locatable" : "false alarms", number(sum(status.counters, "detections_dropped", FALSE_ALARMS))),
   ]);
   const problems = status.problems.map(({ message, mend }) =>
     element("li", "", element("p", "warn", `! ${message}`), element("p", "hint", mend)));
@@ -97,15 +76,17 @@ export function showStatus(feed) {
   }));
 }
 
+// It takes a track too.
 export function showSelection(estimate) {
   if (!estimate) {
-    fill("selection", [element("p", "hint", "Select an estimate in either view to see its numbers.")]);
+    fill("selection", [element("p", "hint", "Select a track or an estimate to see its numbers.")]);
     return;
   }
   const sigmas = estimate.covariance_m2.map((line, i) => Math.sqrt(line[i]));
   const size = Math.min(...sigmas);
   const date = new Date(estimate.time_us / 1000);
   const facts = [
+    ...(estimate.track ? [pair("track", `${estimate.track}${estimate.ended ? ", ended" : ""}`)] : []),
     pair("time", Number.isNaN(date.getTime()) ? `${estimate.time_us} µs` : date.toISOString().replace("T", " ").replace("Z", " UTC")),
     ...["east", "north", "up"].map((name, i) =>
       pair(`${name} ± 1σ`, `${number(estimate.position_m[i], digitsFor(size))} ± ${metres(sigmas[i], size)}`)),
@@ -114,7 +95,15 @@ export function showSelection(estimate) {
     const { latitude_deg, longitude_deg, height_m } = estimate.geodetic;
     facts.push(pair("WGS84", `${latitude_deg.toFixed(6)}°, ${longitude_deg.toFixed(6)}°, ${metres(height_m, size)}`));
   }
+  if (estimate.velocity_mps) {
+    const [east, north, up] = estimate.velocity_mps;
+    facts.push(pair("velocity", `${speed(speedOf(estimate))} on ${degrees(bearingOf(east, north))}, ${number(up, 1)} m/s up`));
+  }
   for (const name of ["emitter", "signal"]) if (estimate[name] != null) facts.push(pair(name, estimate[name]));
+  if (estimate.track) {
+    fill("selection", [element("dl", "", ...facts)]);
+    return;
+  }
   facts.push(pair("flags", estimate.flags.map((flag) => `${flag} (${FLAGS[flag]})`).join(", ") || "none"));
   const echoes = estimate.measurements.map(({ sensor, range_m, residual_m, outlier }) =>
     row("td", sensor, metres(range_m, size), metres(residual_m, size / 10), outlier ? element("span", "warn", "! outlier") : "used"));

@@ -1,196 +1,211 @@
-// Draws sensors, beam and estimates into a view, under one of two projections.
+// Draws the rings, beam, plots, tracks and sensors into a view, under one of two projections.
 
-import { FADE_S } from "./feed.js";
+import { drawLabels } from "./labels.js";
+import { PLAN, altitude, convexHull, ellipse, inBeam, radians, roundUp } from "./shapes.js";
+import { degrees, metres, nameOf, number, speed, speedOf } from "./text.js";
 
-const SIGMAS_95 = Math.sqrt(5.991); // χ² with two degrees of freedom
-const FRESH_S = 2;
-const MAX_ELLIPSES = 16;
+const MAX_ELLIPSES = 8;
 const PICK_PX = 24;
-const DOUBTS = ["ambiguous", "poor_fit", "not_converged"];
+const VECTOR_PX = 36;
+const VECTOR_TIMES_S = [1, 2, 5, 10, 20, 30, 60, 120, 300];
+const DOUBTS = ["ambiguous", "poor_fit", "not_converged", "unchecked"];
 
-const radians = (degrees) => (degrees * Math.PI) / 180;
-const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
 const isDoubtful = (estimate) => estimate.flags.some((flag) => DOUBTS.includes(flag));
+const steps = (count) => Array.from({ length: count + 1 }, (_, k) => k / count);
 
-// `point` maps a position to the view; `axes` gives the view's two directions there.
-export const PLAN = {
-  point: ([east, north]) => [east, north],
-  axes: () => [[1, 0, 0], [0, 1, 0]],
-};
-export const HEIGHT = {
-  point: ([east, north, up], origin) => [Math.hypot(east - origin[0], north - origin[1]), up],
-  axes([east, north], origin) {
-    const bearing = Math.atan2(north - origin[1], east - origin[0]);
-    return [[Math.cos(bearing), Math.sin(bearing), 0], [0, 0, 1]];
-  },
-};
-
-// The rim of the beam's cross-section at a range.
-function beamRim(beam, origin, range) {
-  const [azimuth, elevation] = [radians(beam.azimuth_deg), radians(beam.elevation_deg)];
-  const [east, north, level, up] = [Math.sin(azimuth), Math.cos(azimuth), Math.cos(elevation), Math.sin(elevation)];
-  const axes = [[east * level, north * level, up], [-north, east, 0], [-east * up, -north * up, level]];
-  const steps = [-1, -0.67, -0.33, 0, 0.33, 0.67, 1];
-  const places = steps.flatMap((s) => [[s, -1], [s, 1], [-1, s], [1, s], [s, 0], [0, s]]);
-  return places.map(([u, v]) => {
-    const ray = [1, Math.tan(u * radians(beam.half_azimuth_deg)), Math.tan(v * radians(beam.half_elevation_deg))];
-    const scale = range / Math.hypot(...ray);
-    return origin.map((start, i) => start + scale * dot(ray, axes.map((axis) => axis[i])));
-  });
-}
-
-function convexHull(points) {
-  const sorted = [...points].sort((a, b) => a[0] - b[0] || a[1] - b[1]);
-  const chain = (ordered) => {
-    const kept = [];
-    for (const p of ordered) {
-      while (kept.length > 1) {
-        const [a, b] = kept.slice(-2);
-        if ((b[0] - a[0]) * (p[1] - a[1]) > (b[1] - a[1]) * (p[0] - a[0])) break;
-        kept.pop();
-      }
-      kept.push(p);
-    }
-    return kept.slice(0, -1);
-  };
-  return [...chain(sorted), ...chain(sorted.reverse())];
-}
-
-function trace(context, points) {
+function trace(context, points, isClosed = true) {
   context.beginPath();
   for (const point of points) context.lineTo(...point);
-  context.closePath();
+  if (isClosed) context.closePath();
 }
 
+const MARKS = {
+  receiver: [[-3, -3], [3, -3], [3, 3], [-3, 3]],
+  transmitter: [[0, -7], [6, 4], [-6, 4]],
+  doubt: [[-5, 0], [0, -5], [5, 0], [0, 5]],
+  track: [[-5, -5], [5, -5], [5, 5], [-5, 5]],
+};
+const traceMark = (context, name, [x, y]) => trace(context, MARKS[name].map(([u, v]) => [x + u, y + v]));
+
 export class Scene {
+  labelled = []; // the first line of each label that was drawn
+  vectorS = 0;
   #bounds = null;
 
   constructor(view, projection) {
-    Object.assign(this, { view, projection });
+    Object.assign(this, { view, projection, isPlan: projection === PLAN });
   }
 
   draw(frame, colours) {
-    this.frame = frame;
-    this.colours = colours;
-    this.origin = frame.sensors[0]?.position_m ?? [0, 0, 0];
+    Object.assign(this, { frame, colours });
     const beams = this.#beams();
     this.view.draw(this.#steadyBounds(beams), colours, (context) => {
+      if (this.isPlan) this.#drawRings(context);
       for (const beam of beams) this.#drawBeam(context, beam);
       this.#drawEstimates(context);
-      this.#drawSensors(context);
+      const labels = [...this.#drawSensors(context), ...this.#drawTracks(context)];
+      this.labelled = drawLabels(context, this.view.area, labels, colours.panel).map(({ lines }) => lines[0]);
     });
   }
 
-  // The estimate nearest to a place on the screen, if one is near.
+  // The track or estimate nearest to a place on the screen, if one is near. A track wins a tie.
   pick([x, y]) {
-    const gap = (estimate) => Math.hypot(...this.#screen(estimate.position_m).map((v, i) => v - [x, y][i]));
-    const near = this.frame.estimates.filter((estimate) => gap(estimate) < PICK_PX);
+    const gap = (thing) => Math.hypot(...this.#screen(thing).map((v, i) => v - [x, y][i])) - (thing.track ? 4 : 0);
+    const near = [...this.frame.tracks, ...this.frame.estimates].filter((thing) => gap(thing) < PICK_PX);
     return near.sort((a, b) => gap(a) - gap(b))[0] ?? null;
   }
 
-  #point = (position) => this.projection.point(position, this.origin);
-  #screen = (position) => this.view.toScreen(this.#point(position));
+  #point = (thing) => this.projection.point(thing, this.frame);
+  #screen = (thing) => this.view.toScreen(this.#point(thing));
 
   #beams() {
-    const { beams, now, reach } = this.frame;
+    const { beams, now } = this.frame;
     const newestFirst = beams.filter(({ at }) => at <= now).reverse();
     const distinct = new Map();
     for (const beam of newestFirst.length ? newestFirst : beams.slice(0, 1)) {
-      const key = `${beam.azimuth_deg} ${beam.elevation_deg}`;
-      if (distinct.has(key)) continue;
-      const rims = [beam.range_min_m ?? 0, beam.range_max_m ?? reach].flatMap((r) => beamRim(beam, this.origin, r));
-      distinct.set(key, { outline: convexHull(rims.map(this.#point)), isCurrent: !distinct.size && now - beam.at < 5 });
+      const key = `${this.isPlan ? beam.azimuth_deg : ""} ${beam.elevation_deg}`;
+      if (!distinct.has(key)) distinct.set(key, { outline: this.#outline(beam), isCurrent: !distinct.size && now - beam.at < 5 });
     }
-    return [...distinct.values()];
+    return [...distinct.values()].slice(0, 8);
+  }
+
+  #outline(beam) {
+    const [near, far] = [beam.range_min_m ?? 0, beam.range_max_m ?? this.frame.reach];
+    const at = (range, u, v) => this.#point(inBeam(beam, this.frame.centre, range, u, v));
+    if (this.isPlan) {
+      const rim = steps(6).flatMap((s) => [-1, 0, 1].flatMap((edge) => [[2 * s - 1, edge], [edge, 2 * s - 1]]));
+      return convexHull([near, far].flatMap((range) => rim.map(([u, v]) => at(range, u, v))));
+    }
+    const edge = (v) => steps(12).map((s) => at(near + s * (far - near), 0, v));
+    return [...edge(-1), ...steps(8).map((s) => at(far, 0, 2 * s - 1)), ...edge(1).reverse()];
   }
 
   // The bounds change only when the scene leaves them or shrinks to a third, so the view holds still.
   #steadyBounds(beams) {
-    const { sensors, estimates } = this.frame;
-    const points = [...sensors, ...estimates].map(({ position_m }) => this.#point(position_m));
-    points.push(this.#point(this.origin), ...beams.flatMap(({ outline }) => outline));
+    const { sensors, estimates, tracks, centre } = this.frame;
+    const sure = estimates.filter((estimate) => !isDoubtful(estimate));
+    const points = [...sensors, ...tracks, ...(sure.length > estimates.length / 2 ? sure : estimates)].map(this.#point);
+    points.push(this.isPlan ? centre.slice(0, 2) : [0, points[0]?.[1] ?? 0]);
+    if (this.isPlan && !estimates.length) points.push(...beams.flatMap(({ outline }) => outline));
     const extreme = (pick) => [0, 1].map((axis) => pick(...points.map((point) => point[axis])));
-    const wanted = { low: extreme(Math.min), high: extreme(Math.max) };
-    const size = ({ low, high }) => Math.hypot(high[0] - low[0], high[1] - low[1]);
-    const held = this.#bounds && size(wanted) > size(this.#bounds) / 3 ? this.#bounds : wanted;
+    const [low, high] = [extreme(Math.min), extreme(Math.max)];
+    const held = this.#bounds ?? { low, high };
+    const keeps = [0, 1].map((axis) => high[axis] - low[axis] > (held.high[axis] - held.low[axis]) / 3);
     this.#bounds = {
-      low: held.low.map((value, axis) => Math.min(value, wanted.low[axis])),
-      high: held.high.map((value, axis) => Math.max(value, wanted.high[axis])),
+      low: low.map((value, axis) => (keeps[axis] ? Math.min(value, held.low[axis]) : value)),
+      high: high.map((value, axis) => (keeps[axis] ? Math.max(value, held.high[axis]) : value)),
     };
     return this.#bounds;
+  }
+
+  #drawRings(context) {
+    const { area, metresPerPixel: [scale] } = this.view;
+    const [x, y] = this.#screen({ position_m: this.frame.centre });
+    const [left, right, top, bottom] = [area.left - x, area.left + area.width - x, area.top - y, area.top + area.height - y];
+    const nearest = Math.hypot(Math.max(left, -right, 0), Math.max(top, -bottom, 0));
+    const farthest = Math.hypot(Math.max(-left, right), Math.max(-top, bottom));
+    const step = roundUp(55 * scale);
+    const middle = Math.atan2(top + bottom, left + right);
+    const [cos, sin] = nearest > 0 || Math.hypot(left + right, top + bottom) > area.height ? [Math.cos(middle), Math.sin(middle)] : [0.966, 0.259];
+    Object.assign(context, { strokeStyle: this.colours.line, fillStyle: this.colours.muted, lineWidth: 1 });
+    Object.assign(context, { textAlign: "center", textBaseline: "middle" });
+    for (let k = Math.floor((nearest * scale) / step) + 1; k * step < farthest * scale; k++) {
+      const radius = (k * step) / scale;
+      context.beginPath();
+      context.arc(x, y, radius, 0, 2 * Math.PI);
+      context.stroke();
+      const text = step >= 1000 ? `${number((k * step) / 1000)} km` : metres(k * step, 20 * step);
+      context.fillText(text, x + radius * cos, y + radius * sin + 9);
+    }
+    for (let bearing = 0; bearing < 360; bearing += 30) {
+      const [u, v] = [Math.sin(radians(bearing)), -Math.cos(radians(bearing))];
+      trace(context, [[x, y], [x + u * farthest, y + v * farthest]], false);
+      context.stroke();
+      const toEdge = (low, high, along) => (Math.abs(along) < 1e-9 ? Infinity : (along > 0 ? high : low) / along);
+      const length = Math.min(toEdge(left + 18, right - 18, u), toEdge(top + 9, bottom - 9, v));
+      if (length > 40) context.fillText(degrees(bearing), x + u * length, y + v * length);
+    }
   }
 
   #drawBeam(context, { outline, isCurrent }) {
     trace(context, outline.map((point) => this.view.toScreen(point)));
     context.fillStyle = context.strokeStyle = this.colours.beam;
-    context.globalAlpha = isCurrent ? 0.55 : 0.16;
+    context.globalAlpha = isCurrent ? 0.5 : 0.12;
     context.stroke();
-    context.globalAlpha = 0.07;
+    context.globalAlpha = this.isPlan ? 0.1 : 0.04;
     if (isCurrent) context.fill();
   }
 
+  // Those of the last sweep are drawn in full, and older ones fade.
   #drawEstimates(context) {
-    const { estimates, selected, now } = this.frame;
+    const { estimates, selected, now, sweepS, fadeS } = this.frame;
     const shown = estimates.filter(({ at }) => at <= now);
     shown.forEach((estimate, index) => {
-      const age = now - estimate.at;
+      const [age, rank] = [now - estimate.at, (shown.length - 1 - index) / MAX_ELLIPSES];
+      const left = Math.max(1 - age / fadeS, 0);
       context.fillStyle = context.strokeStyle = this.colours[isDoubtful(estimate) ? "doubt" : "estimate"];
-      const rank = (shown.length - 1 - index) / MAX_ELLIPSES;
-      context.globalAlpha = 0.75 * Math.max(1 - rank, 0) * Math.max(1 - age / FADE_S, 0);
+      context.globalAlpha = 0.5 * (1 - rank) * left;
       if (rank < 1) this.#drawEllipse(context, estimate);
-      context.globalAlpha = Math.max(1 - age / FADE_S, 0) * (age < FRESH_S ? 1 : 0.55);
-      this.#drawMark(context, estimate, age < FRESH_S ? 3 : 2);
+      context.globalAlpha = age < sweepS ? 1 : 0.45 * left;
+      this.#drawPlot(context, estimate, age < sweepS ? 3.2 : 2);
     });
     if (!selected) return;
     context.fillStyle = context.strokeStyle = this.colours.text;
     Object.assign(context, { globalAlpha: 1, lineWidth: 2 });
     this.#drawEllipse(context, selected);
-    this.#drawMark(context, selected, 4.5);
+    if (!selected.track) this.#drawPlot(context, selected, 4.5);
   }
 
-  #drawMark(context, estimate, radius) {
-    const [x, y] = this.#screen(estimate.position_m);
+  #drawPlot(context, estimate, radius) {
     if (isDoubtful(estimate)) {
-      const r = radius + 2.5;
-      trace(context, [[x - r, y], [x, y - r], [x + r, y], [x, y + r]]);
+      traceMark(context, "doubt", this.#screen(estimate));
       context.stroke();
     } else {
       context.beginPath();
-      context.arc(x, y, radius, 0, 2 * Math.PI);
+      context.arc(...this.#screen(estimate), radius, 0, 2 * Math.PI);
       context.fill();
     }
   }
 
-  #drawEllipse(context, { position_m, covariance_m2 }) {
-    const [u, v] = this.projection.axes(position_m, this.origin);
-    const form = (a, b) => dot(a, covariance_m2.map((row) => dot(row, b)));
-    // A Cholesky factor of the 2×2 covariance carries the unit circle to the ellipse.
-    const first = Math.sqrt(form(u, u));
-    const shear = form(u, v) / first;
-    const second = Math.sqrt(Math.max(form(v, v) - shear * shear, 0));
-    const [x, y] = this.#point(position_m);
-    const outline = Array.from({ length: 48 }, (_, k) => {
-      const [cos, sin] = [Math.cos, Math.sin].map((f) => SIGMAS_95 * f((k * Math.PI) / 24));
-      return this.view.toScreen([x + first * cos, y + shear * cos + second * sin]);
-    });
-    trace(context, outline);
+  #drawEllipse(context, thing) {
+    const outline = ellipse(this.#point(thing), thing.covariance_m2, this.projection.axes(thing.position_m, this.frame));
+    trace(context, outline.map((point) => this.view.toScreen(point)));
     context.stroke();
   }
 
+  // This and the next return their labels.
+  #drawTracks(context) {
+    const { tracks, selected, origin, now, sweepS } = this.frame;
+    const usual = tracks.map(speedOf).sort((a, b) => a - b)[tracks.length >> 1] ?? 0;
+    this.vectorS = VECTOR_TIMES_S.findLast((s) => s * usual < 2 * VECTOR_PX * this.view.metresPerPixel[0]) ?? 1;
+    return tracks.map((track) => {
+      const at = this.#screen(track);
+      const isStale = now - track.at > Math.max(3 * sweepS, 10);
+      const colour = this.colours[track.track === selected?.track ? "text" : isStale ? "muted" : "track"];
+      Object.assign(context, { strokeStyle: colour, globalAlpha: 0.5, lineWidth: 1.2 });
+      trace(context, [...track.trail.map((position_m) => this.#screen({ position_m })), at], false);
+      context.stroke();
+      Object.assign(context, { globalAlpha: 1, lineWidth: 1.8 });
+      traceMark(context, "track", at);
+      context.stroke();
+      if (!this.isPlan) return { at, colour, lines: [nameOf(track)] };
+      const ahead = track.position_m.map((value, i) => value + this.vectorS * track.velocity_mps[i]);
+      trace(context, [at, this.#screen({ position_m: ahead })], false);
+      context.stroke();
+      return { at, colour, lines: [nameOf(track), `${metres(altitude(track, origin))}  ${speed(speedOf(track))}`] };
+    });
+  }
+
   #drawSensors(context) {
-    Object.assign(context, { globalAlpha: 1, lineWidth: 2, textAlign: "left", textBaseline: "middle" });
-    const places = this.frame.sensors.map(({ position_m }) => this.#screen(position_m));
-    this.frame.sensors.forEach(({ id, state, isTransmitter }, index) => {
-      const [x, y] = places[index];
-      const isDown = state === "silent" || state === "faulty";
+    Object.assign(context, { globalAlpha: 1, lineWidth: 2 });
+    const labels = this.frame.sensors.map((sensor) => {
+      const [at, isDown] = [this.#screen(sensor), sensor.state === "silent" || sensor.state === "faulty"];
       context.fillStyle = context.strokeStyle = this.colours[isDown ? "bad" : "text"];
-      const square = [[x - 3, y - 3], [x + 3, y - 3], [x + 3, y + 3], [x - 3, y + 3]];
-      trace(context, !isTransmitter ? square : [[x, y - 7], [x + 6, y + 4], [x - 6, y + 4]]);
+      traceMark(context, sensor.isTransmitter ? "transmitter" : "receiver", at);
       if (isDown) context.stroke();
       else context.fill();
-      // A name appears once zooming has made room for it.
-      const crowded = places.some(([u, v], k) => k !== index && Math.abs(u - x) < 40 && Math.abs(v - y) < 13);
-      if (!crowded) context.fillText(isDown ? `${id} ✕` : id, x + 9, y);
+      return { at, colour: context.fillStyle, lines: [isDown ? `${sensor.id} ✕` : sensor.id] };
     });
+    return this.isPlan ? labels : [];
   }
 }

@@ -1,5 +1,7 @@
 // A canvas with axes that pans and zooms. It knows nothing of radar.
 
+import { roundUp } from "./shapes.js";
+
 const MARGIN = { left: 58, right: 8, top: 6, bottom: 38 };
 const CLICK_PX = 5;
 const KEY_STEPS = { ArrowLeft: [1, 0], ArrowRight: [-1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] };
@@ -11,8 +13,8 @@ export class View {
   #pointers = new Map();
   #dragged = 0;
 
-  constructor(section, { labels, sameScale, onChange, onClick }) {
-    Object.assign(this, { labels, sameScale, onChange, onClick });
+  constructor(section, { labels, isMap, onChange, onClick }) {
+    Object.assign(this, { labels, isMap, onChange, onClick });
     this.canvas = section.querySelector("canvas");
     this.context = this.canvas.getContext("2d");
     this.#listen(section);
@@ -55,18 +57,16 @@ export class View {
   #fit({ low, high }) {
     const sides = [this.area.width, this.area.height];
     const spans = [0, 1].map((axis) => high[axis] - low[axis]);
-    const least = Math.max(...spans, 1e-3) / 10;
-    const scales = spans.map((span, axis) => (1.16 * Math.max(span, least)) / sides[axis]);
+    const least = Math.max(...spans, 1e-3) / (this.isMap ? 10 : 200);
+    const scales = spans.map((span, axis) => (1.2 * Math.max(span, least)) / sides[axis]);
     this.centre = [0, 1].map((axis) => (low[axis] + high[axis]) / 2);
-    this.metresPerPixel = this.sameScale ? scales.map(() => Math.max(...scales)) : scales;
+    this.metresPerPixel = this.isMap ? scales.map(() => Math.max(...scales)) : scales;
   }
 
   #drawAxis(axis, colours) {
     const { context, area } = this;
     const half = ((axis ? area.height : area.width) / 2) * this.metresPerPixel[axis];
-    const rough = (axis ? 32 : 60) * this.metresPerPixel[axis];
-    const decade = 10 ** Math.floor(Math.log10(rough));
-    const step = decade * [1, 2, 5, 10].find((factor) => factor * decade >= rough);
+    const step = roundUp((axis ? 32 : 60) * this.metresPerPixel[axis]);
     const [unit, name] = step >= 100 ? [1000, "km"] : [1, "m"];
     const digits = Math.max(0, -Math.floor(Math.log10(step / unit) + 1e-9));
     Object.assign(context, { strokeStyle: colours.line, fillStyle: colours.muted, lineWidth: 1 });
@@ -76,8 +76,8 @@ export class View {
     for (let k = 0; k < 200 && (first + k) * step <= this.centre[axis] + half; k++) {
       const value = (first + k) * step;
       const at = Math.round(this.toScreen([value, value])[axis]) + 0.5;
-      context.moveTo(...(axis ? [area.left, at] : [at, area.top]));
-      context.lineTo(...(axis ? [area.left + area.width, at] : [at, area.top + area.height]));
+      context.moveTo(...(axis ? [area.left, at] : [at, area.top + (this.isMap ? area.height - 5 : 0)]));
+      context.lineTo(...(axis ? [area.left + (this.isMap ? 5 : area.width), at] : [at, area.top + area.height]));
       const text = (value / unit).toFixed(digits).replace("-", "−");
       context.fillText(text, ...(axis ? [area.left - 6, at] : [at, area.top + area.height + 6]));
     }

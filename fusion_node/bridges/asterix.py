@@ -1,0 +1,169 @@
+"""Tracks and estimates as Eurocontrol's ASTERIX: CAT062 1.19, CAT015 1.1 and CAT020 1.10.
+
+libasterix wraps a value that does not fit its field, so each is made a whole number of steps here. A
+value that does not fit is left out with its item. A deviation is rounded up, and stops at the
+field's greatest, which stands for that or more.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from asterix import generated
+
+from fusion_node.solver.numerics.arrays import Floats
+from fusion_node.wire.messages import Estimate, Geodetic, Track
+
+Items = dict[str, Any]
+
+_FEET_STEP_M = 6.25 * 0.3048
+_CORRELATION_STEPS = 128
+_TRACK_NUMBERS = 1 << 16
+_TRIANGULATED, _SENSOR_CENTRIC_PLOT, _MULTISTATIC = 3, 3, 1
+
+
+def _signed(value: float, step: float, bits: int) -> int | None:
+    """In two's complement."""
+    steps = round(value / step)
+    return steps % (1 << bits) if -(1 << bits - 1) <= steps < 1 << bits - 1 else None
+
+
+def _deviation(variance: float, step: float, bits: int) -> int:
+    return min(max(math.ceil(math.sqrt(variance) / step), 1), (1 << bits) - 1)
+
+
+def _time_of_day(time_us: int) -> int:
+    return time_us % 86_400_000_000 * 128 // 1_000_000
+
+
+def _place(at: Geodetic, bits: int) -> tuple[int, int]:
+    step = 180 / 2**bits
+    longitude = (round(at.longitude_deg / step) + 2**bits) % 2 ** (bits + 1) - 2**bits
+    return round(at.latitude_deg / step) % 2**32, longitude % 2**32
+
+
+def _whole(items: Items) -> Items:
+    """Without those that have a value that did not fit."""
+    return {
+        name: value
+        for name, value in items.items()
+        if value is not None and not (isinstance(value, tuple) and None in value)
+    }
+
+
+def _axes_at(latitude_deg: float, longitude_deg: float) -> Floats:
+    """East, north and up, on the Earth's axes."""
+    latitude, longitude = math.radians(latitude_deg), math.radians(longitude_deg)
+    east = np.array([-math.sin(longitude), math.cos(longitude), 0.0])
+    up = np.array([math.cos(latitude) * east[1], -math.cos(latitude) * east[0], math.sin(latitude)])
+    return np.array([east, np.cross(up, east), up])
+
+
+def correlations(covariance: Floats) -> list[int]:
+    """Those of xy, xz and yz in steps, drawn towards zero until the matrix is positive definite."""
+    sigmas = np.sqrt(covariance.diagonal())
+    exact = (covariance / sigmas / sigmas[:, None])[np.triu_indices(3, 1)].tolist()
+    n = _CORRELATION_STEPS
+    for scale in np.arange(n, -1, -0.5).tolist():
+        a, b, c = (min(max(round(scale * value), 1 - n), n - 1) for value in exact)
+        if n**3 + 2 * a * b * c - n * (a * a + b * b + c * c) > 0:  # the determinant
+            break
+    return [a, b, c]
+
+
+class Encoder:
+    """Velocities and covariances go on the east, north and up of the target's own place."""
+
+    def __init__(self, origin: Geodetic, sac: int, sic: int) -> None:
+        self._origin_axes = _axes_at(origin.latitude_deg, origin.longitude_deg)
+        self._source = sac, sic
+        self._numbers: dict[int, int] = {}  # ASTERIX's for each live track
+        self._run = self._last_number = 0
+
+    def track(self, track: Track) -> bytes:
+        at, turn = self._turn_to(track.geodetic)
+        number, is_new = self._number_of(track)
+        east, north, climb = (turn @ track.velocity_mps).tolist()
+        whole = np.array(track.state_covariance)
+        place, speed = turn @ whole[:3, :3] @ turn.T, turn @ whole[3:, 3:] @ turn.T
+        x, y = (_deviation(place[k, k], 0.5, 16) for k in (0, 1))
+        # The signed root of the covariance, which must stay below the root of the deviations' product.
+        root = min(round(math.sqrt(abs(place[0, 1])) / 0.5), math.isqrt(x * y - 1), 2**15 - 1)
+        accuracies = {
+            "APC": (x, y),
+            "COV": int(math.copysign(root, place[0, 1])) % 2**16,
+            "AGA": _deviation(place[2, 2], _FEET_STEP_M, 8),
+            "ATV": tuple(_deviation(speed[k, k], 0.25, 8) for k in (0, 1)),
+            "ARC": _deviation(speed[2, 2], _FEET_STEP_M / 60, 8),
+        }
+        items = {
+            "070": _time_of_day(track.time_us),
+            "105": _place(at, 25),
+            "130": _signed(at.height_m, _FEET_STEP_M, 16),
+            "185": (_signed(east, 0.25, 16), _signed(north, 0.25, 16)),
+            "220": _signed(climb, _FEET_STEP_M / 60, 16),
+            "040": number,
+            "080": (
+                (0, 0, 1, _TRIANGULATED, 0, None),
+                (0, int(track.ended), int(is_new), 0, 0, 0, 0, None),
+            ),
+            "500": accuracies,
+        }
+        return self._block(generated.Cat_062_1_19, items)
+
+    def radar_plot(self, estimate: Estimate) -> bytes:
+        at, turn = self._turn_to(estimate.geodetic)
+        spread = turn @ estimate.covariance_m2 @ turn.T
+        xy, xz, yz = (steps % 256 for steps in correlations(spread))
+        level = (_deviation(spread[0, 0], 0.25, 16), _deviation(spread[1, 1], 0.25, 16), xy)
+        height = _signed(at.height_m, 0.01, 24)
+        items = {
+            "000": (_SENSOR_CENTRIC_PLOT, 1),
+            "020": ((_MULTISTATIC, 0, 0, 0, None),),
+            "145": _time_of_day(estimate.time_us),
+            "600": {"P84": _place(at, 31), "HPP": level},
+            "601": _whole(
+                {"GH": height, "SDGH": _deviation(spread[2, 2], 0.01, 24), "COGHHP": (xz, yz)}
+            ),
+        }
+        return self._block(generated.Cat_015_1_1, items)
+
+    def emitter_plot(self, estimate: Estimate) -> bytes:
+        at, turn = self._turn_to(estimate.geodetic)
+        spread = turn @ estimate.covariance_m2 @ turn.T
+        # This correlation has no sign, and goes in quarters.
+        quarters = max(correlations(spread)[0], 0) * 4 // _CORRELATION_STEPS
+        level = (_deviation(spread[0, 0], 0.25, 16), _deviation(spread[1, 1], 0.25, 16), quarters)
+        items = {
+            "020": (
+                (1, 1, 1, 1, 1, 1, 0, None),
+            ),  # "other technology": the node does not know which
+            "140": _time_of_day(estimate.time_us),
+            "041": _place(at, 25),
+            "105": _signed(at.height_m, _FEET_STEP_M, 16),
+            "500": {"SDP": level, "SDH": _deviation(spread[2, 2], 0.5, 16)},
+        }
+        return self._block(generated.Cat_020_1_10, items)
+
+    def _turn_to(self, at: Geodetic | None) -> tuple[Geodetic, Floats]:
+        assert at is not None
+        return at, _axes_at(at.latitude_deg, at.longitude_deg) @ self._origin_axes.T
+
+    def _number_of(self, track: Track) -> tuple[int, bool]:
+        """A number is used again only after all the others, and never by two live tracks."""
+        if track.run != self._run:
+            self._run, self._numbers = track.run, {}
+        if is_new := track.track not in self._numbers:
+            if len(self._numbers) >= _TRACK_NUMBERS // 2:  # the oldest one's end was lost
+                del self._numbers[next(iter(self._numbers))]
+            live, number = set(self._numbers.values()), self._last_number
+            while (number := number % (_TRACK_NUMBERS - 1) + 1) in live:
+                pass
+            self._numbers[track.track] = self._last_number = number
+        return (
+            self._numbers.pop(track.track) if track.ended else self._numbers[track.track]
+        ), is_new
+
+    def _block(self, category: Any, items: Items) -> bytes:
+        record = category.cv_record.create(_whole({"010": self._source} | items))
+        return bytes(category.create([record]).unparse().to_bytes())

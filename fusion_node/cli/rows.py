@@ -1,0 +1,90 @@
+"""Estimates and tracks as rows of CSV."""
+
+from collections.abc import Sequence
+from decimal import Decimal
+
+from fusion_node.config.network import Network
+from fusion_node.errors import printable
+from fusion_node.wire.messages import Estimate, Geodetic, Track
+
+Row = list[object]
+
+_PAIRS = [(i, j) for i in range(3) for j in range(i, 3)]
+
+
+def _vector(prefix: str, unit: str) -> list[str]:
+    return [f"{prefix}{axis}_{unit}" for axis in "xyz"]
+
+
+def _matrix(prefix: str, unit: str) -> list[str]:
+    return [f"{prefix}covariance_{'xyz'[i]}{'xyz'[j]}_{unit}" for i, j in _PAIRS]
+
+
+_POSITION = [*_vector("", "m"), *_matrix("", "m2")]
+_NUMBERS = [*_POSITION, *_vector("posterior_", "m"), *_matrix("posterior_", "m2")]
+_VELOCITY = [*_vector("velocity_", "mps"), *_matrix("velocity_", "m2ps2")]
+_GEODETIC = ["latitude_deg", "longitude_deg", "height_m"]
+
+
+def _seconds(time_us: int | None) -> str:
+    return "" if time_us is None else f"{Decimal(time_us).scaleb(-6):f}"
+
+
+def _upper(matrix: Sequence[Sequence[float]], start: int = 0) -> list[float]:
+    return [matrix[start + i][start + j] for i, j in _PAIRS]
+
+
+def _place(at: Geodetic | None) -> list[float]:
+    return [at.latitude_deg, at.longitude_deg, at.height_m] if at else []
+
+
+def _as_text(cell: str | None) -> str:
+    """A spreadsheet would take some names for formulas, and a terminal some for commands."""
+    cell = cell or ""
+    return ("'" if cell.startswith(("-", "+", "=", "@")) else "") + printable(cell, len(cell))
+
+
+class EstimateRows:
+    def __init__(self, network: Network, has_rates: bool) -> None:
+        self._has_names, self._has_rates = network.is_tdoa, has_rates
+        self.header = [
+            *("time_s", *_NUMBERS, "flags", "outliers", "reason"),
+            *(_GEODETIC if network.frame else ()),
+            *(("signal", "emitter") if self._has_names else ()),
+            *(_VELOCITY if has_rates else ()),
+        ]
+
+    def of(self, estimate: Estimate) -> Row:
+        cells: Row = [
+            *(_seconds(estimate.time_us), *estimate.position_m, *_upper(estimate.covariance_m2)),
+            *(*estimate.posterior_mean_m, *_upper(estimate.posterior_covariance_m2)),
+            " ".join(estimate.flags),
+            _as_text(" ".join(echo.sensor for echo in estimate.measurements if echo.outlier)),
+            "",
+            *_place(estimate.geodetic),
+            *(map(_as_text, (estimate.signal, estimate.emitter)) if self._has_names else ()),
+        ]
+        if self._has_rates and estimate.velocity_mps and estimate.velocity_covariance_m2ps2:
+            cells += *estimate.velocity_mps, *_upper(estimate.velocity_covariance_m2ps2)
+        return self._filled(cells)
+
+    def unsolved(self, time_us: int | None, reason: str) -> Row:
+        return self._filled([_seconds(time_us), *[""] * (len(_NUMBERS) + 2), reason])
+
+    def _filled(self, cells: Row) -> Row:
+        return [*cells, *[""] * (len(self.header) - len(cells))]
+
+
+def track_header(network: Network) -> list[str]:
+    shared = [f"covariance_{a}v{b}_m2ps" for a in "xyz" for b in "xyz"]
+    geodetic = _GEODETIC if network.frame else []
+    return ["time_s", "track", *_POSITION, *_VELOCITY, *shared, "ended", *geodetic, "emitter"]
+
+
+def track_row(track: Track) -> Row:
+    whole = track.state_covariance
+    return [
+        *(_seconds(track.time_us), track.track, *track.position_m, *_upper(whole)),
+        *(*track.velocity_mps, *_upper(whole, 3), *(x for row in whole[:3] for x in row[3:])),
+        *(str(track.ended).lower(), *_place(track.geodetic), _as_text(track.emitter)),
+    ]

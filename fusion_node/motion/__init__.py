@@ -1,0 +1,1 @@
+"""A moving target's paths and rates: what the velocity, the searches and the tracker share."""

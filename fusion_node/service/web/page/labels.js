@@ -1,0 +1,40 @@
+// Puts each label where it covers no other, with a line to its mark if that is not beside it.
+
+const LINE_PX = 13;
+const DISTANCES_PX = [9, 22, 38, 56, 78];
+const DIRECTIONS = [[1, 0], [1, -1], [1, 1], [-1, 0], [-1, -1], [-1, 1], [0, -1], [0, 1]];
+const MOST = 400;
+
+const overlap = (a, b) => a.x < b.x + b.width && b.x < a.x + a.width && a.y < b.y + b.height && b.y < a.y + a.height;
+
+// Each label has `at`, `lines` and `colour`. Earlier ones get the better places. Returns those drawn.
+export function drawLabels(context, area, labels, halo) {
+  const isInside = ({ x, y, width, height }) =>
+    x >= area.left && y >= area.top && x + width <= area.left + area.width && y + height <= area.top + area.height;
+  const visible = labels.filter(({ at: [x, y] }) => isInside({ x, y, width: 0, height: 0 })).slice(0, MOST);
+  const taken = visible.map(({ at: [x, y] }) => ({ x: x - 4, y: y - 4, width: 8, height: 8 }));
+  Object.assign(context, { textAlign: "left", textBaseline: "top", lineJoin: "round" });
+  return visible.filter(({ at: [x, y], lines, colour }) => {
+    const [width, height] = [Math.max(...lines.map((line) => context.measureText(line).width)) + 2, LINE_PX * lines.length];
+    for (const distance of DISTANCES_PX) {
+      for (const [u, v] of DIRECTIONS) {
+        const reach = distance / Math.hypot(u, v);
+        const box = { x: x + u * reach + ((u - 1) * width) / 2, y: y + v * reach + ((v - 1) * height) / 2, width, height };
+        if (!isInside(box) || taken.some((other) => overlap(box, other))) continue;
+        taken.push(box);
+        Object.assign(context, { globalAlpha: 0.8, lineWidth: 1, strokeStyle: colour, fillStyle: colour });
+        context.beginPath();
+        context.moveTo(x, y);
+        context.lineTo(x + u * reach, y + v * reach);
+        if (distance > DISTANCES_PX[0]) context.stroke();
+        Object.assign(context, { globalAlpha: 1, lineWidth: 3, strokeStyle: halo });
+        lines.forEach((line, k) => {
+          context.strokeText(line, box.x, box.y + k * LINE_PX);
+          context.fillText(line, box.x, box.y + k * LINE_PX);
+        });
+        return true;
+      }
+    }
+    return false;
+  });
+}

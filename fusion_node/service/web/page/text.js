@@ -1,0 +1,31 @@
+// Numbers and elements. Everything from the node goes in as text, never as markup.
+
+export function element(tag, className, ...children) {
+  const node = document.createElement(tag);
+  if (className) node.className = className;
+  node.append(...children);
+  return node;
+}
+
+// Leaves unchanged content alone, so that text can be selected and is announced once.
+export function fill(id, children) {
+  const target = document.getElementById(id);
+  const draft = element("div", "", ...children);
+  if (draft.textContent !== target.textContent) target.replaceChildren(...draft.childNodes);
+  return target;
+}
+
+const formats = [0, 1, 2, 3].map(
+  (digits) => new Intl.NumberFormat("en", { minimumFractionDigits: digits, maximumFractionDigits: digits, signDisplay: "negative" }),
+);
+export const number = (value, digits = 0) => formats[digits].format(value).replace("-", "−");
+export const digitsFor = (size) => (size >= 20 ? 0 : size >= 2 ? 1 : size >= 0.2 ? 2 : 3);
+export const metres = (value, size = Math.abs(value)) => `${number(value, digitsFor(size))} m`;
+export const distance = (value) => (value >= 2000 ? `${number(value / 1000, 1)} km` : metres(value));
+export const speedOf = ({ velocity_mps: [east, north] }) => Math.hypot(east, north);
+export const speed = (value) => `${number(value, value < 10 ? 1 : 0)} m/s`;
+export const bearingOf = (east, north) => (Math.round((Math.atan2(east, north) * 180) / Math.PI) + 360) % 360;
+export const degrees = (value) => `${String(value).padStart(3, "0")}°`;
+export const nameOf = ({ track, emitter }) => (emitter ? emitter.slice(0, 16) : `#${track}`);
+export const pair = (name, value) => element("div", "", element("dt", "", name), element("dd", "", value));
+export const row = (tag, ...cells) => element("tr", "", ...cells.map((cell) => element(tag, "", cell)));

@@ -1,0 +1,79 @@
+"""The records and rows of the tracker's kernel."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fusion_node.motion.rows import BEAM_COLUMNS, FIX_COLUMNS
+from fusion_node.solver.numerics.arrays import Floats, Integers, Record, Records, record_type
+
+TRACK = np.dtype(
+    [
+        *((name, "f8", 3) for name in ("position", "velocity", "bend", "chances", "chances_ahead")),
+        *record_type(
+            *(
+                "time",
+                "born",
+                "located",
+            ),  # of its state, its start, and its last use of two channels
+            *("spread", "speed_spread"),  # the roots of its covariances' traces
+            "score",  # the log of the odds that it is a target
+            *(
+                "wish",
+                "log_lit",
+            ),  # in this look: its best set's score, and the chance that it is lit
+            *("emitter", "patience"),  # how long it lasts with no update
+            whole=("slot", "serial", "number", "misfits", "hits", "is_due", "is_over"),
+        ).descr,
+    ],
+    align=True,
+)
+
+SETTINGS = record_type(
+    *("speed_max", "climb_max", "acceleration", "coast"),
+    *("hit", "rate", "miss"),  # as in `Odds`
+    # The tracker's own counts: live tracks, tracks started and confirmed, starts that found no
+    # room, and messages written. Then whether a track must be heard by several pairs in turn.
+    whole=("count", "started", "confirmed", "refused", "written", "pairs"),
+)
+
+# A look: its beam, and then these. SILENCE is 1 if to hear nothing speaks against a lit track.
+TIME, SILENCE, EMITTER, CHANNELS, SEEDS, LOOK_COLUMNS = range(BEAM_COLUMNS, BEAM_COLUMNS + 6)
+# As EMITTER: the look is of any number of targets, or of one with no name.
+MANY, NAMELESS = -1.0, 0.0
+# A seed: a fix, and then which of the look's echoes must be free for it to start a track, or −1.
+ANCHOR, SEED_COLUMNS = FIX_COLUMNS, FIX_COLUMNS + 1
+# A message: these, beside its state and its covariance.
+NUMBER, ENDED, LOOK, AT, HEAD_COLUMNS = range(5)
+
+
+class Store(NamedTuple):
+    """A track's `slot` indexes the arrays after `tracks`."""
+
+    settings: Record
+    scene: Record
+    tracks: Records
+    beliefs: Records  # for each mode; then the same, predicted; then the blend of those
+    picks: Integers
+    support: Floats  # how well each pair has heard it of late
+
+
+class Space(NamedTuple):
+    """Scratch space."""
+
+    beliefs: Records
+    picks: Integers
+    work: Floats
+
+
+class Look(NamedTuple):
+    row: Floats
+    channels: Records
+    echoes: Floats
+    owners: Integers  # of each echo: a track's number, minus a tentative one's serial, or zero
+
+
+class Messages(NamedTuple):
+    heads: Floats
+    states: Floats
+    covariances: Floats
