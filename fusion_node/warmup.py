@@ -14,14 +14,16 @@ from typing import Any
 from msgspec.structs import replace
 from numba.core import event
 
+from fusion_node.association.unaided import UnaidedSearch
 from fusion_node.config.network import Network, load_network
 from fusion_node.config.schema import Solver
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.dwell import Dwell
 from fusion_node.fusion.pipeline import Pipeline
+from fusion_node.motion.echoes import Echoes
 from fusion_node.motion.engine import VelocityEngine
 from fusion_node.solver.locate_emitter import locate_emitter
-from fusion_node.tracking.tracker import Tracker
+from fusion_node.tracking.tracker import NO_BEAM, Tracker
 from fusion_node.wire.messages import VERSION, Report
 
 COMPILING = "compiling the solver; this takes about half a minute, once"
@@ -48,6 +50,14 @@ def _search_emissions() -> None:
     EmissionSearch(network).sources(heard, 1)
 
 
+def _search_unaided() -> None:
+    network = load_network()
+    echoes, free = Echoes(network), {i: [0] for i in range(len(network.ids))}
+    for i, name in enumerate(network.ids):
+        echoes.add(i, Report(VERSION, name, 0, [0.0]), 0.0)
+    UnaidedSearch(network, 0).targets(free, echoes, NO_BEAM)
+
+
 def _fit_velocities() -> None:
     VelocityEngine(load_network()).add_velocities([])
 
@@ -60,6 +70,7 @@ def _follow() -> None:
 _OTHERS: dict[str, Callable[[], None]] = {
     "active": partial(_solve_dwell, [1e-3, 2e-3], Solver()),
     "tdoa": _search_emissions,
+    "passive": _search_unaided,
     "velocity": _fit_velocities,
     "tracking": _follow,
 }
@@ -93,6 +104,7 @@ def warm_up(announce: Callable[[str], object], network: Network | None = None) -
     """Make a network's kernels ready, and call `announce` first if that means compiling."""
     config = (network or load_network()).config
     shares = [[config.node.kind, "velocity"], *([["tracking"]] if config.tracking else [])]
+    shares[0] += [] if config.solver.require_transmitter else ["passive"]
     listener = _FirstCompilation(announce, shares)
     with event.install_listener("numba:compile", listener):
         if config.transmitter:

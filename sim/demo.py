@@ -23,8 +23,8 @@ from fusion_node.cli.common import note
 from fusion_node.client import Estimate, Subscriber, Track, TrackSubscriber
 from fusion_node.config.schema import Config, Http, Output
 from fusion_node.config.tomlfile import as_toml
+from sim.kinds import traffic_for
 from sim.scoring import Scorecard
-from sim.signals import traffic_for
 from sim.simulate import needs_fitting, scenario_of
 from sim.track_scoring import TrackScore
 from sim.traffic import SimulatedDwell
@@ -62,10 +62,14 @@ class _Truth:
 def run(arguments: argparse.Namespace) -> int:
     scenario, network = scenario_of(arguments, fits_radar=True)
     snr_db = 20.0 if arguments.snr is None else arguments.snr
-    enough = 100 if network.is_radar else math.ceil(15 * min(scenario.rate_hz, 10))
+    enough = (
+        100
+        if network.is_radar
+        else math.ceil((25 if network.is_passive else 15) * min(scenario.rate_hz, 10))
+    )
     enough = (
         600
-        if needs_fitting(arguments)
+        if needs_fitting(arguments) and not network.is_passive
         else max(enough, 3 * traffic_for(scenario, network, snr_db).pointings)
     )
     count = arguments.dwells or (None if arguments.watch else enough)
@@ -240,7 +244,7 @@ def _summary(score: Scorecard, snr_db: float) -> str:
             f"{'velocity:':<16}RMSE {velocity.rmse_m:.4g} m/s, mean NEES {velocity.nees:.2f}"
         )
     if score.ghosts and not score.is_radar:
-        lines.append(f"{'ghosts:':<16}{score.ghosts} estimates were of no emission")
+        lines.append(f"{'ghosts:':<16}{score.ghosts} estimates were of no target")
     if score.false_alarms:
         lines.append(
             f"{'false alarms:':<16}{score.ghosts} of {score.false_alarms} gave an estimate"

@@ -5,17 +5,41 @@ import statistics
 
 import numpy as np
 
-from fusion_node.config.air import leg_lengths_m
+from fusion_node.config.air import heights_and_ups, leg_lengths_m
 from fusion_node.config.network import Network
 from fusion_node.config.view import draw_targets
 from fusion_node.errors import InputError
 from fusion_node.offline.resolution import typical_ranges_m
 from sim.noise import USUAL_SNR_DB, Noise
-from sim.scenario import RandomTargets, Scenario
+from sim.scenario import RandomTargets, Scenario, Target
+
+
+def _circling(network: Network) -> Scenario:
+    """Four targets that stay over a passive radar, which needs time to be sure of one."""
+    ranges_m, rng = (0.3 * network.reach_m, 1.2 * network.reach_m), np.random.default_rng(0)
+    floor_m = max(
+        network.world.height_min_m, heights_and_ups(network.world, network.sites_m)[0].max()
+    )
+    world = network.world._replace(
+        height_min_m=min(floor_m + 0.05 * network.reach_m, network.world.height_max_m - 1),
+        height_max_m=min(floor_m + 0.4 * network.reach_m, network.world.height_max_m),
+    )
+    starts = draw_targets(world, None, network.positions_m, ranges_m, 4, rng, network.centre_m)
+    if not len(starts):
+        raise InputError(
+            f"{network.path}: [targets] leaves no room above the sites; give a --scenario"
+        )
+    speed = min(network.motion.speed_mps / 2, network.reach_m / 50)
+    turn = math.degrees(speed / (0.4 * network.reach_m))
+    velocities = (speed, 0.0, 0.0), (0.0, speed, 0.0), (-speed, 0.0, 0.0), (0.0, -speed, 0.0)
+    pairs = zip(starts.tolist(), velocities, strict=False)
+    return Scenario(rate_hz=2.0, targets=tuple(Target(tuple(at), v, turn) for at, v in pairs))
 
 
 def scenario_for(network: Network) -> Scenario:
     """A new target in view in each dwell, with about the config's sigma_s at the usual SNR."""
+    if network.is_passive:
+        return _circling(network)
     ranges_m = typical_ranges_m(network)
     near_m, far_m = ranges_m[len(ranges_m) // 4], ranges_m[(3 * len(ranges_m)) // 4]
     rng, sensors = np.random.default_rng(0), network.positions_m

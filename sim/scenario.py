@@ -15,7 +15,7 @@ from sim.noise import Noise
 
 SHIPPED_SCENARIOS = SHIPPED_CONFIGS / "scenarios"
 DEFAULT_SCENARIO = "scan"
-_OF_EXAMPLES = ("rotating", "drone", "aircraft", "sound")
+_OF_EXAMPLES = ("rotating", "drone", "aircraft", "sound", "passive")
 MIN_RATE_HZ, MAX_RATE_HZ = 1e-3, 1e6
 
 Probability = Annotated[float, Meta(ge=0, le=1)]
@@ -116,12 +116,24 @@ class Doppler(Section, frozen=True):
     speed_max_mps: Positive = 300.0  # of random targets, and of what the false echoes seem to be
 
 
+class Tone(Section, frozen=True):
+    """A false echo in every report of a passive pair, at one rate, and uniform over the paths."""
+
+    rate_mps: Number
+    path_min_m: NotNegative = 0.0
+    path_max_m: Positive = 100e3
+
+    def __post_init__(self) -> None:
+        _check_order(self, "path_min_m", "path_max_m")
+
+
 class SensorTruth(Section, frozen=True):
     """What the node's config does not know of a sensor."""
 
     id: str
     bias_s: Number = 0.0
     velocity_mps: Position | None = None
+    tones: tuple[Tone, ...] = ()
 
 
 class Scenario(Section, frozen=True):
@@ -141,6 +153,19 @@ class Scenario(Section, frozen=True):
     def __post_init__(self) -> None:
         if not (self.targets or self.random_targets or self.clutter):
             raise ValueError("there is nothing to hear; add [[targets]] or [random_targets]")
+
+
+# By kind of network: the keys that it has no use for, with their defaults.
+_FOREIGN = {
+    "active": (("signals", SignalOptions()),),
+    "tdoa": (("scan", Scan()), ("noise", Noise()), ("clutter", None)),
+    "passive": (
+        ("scan", Scan()),
+        ("noise", Noise()),
+        ("signals", SignalOptions()),
+        ("random_targets", None),
+    ),
+}
 
 
 def shipped_names() -> list[str]:
@@ -172,12 +197,13 @@ def load_scenario(name_or_file: str, config: Path | None = None) -> tuple[Scenar
             raise InputError(
                 f"{path}: sensors: {network.path} has no {sensor.id}; did you mean {nearest}?"
             )
-    foreign = (
-        {"signals": SignalOptions()}
-        if network.is_radar
-        else {"scan": Scan(), "noise": Noise(), "clutter": None}
-    )
-    for key in (key for key, default in foreign.items() if getattr(scenario, key) != default):
+    foreign = [
+        key
+        for key, default in _FOREIGN[network.config.node.kind]
+        if getattr(scenario, key) != default
+    ]
+    foreign += ["tones" for sensor in scenario.sensors if sensor.tones and not network.is_passive]
+    for key in foreign:
         raise InputError(
             f'{path}: {key} has no meaning for {network.path}, whose kind is "{network.config.node.kind}"; '
             "remove it, or give another --scenario"

@@ -85,7 +85,7 @@ class Scorecard:
         if target == CLUTTER:
             self.ghosts += 1
             return None
-        truth: Floats = dwell.targets_m[target]
+        truth = dwell.truth_m(target, estimate.time_us)
         self.fix.add(estimate.position_m - truth, estimate.covariance_m2)
         self.posterior.add(estimate.posterior_mean_m - truth, estimate.posterior_covariance_m2)
         if dwell.velocities_mps is not None and estimate.velocity_covariance_m2ps2:

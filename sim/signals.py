@@ -13,7 +13,7 @@ from sim.doppler import CLUTTER, Rates, leg_rates_mps
 from sim.flights import Flights
 from sim.noise import USUAL_SNR_DB, Floats
 from sim.scenario import Scenario
-from sim.traffic import SimulatedDwell, Traffic
+from sim.traffic import SimulatedDwell
 
 # For each arrival at one receiver: its path from the step's start, its target, and its source.
 Heard = list[tuple[float, int, int]]
@@ -143,9 +143,3 @@ class Signals:
             report.stated_heights_m = [
                 float(heights_m[k]) if k != CLUTTER else None for k in targets
             ]
-
-
-def traffic_for(
-    scenario: Scenario, network: Network, snr_db: float, seed: int = 0, start_us: int = 0
-) -> Traffic | Signals:
-    return (Traffic if network.is_radar else Signals)(scenario, network, snr_db, seed, start_us)

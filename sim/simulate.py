@@ -9,10 +9,11 @@ from msgspec.structs import replace
 from fusion_node.cli.common import keys_of, network_of, note
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError
+from sim.kinds import traffic_for
 from sim.scenario import DEFAULT_SCENARIO, Doppler, Scenario, load_scenario
-from sim.sender import burst_of, send_bursts
-from sim.signals import traffic_for
+from sim.sender import Burst, burst_of, send_bursts
 from sim.table import fits_wide_form, write_table
+from sim.traffic import SimulatedDwell
 
 
 def needs_fitting(arguments: argparse.Namespace) -> bool:
@@ -32,7 +33,7 @@ def scenario_of(
     else:
         name = arguments.scenario or DEFAULT_SCENARIO
         scenario, network = load_scenario(name, getattr(arguments, "config", None))
-    doppler = scenario.doppler or (Doppler() if arguments.doppler else None)
+    doppler = scenario.doppler or (Doppler() if arguments.doppler or network.is_passive else None)
     return replace(scenario, rate_hz=arguments.rate or scenario.rate_hz, doppler=doppler), network
 
 
@@ -42,6 +43,14 @@ def endpoint_of(arguments: argparse.Namespace, network: Network) -> str:
     for anywhere in ("//*:", "//0.0.0.0:"):
         bound = bound.replace(anywhere, "//127.0.0.1:")
     return arguments.connect or bound
+
+
+def _bursts_of(dwell: SimulatedDwell, start_us: int) -> list[Burst]:
+    due_s, messages = burst_of((dwell.time_us - start_us) / 1e6, dwell.reports)
+    if not dwell.is_staggered:
+        return [(due_s, messages)]
+    pairs = zip(dwell.reports, messages, strict=True)
+    return sorted(((report.time_us - start_us) / 1e6, [message]) for report, message in pairs)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -56,7 +65,9 @@ def run(arguments: argparse.Namespace) -> None:
             raise InputError("--table needs --dwells, and a scenario whose sensors do not move")
         is_simple = network.is_radar and all(map(fits_wide_form, islice(traffic, arguments.dwells)))
         if arguments.form == "wide" and not network.is_radar:
-            raise InputError("--form wide: the table of a tdoa network is written in the long form")
+            raise InputError(
+                f"--form wide: the table of a {network.config.node.kind} network is written in the long form"
+            )
         if arguments.form == "wide" and scenario.doppler:
             raise InputError("--form wide: that form has no place for rates")
         is_long = arguments.form == "long" or not (is_simple or arguments.form)
@@ -70,5 +81,5 @@ def run(arguments: argparse.Namespace) -> None:
             )
         write_table(arguments.table, network, dwells, is_long, scenario.doppler is not None)
     else:
-        bursts = (burst_of((dwell.time_us - start_us) / 1e6, dwell.reports) for dwell in dwells)
+        bursts = (burst for dwell in dwells for burst in _bursts_of(dwell, start_us))
         send_bursts(endpoint_of(arguments, network), keys_of(arguments), len(network.ids), bursts)

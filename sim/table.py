@@ -29,7 +29,7 @@ def write_table(
 ) -> None:
     pointing = POINTING_COLUMNS if network.beam else ()
     own = ["sensor", "delay_s", "sigma_s"] if is_long else [f"{name}_s" for name in network.ids]
-    own += [] if network.is_radar else ["signal", "emitter", "stated_height_m"]
+    own += ["signal", "emitter", "stated_height_m"] if network.is_tdoa else []
     with path.open("w", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(
@@ -41,13 +41,17 @@ def write_table(
 
 
 def _long_rows(dwell: SimulatedDwell, angles: list[float]) -> Iterator[Row]:
-    if not (
-        any(dwell.sources) or isinstance(dwell.reports[0], Arrivals)
-    ):  # a row with no delay keeps the dwell
+    # A row with no delay keeps a dwell, or a passive pair's report, that heard nothing.
+    if not (any(dwell.sources) or dwell.is_staggered or isinstance(dwell.reports[0], Arrivals)):
         yield [dwell.time_us, dwell.reports[0].sensor, "", "", *angles, "", "", ""]
-    for report, sources in zip(dwell.reports, dwell.sources, strict=True):
+    pairs = list(zip(dwell.reports, dwell.sources, strict=True))
+    for report, sources in sorted(pairs, key=lambda pair: pair[0].time_us * dwell.is_staggered):
+        if dwell.is_staggered and not sources:
+            yield [report.time_us, report.sensor, *[""] * 7]
         for k, source in enumerate(sources):
-            truth = [""] * 3 if source == CLUTTER else dwell.targets_m[source].tolist()
+            truth = (
+                [""] * 3 if source == CLUTTER else dwell.truth_m(source, report.time_us).tolist()
+            )
             sigma = report.sigma_s[k] if report.sigma_s else ""
             lists = (
                 (report.signals, report.emitters, report.stated_heights_m)

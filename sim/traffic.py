@@ -24,6 +24,14 @@ class SimulatedDwell(NamedTuple):
     targets_m: Floats  # (targets, 3), in the beam or not
     sources: list[list[int]]  # for each delay of each report: its target, or CLUTTER
     velocities_mps: Floats | None = None  # of the targets, where there are rates
+    is_staggered: bool = False  # whether each report holds at its own time
+
+    def truth_m(self, target: int, time_us: int) -> Floats:
+        """Where a target is, as a report or an estimate of that time should have it."""
+        truth: Floats = self.targets_m[target]
+        if self.is_staggered and self.velocities_mps is not None:
+            truth = truth + self.velocities_mps[target] * (time_us - self.time_us) / 1e6
+        return truth
 
 
 class Traffic:

@@ -3,14 +3,16 @@
 from collections.abc import Iterator
 from typing import Any
 
-KINDS = ("active", "tdoa")
-_OWN_KEYS = {
-    "active": (
-        *("transmitter", "association", "input.time_tolerance_us", "receivers.delay_reference"),
-        *("solver.estimator", "solver.refine", "solver.require_transmitter"),
-        "solver.geometry_cache_entries",
+KINDS = ("active", "tdoa", "passive")
+# The keys that not every kind has, each with the kinds that do.
+_KINDS_OF = {
+    **dict.fromkeys(
+        ("transmitter", "input.time_tolerance_us", "solver.estimator", "solver.refine"), ("active",)
     ),
-    "tdoa": ("targets.stated_height_sigma_m",),
+    **dict.fromkeys(("solver.require_transmitter", "solver.geometry_cache_entries"), ("active",)),
+    **dict.fromkeys(("association", "receivers.delay_reference"), ("active", "passive")),
+    **dict.fromkeys(("illuminators", "receivers.illuminator"), ("passive",)),
+    "targets.stated_height_sigma_m": ("tdoa",),
 }
 
 
@@ -28,12 +30,11 @@ def check_kind(document: dict[str, Any]) -> None:
         node.get("kind", "active") if isinstance(node, dict) else "active",
         set(_keys_of(document)),
     )
-    for other in KINDS if kind in KINDS else ():
-        for key in _OWN_KEYS[other] if other != kind else ():
-            if key in keys:
-                raise ValueError(
-                    f'{key} belongs to kind = "{other}", and node.kind is "{kind}"; remove it'
-                )
+    for key, kinds in _KINDS_OF.items():
+        if key in keys and kind in KINDS and kind not in kinds:
+            raise ValueError(
+                f'{key} belongs to kind = "{kinds[0]}", and node.kind is "{kind}"; remove it'
+            )
     if kind == "active" and "transmitter" not in keys:
         raise ValueError(
             'the key transmitter is missing; add it, or for receivers alone set node.kind = "tdoa"'

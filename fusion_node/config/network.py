@@ -12,7 +12,14 @@ from msgspec.structs import astuple, replace
 from fusion_node.config.air import heights_and_ups, leg_lengths_m
 from fusion_node.config.geodesy import LocalFrame
 from fusion_node.config.kinds import check_kind
-from fusion_node.config.schema import DEFAULT_CONFIG, Config, Receiver, Sensor, Tracking
+from fusion_node.config.schema import (
+    DEFAULT_CONFIG,
+    Config,
+    Illuminator,
+    Receiver,
+    Sensor,
+    Tracking,
+)
 from fusion_node.config.tomlfile import load_toml
 from fusion_node.errors import InputError
 from fusion_node.solver.model.beam import Beam, Vector, beam_axes, beam_tangents, range_limits
@@ -55,7 +62,7 @@ class Network:
         self.legs = 1 if self.is_tdoa else 2
         self.motion = _motion_of(config)
         self.rate_sigmas_mps = tuple(sensor.rate_sigma_mps for sensor in config.sensors)
-        self.max_delay_s = MAX_PATH_M / self.speed_mps if self.is_radar else MAX_ARRIVAL_S
+        self.max_delay_s = MAX_ARRIVAL_S if self.is_tdoa else MAX_PATH_M / self.speed_mps
         self.stated_height_sigma_m = config.targets.stated_height_sigma_m
         self.ids = tuple(sensor.id for sensor in config.sensors)
         self.sigmas_s = tuple(sensor.sigma_s for sensor in config.sensors)
@@ -64,13 +71,13 @@ class Network:
         self.beam = Beam(*astuple(beam)) if beam else None
         self.frame = self._local_frame()
         self.positions_m = tuple(self._position_of(sensor) for sensor in config.sensors)
-        self.sources_m = self.positions_m[:1] * len(self.ids)  # where each one's paths begin
-        # Ranges count from the transmitter, or with none from the middle of the receivers.
-        x, y, z = (
-            self.positions_m[0] if self.is_radar else np.mean(self.positions_m, axis=0).tolist()
-        )
+        self.illuminators_m = {each.id: self._position_of(each) for each in config.illuminators}
+        self.sites_m = (*self.positions_m, *self.illuminators_m.values())
+        self.sources_m = tuple(map(self._source_of, config.sensors))  # where each one's paths begin
+        # Ranges count from the transmitter, or with none from the middle of the sites.
+        x, y, z = self.positions_m[0] if self.is_radar else np.mean(self.sites_m, axis=0).tolist()
         self.centre_m = x, y, z
-        self.reach_m = max(math.dist(self.centre_m, other) for other in self.positions_m)
+        self.reach_m = max(math.dist(self.centre_m, other) for other in self.sites_m)
         self.span_m = 2 * self.reach_m  # no two sensors are farther apart
         self.world = self._world()
         self._refuse_strays()
@@ -98,9 +105,13 @@ class Network:
         return [self.path_offset_m(i, positions_m) for i in range(len(positions_m))]
 
     def path_offset_m(self, i: int, positions_m: Sequence[Vector]) -> float:
+        source_m = positions_m[0] if self.is_radar else self.sources_m[i]
+        return self.pair_offset_m(i, source_m, positions_m[i] if positions_m else source_m)
+
+    def pair_offset_m(self, i: int, source_m: Vector, site_m: Vector) -> float:
         sensor, baseline = self._sensors[i], 0.0
         if isinstance(sensor, Receiver) and sensor.delay_reference == "direct_path":
-            baseline = self.path_m(positions_m[0], positions_m[i])
+            baseline = self.path_m(source_m, site_m)
         return baseline - self.speed_mps * sensor.delay_offset_s
 
     def path_m(self, *points_m: Sequence[float]) -> float:
@@ -112,8 +123,8 @@ class Network:
     def _local_frame(self) -> LocalFrame | None:
         if self.config.node.origin:
             return LocalFrame(self.config.node.origin)
-        sited = [sensor.id for sensor in self.config.sensors if sensor.site]
-        local = [sensor.id for sensor in self.config.sensors if not sensor.site]
+        sited = [sensor.id for sensor in self._placed() if sensor.site]
+        local = [sensor.id for sensor in self._placed() if not sensor.site]
         if sited and local:
             raise InputError(
                 f"{self.path}: sensor {sited[0]} has a site and {local[0]} a position_m, but nothing "
@@ -137,19 +148,27 @@ class Network:
             self.frame.earth if self.frame else None,
         )
 
-    def _position_of(self, sensor: Sensor) -> Vector:
+    def _placed(self) -> tuple[Sensor | Illuminator, ...]:
+        return (*self._sensors, *self.config.illuminators)
+
+    def _source_of(self, sensor: Sensor) -> Vector:
+        if not (self.illuminators_m and isinstance(sensor, Receiver)):
+            return self.positions_m[0]
+        return self.illuminators_m[sensor.illuminator or self.config.illuminators[0].id]
+
+    def _position_of(self, sensor: Sensor | Illuminator) -> Vector:
         if sensor.site and self.frame:
             return self.frame.local(sensor.site)
         assert sensor.position_m is not None
         return sensor.position_m
 
     def _refuse_strays(self) -> None:
-        middle = [statistics.median(axis) for axis in zip(*self.positions_m, strict=True)]
-        distances = [math.dist(position, middle) for position in self.positions_m]
+        middle = [statistics.median(axis) for axis in zip(*self.sites_m, strict=True)]
+        distances = [math.dist(position, middle) for position in self.sites_m]
         limit = max(
-            _STRAY_M if self.is_radar else _STRAY_LISTENER_M, 5 * statistics.median(distances)
+            _STRAY_LISTENER_M if self.is_tdoa else _STRAY_M, 5 * statistics.median(distances)
         )
-        for sensor, distance in zip(self.config.sensors, distances, strict=True):
+        for sensor, distance in zip(self._placed(), distances, strict=True):
             if distance > limit:
                 cause = "is position_m in metres, from the same origin?"
                 if sensor.site:

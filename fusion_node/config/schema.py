@@ -1,6 +1,7 @@
 """A node's config file: its tables and keys, and their checks."""
 
 import re
+from collections import Counter
 from pathlib import Path
 from typing import Annotated
 
@@ -166,6 +167,21 @@ class FixedBeam(Beam, frozen=True, forbid_unknown_fields=True):
     """A beam in a file, where a misspelt key is an error."""
 
 
+def _check_place(name: str, position_m: Position | None, site: Site | None) -> None:
+    check_id(name)
+    if (position_m is None) == (site is None):
+        raise ValueError("give either position_m = [east, north, up] or a WGS84 site, once")
+
+
+class Illuminator(Section, frozen=True):
+    id: str
+    position_m: Position | None = None
+    site: Site | None = None
+
+    def __post_init__(self) -> None:
+        _check_place(self.id, self.position_m, self.site)
+
+
 class Sensor(Section, frozen=True):
     id: str
     sigma_s: Annotated[float, Meta(gt=0, le=1e10)]
@@ -175,9 +191,7 @@ class Sensor(Section, frozen=True):
     rate_sigma_mps: Annotated[float, Meta(gt=0, le=1e10)] = 1.0
 
     def __post_init__(self) -> None:
-        check_id(self.id)
-        if (self.position_m is None) == (self.site is None):
-            raise ValueError("give either position_m = [east, north, up] or a WGS84 site, once")
+        _check_place(self.id, self.position_m, self.site)
 
 
 class Transmitter(Sensor, frozen=True):
@@ -186,6 +200,7 @@ class Transmitter(Sensor, frozen=True):
 
 class Receiver(Sensor, frozen=True):
     delay_reference: str = "transmit"
+    illuminator: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -207,6 +222,7 @@ class Config(Section, frozen=True, kw_only=True):
     recording: Recording | None = None
     security: Security | None = None
     transmitter: Transmitter | None = None
+    illuminators: tuple[Illuminator, ...] = ()
     receivers: tuple[Receiver, ...]
 
     def __post_init__(self) -> None:
@@ -221,7 +237,9 @@ class Config(Section, frozen=True, kw_only=True):
                 f"{len(self.receivers)} [[receivers]]; a position needs two or more"
             )
         if self.transmitter is None and len(self.receivers) < 3:
-            raise ValueError("a tdoa network needs three [[receivers]] or more")
+            raise ValueError(f"a {self.node.kind} network needs three [[receivers]] or more")
+        if self.node.kind == "passive":
+            self._check_pairs()
         seen: set[str] = set()
         for sensor in self.sensors:
             if sensor.id in seen:
@@ -230,6 +248,23 @@ class Config(Section, frozen=True, kw_only=True):
         bind = self.input.bind
         if bind == self.output.bind and not bind.endswith((":0", ":*")):
             raise ValueError(f"input.bind and output.bind are both {bind}; change one")
+
+    def _check_pairs(self) -> None:
+        names = [illuminator.id for illuminator in self.illuminators]
+        if twice := [name for name, count in Counter(names).items() if count > 1]:
+            raise ValueError(f"two illuminators have the id {twice[0]}; give each its own")
+        if not names:
+            raise ValueError(
+                "a passive network needs [[illuminators]], each with an id and a place"
+            )
+        for receiver in self.receivers:
+            if receiver.illuminator not in (*names, *([None] if len(names) == 1 else ())):
+                fault = "has no illuminator"
+                if receiver.illuminator is not None:
+                    fault = f"has the unknown illuminator {receiver.illuminator[:64]!r}"
+                raise ValueError(
+                    f"receiver {receiver.id} {fault}; name one of {', '.join(names[:20])}"
+                )
 
     @property
     def sensors(self) -> tuple[Sensor, ...]:

@@ -19,7 +19,14 @@ REASONS = {
         "length_mismatch",
         *("duplicate", "late", "over_quota", "overload"),
     ),
-    "dwells_dropped": ("no_transmitter", "merged", "overload", "too_costly", *_SOLVER_REASONS),
+    "dwells_dropped": (
+        "no_transmitter",
+        "merged",
+        "out_of_time",
+        "overload",
+        "too_costly",
+        *_SOLVER_REASONS,
+    ),
     "detections_dropped": ("too_costly", *_SOLVER_REASONS),
     "arrivals_dropped": ("duplicate", "late", "unmatched", "echo", "too_costly", "overload"),
 }
@@ -30,7 +37,7 @@ _PLAIN = (
     *("connections_refused", "records_written", "log_lines_dropped"),
     *("arrivals_received", "arrivals_joined"),
     *("tracks_started", "tracks_confirmed", "tracks_ended", "tracks_refused", "track_messages"),
-    "looks_out_of_time",
+    *("looks_out_of_time", "echoes_of_tones"),
 )
 
 Counters = dict[str, int]

@@ -31,7 +31,7 @@ class _Version(msgspec.Struct):
 
 
 def _report_type(network: Network) -> type[Report]:
-    return Report if network.is_radar else Arrivals
+    return Arrivals if network.is_tdoa else Report
 
 
 def strict_decoder(network: Network) -> msgspec.msgpack.Decoder[Report]:

@@ -18,9 +18,9 @@ from fusion_node.fusion.sensors import SensorLog
 from fusion_node.wire.messages import Report
 
 # A report's size is its number of delays plus this, in proportion to the memory that it takes.
-_REPORT_OVERHEAD = 15
+REPORT_OVERHEAD = 15
 # What one sensor may hold before it can open no more dwells; it can join others' up to twice this.
-SENSOR_QUOTA = 4096 * (_REPORT_OVERHEAD + 1)
+SENSOR_QUOTA = 4096 * (REPORT_OVERHEAD + 1)
 # A receiver that has missed this many dwells in a row, over this long, is no longer waited for.
 _ABSENT_DWELLS, _ABSENT_S = 3, 1.0
 # How many open dwells are searched for one that the tracker must wait for.
@@ -50,7 +50,7 @@ class Join:
 
     def add(self, sensor: SensorLog, report: Report, now: float) -> str | None:
         """Take a report, or return the reason not to."""
-        key, size = report.time_us, _REPORT_OVERHEAD + len(report.delays_s)
+        key, size = report.time_us, REPORT_OVERHEAD + len(report.delays_s)
         if self._tolerance_us:
             key = self._key_near(sensor, report.time_us)
         dwell = self.open.get(key)
@@ -131,7 +131,7 @@ class Join:
         looks = self.looks = self.looks + is_look
         sensors, total = self._sensors, 0
         for index, report in dwell.reports.items():
-            sensor, size = sensors[index], _REPORT_OVERHEAD + len(report.delays_s)
+            sensor, size = sensors[index], REPORT_OVERHEAD + len(report.delays_s)
             sensor.held -= size
             total += size
             if is_look:

@@ -6,21 +6,26 @@ from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters
 from fusion_node.fusion.emissions.join import EmissionJoin
 from fusion_node.fusion.join import Join
+from fusion_node.fusion.passive.join import FrameJoin
 from fusion_node.fusion.sensors import SensorLog
 
 if TYPE_CHECKING:
     from fusion_node.fusion.stage import Stage
 
 
-def join_for(network: Network, sensors: list[SensorLog], counters: Counters) -> Join | EmissionJoin:
+def join_for(
+    network: Network, sensors: list[SensorLog], counters: Counters
+) -> Join | EmissionJoin | FrameJoin:
     if network.is_radar:
         return Join(network.config, sensors, counters)
-    return EmissionJoin(network, sensors, counters)
+    return (FrameJoin if network.is_passive else EmissionJoin)(network, sensors, counters)
 
 
 def pipeline_for(network: Network, counters: Counters, run: int = 0) -> "Stage":
     """This loads the solver, which a join does not."""
     from fusion_node.fusion.emissions.pipeline import EmissionPipeline
+    from fusion_node.fusion.passive.pipeline import FramePipeline
     from fusion_node.fusion.pipeline import Pipeline
 
-    return (Pipeline if network.is_radar else EmissionPipeline)(network, counters, run)
+    kinds = {"active": Pipeline, "tdoa": EmissionPipeline, "passive": FramePipeline}
+    return kinds[network.config.node.kind](network, counters, run)  # type: ignore[abstract]

@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 
 from fusion_node.association.associate import associate
 from fusion_node.association.echoes import EchoSearch
+from fusion_node.association.sweep import FEWEST
+from fusion_node.association.unaided import UnaidedSearch
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters
 from fusion_node.fusion.dwell import Dwell, Solved
@@ -18,13 +20,14 @@ from fusion_node.motion.rows import MOST_CHANNELS
 from fusion_node.solver.edmar.bounds import GATE_SIGMAS
 from fusion_node.solver.engine import Engine
 from fusion_node.solver.model.beam import Beam, range_limits
-from fusion_node.solver.options import estimator_named
+from fusion_node.solver.options import UNCHECKED, estimator_named
 from fusion_node.tracking.tracker import Look
 from fusion_node.wire.messages import Estimate, Measurement, Report
 
-# A detection on its way through the solver: its dwell, which delay of each sensor it uses, and the
-# odds of its alternatives, which are queued after it.
-Job = tuple[Dwell, Sequence[int], Sequence[float]]
+# A detection on its way through the solver: its dwell, which delay of each sensor it uses, the
+# odds of its alternatives, which are queued after it, and any flags of its own.
+Job = tuple[Dwell, Sequence[int], Sequence[float], int]
+_MISSED_WORK = 200_000
 
 
 class Pipeline(Stage):
@@ -33,6 +36,7 @@ class Pipeline(Stage):
         solver, m = network.config.solver, len(network.ids)
         self._cache = GeometryCache(network, counters)
         self._search = EchoSearch(network, self._cache.geometries)
+        self._unaided = UnaidedSearch(network, _MISSED_WORK)
         self._engine = Engine(
             self._cache.geometries,
             estimator_named(solver.estimator),
@@ -69,10 +73,11 @@ class Pipeline(Stage):
             self._estimates.make,
         )
         # An estimate says how many its dwell has, so all are counted before any is made.
-        found = [self._next_solution(dwell, solutions, odds) for dwell, _, odds in jobs]
+        found = [self._next_solution(dwell, solutions, odds) for dwell, _, odds, _ in jobs]
         solved = []
-        for (dwell, used, _), solution in zip(jobs, found, strict=True):
+        for (dwell, used, _, flags), solution in zip(jobs, found, strict=True):
             if solution:
+                solution.flags |= flags
                 echoes = solution.echoes(Measurement, ids, used)
                 detection = used[0] if echoes[0].sensor == ids[0] else NO_DETECTION
                 solved.append((dwell, make(dwell, dwell.time_us, detection, echoes, solution)))
@@ -107,9 +112,11 @@ class Pipeline(Stage):
                 before = sensors[: bisect_left(sensors, self._index[first.sensor])]
                 anchor = first.index + sum(len(reports[i].delays_s) for i in before)
             seeds += seed_row(estimate, anchor, self._has_floor)
-        origin_m = (own and own.position_m) or network.positions_m[0]
-        return Look(
-            dwell.time_us, echoes, seeds, beam_row(self._beam_of(own), origin_m), own is not None
+        return Look(dwell.time_us, echoes, seeds, self._beam_row(own), own is not None)
+
+    def _beam_row(self, own: Report | None) -> Sequence[float]:
+        return beam_row(
+            self._beam_of(own), (own and own.position_m) or self._network.positions_m[0]
         )
 
     def _beam_of(self, own: Report | None) -> Beam | None:
@@ -136,10 +143,10 @@ class Pipeline(Stage):
             detections, self._beam_moves = len(own.delays_s), own.beam is not None
         receivers = heard - (detections > 0)
         if not detections:
-            if solver.require_transmitter or crowded or receivers < max(solver.min_receivers, 3):
-                dwell.failure = "no_detection"
+            dwell.failure = "no_detection"
+            if solver.require_transmitter or receivers < max(solver.min_receivers, FEWEST):
                 return
-            detections = 1
+            detections, dwell.failure = (0, dwell.failure) if crowded else (1, None)
         self._counters["detections"] += detections
         if receivers < solver.min_receivers:
             self._drop(dwell, "too_few_receivers", detections)
@@ -152,7 +159,9 @@ class Pipeline(Stage):
         )
         if crowded:
             self._search.load(reports, slot, limits, offsets_m, has_rates)
-            self._prepare_crowded(dwell, slot, limits, jobs)
+            taken = self._prepare_crowded(dwell, detections, slot, limits, jobs)
+            if not solver.require_transmitter:
+                self._prepare_missed(dwell, taken, slot, limits, jobs)
             return
         speed, paths, sigmas = network.speed_mps, self._misses.copy(), list(network.sigmas_m)
         for i, report in reports.items():
@@ -162,7 +171,7 @@ class Pipeline(Stage):
                     sigmas[i] = speed * report.sigma_s[0]
         self._engine.add(slot, limits, paths, sigmas)
         odds = self._add_other_biases(slot, limits, paths, sigmas) if self._alternatives else ()
-        jobs.append((dwell, self._first_delays, odds))
+        jobs.append((dwell, self._first_delays, odds, 0))
 
     def _add_other_biases(
         self, slot: int, limits: tuple[float, float], paths: list[float], sigmas: list[float]
@@ -176,10 +185,10 @@ class Pipeline(Stage):
         return [1.0] * len(self._alternatives)
 
     def _prepare_crowded(
-        self, dwell: Dwell, slot: int, limits: tuple[float, float], jobs: list[Job]
-    ) -> None:
+        self, dwell: Dwell, detections: int, slot: int, limits: tuple[float, float], jobs: list[Job]
+    ) -> set[int]:
+        """Returns the echoes that the transmitter's detections have taken."""
         search, m = self._search, len(self._first_delays)
-        detections = len(dwell.reports[0].delays_s)
         self._counters["dwells_associated"] += 1
         hypotheses = associate(search, detections)
         if len(hypotheses) < detections:
@@ -196,11 +205,42 @@ class Pipeline(Stage):
                 continue
             odds: list[float] = []
             for chance, hypothesis in ((None, own), *others):
-                paths, sigmas = self._misses.copy(), list(self._network.sigmas_m)
-                for echo in (detection, *hypothesis.echoes):
-                    sensor = search.sources[echo][0]
-                    paths[sensor], sigmas[sensor] = search.paths[echo], search.sigmas[echo]
-                self._engine.add(slot, limits, paths, sigmas)
+                paths, sigmas = self._queue((detection, *hypothesis.echoes), slot, limits)
                 odds += [chance] if chance else self._add_other_biases(slot, limits, paths, sigmas)
             used = dict(search.sources[echo] for echo in (detection, *own.echoes))
-            jobs.append((dwell, [used.get(i, 0) for i in range(m)], odds))
+            jobs.append((dwell, [used.get(i, 0) for i in range(m)], odds, 0))
+        return {echo for own, _ in hypotheses for echo in own.echoes}
+
+    def _prepare_missed(
+        self, dwell: Dwell, taken: set[int], slot: int, limits: tuple[float, float], jobs: list[Job]
+    ) -> None:
+        """Queue the targets that only the receivers heard."""
+        network, own, offsets_m = self._network, dwell.reports.get(0), self._offsets_of(dwell)
+        numbers = {source: echo for echo, source in enumerate(self._search.sources)}
+        free = {
+            i: [k for k in range(len(report.delays_s)) if numbers[i, k] not in taken]
+            for i, report in dwell.reports.items()
+            if i
+        }
+        echoes = Echoes(network)
+        for i in self._unaided.order(free):
+            echoes.add(i, dwell.reports[i], offsets_m[i], free[i], own)
+        for picks, _ in self._unaided.targets(free, echoes, self._beam_row(own)):
+            if len(picks) >= network.config.solver.min_receivers:
+                self._counters["detections"] += 1
+                paths, sigmas = self._queue([numbers[pick] for pick in picks.items()], slot, limits)
+                odds = self._add_other_biases(slot, limits, paths, sigmas)
+                used = [picks.get(i, 0) for i in range(len(paths))]
+                jobs.append((dwell, used, odds, UNCHECKED if len(picks) == FEWEST else 0))
+        self._counters["dwells_cut_down"] += self._unaided.was_cut
+
+    def _queue(
+        self, echoes: Sequence[int], slot: int, limits: tuple[float, float]
+    ) -> tuple[list[float], list[float]]:
+        """Queue these of a crowded dwell's echoes as one target. Returns their paths and sigmas."""
+        search, paths, sigmas = self._search, self._misses.copy(), list(self._network.sigmas_m)
+        for echo in echoes:
+            sensor = search.sources[echo][0]
+            paths[sensor], sigmas[sensor] = search.paths[echo], search.sigmas[echo]
+        self._engine.add(slot, limits, paths, sigmas)
+        return paths, sigmas

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from fusion_node.config.network import Network
+from fusion_node.config.network import Motion, Network
 from fusion_node.motion import rows
 from fusion_node.motion.belief import BELIEF
 from fusion_node.motion.channels import CHANNEL
 from fusion_node.motion.echoes import Echoes, table_of, tables_of
 from fusion_node.motion.velocity import fit_velocities
 from fusion_node.solver.model.scene import local_scene
-from fusion_node.solver.numerics.arrays import Records
+from fusion_node.solver.numerics.arrays import Floats, Records
 from fusion_node.wire.messages import Estimate
 
 _NO_VELOCITY = (math.nan,) * (rows.FIX_COLUMNS - rows.FIX_VELOCITY)
@@ -49,6 +49,27 @@ def seed_row(estimate: Estimate, anchor: int, has_floor: bool) -> list[float]:
         upper = mean + axis * (rise if rise > 0 else 1 / max(-rise, 0.3))
         row[: rows.FIX_VELOCITY] = *upper, *(spread - 0.9 * np.outer(axis, axis)).flat
     return row
+
+
+def advanced(seed: list[float], dt_s: float) -> list[float]:
+    """A seed a little later, if it has a velocity."""
+    if not math.isnan(seed[rows.FIX_VELOCITY]):
+        for k in range(rows.FIX_VELOCITY):
+            seed[k] += seed[rows.FIX_VELOCITY + k] * (
+                dt_s if k < rows.FIX_COVARIANCE else dt_s * dt_s
+            )
+    return seed
+
+
+def at_one_time(channels: Floats, echoes: Floats, motion: Motion) -> None:
+    """Move each path by its rate to the time from which its channel's lag counts, and widen its
+    noise by what may have happened in between."""
+    lags = np.repeat(channels[:, rows.LAG], channels[:, rows.ECHOES].astype(int))
+    paths, sigmas, rates, rate_sigmas = echoes.T
+    has_rate, drift = rates == rates, 2 * USUAL_ACCELERATION * motion.acceleration_mps2 * lags
+    paths -= np.where(has_rate, rates * lags, 0.0)
+    unknown = np.where(has_rate, np.hypot(rate_sigmas, drift / 2), 0.7 * motion.speed_mps)
+    sigmas[:], rate_sigmas[:] = np.hypot(sigmas, unknown * lags), np.hypot(rate_sigmas, drift)
 
 
 class VelocityEngine:

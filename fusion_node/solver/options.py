@@ -30,12 +30,14 @@ def estimator_named(name: str) -> Estimator:
 
 FLAG_NAMES = (
     *("partial", "beam_edge", "range_clamped", "ambiguous", "poor_fit", "not_converged"),
-    *("height_clamped", "long_leg", "height_outlier"),
+    *("height_clamped", "long_leg", "height_outlier", "unchecked"),
 )
 PARTIAL, BEAM_EDGE, RANGE_CLAMPED, AMBIGUOUS, POOR_FIT, NOT_CONVERGED = (
     1 << bit for bit in range(6)
 )
-HEIGHT_CLAMPED, LONG_LEG, HEIGHT_OUTLIER = (1 << bit for bit in range(6, len(FLAG_NAMES)))
+HEIGHT_CLAMPED, LONG_LEG, HEIGHT_OUTLIER, UNCHECKED = (
+    1 << bit for bit in range(6, len(FLAG_NAMES))
+)
 FLAGS_OF_MASK = tuple(
     tuple(name for bit, name in enumerate(FLAG_NAMES) if mask >> bit & 1)
     for mask in range(1 << len(FLAG_NAMES))

@@ -13,3 +13,5 @@ SENSOR_COLUMNS = 5
 # An emission has a row for each arrival: its receiver's east, north and up, and then these. Its
 # result row ends before the sensors' columns, which are rows of their own.
 ARRIVAL_PATH, ARRIVAL_SIGMA, ARRIVAL_COLUMNS = 3, 4, 5
+# The row of a passive radar's echo goes on with its transmitter's place.
+PAIR_SOURCE, PAIR_COLUMNS = 5, 8

@@ -6,8 +6,8 @@ from fusion_node.solver.fit.steps import NOWHERE
 from fusion_node.solver.model.layout import set_layout, survey
 from fusion_node.solver.model.limits import set_range_limits
 from fusion_node.solver.model.paths import set_path
-from fusion_node.solver.numerics.arrays import Floats, Integers, Record, Records, Vector
-from fusion_node.solver.numerics.jit import entry, kernel
+from fusion_node.solver.numerics.arrays import Floats, Record, Records, Vector
+from fusion_node.solver.numerics.jit import kernel
 from fusion_node.solver.numerics.linalg import ZERO, moved
 from fusion_node.solver.options import (
     AMBIGUOUS,
@@ -18,7 +18,7 @@ from fusion_node.solver.options import (
     TOO_FEW_RECEIVERS,
 )
 from fusion_node.solver.posterior.choice import Scratch
-from fusion_node.solver.results import write_failure, write_fix, write_posterior, write_sensor
+from fusion_node.solver.results import write_fix, write_posterior, write_sensor
 from fusion_node.solver.rows import (
     ARRIVAL_PATH,
     ARRIVAL_SIGMA,
@@ -26,7 +26,6 @@ from fusion_node.solver.rows import (
     FLAGS,
     ITERATIONS,
     OFFSET,
-    OUTCOME,
 )
 from fusion_node.solver.solve import Policy, solve
 
@@ -64,7 +63,7 @@ def survey_receivers(scene: Record, paths: Records) -> bool:
 
 
 @kernel
-def _solve_emission(
+def solve_emission(
     result: Floats,
     details: Floats,
     arrivals: Floats,
@@ -99,35 +98,3 @@ def _solve_emission(
         write_sensor(details[k], paths[k], point, offset + first)
     write_posterior(result, scene, solution.moments)
     return SOLVED if write_fix(result, scene, point) else DEGENERATE
-
-
-@entry
-def solve_emissions(
-    arrivals: Floats,
-    ends: Integers,
-    heights: Floats,
-    results: Floats,
-    details: Floats,
-    blank: Records,
-    scene: Records,
-    paths: Records,
-    modes: Records,
-    faults: Records,
-    cells: Records,
-    nodes: Records,
-    choices: tuple[int, int, int],
-) -> None:
-    """Emission k owns the rows of `arrivals` and `details` up to ends[k], and one row each of `heights`
-    (the stated height or NaN, and its sigma) and `results`. The arrays after `blank` are scratch space.
-    """
-    policy, start = Policy(choices[0] > 0, choices[1], choices[2] > 0), 0
-    scratch = Scratch(modes, faults, cells, nodes)
-    for k in range(len(ends)):
-        scene[0] = blank[0]
-        own, height = slice(start, ends[k]), (heights[k, 0], heights[k, 1])
-        outcome = _solve_emission(
-            results[k], details[own], arrivals[own], height, scene[0], paths, scratch, policy
-        )
-        if outcome != SOLVED:
-            write_failure(results[k])
-        results[k, OUTCOME], start = outcome, ends[k]

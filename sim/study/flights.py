@@ -12,8 +12,8 @@ from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.kinds import pipeline_for
 from fusion_node.wire.messages import Estimate, Track
+from sim.kinds import traffic_for
 from sim.scenario import Scenario, Target, load_scenario
-from sim.signals import traffic_for
 from sim.track_scoring import TrackScore
 from sim.traffic import SimulatedDwell
 
@@ -50,7 +50,7 @@ def score_tracks(scene: Scene, dwells: Iterable[SimulatedDwell], from_s: float =
     return score
 
 
-def _level(speed_mps: float, heading: float) -> tuple[float, float, float]:
+def level_velocity(speed_mps: float, heading: float) -> tuple[float, float, float]:
     return speed_mps * math.sin(heading), speed_mps * math.cos(heading), 0.0
 
 
@@ -60,7 +60,8 @@ def straight_flight(seed: int, seconds: float = 30.0) -> Scene:
     while True:
         middle = rng.uniform((18e3, -2000, -1400), (22e3, 2000, 1400))
         velocity = np.add(
-            _level(rng.uniform(100, 250), rng.uniform(0, math.tau)), (0, 0, rng.normal(0, 5))
+            level_velocity(rng.uniform(100, 250), rng.uniform(0, math.tau)),
+            (0, 0, rng.normal(0, 5)),
         )
         start, end = middle - velocity * seconds / 2, middle + velocity * seconds / 2
         if all(
@@ -78,12 +79,13 @@ def crossing_aircraft(seed: int, count: int = 30, seconds: float = 240.0) -> Sce
     (scenario, network), rng, targets = load_scenario("rotating"), np.random.default_rng(seed), []
     for _ in range(count // 2):
         meeting = np.add(
-            _level(rng.uniform(15e3, 55e3), rng.uniform(0, math.tau)), (0, 0, rng.uniform(3e3, 9e3))
+            level_velocity(rng.uniform(15e3, 55e3), rng.uniform(0, math.tau)),
+            (0, 0, rng.uniform(3e3, 9e3)),
         )
         met_s, first = rng.uniform(0.15, 0.6) * seconds, rng.uniform(0, math.tau)
         for heading in (first, first + rng.choice((-1, 1)) * rng.uniform(0.3, 2.8)):
             speed = rng.uniform(120, 260)
-            velocity, turn_s = _level(speed, heading), met_s + rng.uniform(0, 0.3) * seconds
+            velocity, turn_s = level_velocity(speed, heading), met_s + rng.uniform(0, 0.3) * seconds
             start = meeting - met_s * np.array(velocity) + rng.uniform(-75, 75, 3)
             rate = math.degrees(rng.uniform(0.3, 3) * _G_MPS2 / speed)
             turn_end_s = turn_s + rng.uniform(45, 180) / rate

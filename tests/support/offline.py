@@ -15,8 +15,8 @@ from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.kinds import pipeline_for
 from fusion_node.service.health.audit import Audit
 from fusion_node.service.health.status import Health
+from sim.kinds import traffic_for
 from sim.scenario import load_scenario
-from sim.signals import traffic_for
 from tests.support.checks import assert_counters_add_up
 from tests.support.scenes import PAPER
 

@@ -12,9 +12,9 @@ from fusion_node.fusion.stage import Stage
 from fusion_node.motion.echoes import Echoes
 from fusion_node.motion.engine import seed_row
 from fusion_node.motion.rows import MOST_CHANNELS
+from fusion_node.solver.batch_engine import Arrival, EmissionEngine
 from fusion_node.solver.engine import Solution
 from fusion_node.solver.tdoa import UNKNOWNS
-from fusion_node.solver.tdoa_engine import Arrival, EmissionEngine
 from fusion_node.tracking.tracker import Look
 from fusion_node.wire.messages import Estimate, Measurement
 

@@ -21,7 +21,8 @@ class Echo(NamedTuple):
 
 class Sample(NamedTuple):
     target_m: Sequence[float]
-    transmitter_m: Sequence[float] | None  # None where the paths share an unknown offset instead
+    # Each sensor's transmitter; None where the paths share an unknown offset instead.
+    sources_m: Sequence[Sequence[float]] | None
     echoes: list[Echo]
 
 
@@ -42,14 +43,17 @@ def scores_of(samples: Sequence[Sample]) -> list[list[Score]]:
     paths, sigmas, used = table[..., 3], table[..., 4], table[..., 5] > 0
     targets = np.array([sample.target_m for sample in samples])[:, None]
     lengths, slopes = _legs(table[..., :3], targets)
-    if samples[0].transmitter_m is None:
+    if samples[0].sources_m is None:
         timed = table[..., 6]
         slopes = np.concatenate([slopes, timed[..., None]], axis=2)
         lengths += (
             timed * ((paths - lengths) * timed).sum(1, keepdims=True) / timed.sum(1, keepdims=True)
         )
     else:
-        outgoing = _legs(np.array([sample.transmitter_m for sample in samples])[:, None], targets)
+        sources = np.zeros_like(slopes)
+        for rows, (_, sources_m, echoes) in zip(sources, samples, strict=True):
+            rows[: len(echoes)] = [sources_m[echo.sensor] for echo in echoes if sources_m]
+        outgoing = _legs(sources, targets)
         lengths, slopes = lengths + outgoing[0], slopes + outgoing[1]
 
     slopes, errors = slopes / sigmas[..., None], (paths - lengths) / sigmas

@@ -126,7 +126,8 @@ class SensorWatch:
         if isinstance(dwell, Emission):
             return Sample(target_m, None, [*echoes.values(), *self._height_of(dwell, estimate)])
         # A badly biased sensor's echoes are never associated, so take its nearest.
-        for i in rare:
+        sources = network.sources_m if network.is_passive else sites[:1] * len(sites)
+        for i in rare if network.is_radar else ():
             if i not in echoes and (report := dwell.reports.get(i)) and report.delays_s:
                 expected_m = math.dist(target_m, sites[0]) + math.dist(target_m, sites[i])
                 air_m = network.path_m(sites[0], target_m, sites[i]) - expected_m
@@ -137,7 +138,7 @@ class SensorWatch:
                     network.speed_mps * report.sigma_s[k] if report.sigma_s else network.sigmas_m[i]
                 )
                 echoes[i] = Echo(i, sites[i], paths_m[k], sigma_m, False)
-        return Sample(target_m, sites[0], list(echoes.values()))
+        return Sample(target_m, sources, list(echoes.values()))
 
     def _height_of(self, emission: Emission, estimate: Estimate) -> list[Echo]:
         """A stated height, as the distance from a site far below."""
@@ -201,7 +202,7 @@ class SensorWatch:
         found = (Bias(i, self._summaries[i].excess_m) for i in shunned or tied)
         self.suspects = sorted(found, key=lambda bias: abs(bias.path_m))[:_MOST_SUSPECTS]
         is_due = (self.corrects_suspects or top >= _BIAS_SIZE) and (
-            top < _GROSS_BIAS or not self._network.is_radar
+            top < _GROSS_BIAS or self._network.is_tdoa
         )
         self.corrects_suspects = self._corrects and is_due and self._explains(self.suspects[0], top)
         if len(self.suspects) == 1 and self.corrects_suspects:

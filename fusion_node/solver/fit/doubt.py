@@ -10,7 +10,7 @@ from typing import NamedTuple
 from fusion_node.solver.fit.misfit import GAUSSIAN, Place, misfit_at
 from fusion_node.solver.fit.modes import Fit, best_fit, mode_place
 from fusion_node.solver.fit.refine import COARSE, NO_MINIMUM, Minimum, refine
-from fusion_node.solver.fit.steps import steadied
+from fusion_node.solver.fit.steps import is_polar, steadied
 from fusion_node.solver.model.paths import count_used, path_to, set_outlier
 from fusion_node.solver.numerics.arrays import Axes, Record, Records, Vector, record_type
 from fusion_node.solver.numerics.jit import kernel
@@ -139,7 +139,7 @@ def paths_fit(scene: Record, paths: Records, modes: Records, fit: Fit) -> tuple[
         return False, least
     linear = _linearise(scene, paths, least.place)
     worst = _worst_surprise(scene, paths, linear)
-    if not scene.free_offset:
+    if is_polar(scene):
         worst = max(worst, _offset_surprise(scene, paths, linear) - _LONG_LEG_PENALTY)
     return min(worst, least.chi2) <= fault_penalty(paths), least
 
@@ -206,7 +206,7 @@ def list_faults(
             and _surprise(scene, paths[i], linear) > threshold
         ):
             faults[count].path, faults[count].is_long_leg, count = i, False, count + 1
-    if not scene.free_offset:
+    if is_polar(scene):
         # The long leg can be in the transmitter's echo once, or on its way back too.
         for k in range(min(spare - 1, 2 if paths[0].weight > 0.0 else 1)):
             faults[count].path, faults[count].is_long_leg = (NO_PATH, 0)[k], True

@@ -152,7 +152,7 @@ def best_fit(scene: Record, paths: Records, modes: Records, first: Vector, is_go
     if not fit.modes and _promise(scene, paths, starts[1]) < _promise(scene, paths, starts[0]):
         lead = 1
     for k in (lead, 1 - lead, 2):
-        if not _is_known(scene, paths, modes[: fit.modes], starts[k]):
+        if not (scene.is_scattered or _is_known(scene, paths, modes[: fit.modes], starts[k])):
             fit = _with_start(scene, paths, modes, fit, starts[k])
     if is_good and is_polar(scene) and _is_vague(scene, paths, fit.best):
         range_m = norm(fit.best.place.point if fit.modes else first)

@@ -38,7 +38,7 @@ def scale_of(scene: Record, point: Vector) -> float:
 @kernel
 def is_polar(scene: Record) -> bool:
     """Whether the valleys are spheres round the origin."""
-    return not scene.free_offset
+    return not (scene.free_offset or scene.is_scattered)
 
 
 @inlined

@@ -36,6 +36,7 @@ SCENE = np.dtype(
                 "is_limited",  # whether the limits on range, height and reach hold
                 "free_offset",  # whether an unknown amount is added to every path
                 "has_one_minimum",
+                "is_scattered",  # whether the paths begin at several places, and not at the origin
             ),
         ).descr,
     ],
@@ -54,7 +55,7 @@ def blank_scene(
         *(world.height_min_m, world.height_max_m, world.reach_m, math.inf, world.refractivity),
         *(a * east + b * north + c * up for a, b, c in axes),
         *(a * axis[0] + b * axis[1] + c * axis[2] for a, b, c in axes),
-        *(0.0, 0.0, 1.0, 0.0, 0.0, world.earth is not None, False, False, False),
+        *(0.0, 0.0, 1.0, 0.0, 0.0, world.earth is not None, False, False, False, False),
     )
 
 

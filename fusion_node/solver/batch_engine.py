@@ -1,22 +1,24 @@
-"""The Python side of the kernel that solves emissions."""
+"""The Python side of the kernel that solves emissions, and the targets of a passive radar."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from fusion_node.solver import rows
+from fusion_node.solver.batch import solve_batch
 from fusion_node.solver.engine import Solution, scratch_space, solution_of
 from fusion_node.solver.model.paths import PATH
 from fusion_node.solver.model.scene import SCENE, local_scene
 from fusion_node.solver.model.world import World
 from fusion_node.solver.numerics.arrays import Floats, Integers
-from fusion_node.solver.tdoa import solve_emissions
 
 Arrival = tuple[float, float, float, float, float]  # east, north, up, path and sigma
 
 
 class EmissionEngine:
     """An emission costs in proportion to its own arrivals. Each thread needs its own engine."""
+
+    _COLUMNS = rows.ARRIVAL_COLUMNS
 
     def __init__(
         self,
@@ -30,22 +32,22 @@ class EmissionEngine:
         space = np.zeros(1, SCENE), np.empty(most_arrivals + 1, PATH), *scratch_space()
         choices = int(reject_outliers), min_receivers, int(drops_outside)
         self._arguments = (local_scene(world), *space, choices)
-        self._arrivals: list[Arrival] = []
+        self._arrivals: list[Sequence[float]] = []
         self._ends: list[int] = []
-        self._heights: list[tuple[float, float]] = []
+        self._hints: list[Sequence[float]] = []
 
-    def add(self, arrivals: Iterable[Arrival], height_m: float, height_sigma_m: float) -> None:
-        """Queue one emission. Its paths count from any time, and its height is NaN if not stated."""
+    def add(self, arrivals: Iterable[Sequence[float]], *hint: float) -> None:
+        """Queue one emission. Its paths count from any time. The hint is its height, or NaN, and a sigma."""
         self._arrivals += arrivals
         self._ends.append(len(self._arrivals))
-        self._heights.append((height_m, height_sigma_m))
+        self._hints.append(hint)
 
     def solve_queued(self) -> list[Solution | str]:
         """For each queued emission its solution, or the name of the reason why it has none."""
-        arrivals = np.array(self._arrivals, np.float64).reshape(-1, rows.ARRIVAL_COLUMNS)
-        ends, heights = self._ends, np.array(self._heights, np.float64)
-        self._arrivals, self._ends, self._heights = [], [], []
-        results, details = self.solve_arrays(arrivals, np.array(ends, np.int64), heights)
+        arrivals = np.array(self._arrivals, np.float64).reshape(-1, self._COLUMNS)
+        ends, hints = self._ends, np.array(self._hints, np.float64)
+        self._arrivals, self._ends, self._hints = [], [], []
+        results, details = self.solve_arrays(arrivals, np.array(ends, np.int64), hints)
         flat, width = details.ravel().tolist(), rows.SENSOR_COLUMNS
         return [
             solution_of(row + flat[width * start : width * end])
@@ -53,10 +55,16 @@ class EmissionEngine:
         ]
 
     def solve_arrays(
-        self, arrivals: Floats, ends: Integers, heights: Floats
+        self, arrivals: Floats, ends: Integers, hints: Floats
     ) -> tuple[Floats, Floats]:
         """A result row for each emission, and a row of a sensor's columns for each arrival."""
         results = np.empty((len(ends), rows.PER_SENSOR))
         details = np.full((len(arrivals), rows.SENSOR_COLUMNS), np.nan)
-        solve_emissions(arrivals, ends, heights, results, details, *self._arguments)  # type: ignore[arg-type]
+        solve_batch(arrivals, ends, hints, results, details, *self._arguments)  # type: ignore[arg-type]
         return results, details
+
+
+class PairEngine(EmissionEngine):
+    """Each row also has its transmitter, and the hint is a start. It needs room for twice its rows."""
+
+    _COLUMNS = rows.PAIR_COLUMNS

@@ -1,0 +1,1 @@
+"""Passive radar: reports that keep no common schedule, of transmitters that report nothing."""

@@ -1,0 +1,166 @@
+"""A passive radar's frames in, estimates out.
+
+The tracks see each report first. The echoes that a confirmed track takes are one target's with no
+search, and only what is left can start a new one. So the estimates depend on the tracks.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+
+import numpy as np
+
+from fusion_node.association.sweep import FEWEST
+from fusion_node.association.unaided import Found, UnaidedSearch
+from fusion_node.config.network import Network
+from fusion_node.fusion.counters import Counters
+from fusion_node.fusion.dwell import Dwell, Solved
+from fusion_node.fusion.estimates import NO_DETECTION
+from fusion_node.fusion.passive.frame import Frame
+from fusion_node.fusion.passive.tones import Tones
+from fusion_node.fusion.stage import Stage
+from fusion_node.motion import rows
+from fusion_node.motion.echoes import Echoes, tables_of
+from fusion_node.motion.engine import advanced, at_one_time, seed_row
+from fusion_node.solver.batch_engine import PairEngine
+from fusion_node.tracking.tracker import NO_BEAM, Look
+from fusion_node.wire.messages import Estimate, Measurement, Report
+
+MAX_WORK = 1_500_000
+
+Owners = dict[int, dict[int, int]]  # by sensor, then by echo: as the tracker gives them
+
+
+class FramePipeline(Stage):
+    def __init__(self, network: Network, counters: Counters, run: int = 0) -> None:
+        super().__init__(network, counters, run)
+        solver = network.config.solver
+        self._fewest = max(solver.min_receivers, FEWEST)
+        self._engine = PairEngine(
+            network.world,
+            2 * len(network.ids),
+            reject_outliers=solver.reject_outliers,
+            min_receivers=self._fewest,
+        )
+        self._search, self._tones = UnaidedSearch(network, MAX_WORK), defaultdict[int, Tones](Tones)
+        self._offsets_m = network.path_offsets_m(network.positions_m)
+        self._first_message = 0  # of the tracker's, in this frame
+
+    def _solve_batch(self, dwells: list[Dwell]) -> Solved:
+        solved: Solved = []
+        for frame in dwells:
+            assert isinstance(frame, Frame)
+            solved += self._solve_frame(frame)
+        return solved
+
+    def _solve_frame(self, frame: Frame) -> Solved:
+        owners, frame.failure = self._follow(frame), "no_detection"
+        known = self._of_tracks(owners)
+        new = self._searched(frame, owners)
+        estimates = self._solve(frame, [*known, *new])
+        solved: Solved = [(frame, estimate) for estimate in estimates if estimate]
+        self._add_velocities(solved)
+        if self.tracker:
+            end_us, seeds = frame.in_order[-1][1].time_us, []
+            for target, estimate in zip(new, estimates[len(known) :], strict=True):
+                if estimate and not self._is_followed(target, owners):
+                    seed = seed_row(estimate, -1, self._has_floor)
+                    seeds += advanced(seed, (end_us - frame.time_us) / 1e6)
+            if seeds:
+                self.tracker.follow([Look(end_us, Echoes(self._network), seeds)])
+        return solved
+
+    def _follow(self, frame: Frame) -> Owners:
+        """Show the tracks each report. Returns the owners of the echoes that are no tones."""
+        looks, kept = [], []
+        for i, report in frame.in_order:
+            echoes, indices = (
+                self._echoes_at(report.time_us, {i: report}),
+                list(range(len(report.delays_s))),
+            )
+            if report.rates_mps is not None:
+                indices = self._tones[i].others(report.time_us, tables_of([echoes])[1])
+            if tones := len(report.delays_s) - len(indices):
+                self._counters["echoes_of_tones"] += tones
+                echoes = self._echoes_at(report.time_us, {i: report}, {i: indices})
+            looks.append(Look(report.time_us, echoes))
+            kept.append((i, indices))
+        self._first_message = len(self.tracker.messages) if self.tracker else 0
+        owners = iter(self.tracker.follow(looks).tolist() if self.tracker else ())
+        return {i: {k: next(owners, 0) for k in indices} for i, indices in kept}
+
+    def _of_tracks(self, owners: Owners) -> list[Found]:
+        picks: defaultdict[int, dict[int, int]] = defaultdict(dict)
+        for i in sorted(owners):
+            for k, owner in owners[i].items():
+                if owner > 0:
+                    picks[owner][i] = k
+        messages = self.tracker.messages[self._first_message :] if self.tracker else ()
+        points = {message.track: message.position_m for message in messages}
+        return [
+            Found(own, points[track])
+            for track, own in sorted(picks.items())
+            if len(own) >= self._fewest and track in points
+        ]
+
+    def _searched(self, frame: Frame, owners: Owners) -> list[Found]:
+        free = {i: [k for k, owner in own.items() if owner <= 0] for i, own in owners.items()}
+        reports = {i: frame.reports[i] for i in self._search.order(free)}
+        found = self._search.targets(free, self._echoes_at(frame.time_us, reports, free), NO_BEAM)
+        self._counters["dwells_associated"] += len(reports) >= FEWEST
+        self._counters["dwells_cut_down"] += self._search.was_cut
+        return [target for target in found if len(target.picks) >= self._fewest]
+
+    @staticmethod
+    def _is_followed(target: Found, owners: Owners) -> bool:
+        """Whether a tentative track has taken three of its echoes."""
+        counts = Counter(owners[i][k] for i, k in target.picks.items() if owners[i][k])
+        return max(counts.values(), default=0) >= FEWEST
+
+    def _solve(self, frame: Frame, targets: list[Found]) -> list[Estimate | None]:
+        if not targets:
+            return []
+        self._counters["detections"] += len(targets)
+        channels, echoes = tables_of(self._echoes_of(frame, target.picks) for target in targets)
+        at_one_time(channels, echoes, self._network.motion)
+        sites, sources = (channels[:, k : k + 3] for k in (rows.SITE, rows.TRANSMITTER))
+        table = iter(np.hstack([sites, echoes[:, : rows.RATE], sources]).tolist())
+        for target in targets:
+            self._engine.add([next(table) for _ in target.picks], *target.point_m)
+        results = iter(self._engine.solve_queued())
+        solutions, ids = (
+            [self._next_solution(frame, results, ()) for _ in targets],
+            self._network.ids,
+        )
+        estimates: list[Estimate | None] = [None] * len(targets)
+        for n, ((picks, _), solution) in enumerate(zip(targets, solutions, strict=True)):
+            if solution:
+                used = solution.echoes(Measurement, [ids[i] for i in picks], list(picks.values()))
+                for i, echo in zip(picks, used, strict=True):
+                    echo.time_us = frame.reports[i].time_us
+                estimates[n] = self._estimates.make(
+                    frame, frame.time_us, NO_DETECTION, used, solution
+                )
+        return estimates
+
+    def _echoes_at(
+        self,
+        time_us: int,
+        reports: Mapping[int, Report],
+        indices: Mapping[int, list[int]] | None = None,
+    ) -> Echoes:
+        network, echoes = self._network, Echoes(self._network)
+        for i, report in reports.items():
+            offset_m = self._offsets_m[i]
+            if report.position_m:
+                offset_m = network.pair_offset_m(i, network.sources_m[i], report.position_m)
+            offset_m -= self.watch.corrections_m.get(i, 0.0)
+            lag_s = (report.time_us - time_us) / 1e6
+            echoes.add(i, report, offset_m, indices[i] if indices else None, None, lag_s)
+        return echoes
+
+    def _echoes_of(self, dwell: Dwell, picks: Mapping[int, int]) -> Echoes:
+        reports = {i: dwell.reports[i] for i in picks}
+        return self._echoes_at(dwell.time_us, reports, {i: [k] for i, k in picks.items()})
+
+    def _look_of(self, dwell: Dwell, estimates: list[Estimate]) -> None:
+        """The tracker has seen the frame already."""

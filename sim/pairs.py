@@ -1,0 +1,107 @@
+"""The traffic of a passive radar: each pair reports once in each step, at a moment of its own."""
+
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+
+from fusion_node.config.air import leg_lengths_m
+from fusion_node.config.network import Network
+from fusion_node.wire.messages import VERSION, Report
+from sim.doppler import CLUTTER, Rates, leg_rates_mps
+from sim.flights import Flights
+from sim.noise import USUAL_SNR_DB
+from sim.scenario import Doppler, Scenario, SensorTruth
+from sim.traffic import SimulatedDwell
+
+
+class PairTraffic:
+    """Endless, and the same for the same seed. The paths' noise is the config's at the usual SNR."""
+
+    pointings = 1
+
+    def __init__(
+        self, scenario: Scenario, network: Network, snr_db: float, seed: int = 0, start_us: int = 0
+    ) -> None:
+        self._scenario, self._network, self._seed, self._start_us = (
+            scenario,
+            network,
+            seed,
+            start_us,
+        )
+        self._noise = 10 ** ((USUAL_SNR_DB - snr_db) / 20)
+        self._flights = Flights(scenario.targets, network)
+        known = {sensor.id: sensor for sensor in scenario.sensors}
+        self._truths = [known.get(name, SensorTruth(name)) for name in network.ids]
+
+    def __iter__(self) -> Iterator[SimulatedDwell]:
+        rng, step_us = np.random.default_rng(self._seed), 1e6 / self._scenario.rate_hz
+        rates = Rates(self._scenario.doppler or Doppler(), self._network, self._seed)
+        phases = rng.random(len(self._truths)).tolist()
+        for number in count():
+            heard = [
+                self._report(i, number, int((number + phase) * step_us), rng, rates)
+                for i, phase in enumerate(phases)
+            ]
+            middle_us = int((number + 0.5) * step_us)
+            yield SimulatedDwell(
+                self._start_us + middle_us,
+                [report for report, _ in heard],
+                self._flights.positions_m(middle_us / 1e6),
+                [sources for _, sources in heard],
+                self._flights.velocities_mps(middle_us / 1e6),
+                is_staggered=True,
+            )
+
+    def _report(
+        self, i: int, number: int, since_us: int, rng: np.random.Generator, rates: Rates
+    ) -> tuple[Report, list[int]]:
+        scenario, network, truth, time_s = (
+            self._scenario,
+            self._network,
+            self._truths[i],
+            since_us / 1e6,
+        )
+        own = np.array([(0.0, 0.0, 0.0), truth.velocity_mps or (0.0, 0.0, 0.0)])
+        sites = np.array([network.sources_m[i], network.positions_m[i]]) + time_s * own
+        targets, (source_m, site_m) = self._flights.positions_m(time_s), map(tuple, sites.tolist())
+        legs = leg_lengths_m(network.world, sites[:, None], targets)
+        paths = rng.normal(legs.sum(axis=0), self._noise * network.sigmas_m[i])
+        if outliers := scenario.outliers:
+            excess = rng.uniform(outliers.excess_min_m, outliers.excess_max_m, len(paths))
+            paths += excess * (rng.random(len(paths)) < outliers.probability)
+        is_heard = rng.random(len(paths)) < scenario.detection.receiver_probability
+        heard = np.flatnonzero(is_heard & (legs[1] <= network.world.reach_m)).tolist()
+        direct_m = network.path_m(source_m, site_m)
+        echoes: list[tuple[float, int, float | None]] = [(paths[k], k, None) for k in heard]
+        echoes += [
+            (direct_m + excess_m, CLUTTER, rate) for excess_m, rate in self._false(truth, rng)
+        ]
+        echoes = [echoes[k] for k in rng.permutation(len(echoes))]
+
+        offset_m = network.pair_offset_m(i, source_m, site_m)
+        delays = [
+            float(path - offset_m) / network.speed_mps + truth.bias_s for path, _, _ in echoes
+        ]
+        report = Report(VERSION, truth.id, self._start_us + since_us, delays, number)
+        sources, flown = [source for _, source, _ in echoes], self._flights.velocities_mps(time_s)
+        rates.add(report, i, sources, leg_rates_mps(sites, own, targets, flown).sum(axis=0))
+        report.rates_mps = [
+            drawn if tone is None else rng.normal(tone, network.rate_sigmas_mps[i])
+            for drawn, (_, _, tone) in zip(report.rates_mps or (), echoes, strict=True)
+        ]
+        if delays and 0 < self._noise != 1:
+            report.sigma_s = [self._noise * network.sigmas_s[i]] * len(delays)
+        if truth.velocity_mps:
+            report.position_m, report.velocity_mps = site_m, truth.velocity_mps
+        return report, sources
+
+    def _false(
+        self, truth: SensorTruth, rng: np.random.Generator
+    ) -> Iterator[tuple[float, float | None]]:
+        """How much longer than the direct path each false echo is, and its rate if it is a tone."""
+        if clutter := self._scenario.clutter:
+            for _ in range(rng.poisson(clutter.receiver_echoes)):
+                yield rng.uniform(clutter.path_min_m, clutter.path_max_m), None
+        for tone in truth.tones:
+            yield rng.uniform(tone.path_min_m, tone.path_max_m), tone.rate_mps
