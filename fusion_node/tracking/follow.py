@@ -96,7 +96,8 @@ def _next_due(store: Store) -> int:
     for k in range(store.settings.count):
         track = store.tracks[k]
         if track.is_due:
-            rank = max(track.wish, -_PRECEDENCE) + (3.0 * _PRECEDENCE if track.number else 0.0)
+            fit = track.merit if store.settings.pairs and not track.number else track.wish
+            rank = max(fit, -_PRECEDENCE) + (3.0 * _PRECEDENCE if track.number else 0.0)
             best, top = (k, rank) if rank > top else (best, top)
     return best
 

@@ -53,7 +53,7 @@ _TENTATIVE_COASTS, _NAMED_COASTS, _SILENCES = 0.5, 30.0, 10.0
 # A pair's support is the running share of its reports that held the track's echo.
 _SUPPORT_GAIN, _SUPPORTING = 0.2, 0.42
 # Any three pairs fit some target, so with no fourth only time can show a ghost.
-_THREE_PAIRS_S = 8.0
+_THREE_PAIRS_S, _RIVAL_S, _MERIT_GAIN = 8.0, 0.35, 0.04
 _DRIFT = 0.02  # of the greatest acceleration, what acts on average over a long silence
 _SAME_CHI2 = 12.0
 
@@ -150,6 +150,7 @@ def start(store: Store, seed: Floats, look: Look) -> None:
         _NAMED_COASTS if look.row[EMITTER] > NAMELESS else _TENTATIVE_COASTS
     )
     track.serial, track.number, track.score, track.is_over = settings.started, 0, 0.0, False
+    track.merit = 0.0
     track.born, track.emitter = look.row[TIME], max(look.row[EMITTER], NAMELESS)
     for pair in range(settings.pairs):
         store.support[track.slot, pair] = 0.0
@@ -190,6 +191,9 @@ def note_hit(store: Store, track: Record, look: Look, since: float) -> None:
     is_proven, witnesses = track.score >= _CONFIRMED or is_named, track.hits
     if settings.pairs:
         witnesses = _note_pair(store, track, look, True)
+        track.merit += _MERIT_GAIN * (track.wish - track.merit)
+        if look.owners[store.picks[track.slot, 0]]:  # a rival that fits better has had this echo
+            track.born = min(track.born + _RIVAL_S, now)
         is_proven &= witnesses > 3 or (witnesses == 3 and now - track.born > _THREE_PAIRS_S)
         track.is_over = not track.number and _is_impossible(store, track)
     track.located = track.time if witnesses > 1 else track.located

@@ -11,17 +11,14 @@ TRACK = np.dtype(
     [
         *((name, "f8", 3) for name in ("position", "velocity", "bend", "chances", "chances_ahead")),
         *record_type(
-            *(
-                "time",
-                "born",
-                "located",
-            ),  # of its state, its start, and its last use of two channels
+            "time",  # of its state
+            "born",  # when it started; for a passive radar's, when it last lost an echo to a rival
+            "located",  # when it last used two channels
             *("spread", "speed_spread"),  # the roots of its covariances' traces
             "score",  # the log of the odds that it is a target
-            *(
-                "wish",
-                "log_lit",
-            ),  # in this look: its best set's score, and the chance that it is lit
+            "wish",  # its best set's score in this look
+            "merit",  # the running mean of that
+            "log_lit",  # of the chance that this look lit it
             *("emitter", "patience"),  # how long it lasts with no update
             whole=("slot", "serial", "number", "misfits", "hits", "is_due", "is_over"),
         ).descr,

@@ -23,7 +23,7 @@ from fusion_node.tracking.update import BELIEFS
 from fusion_node.wire.messages import VERSION, Track
 
 NO_BEAM = beam_row(None, (0.0, 0.0, 0.0))
-_MOST_HELD = 8192
+_MOST_HELD, _WIDEST_SPANS = 8192, 0.02
 _NO_OWNERS = np.zeros(0, np.int64)
 
 
@@ -63,6 +63,7 @@ class Tracker:
         self._settings = np.array([(*limits, 0, 0, 0, 0, 0, pairs)], records.SETTINGS)
         self._tracks = np.zeros(size, records.TRACK)
         self._tracks["slot"] = np.arange(size)
+        self._beliefs = np.zeros((size, BELIEFS), BELIEF)
         room = 3 * size + 2048
         self._out = (
             np.empty((room, records.HEAD_COLUMNS)),
@@ -70,7 +71,7 @@ class Tracker:
             np.empty((room, 6, 6)),
         )
         self._arguments: tuple[Any, ...] = (
-            *(self._settings, scene_of(network), self._tracks, np.zeros((size, BELIEFS), BELIEF)),
+            *(self._settings, scene_of(network), self._tracks, self._beliefs),
             *(np.zeros((size, MOST_CHANNELS), np.int64), np.zeros((size, max(pairs, 1)))),
             *(np.zeros(MOST_CHANNELS, CHANNEL), np.zeros(2, BELIEF)),
             *(np.zeros((2, MOST_CHANNELS), np.int64), np.zeros((3, STATE, STATE)), *self._out),
@@ -116,6 +117,17 @@ class Tracker:
                 self._follow([doubted], self._clock.zero_us)
             else:
                 self._counters["looks_out_of_time"] += 1
+
+    def widen(self, factor: float) -> None:
+        """Make every track this many times less sure of its position, in variance, within reason."""
+        slots = self._tracks["slot"][: self._settings["count"][0]]
+        spreads = self._beliefs["covariance"][slots]
+        variances = np.trace(spreads[:, 0, :3, :3], axis1=1, axis2=2)
+        most = np.maximum((_WIDEST_SPANS * self._network.span_m) ** 2 / variances, 1.0)
+        gains = np.sqrt(np.minimum(factor, most))[:, None, None, None]
+        spreads[..., :3, :] *= gains
+        spreads[..., :, :3] *= gains
+        self._beliefs["covariance"][slots] = spreads
 
     def finish(self) -> None:
         """Take what is held, and end every track."""

@@ -78,14 +78,19 @@ def passive_scene(
 
 
 def told_rmse_m(scene: Scene, dwells: Iterable[SimulatedDwell], from_s: float) -> float:
-    """Of an extended Kalman filter for each aircraft, which starts at the truth, gets that aircraft's
-    echoes alone, and has whichever process noise turns out best for it."""
+    """Of a Kalman filter for each aircraft that gets that aircraft's echoes alone.
+
+    It is the best of its kind: its model is made linear round the true flight, and it has whichever
+    process noise turns out best for that aircraft. Its start is too wide to tell it anything.
+    """
     scenario, network = scene
     flights, shape = Flights(scenario.targets, network), (len(scenario.targets), len(_NOISES_M2PS3))
-    means = np.repeat(
-        np.hstack([flights.positions_m(0.0), flights.velocities_mps(0.0)])[:, None], shape[1], 1
-    )
-    covariances = np.tile(np.diag([300.0**2] * 3 + [10.0**2] * 3), (*shape, 1, 1))
+
+    def truths_at(time_s: float) -> Floats:
+        return np.hstack([flights.positions_m(time_s), flights.velocities_mps(time_s)])[:, None]
+
+    means = np.repeat(truths_at(0.0), shape[1], 1)
+    covariances = np.tile(np.diag([5000.0**2] * 3 + [200.0**2] * 2 + [25.0**2]), (*shape, 1, 1))
     squares, counts, then_s = np.zeros(shape), 0, 0.0
     offsets_m = network.path_offsets_m(network.positions_m)
     for dwell in dwells:
@@ -99,21 +104,21 @@ def told_rmse_m(scene: Scene, dwells: Iterable[SimulatedDwell], from_s: float) -
             paths = np.array(report.delays_s) * network.speed_mps + offsets_m[i]
             measured = np.column_stack([paths, np.array(report.rates_mps)])[sources != CLUTTER]
             own, sites = sources[sources != CLUTTER], (network.sources_m[i], network.positions_m[i])
-            means[own], covariances[own] = _updated(
-                means[own], covariances[own], np.array(sites), measured
+            truths = truths_at(then_s)[own]
+            errors, covariances[own] = _updated(
+                means[own] - truths, covariances[own], truths, np.array(sites), measured
             )
+            means[own] = truths + errors
             if then_s >= from_s:
-                squares[own] += (
-                    (means[own, :, :3] - flights.positions_m(then_s)[own, None]) ** 2
-                ).sum(2)
+                squares[own] += (errors[..., :3] ** 2).sum(2)
                 counts += len(own)
     return math.sqrt(squares.min(axis=1).sum() / counts)
 
 
 def _updated(
-    means: Floats, covariances: Floats, sites: Floats, measured: Floats
+    errors: Floats, covariances: Floats, truths: Floats, sites: Floats, measured: Floats
 ) -> tuple[Floats, Floats]:
-    lines, velocities = means[..., None, :3] - sites, means[..., None, 3:]
+    lines, velocities = truths[..., None, :3] - sites, truths[..., None, 3:]
     lengths = np.linalg.norm(lines, axis=-1, keepdims=True)
     units = lines / lengths
     closing = (units * velocities).sum(axis=-1, keepdims=True)
@@ -121,8 +126,9 @@ def _updated(
     model = np.stack(
         [np.concatenate([slope, 0 * slope], -1), np.concatenate([turn, slope], -1)], -2
     )
-    errors = measured[:, None] - np.concatenate([lengths.sum(axis=-2), closing.sum(axis=-2)], -1)
+    noises = measured[:, None] - np.concatenate([lengths.sum(axis=-2), closing.sum(axis=-2)], -1)
+    surprises = noises[..., None] - model @ errors[..., None]
     shared = covariances @ model.swapaxes(-1, -2)
     gains = shared @ np.linalg.inv(model @ shared + np.diag([_SIGMA_M**2, _SIGMA_MPS**2]))
     after = covariances - gains @ shared.swapaxes(-1, -2)
-    return means + (gains @ errors[..., None])[..., 0], (after + after.swapaxes(-1, -2)) / 2
+    return errors + (gains @ surprises)[..., 0], (after + after.swapaxes(-1, -2)) / 2

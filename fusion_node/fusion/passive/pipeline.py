@@ -23,9 +23,11 @@ from fusion_node.motion.echoes import Echoes, tables_of
 from fusion_node.motion.engine import advanced, at_one_time, seed_row
 from fusion_node.solver.batch_engine import PairEngine
 from fusion_node.tracking.tracker import NO_BEAM, Look
-from fusion_node.wire.messages import Estimate, Measurement, Report
+from fusion_node.wire.messages import Estimate, Measurement, Report, Track
 
 MAX_WORK = 1_500_000
+# A settled track knows a path to about this share of one echo's noise.
+_TRACK_SIGMAS = 0.1
 
 Owners = dict[int, dict[int, int]]  # by sensor, then by echo: as the tracker gives them
 
@@ -44,6 +46,17 @@ class FramePipeline(Stage):
         self._search, self._tones = UnaidedSearch(network, MAX_WORK), defaultdict[int, Tones](Tones)
         self._offsets_m = network.path_offsets_m(network.positions_m)
         self._first_message = 0  # of the tracker's, in this frame
+        self._corrections_m: dict[int, float] = {}
+
+    def _begin_epoch(self) -> None:
+        """The tracks have followed paths that have since been corrected."""
+        before, self._corrections_m = self._corrections_m, self.watch.corrections_m
+        if self.tracker and before != self._corrections_m:
+            step = max(
+                abs(self._corrections_m.get(i, 0.0) - before.get(i, 0.0)) / sigma_m
+                for i, sigma_m in enumerate(self._network.sigmas_m)
+            )
+            self.tracker.widen(1 + (step / _TRACK_SIGMAS) ** 2)
 
     def _solve_batch(self, dwells: list[Dwell]) -> Solved:
         solved: Solved = []
@@ -67,7 +80,16 @@ class FramePipeline(Stage):
                     seeds += advanced(seed, (end_us - frame.time_us) / 1e6)
             if seeds:
                 self.tracker.follow([Look(end_us, Echoes(self._network), seeds)])
+            self._add_doubt(self.tracker.messages[self._first_message :])
         return solved
+
+    def _add_doubt(self, tracks: list[Track]) -> None:
+        if tracks and self.watch.joint and self.watch.settled_m:
+            spreads = np.array([track.state_covariance for track in tracks])
+            points_m = np.array([track.position_m for track in tracks])
+            spreads[:, :3, :3] += self.watch.joint.doubt_at(points_m, self.watch.corrections_m)
+            for track, whole in zip(tracks, spreads.tolist(), strict=True):
+                track.state_covariance, track.covariance_m2 = whole, [row[:3] for row in whole[:3]]
 
     def _follow(self, frame: Frame) -> Owners:
         """Show the tracks each report. Returns the owners of the echoes that are no tones."""

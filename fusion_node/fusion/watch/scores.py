@@ -42,7 +42,7 @@ def scores_of(samples: Sequence[Sample]) -> list[list[Score]]:
         ]
     paths, sigmas, used = table[..., 3], table[..., 4], table[..., 5] > 0
     targets = np.array([sample.target_m for sample in samples])[:, None]
-    lengths, slopes = _legs(table[..., :3], targets)
+    lengths, slopes = legs_to(table[..., :3], targets)
     if samples[0].sources_m is None:
         timed = table[..., 6]
         slopes = np.concatenate([slopes, timed[..., None]], axis=2)
@@ -53,7 +53,7 @@ def scores_of(samples: Sequence[Sample]) -> list[list[Score]]:
         sources = np.zeros_like(slopes)
         for rows, (_, sources_m, echoes) in zip(sources, samples, strict=True):
             rows[: len(echoes)] = [sources_m[echo.sensor] for echo in echoes if sources_m]
-        outgoing = _legs(sources, targets)
+        outgoing = legs_to(sources, targets)
         lengths, slopes = lengths + outgoing[0], slopes + outgoing[1]
 
     slopes, errors = slopes / sigmas[..., None], (paths - lengths) / sigmas
@@ -73,7 +73,7 @@ def scores_of(samples: Sequence[Sample]) -> list[list[Score]]:
     ]
 
 
-def _legs(sites: Floats, targets: Floats) -> tuple[Floats, Floats]:
+def legs_to(sites: Floats, targets: Floats) -> tuple[Floats, Floats]:
     lines = targets - sites
-    lengths = np.linalg.norm(lines, axis=2) + 1e-12
+    lengths = np.linalg.norm(lines, axis=-1) + 1e-12
     return lengths, lines / lengths[..., None]

@@ -14,6 +14,7 @@ from fusion_node.config.network import Network
 from fusion_node.fusion.dwell import Dwell, Solved
 from fusion_node.fusion.emissions.emission import Emission
 from fusion_node.fusion.watch.history import WINDOW, History, Summary
+from fusion_node.fusion.watch.joint import MOST_PAIRS, JointBiases
 from fusion_node.fusion.watch.scores import HEIGHT, Echo, Sample, scores_of
 from fusion_node.wire.messages import Estimate
 
@@ -52,6 +53,8 @@ class SensorWatch:
         self._recent: deque[Sample] = deque(maxlen=2 * _REVIEW_SAMPLES)
         self._summaries: dict[int, Summary] = {}
         self._sampled = self._skipped = self._sampled_at_us = self._reviewed_at_us = 0
+        is_joint = network.is_passive and len(network.ids) <= MOST_PAIRS
+        self.joint = JointBiases(network) if is_joint else None
 
     @property
     def alternatives(self) -> list[tuple[Bias, Bias]]:
@@ -65,6 +68,7 @@ class SensorWatch:
             is_due = (
                 self._skipped >= _SAMPLE_STRIDE or abs(time_us - self._sampled_at_us) >= _SAMPLE_US
             )
+            is_due |= self.joint is not None and len(self._pending) < _REVIEW_SAMPLES
             if (is_due or self._sampled < WINDOW) and "long_leg" not in pair[1].flags:
                 self._pending.append(pair)
                 self._sampled, self._skipped, self._sampled_at_us = self._sampled + 1, 0, time_us
@@ -74,8 +78,8 @@ class SensorWatch:
         is_old = abs(time_us - self._reviewed_at_us) >= _REVIEW_US
         if len(self._pending) < (1 if is_old else _REVIEW_SAMPLES):
             return
-        self._reviewed_at_us = time_us
-        for i in self._record(self._pending):
+        since_s, self._reviewed_at_us = abs(time_us - self._reviewed_at_us) / 1e6, time_us
+        for i in self._record(self._pending, since_s):
             history = self.histories[i]
             if len(history.scores) >= _FEWEST_SCORES:
                 self._summaries[i] = history.summary(history.kept_share < _RARELY_KEPT)
@@ -85,14 +89,17 @@ class SensorWatch:
             elif history.kept_share > 2 * _NEVER_KEPT:
                 self.deaf.discard(i)
         self._pending = []
-        self._find_bias()
+        if self.joint:
+            self._find_biases(self.joint)
+        else:
+            self._find_bias()
         self._find_noise()
         if self._corrects:
             self.corrections_m = dict(self.settled_m)
             for sensor, path_m in self.suspects[: self.corrects_suspects]:
                 self.corrections_m[sensor] = self.corrections_m.get(sensor, 0.0) + path_m
 
-    def _record(self, solved: Solved) -> set[int]:
+    def _record(self, solved: Solved, since_s: float) -> set[int]:
         """Add estimates to the histories, and return whose they were."""
         touched: set[int] = set()
         for dwell, estimate in solved:
@@ -107,6 +114,8 @@ class SensorWatch:
         rare = [i for i in touched if self.histories[i].kept_share < _RARELY_KEPT]
         samples = [self._sample(dwell, estimate, rare) for dwell, estimate in solved]
         self._recent += samples
+        if self.joint:
+            self.joint.add(samples, self.settled_m, since_s)
         for sample, scores in zip(samples, scores_of(samples), strict=True):
             for echo, score in zip(sample.echoes, scores, strict=True):
                 if math.isfinite(score.deviations) and echo.sensor != HEIGHT:
@@ -174,6 +183,11 @@ class SensorWatch:
         self.noisy = [
             (i, math.sqrt(1 + (spreads[i] ** 2 - 1) / self._summaries[i].own_share)) for i in tied
         ]
+
+    def _find_biases(self, joint: JointBiases) -> None:
+        if (biases_m := joint.revised(self.settled_m)) != self.settled_m:
+            self.settled_m = biases_m
+            self._forget_scores()
 
     def _find_bias(self) -> None:
         """So does its bias. There are several suspects where the geometry cannot tell them apart."""
@@ -258,9 +272,12 @@ class SensorWatch:
         summary = self._summaries[bias.sensor]
         if abs(total_m) > _BIAS_SIZE / 2 * abs(summary.excess_m / summary.middle):
             self.settled_m[bias.sensor] = total_m
+        self._forget_scores()
+        self.histories[bias.sensor].kept.clear()
+        self.deaf.discard(bias.sensor)
+
+    def _forget_scores(self) -> None:
         for history in self.histories.values():
             history.scores.clear()
-        self.histories[bias.sensor].kept.clear()
         self._recent.clear()
         self._summaries, self._sampled, self.noisy = {}, 0, []
-        self.deaf.discard(bias.sensor)

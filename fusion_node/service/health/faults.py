@@ -18,10 +18,14 @@ def sensor_faults(network: Network, watch: SensorWatch) -> Iterator[Problem]:
 
     known = watch.settled_m | dict(watch.suspects if len(watch.suspects) == 1 else ())
     for i, path_m in known.items():
+        if (
+            network.is_passive and abs(path_m) < network.sigmas_m[i] / 2
+        ):  # all are corrected at once
+            continue
         message = f"The delays of {ids[i]} have {lasting(path_m)}; add that to its delay_offset_s."
         yield Problem(
             "bias",
-            message + (" Until then the node corrects it." if i in watch.settled_m else ""),
+            message + (" Until then the node corrects it." if i in watch.corrections_m else ""),
             ids[i],
         )
     if len(watch.suspects) > 1:
