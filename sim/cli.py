@@ -34,16 +34,6 @@ def _add_scenario_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_connection_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--connect",
-        metavar="ENDPOINT",
-        default=_UNSET,
-        help="the node's input (default: the config's)",
-    )
-    common.add_key_flags(parser)
-
-
 def build_parser() -> common.Parser:
     parser = common.Parser(
         prog="radar-sim",
@@ -51,7 +41,7 @@ def build_parser() -> common.Parser:
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     _add_scenario_flags(parser)
-    _add_connection_flags(parser)
+    common.add_connection_flags(parser)
     parser.add_argument(
         "--start-us",
         type=common.ranged(int, 0, 4e18),
@@ -72,7 +62,11 @@ def build_parser() -> common.Parser:
 
     play = command("play", "send a table or a recording")
     play.add_argument(
-        "files", nargs="+", type=Path, metavar="FILE", help="a table, recordings, or their folder"
+        "files",
+        nargs="+",
+        type=Path,
+        metavar="FILE",
+        help="a table; or recordings, blah2's .detection files, or their folder",
     )
     play.add_argument(
         "--speed",
@@ -81,7 +75,7 @@ def build_parser() -> common.Parser:
         metavar="X",
         help="times real time; 0 for no waiting",
     )
-    _add_connection_flags(play)
+    common.add_connection_flags(play)
     common.add_table_flags(play)
 
     demo = command("demo", "run a node and a simulator, and show estimates beside truth (at 20 dB)")

@@ -2,33 +2,28 @@
 
 import argparse
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 
-from fusion_node.cli.common import keys_of, network_of, note, open_table
+from fusion_node.cli.common import endpoint_of, keys_of, network_of, note, open_table
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError
+from fusion_node.offline.stored import inputs_in, stored_messages
 from fusion_node.offline.tables.reader import Table
 from fusion_node.wire.messages import Arrivals
-from fusion_node.wire.recording import files_in, is_recording, read_recording
 from sim.sender import Burst, burst_of, send_bursts
-from sim.simulate import endpoint_of
 
 _LONGEST_WAIT_S = 60.0
 
 
 def run(arguments: argparse.Namespace) -> None:
-    network, paths = network_of(arguments), files_in(arguments.files)
-    if all(map(is_recording, paths)):
-        for path in paths:  # refuse a wrong file before anything is sent
-            next(read_recording(path, lambda _: None), None)
+    network, paths = network_of(arguments), inputs_in(arguments.files)
+    bursts: Iterator[Burst]
+    if messages := stored_messages(paths, network, note):
         # One socket keeps the order in which the node first saw the messages.
-        sockets, bursts = 1, _recorded(paths)
-    elif len(paths) == 1:
+        sockets, bursts = 1, ((at_us / 1e6, [(0, frames)]) for at_us, frames in messages)
+    else:
         table = open_table(paths[0], network, arguments)
         _check(table)
         sockets, bursts = len(network.ids) if network.is_radar else 1, _tabled(table, network)
-    else:
-        raise InputError("play takes one table, or any number of recordings")
     send_bursts(
         endpoint_of(arguments, network),
         keys_of(arguments),
@@ -51,12 +46,6 @@ def _tabled(table: Table, network: Network) -> Iterator[Burst]:
             if isinstance(report, Arrivals) and not table.is_long:  # a row is an emission
                 report.signals = report.signals or [f"line {look.line}"]
         yield burst_of((look.time_us or 0) / 1e6, look.reports.values())
-
-
-def _recorded(paths: list[Path]) -> Iterator[Burst]:
-    for path in paths:
-        for arrival_us, frames in read_recording(path, note):
-            yield arrival_us / 1e6, [(0, frames)]
 
 
 def _paced(bursts: Iterable[Burst], speed: float) -> Iterator[Burst]:

@@ -6,7 +6,7 @@ from itertools import islice
 
 from msgspec.structs import replace
 
-from fusion_node.cli.common import keys_of, network_of, note
+from fusion_node.cli.common import endpoint_of, keys_of, network_of, note
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError
 from sim.kinds import traffic_for
@@ -35,14 +35,6 @@ def scenario_of(
         scenario, network = load_scenario(name, getattr(arguments, "config", None))
     doppler = scenario.doppler or (Doppler() if arguments.doppler or network.is_passive else None)
     return replace(scenario, rate_hz=arguments.rate or scenario.rate_hz, doppler=doppler), network
-
-
-def endpoint_of(arguments: argparse.Namespace, network: Network) -> str:
-    """--connect, or else where the config's node listens on this machine."""
-    bound = network.config.input.bind
-    for anywhere in ("//*:", "//0.0.0.0:"):
-        bound = bound.replace(anywhere, "//127.0.0.1:")
-    return arguments.connect or bound
 
 
 def _bursts_of(dwell: SimulatedDwell, start_us: int) -> list[Burst]:

@@ -17,6 +17,14 @@ _COLUMNS = (
     *("range\nm", "range\nerror m", "azimuth\nerror °", "height\nerror m", "fix\nerror m"),
     *("posterior\nerror m", "beam alone\nerror m", "receivers\ngain"),
 )
+_PAIR_COLUMNS = (
+    "range\nm",
+    "pairs",
+    "share\nseen",
+    "level\nerror m",
+    "height\nerror m",
+    "velocity\nerror m/s",
+)
 # Below this, the posterior mean is hardly better than the beam's centre.
 _WORTHWHILE_GAIN = 1.1
 _AZIMUTH_STEP_DEG = 30
@@ -33,13 +41,33 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError(
             "--map needs matplotlib; install the `plots` extra, or: pip install matplotlib"
         )
-    from fusion_node.offline.geometry import floor_advice, geometry_warnings
-    from fusion_node.offline.resolution import errors_by_azimuth, resolution_at, typical_ranges_m
-    from fusion_node.warmup import warm_up
+    from fusion_node.offline.geometry import geometry_warnings
+    from fusion_node.offline.resolution import typical_ranges_m
 
     print(f"{network.path} is valid.\n{_summary(network)}\n", flush=True)
+    ranges_m, warnings = (
+        arguments.range_m or typical_ranges_m(network),
+        list(geometry_warnings(network)),
+    )
+    (_show_pairs if network.is_passive else _show_ranges)(network, ranges_m, warnings)
+    _show_azimuths(network, ranges_m)
+    if arguments.map:
+        from fusion_node.offline.error_map import draw_error_map
+
+        draw_error_map(network, 1.1 * max(ranges_m), arguments.map)
+        print(f"The map is in {arguments.map}.")
+    elif can_draw:
+        print("--map draws this.")
+    for warning in warnings:
+        print(f"warning: {warning}")
+
+
+def _show_ranges(network: Network, ranges_m: list[float], warnings: list[str]) -> None:
+    from fusion_node.offline.geometry import floor_advice
+    from fusion_node.offline.resolution import resolution_at
+    from fusion_node.warmup import warm_up
+
     warm_up(note, network.with_tracking(False))
-    ranges_m = arguments.range_m or typical_ranges_m(network)
     results = [resolution_at(network, range_m) for range_m in ranges_m]
     gains = [result.beam_error_m / result.posterior_error_m for result in results]
     print("Expected RMS errors with the config's sigma_s, for targets anywhere in view:")
@@ -52,26 +80,6 @@ def run(arguments: argparse.Namespace) -> None:
         print(
             "Ranges count from the middle of the receivers. No height is stated, and all in range hear.\n"
         )
-
-    azimuths = np.arange(0.0, 360.0, _AZIMUTH_STEP_DEG)
-    errors = errors_by_azimuth(network, azimuths, ranges_m)
-    print(
-        f"The fix's error in metres at each azimuth{', with the beam turned there' if network.beam else ''}:"
-    )
-    rows = [
-        [f"{azimuth:.0f}°", *map(_rounded, row)]
-        for azimuth, row in zip(azimuths, errors, strict=True)
-    ]
-    _show(["azimuth", *(f"{_rounded(range_m)} m" for range_m in ranges_m)], rows)
-    if arguments.map:
-        from fusion_node.offline.error_map import draw_error_map
-
-        draw_error_map(network, 1.1 * max(ranges_m), arguments.map)
-        print(f"The map is in {arguments.map}.")
-    elif can_draw:
-        print("--map draws this.")
-
-    warnings = list(geometry_warnings(network))
     if (share := np.fmax.reduce([result.ambiguous for result in results])) > 0.1 and not warnings:
         warnings.append(
             f"Up to {share:.0%} of fixes are ambiguous: a mirror image fits almost as well. "
@@ -85,14 +93,65 @@ def run(arguments: argparse.Namespace) -> None:
             "At this noise the receivers add almost nothing to the beam. "
             "Lower sigma_s or longer baselines would."
         )
-    for warning in warnings:
-        print(f"warning: {warning}")
+
+
+def _show_pairs(network: Network, ranges_m: list[float], warnings: list[str]) -> None:
+    from fusion_node.offline.coverage import bounds_at, median
+    from fusion_node.offline.resolution import targets_at, trials_for
+
+    pairs, rows = len(network.ids), []
+    for range_m in ranges_m:
+        targets = targets_at(network, None, range_m, trials_for(network), np.random.default_rng(0))
+        for k, count in enumerate(sorted({3, min(4, pairs), pairs}) if len(targets) else ()):
+            bounds = bounds_at(network, targets, count, count)
+            seen = np.isfinite(bounds.level_m)
+            figures = (_rounded(median(part[seen])) for part in bounds)
+            rows.append(
+                ["" if k else _rounded(range_m), str(count), f"{seen.mean():.0%}", *figures]
+            )
+    print("What so many pairs see, and the median of one frame's least errors with so many:")
+    _show(_PAIR_COLUMNS, rows)
+    print(
+        "Ranges count from the middle of the sites. A pair sees what is within targets.range_max_m,\n"
+        "above its horizons and clear of its direct signal; antennas and power are not known.\n"
+    )
+    if pairs == 3:
+        warnings.append(
+            "Any three echoes fit some target, so expect ghosts. A fourth pair exposes them."
+        )
+    if not network.config.tracking:
+        warnings.append("Add a [tracking] table: the echoes that a track explains seed no ghosts.")
+    if math.isinf(network.world.height_max_m - network.world.height_min_m):
+        warnings.append(
+            "Give [targets] a height_min_m and a height_max_m: they expose most ghosts."
+        )
+
+
+def _show_azimuths(network: Network, ranges_m: list[float]) -> None:
+    from fusion_node.offline.resolution import errors_by_azimuth
+
+    azimuths = np.arange(0.0, 360.0, _AZIMUTH_STEP_DEG)
+    errors = errors_by_azimuth(network, azimuths, ranges_m)
+    cells = [list(map(_rounded, row)) for row in errors]
+    remark = ", with the beam turned there" if network.beam else ""
+    if network.is_passive:
+        remark, checked = (
+            ", in brackets where only three pairs see",
+            errors_by_azimuth(network, azimuths, ranges_m, 4),
+        )
+        for j, k in np.argwhere(np.isnan(checked) & np.isfinite(errors)).tolist():
+            cells[j][k] = f"({cells[j][k]})"
+    print(f"The fix's error in metres at each azimuth{remark}:")
+    rows = [[f"{azimuth:.0f}°", *row] for azimuth, row in zip(azimuths, cells, strict=True)]
+    _show(["azimuth", *(f"{_rounded(range_m)} m" for range_m in ranges_m)], rows)
 
 
 def _summary(network: Network) -> str:
     config, beam = network.config, network.beam
     size = f"Node {config.node.id}: {len(config.receivers)} receivers within {_rounded(network.reach_m)} m"
-    if not network.is_radar:
+    if network.is_passive:
+        return f"{size} of the sites' middle; {len(config.illuminators)} illuminators; passive."
+    if network.is_tdoa:
         return f"{size} of their middle; tdoa."
     view = "no beam"
     if beam:

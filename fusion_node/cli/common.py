@@ -111,6 +111,24 @@ def add_key_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_connection_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--connect",
+        metavar="ENDPOINT",
+        default=argparse.SUPPRESS,
+        help="the node's input (default: the config's)",
+    )
+    add_key_flags(parser)
+
+
+def endpoint_of(arguments: argparse.Namespace, network: "Network") -> str:
+    """--connect, or else where the config's node listens on this machine."""
+    bound = network.config.input.bind
+    for anywhere in ("//*:", "//0.0.0.0:"):
+        bound = bound.replace(anywhere, "//127.0.0.1:")
+    return getattr(arguments, "connect", None) or bound
+
+
 def keys_of(arguments: argparse.Namespace) -> "Keys | None":
     from fusion_node.wire.keys import Keys
 

@@ -84,6 +84,19 @@ def build_parser() -> common.Parser:
         )
     common.add_key_flags(asterix)
 
+    blah2 = command("blah2", "send the frames of blah2 passive radars to a node")
+    blah2.add_argument(
+        "radars", nargs="+", metavar="[ID=]URL", help="such as north=http://192.168.1.20:3000"
+    )
+    blah2.add_argument(
+        "--write-config",
+        type=Path,
+        metavar="FILE",
+        help="write a node's config from the radars' own, and end",
+    )
+    common.add_config_flag(blah2)
+    common.add_connection_flags(blah2)
+
     solve = command(
         "solve", "solve a table or recordings with no sockets, to CSV on standard output"
     )
@@ -92,7 +105,7 @@ def build_parser() -> common.Parser:
         type=Path,
         nargs="+",
         metavar="FILE",
-        help="a table, or - for one on standard input; or recordings, or their folder",
+        help="a table (- for standard input); or recordings, blah2's .detection files, or their folder",
     )
     solve.add_argument(
         "--tracks", type=Path, metavar="FILE", help="also follow the targets, to this CSV"

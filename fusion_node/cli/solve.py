@@ -17,8 +17,8 @@ from fusion_node.cli.rows import EstimateRows, track_header, track_row
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError
 from fusion_node.fusion.counters import Counters, new_counters
+from fusion_node.offline.stored import inputs_in, stored_messages
 from fusion_node.wire.messages import Track
-from fusion_node.wire.recording import files_in, is_recording, read_recording
 
 if TYPE_CHECKING:
     from fusion_node.offline.tables.reader import Table
@@ -28,12 +28,11 @@ _ERRORS_SHOWN = 5
 
 
 def run(arguments: argparse.Namespace) -> int:
-    network = network_of(arguments).with_tracking(arguments.tracks is not None)
-    paths, counters, table = files_in(arguments.files), new_counters(), None
-    if not all(map(is_recording, paths)):
-        if len(paths) > 1:
-            raise InputError("solve takes one table, or any number of recordings")
-        table = open_table(paths[0], network, arguments)
+    network, paths, counters = network_of(arguments), inputs_in(arguments.files), new_counters()
+    if arguments.tracks or not network.is_passive:  # whose estimates depend on its tracks
+        network = network.with_tracking(arguments.tracks is not None)
+    messages = stored_messages(paths, network, note)
+    table = None if messages else open_table(paths[0], network, arguments)
 
     from fusion_node.offline.replay import has_rates, solve_messages
     from fusion_node.offline.tables.solving import solve_cases
@@ -45,9 +44,8 @@ def run(arguments: argparse.Namespace) -> int:
             rows = EstimateRows(network, table.has_rates)
             outcomes = solve_cases(network, table.cases(), counters, write_tracks)
         else:
-            rows = EstimateRows(network, has_rates(paths))
-            messages = (message for path in paths for message in read_recording(path, note))
-            outcomes = solve_messages(network, messages, counters, write_tracks)
+            rows = EstimateRows(network, network.is_passive or has_rates(paths))
+            outcomes = solve_messages(network, messages or (), counters, write_tracks)
         score, unreadable = _write(outcomes, rows, table)
     summary = _summary(score, unreadable, table, counters)
     note(summary + (f"; {counters['tracks_confirmed']} tracks" if arguments.tracks else ""))

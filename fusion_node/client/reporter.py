@@ -43,7 +43,7 @@ class Reporter:
         sigma_s: Iterable[float] | None = None,
         position_m: Iterable[float] | None = None,
         beam: Beam | None = None,
-        rates_mps: Iterable[float] | None = None,
+        rates_mps: Iterable[float | None] | None = None,
         rate_sigma_mps: Iterable[float] | None = None,
         velocity_mps: Iterable[float] | None = None,
         signals: Iterable[str] | None = None,

@@ -177,6 +177,7 @@ class Illuminator(Section, frozen=True):
     id: str
     position_m: Position | None = None
     site: Site | None = None
+    frequency_hz: Annotated[float, Meta(ge=1e5, le=1e12)] | None = None
 
     def __post_init__(self) -> None:
         _check_place(self.id, self.position_m, self.site)

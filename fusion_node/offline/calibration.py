@@ -38,7 +38,8 @@ def fit_sensors(network: Network, cases: Sequence[Case]) -> list[SensorFit | Non
         (
             number,
             i,
-            (report := dwell.reports[i]).delays_s[k] + 1e-6 * (report.time_us - dwell.time_us),
+            (report := dwell.reports[i]).delays_s[k]
+            + 1e-6 * network.is_tdoa * (report.time_us - dwell.time_us),
             *truth,
         )
         for number, (dwell, _, truths_m, _) in enumerate(cases)
@@ -47,10 +48,11 @@ def fit_sensors(network: Network, cases: Sequence[Case]) -> list[SensorFit | Non
     table, sites = np.array(echoes), np.array(network.positions_m)
     (dwells, sensors), truths = table[:, :2].T.astype(int), table[:, 3:]
     paths = leg_lengths_m(network.world, sites[sensors], truths)
-    paths += leg_lengths_m(network.world, sites[0], truths) if network.is_radar else 0.0
+    if not network.is_tdoa:
+        paths += leg_lengths_m(network.world, np.array(network.sources_m)[sensors], truths)
     paths -= np.array(network.path_offsets_m(network.positions_m))[sensors]
     errors = table[:, 2] - paths / network.speed_mps
-    if not network.is_radar:
+    if network.is_tdoa:
         errors, sensors = _without_emission_times(errors, dwells, sensors)
     fits: list[SensorFit | None] = []
     for i, sensor in enumerate(network.config.sensors):

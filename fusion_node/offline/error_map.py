@@ -19,30 +19,34 @@ _SECTORS, _RINGS, _MOST_LABELS = 48, 14, 40
 def draw_error_map(network: Network, farthest_m: float, path: Path) -> None:
     rings = np.linspace(min(range_limits(network.beam)[0], farthest_m / 2), farthest_m, _RINGS + 1)
     edges = np.linspace(0, 360, _SECTORS + 1)
-    errors = errors_by_azimuth(
-        network, (edges[1:] + edges[:-1]) / 2, ((rings[1:] + rings[:-1]) / 2).tolist()
-    )
+    cells = (edges[1:] + edges[:-1]) / 2, ((rings[1:] + rings[:-1]) / 2).tolist()
+    errors = errors_by_azimuth(network, *cells)
     if np.isnan(errors).all():
         raise InputError(f"{path}: nothing is in view at these ranges, so there is no map to draw")
     unit, scale = ("km", 1e3) if farthest_m > 5000 else ("m", 1.0)
-    sites = np.array(network.positions_m)[:, :2] / scale
+    sites = np.array(network.sites_m)[:, :2] / scale
     east, north = (np.outer(f(np.radians(edges)), rings / scale) for f in (np.sin, np.cos))
 
     figure = Figure(figsize=(8, 6.8), layout="constrained")
     axes = figure.subplots()
-    mesh = axes.pcolormesh(
-        network.centre_m[0] / scale + east,
-        network.centre_m[1] / scale + north,
-        errors,
-        norm=LogNorm(),
-        cmap="viridis_r",
-    )
-    bar = figure.colorbar(mesh, label="RMS error of the fix (m)", ticks=LogLocator(subs=(1, 2, 5)))
+    corners = network.centre_m[0] / scale + east, network.centre_m[1] / scale + north
+    mesh = axes.pcolormesh(*corners, errors, norm=LogNorm(), cmap="viridis_r")
+    label = "RMS error of the fix (m)"
+    if network.is_passive:
+        is_checked = np.isfinite(errors_by_azimuth(network, *cells, fewest_pairs=4))
+        axes.pcolor(*corners, np.where(is_checked, np.nan, errors), hatch="//", alpha=0.0)
+        label = "least error of a fix (m); hatched where only three pairs see"
+    bar = figure.colorbar(mesh, label=label, ticks=LogLocator(subs=(1, 2, 5)))
     bar.ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
     bar.ax.yaxis.set_minor_formatter(NullFormatter())
-    axes.plot(*sites.T, "^", color="white", markeredgecolor="black", markersize=8)
+    for own, colour in zip(
+        np.split(sites, [len(network.ids)]), ("white", "orangered"), strict=True
+    ):
+        axes.plot(*own.T, "^", color=colour, markeredgecolor="black", markersize=8)
     halo = [withStroke(linewidth=2.5, foreground="white")]
-    for name, site in zip(network.ids[:_MOST_LABELS], sites, strict=False):
+    for name, site in zip(
+        [*network.ids, *network.illuminators_m][:_MOST_LABELS], sites, strict=False
+    ):
         axes.annotate(name, site, xytext=(6, 5), textcoords="offset points", path_effects=halo)
     axes.set(xlabel=f"east ({unit})", ylabel=f"north ({unit})", aspect="equal")
     axes.set_title(f"Node {network.config.node.id}: expected error, over all heights in view")

@@ -15,7 +15,7 @@ _MOST_PAIRS = 5
 
 
 def _principal_axes(network: Network) -> tuple[Floats, Floats]:
-    sensors = np.array(network.positions_m)
+    sensors = np.array(network.sites_m)
     _, extents, axes = np.linalg.svd(sensors - sensors.mean(axis=0), full_matrices=False)
     return extents, axes
 
@@ -28,7 +28,10 @@ def flat_axes(network: Network) -> int:
 
 
 def geometry_warnings(network: Network) -> Iterator[str]:
-    distances, nearest = KDTree(network.positions_m).query(network.positions_m, k=2)
+    places = np.array(network.positions_m)
+    if network.is_passive:  # two pairs may share one end
+        places = np.hstack([places, network.sources_m])
+    distances, nearest = KDTree(places).query(places, k=2)
     close = np.flatnonzero(distances[:, 1] <= 1e-3 * network.reach_m)
     pairs = sorted({(min(pair), max(pair)) for pair in nearest[close].tolist()})
     for first, second in ((network.ids[i], network.ids[k]) for i, k in pairs[:_MOST_PAIRS]):

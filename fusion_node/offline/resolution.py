@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from fusion_node.config.air import heights_and_ups, leg_lengths_m
 from fusion_node.config.network import Network
 from fusion_node.config.view import draw_targets, within_limits
+from fusion_node.offline.coverage import bounds_at, median
 from fusion_node.offline.geometry import flat_axes
 from fusion_node.solver.locate import Fix, locate_in
 from fusion_node.solver.locate_emitter import locate_emitter_in
@@ -56,8 +57,12 @@ def targets_at(
 ) -> Floats:
     """None if the limits leave no room at that range."""
     world = network.world
-    if beam is None and world.height_min_m == -math.inf and flat_axes(network):
-        # A flat network's targets are above it.
+    if (
+        beam is None
+        and world.height_min_m == -math.inf
+        and (network.is_passive or flat_axes(network))
+    ):
+        # Such a network's targets are above it.
         world = world._replace(
             height_min_m=float(heights_and_ups(world, network.positions_m[0])[0])
         )
@@ -108,8 +113,13 @@ def resolution_at(network: Network, range_m: float) -> Resolution:
     )
 
 
-def errors_by_azimuth(network: Network, azimuths_deg: Floats, ranges_m: list[float]) -> Floats:
-    """(azimuths, ranges) RMS errors of the fix, with any beam turned to each azimuth."""
+def errors_by_azimuth(
+    network: Network, azimuths_deg: Floats, ranges_m: list[float], fewest_pairs: int = 3
+) -> Floats:
+    """(azimuths, ranges) RMS errors of the fix, with any beam turned to each azimuth.
+
+    For a passive radar they are the median bound, where enough pairs see.
+    """
     rng, origin = np.random.default_rng(0), np.array(network.centre_m)
     errors, count = np.full((len(azimuths_deg), len(ranges_m)), np.nan), trials_for(network, 5)
     for k, range_m in enumerate(ranges_m):
@@ -125,7 +135,9 @@ def errors_by_azimuth(network: Network, azimuths_deg: Floats, ranges_m: list[flo
                 east, north = math.sin(math.radians(azimuth)), math.cos(math.radians(azimuth))
                 targets = origin + np.column_stack([level * east, level * north, around[:, 2]])
                 targets = targets[within_limits(network.world, network.positions_m, targets)]
-            if len(targets):
+            if len(targets) and network.is_passive:
+                errors[j, k] = median(np.hypot(*bounds_at(network, targets, fewest_pairs)[:2]))
+            elif len(targets):
                 found = solve_simulated(network, beam, targets, rng).position_m
                 errors[j, k] = rms(np.linalg.norm(found - targets, axis=1))
     return errors

@@ -57,7 +57,7 @@ def _experiments(arguments: argparse.Namespace) -> "dict[str, list[Case]]":
         raise InputError("--range-m is for a network of your own; add --config")
     if network and not network.is_radar:
         raise InputError(
-            f"{network.path}: the study is of radars; for this kind use fusion-node check"
+            f"{network.path}: this study is of active radars; for this kind use fusion-node check"
         )
     from fusion_node.offline.resolution import typical_ranges_m
     from sim.study.experiments import Study

@@ -74,5 +74,5 @@ class JointBiases:
         slopes = legs_to(self._ends_m, points_m[:, None, None])[1].sum(axis=1)
         weighted, gap = slopes.transpose(0, 2, 1) / self._variances, self._gap(corrections_m)
         gains = np.linalg.solve(weighted @ slopes + self._ridge, weighted)
-        doubts: Floats = gains @ (self._spread + np.outer(gap, gap)) @ gains.transpose(0, 2, 1)
-        return 0.5 * (doubts + doubts.transpose(0, 2, 1))
+        doubts = gains @ (self._spread + np.outer(gap, gap)) @ gains.transpose(0, 2, 1)
+        return np.array(0.5 * (doubts + doubts.transpose(0, 2, 1)), np.float64)

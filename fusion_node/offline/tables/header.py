@@ -89,7 +89,12 @@ def _interpret(line: int, delimiter: str, names: list[str], network: Network) ->
     is_long = "sensor" in keys and sum(key in spellings for key in keys) < 3
     known_values = _long_columns(network.speed_mps) if is_long else {}
     known_texts = ["sensor"] if is_long else []
-    if not network.is_radar:
+    if network.is_passive and not is_long:
+        raise InputError(
+            "a passive network's pairs keep no common schedule, so its table has a row for each "
+            "echo, with the columns time_s, sensor, delay_us and rate_mps"
+        )
+    if network.is_tdoa:
         known_values["stated_height_m"] = "height", 1.0
         known_texts += ["emitter", "signal"]
     plain: dict[str, int] = {}
@@ -177,7 +182,7 @@ def _check_long(values: dict[str, tuple[int, float]], ignored: list[str], networ
             raise InputError(
                 f"column {printable(name)} is not known; use {meaning}_s, _ms, _us or _ns"
             )
-    if "delay" not in values and network.is_radar:
+    if "delay" not in values and not network.is_tdoa:
         raise InputError("a table with a sensor column needs delay_s, _ms, _us or _ns, or path_m")
 
 

@@ -23,7 +23,7 @@ class LongReader:
         self._index = {name.casefold(): i for i, name in enumerate(self._network.ids)}
         self._index |= {name: i for i, name in enumerate(self._network.ids)}
         self.longest_delay_s = 0.0
-        if self._network.is_radar:
+        if not self._network.is_tdoa:
             sheet.check_units(islice(self._delays(), _UNIT_SAMPLE_ROWS))
         elif "delay" in sheet.header.values:
             delays = (abs(delay) for _, delay, _, _ in self._delays())
@@ -118,7 +118,8 @@ class LongReader:
         i = self._sensor_of(line)
         delay = sheet.delay_s(line, *values["delay"]) if "delay" in values else 0.0
         if i not in look.reports:
-            look.reports[i] = Arrivals(VERSION, self._network.ids[i], look.time_us or 0, [])
+            kind = Arrivals if self._network.is_tdoa else Report
+            look.reports[i] = kind(VERSION, self._network.ids[i], look.time_us or 0, [])
         sigma = sheet.delay_s(line, *values["sigma"]) if "sigma" in values else math.nan
         report, truth_m, beam = look.reports[i], sheet.truth_m(line), sheet.beam(line)
         rate, rate_sigma = (sheet.speed_mps(line, name) for name in ("rate", "rate_sigma"))

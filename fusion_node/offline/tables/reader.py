@@ -7,6 +7,7 @@ from fusion_node.config.network import Network
 from fusion_node.errors import InputError, printable
 from fusion_node.fusion.dwell import Dwell
 from fusion_node.offline.tables.emissions import Case, joined_emissions, row_emissions
+from fusion_node.offline.tables.frames import joined_frames
 from fusion_node.offline.tables.long import LongReader
 from fusion_node.offline.tables.sheet import Look, Sheet
 from fusion_node.offline.tables.wide import check_wide_units, wide_looks
@@ -66,6 +67,8 @@ class Table:
                 Case(Dwell(k.time_us or 0, k.reports), k.time_us, k.truths_m, k.errors)
                 for k in looks
             )
+        if self._network.is_passive:
+            return joined_frames(self._network, looks)
         if self._long:
             return joined_emissions(self._network, looks, self._long.longest_delay_s)
         return row_emissions(looks)

@@ -75,7 +75,9 @@ class Sheet:
         with open_text(self._source) as file:
             self.header = header = find_header(path, file, network)
         if header.pointing and not network.is_radar:
-            raise InputError(f"{path}: line {header.line}: a tdoa network has no beam to point")
+            raise InputError(
+                f"{path}: line {header.line}: a {network.config.node.kind} network has no beam to point"
+            )
         if header.pointing and network.beam is None:
             raise InputError(
                 f"{path}: line {header.line}: the table points a beam, but {network.path} gives no "

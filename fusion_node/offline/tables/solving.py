@@ -13,6 +13,7 @@ from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, new_counters
 from fusion_node.fusion.kinds import pipeline_for
 from fusion_node.offline.tables.emissions import Case
+from fusion_node.offline.tables.frames import truth_of
 from fusion_node.solver.options import FAILURES
 from fusion_node.wire.messages import Estimate, Track
 
@@ -44,6 +45,8 @@ def solve_cases(
         for dwell, estimate in pipeline.solve([dwell for dwell in dwells if dwell.reports]):
             first = estimate.measurements[0]
             truth_m = batch[dwell.key].truths_m.get((index[first.sensor], first.index))
+            if truth_m and network.is_passive:
+                truth_m = truth_of(network, batch[dwell.key], estimate)
             found[dwell.key].append((estimate, truth_m))
         for case, dwell, estimates in zip(batch, dwells, found, strict=True):
             failure = dwell.failure or ("" if dwell.reports else "too_few_receivers")

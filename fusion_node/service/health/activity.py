@@ -22,8 +22,8 @@ class _Totals(NamedTuple):
 class Activity:
     """The window stretches with the time between dwells, so a slow radar is not taken for dead."""
 
-    def __init__(self, intake: Intake, counters: Counters, now: float, is_radar: bool) -> None:
-        self._patience_s = _RADAR_PATIENCE_S if is_radar else _LISTENER_PATIENCE_S
+    def __init__(self, intake: Intake, counters: Counters, now: float, may_idle: bool) -> None:
+        self._patience_s = _LISTENER_PATIENCE_S if may_idle else _RADAR_PATIENCE_S
         self.started_at = self.now = now
         self.span_s = self.period_s = 0.0
         self.node: Counter[str] = Counter()

@@ -2,7 +2,7 @@
 
 import statistics
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import REASONS
@@ -204,6 +204,21 @@ class RadarDiagnosis(Diagnosis):
         return Problem("time_mismatch", message, sensor.id)
 
 
+class PassiveDiagnosis(RadarDiagnosis):
+    def _of_time(self) -> Iterator[Problem]:
+        for sensor in self._reporting():
+            recent = self._activity.sensors[sensor.index]
+            if recent["unmatched"] >= max(3, recent["joined"]):
+                yield _wrong_clock(sensor)
+
+
+def _wrong_clock(sensor: SensorLog) -> Problem:
+    message = (
+        f"The clock of {sensor.id} is off by about {sensor.clock_gap_s:+.4g} s from the others'."
+    )
+    return Problem("wrong_clock", message, sensor.id)
+
+
 class EmitterDiagnosis(Diagnosis):
     def _of_delays(self) -> Iterator[Problem]:
         for sensor in self._intake.sensors:
@@ -215,10 +230,16 @@ class EmitterDiagnosis(Diagnosis):
                     "wrong_unit", f"{name} sends arrivals over a day from its time_us.", name
                 )
             elif recent["unmatched"] >= max(3, 2 * recent["joined"]):
-                message = f"The clock of {name} is off by about {sensor.clock_gap_s:+.4g} s from the others'."
-                yield Problem("wrong_clock", message, name)
+                yield _wrong_clock(sensor)
             elif recent["late"] >= max(3, 0.25 * recent["joined"]):
                 message = (
                     f"{recent['late']} arrivals of {name} came after their emission had closed."
                 )
                 yield Problem("late_reports", message, name)
+
+
+DIAGNOSES: dict[str, Callable[[Network, Intake, Activity], Diagnosis]] = {
+    "active": RadarDiagnosis,
+    "tdoa": EmitterDiagnosis,
+    "passive": PassiveDiagnosis,
+}

@@ -16,7 +16,7 @@ from fusion_node.fusion.sensors import SensorLog
 from fusion_node.fusion.watch.history import History
 from fusion_node.fusion.watch.sensors import SensorWatch
 from fusion_node.service.health.activity import Activity
-from fusion_node.service.health.diagnosis import EmitterDiagnosis, RadarDiagnosis
+from fusion_node.service.health.diagnosis import DIAGNOSES
 from fusion_node.service.health.faults import sensor_faults
 from fusion_node.service.health.problems import Problem
 from fusion_node.service.health.steady import Steady
@@ -54,10 +54,8 @@ class Health:
         self._latency_counts, self._latency_sum_s = [0] * (len(LATENCY_BOUNDS_S) + 1), 0.0
         self._network, self._intake, self._counters = network, intake, counters
         self._run, self._log, self._started_at = run, log, now
-        self._activity = Activity(intake, counters, now, network.is_radar)
-        self._diagnosis = (RadarDiagnosis if network.is_radar else EmitterDiagnosis)(
-            network, intake, self._activity
-        )
+        self._activity = Activity(intake, counters, now, network.is_tdoa)
+        self._diagnosis = DIAGNOSES[network.config.node.kind](network, intake, self._activity)
         self._watch, self._steady = SensorWatch(network), Steady()
         self._audit: Audit | None = None
         self._warned: dict[object, float] = {}  # when each kind of warning was last logged

@@ -75,7 +75,7 @@ class Routes:
             "beams": [(at, own or beam) for at, own in beams],
             "beam": beam,
             "transmitter": self._network.ids[0] if self._network.is_radar else None,
-            "illuminators": [],
+            "illuminators": list(self._network.illuminators_m.items()),
             "centre_m": self._network.centre_m,
             "tracks": self._health.trails.shown(),
             "estimates": [(at, _decode_estimate(payload)) for at, payload in estimates],

@@ -1,0 +1,77 @@
+"""Where a passive radar's pairs can see, and the Cramér-Rao bound there."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fusion_node.config.air import heights_and_ups
+from fusion_node.config.network import Network
+from fusion_node.config.view import Mask
+from fusion_node.solver.model.world import EQUATORIAL_RADIUS_M
+from fusion_node.solver.numerics.arrays import Floats
+
+# An echo this close behind the direct signal, in its own deviations, is lost under it.
+_BLIND_SIGMAS = 10.0
+_RADIO_EARTH_M = 4 / 3 * EQUATORIAL_RADIUS_M
+
+
+class Bounds(NamedTuple):
+    """One frame's least errors, for each target. NaN where too few pairs see it."""
+
+    level_m: Floats
+    height_m: Floats
+    velocity_mps: Floats
+
+
+def _lines(network: Network, targets_m: Floats) -> tuple[Floats, Floats, Floats]:
+    """The receivers and the illuminators; and by target, end and pair, each leg and its length."""
+    ends = np.array([network.positions_m, network.sources_m])
+    lines = targets_m[:, None, None] - ends
+    return ends, lines, np.linalg.norm(lines, axis=3) + 1e-9
+
+
+def seen_by(network: Network, targets_m: Floats) -> Mask:
+    """By target and pair: in range, clear of the direct signal, and above both ends' horizons."""
+    world, (ends, _, legs) = network.world, _lines(network, targets_m)
+    excess_m = legs.sum(axis=1) - np.linalg.norm(ends[0] - ends[1], axis=1)
+    seen: Mask = (legs[:, 0] <= world.reach_m) & (
+        excess_m > _BLIND_SIGMAS * np.array(network.sigmas_m)
+    )
+    if network.frame:
+        sites, heights = heights_and_ups(world, ends)[0], heights_and_ups(world, targets_m)[0]
+        ground_m = min(sites.min(), max(world.height_min_m, sites.min() - 100))
+        own, theirs = (
+            np.sqrt(2 * _RADIO_EARTH_M * np.maximum(h - ground_m, 0)) for h in (sites, heights)
+        )
+        seen &= (legs <= own + theirs[:, None, None]).all(axis=1)
+    return seen
+
+
+def bounds_at(
+    network: Network, targets_m: Floats, fewest: int = 3, most: float = math.inf
+) -> Bounds:
+    """With the pairs that see each target; of more than `most`, a seeded choice."""
+    seen, (_, lines, legs) = seen_by(network, targets_m), _lines(network, targets_m)
+    draws = np.where(seen, np.random.default_rng(0).random(seen.shape), 2.0)
+    used = seen & (draws.argsort(axis=1).argsort(axis=1) < most)
+    slopes = (lines / legs[..., None]).sum(axis=1) * used[..., None]
+
+    def variances(sigmas: tuple[float, ...]) -> Floats:
+        scaled = slopes / np.array(sigmas)[:, None]
+        values, axes = np.linalg.eigh(scaled.transpose(0, 2, 1) @ scaled)
+        values = np.maximum(values, 1e-14 * values[:, 2:] + 1e-300)
+        return np.where(
+            seen.sum(axis=1, keepdims=True) < fewest, np.nan, (axes**2 / values[:, None]).sum(2)
+        )
+
+    place, speed = variances(network.sigmas_m), variances(network.rate_sigmas_mps)
+    return Bounds(
+        np.sqrt(place[:, :2].sum(axis=1)), np.sqrt(place[:, 2]), np.sqrt(speed.sum(axis=1))
+    )
+
+
+def median(values: Floats) -> float:
+    """NaN unless half of the targets are seen. A mean would say only how bad the worst place is."""
+    finite = values[np.isfinite(values)]
+    return float(np.median(finite)) if len(finite) and 2 * len(finite) >= len(values) else math.nan

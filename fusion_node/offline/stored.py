@@ -1,0 +1,34 @@
+"""Files that hold a node's messages: its own recordings, or the frames that blah2 radars saved."""
+
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+from fusion_node.bridges.blah2 import saved
+from fusion_node.config.network import Network
+from fusion_node.errors import InputError
+from fusion_node.wire.recording import Message, files_in, is_recording, read_recording
+
+
+def inputs_in(paths: Sequence[Path]) -> list[Path]:
+    """The files, with each folder replaced by its radars' files, or else by its recordings."""
+    return [
+        file
+        for path in paths
+        for file in sorted(path.rglob(f"*{saved.SUFFIX}") if path.is_dir() else ())
+        or files_in([path])
+    ]
+
+
+def stored_messages(
+    paths: Sequence[Path], network: Network, warn: Callable[[str], None]
+) -> Iterator[Message] | None:
+    """None for one table. A wrong file is refused at once, before any message."""
+    if all(path.suffix == saved.SUFFIX for path in paths):
+        return saved.saved_messages(paths, network, warn)
+    if all(map(is_recording, paths)):
+        for path in paths:
+            next(read_recording(path, lambda _: None), None)
+        return (message for path in paths for message in read_recording(path, warn))
+    if len(paths) > 1:
+        raise InputError(f"give one table, or any number of recordings, or of {saved.SUFFIX} files")
+    return None
