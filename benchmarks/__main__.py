@@ -7,7 +7,7 @@ from importlib import import_module
 # NumPy's own threads would blur "one core".
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-USUAL = ("solver", "association", "node", "emitters", "tables")
+USUAL = ("solver", "association", "node", "emitters", "tracking", "passive", "tables")
 LONG = ("soak", "overload")
 
 names = sys.argv[1:] or USUAL

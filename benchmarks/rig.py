@@ -26,7 +26,7 @@ _MORE = int(zmq.SNDMORE)
 
 
 def sample_dwells(count: int = 1000) -> list[list[Report]]:
-    """The paper's scenario at 10 dB: one echo at each sensor."""
+    """The paper's scenario at 10 dB: one echo at each sensor, of a target that stands still."""
     return [dwell.reports for dwell in islice(Traffic(*load_scenario("paper"), 10), count)]
 
 
@@ -37,11 +37,13 @@ class Rig:
         config: Config | None = None,
         dwells: list[list[Report]] | None = None,
     ) -> None:
-        self._dwells = dwells or sample_dwells()
+        self._dwells, self.step_us = dwells or sample_dwells(), 2000
         names = [report.sensor for report in self._dwells[0]]
         self._folder = tempfile.TemporaryDirectory()
         file = Path(self._folder.name) / "node.toml"
-        file.write_text(as_toml(on_free_ports(config or load_network().config)))
+        file.write_text(
+            as_toml(on_free_ports(config or load_network().with_tracking(False).config))
+        )
         command = [sys.executable, "-m", module, "--config", str(file)]
         self.process = subprocess.Popen(command, stderr=subprocess.PIPE)
         self.addresses: dict[str, str] = {}
@@ -75,7 +77,10 @@ class Rig:
         self.number += 1
         reports = self._dwells[self.number % len(self._dwells)]
         for report in reports:
-            report.time_us, report.seq = 1_800_000_000_000_000 + self.number, self.number
+            report.time_us, report.seq = (
+                1_800_000_000_000_000 + self.step_us * self.number,
+                self.number,
+            )
             if isinstance(report, Arrivals):
                 report.signals = [f"{self.number:028x}"]
         return reports

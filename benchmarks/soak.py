@@ -1,4 +1,4 @@
-"""A million dwells through a live node: a beam that never repeats, lost reports, bad messages."""
+"""A million dwells through a live node with tracks: a beam that never repeats, lost reports, bad messages."""
 
 import random
 
@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from benchmarks.rig import Rig
 from benchmarks.timing import report
+from fusion_node.config.network import load_network
 
 _DWELLS, _BURST = 1_000_000, 200
 
@@ -25,7 +26,7 @@ def _spoil(payloads: list[bytes], number: int, rng: random.Random) -> list[bytes
 
 def run() -> None:
     rng, received, halfway_mb = random.Random(0), 0, 0.0
-    with Rig() as rig:
+    with Rig(config=load_network().config) as rig:
         for number in range(1, _DWELLS + 1):
             reports = rig.next_dwell()
             reports[0].beam = replace(reports[0].beam, azimuth_deg=90 - 1e-7 * number)

@@ -24,6 +24,21 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LEAP_S = 0.5
 
 
+def detection_of(
+    estimate: Estimate,
+    stamp: datetime,
+    use_posterior: bool = False,
+    ndim_state: int = 6,
+    mapping: tuple[int, int, int] = (0, 2, 4),
+) -> Detection:
+    position, covariance = estimate.position_m, estimate.covariance_m2
+    if use_posterior:
+        position, covariance = estimate.posterior_mean_m, estimate.posterior_covariance_m2
+    model = LinearGaussian(ndim_state=ndim_state, mapping=mapping, noise_covar=np.array(covariance))
+    metadata = {"flags": estimate.flags, "estimate": estimate}
+    return Detection(position, timestamp=stamp, measurement_model=model, metadata=metadata)
+
+
 class FusionNodeReader(DetectionReader):
     """Yields each dwell's detections in time order, each with its own covariance.
 
@@ -127,16 +142,10 @@ class FusionNodeReader(DetectionReader):
                 heard_at = time.monotonic()
 
     def _detection(self, estimate: Estimate, stamp: datetime) -> Detection:
-        position, covariance = estimate.position_m, estimate.covariance_m2
-        if self.use_posterior:
-            position, covariance = estimate.posterior_mean_m, estimate.posterior_covariance_m2
-        model = LinearGaussian(
-            ndim_state=self.ndim_state, mapping=self.mapping, noise_covar=np.array(covariance)
-        )
-        metadata = {"flags": estimate.flags, "estimate": estimate}
+        detection = detection_of(estimate, stamp, self.use_posterior, self.ndim_state, self.mapping)
         if self.plain:
-            metadata = msgspec.json.decode(msgspec.json.encode(metadata))
-        return Detection(position, timestamp=stamp, measurement_model=model, metadata=metadata)
+            detection.metadata = msgspec.json.decode(msgspec.json.encode(detection.metadata))
+        return detection
 
     def _as_datetime(self, time_us: int) -> datetime | None:
         try:

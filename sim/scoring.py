@@ -59,11 +59,13 @@ class Scorecard:
     right_echoes: int = 0
 
     def add_dwell(self, dwell: SimulatedDwell) -> None:
-        if not self.is_radar:  # a detection is an emission that four receivers heard
+        if (
+            not self.is_radar
+        ):  # a detection is an emission that four receivers heard, or three pairs
             heard = Counter(
                 source for report in dwell.sources for source in report if source != CLUTTER
             )
-            self.detections += sum(count >= 4 for count in heard.values())
+            self.detections += sum(count >= 4 - dwell.is_staggered for count in heard.values())
             self.true_echoes += heard.total()
             return
         detected = set(dwell.sources[0]) - {CLUTTER}
@@ -77,12 +79,19 @@ class Scorecard:
         """Returns the target's true position, or None for a ghost."""
         sources = [self._source_of(dwell, echo) for echo in estimate.measurements]
         target = sources[0] if estimate.detection >= 0 else statistics.mode(sources)
+        if (
+            dwell.is_staggered
+            and "unchecked" in estimate.flags
+            and (CLUTTER in sources or len(set(sources)) > 1)
+        ):
+            self.ghosts += 1  # it said that it might be one, and may share its echoes
+            return None
         for source in (
             sources[self.is_radar :] if estimate.detection >= 0 or not self.is_radar else ()
         ):
             self.used_echoes += 1
             self.right_echoes += source == target != CLUTTER
-        if target == CLUTTER:
+        if target == CLUTTER or (dwell.is_staggered and sources.count(target) < 3):
             self.ghosts += 1
             return None
         truth = dwell.truth_m(target, estimate.time_us)

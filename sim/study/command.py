@@ -61,11 +61,12 @@ def _experiments(arguments: argparse.Namespace) -> "dict[str, list[Case]]":
         )
     from fusion_node.offline.resolution import typical_ranges_m
     from sim.study.experiments import Study
+    from sim.study.following import TrackStudy
 
     sizes = (arguments.trials,) * 2 if arguments.trials else _FULL if arguments.full else _QUICK
     study = Study(arguments.seed, *sizes)
     if network is None:
-        return study.of_paper()
+        return study.of_paper() | TrackStudy(arguments.seed, sizes[1]).experiments()
     noise = (
         load_scenario(arguments.scenario, network.path)[0].noise if arguments.scenario else Noise()
     )

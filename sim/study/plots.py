@@ -28,10 +28,11 @@ _STYLES = {
 _LABELS = {
     "snr_db": "SNR (dB)",
     "sensors": "sensors",
-    "rmse_m": "RMSE (m), with 95% interval",
+    "rmse_m": "RMSE (m), with any 95% interval",
     "nees": "mean NEES",
     "time_us": "time for one solve (µs)",
     "eigenratio": "eigenratio",
+    "held": "share of the time held",
     "relative_width": "mean relative box width",
 }
 _HATCHES = ("", "//", "..", "xx", "\\\\", "oo", "--")
@@ -91,7 +92,7 @@ def _bars(
             np.array([groups.index(group(row)) for row in own]) + (k - (len(names) - 1) / 2) * width
         )
         errors = [row.get("rmse_high_m", row[y]) - row[y] for row in own] if y == "rmse_m" else None
-        colour = _style(name)[0] if series == "method" and "printed" not in str(names) else f"C{k}"
+        colour = _style(name)[0] if "edmar1" in names and "printed" not in str(names) else f"C{k}"
         heights = [row[y] for row in own]
         bars = axes.bar(
             places,
@@ -175,6 +176,9 @@ _PLOTS: dict[str, dict[str, Callable[[Sequence[Row]], Figure]]] = {
         "readings": _grouped(lambda row: f"{row['target']}, {row['snr_db']} dB", "method", "rmse_m")
     },
     "ground": {"ground": _ground},
+    "tracks": {"tracks": _grouped(lambda row: f"{row['snr_db']} dB", "method", "rmse_m")},
+    "scenes": {"scenes": _grouped(lambda row: str(row["scene"]), "method", "held")},
+    "passive": {"passive": _grouped(lambda row: str(row["scene"]), "method", "held")},
     "outliers": {
         "outliers": _grouped(
             lambda row: (

@@ -16,7 +16,7 @@ def table(path):
 
 def test_it_writes_every_table_and_plot(tmp_path):
     tables = run("radar-sim", "study", "--trials", 3, cwd=tmp_path).stdout.split()
-    assert len(tables) == 8
+    assert len(tables) == 11
     for name in tables:
         assert (tmp_path / name).with_suffix(".png").read_bytes().startswith(b"\x89PNG")
     boxes = [row for row in table(tmp_path / "study/boxes.csv") if row["target"] == "(6.9°, 4.9°)"]

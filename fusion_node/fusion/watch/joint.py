@@ -60,7 +60,7 @@ class JointBiases:
         return settled_m if self._is_near(settled_m, 1.0) else dict(enumerate(self._mean.tolist()))
 
     def _gap(self, biases_m: dict[int, float]) -> Floats:
-        return self._mean - np.array([biases_m.get(i, 0.0) for i in range(len(self._mean))])
+        return np.array([mean - biases_m.get(i, 0.0) for i, mean in enumerate(self._mean)])
 
     def _is_near(self, biases_m: dict[int, float], sigmas: float) -> bool:
         gap = self._gap(biases_m)
@@ -74,5 +74,5 @@ class JointBiases:
         slopes = legs_to(self._ends_m, points_m[:, None, None])[1].sum(axis=1)
         weighted, gap = slopes.transpose(0, 2, 1) / self._variances, self._gap(corrections_m)
         gains = np.linalg.solve(weighted @ slopes + self._ridge, weighted)
-        doubts = gains @ (self._spread + np.outer(gap, gap)) @ gains.transpose(0, 2, 1)
-        return np.array(0.5 * (doubts + doubts.transpose(0, 2, 1)), np.float64)
+        doubts: Floats = gains @ (self._spread + np.outer(gap, gap)) @ gains.transpose(0, 2, 1)
+        return 0.5 * (doubts + doubts.transpose(0, 2, 1))

@@ -1,0 +1,62 @@
+"""How much faster than real time a passive radar's reports are fused, from their bytes on one core."""
+
+import math
+import resource
+import time
+
+import msgspec
+import numpy as np
+
+from benchmarks.timing import report
+from fusion_node.fusion.counters import new_counters
+from fusion_node.offline.replay import solve_messages
+from fusion_node.warmup import warm_up
+from fusion_node.wire.messages import topic
+from sim.scenario import Target
+from sim.study.flights import Scene, flown
+from sim.study.passive import passive_scene
+
+
+def _messages(scene: Scene, seconds: float, seed: int):
+    for dwell in flown(scene, seconds, seed=seed):
+        for one in sorted(dwell.reports, key=lambda one: one.time_us):
+            yield one.time_us, [topic("delay", one.sensor), msgspec.msgpack.encode(one)]
+
+
+def _speed(scene: Scene, seconds: float, seed: int) -> float:
+    messages, encode = list(_messages(scene, seconds, seed)), msgspec.msgpack.encode
+    started = time.process_time()
+    for outcome in solve_messages(scene[1], messages, new_counters(), encode):
+        encode(outcome.estimates)
+    return seconds / (time.process_time() - started)
+
+
+def _resident_mb() -> float:
+    with open("/proc/self/statm") as file:  # noqa: PTH123
+        return int(file.read().split()[1]) * resource.getpagesize() / 2**20
+
+
+def _growth_mb(seconds: float = 1200.0) -> float:
+    """The aircraft circle, so that they stay in view."""
+    scenario, network = passive_scene(0, 10, 40, towers=3)
+    circling = tuple(
+        Target(t.position_m, (*t.velocity_mps[:2], 0.0), 1.0) for t in scenario.targets
+    )
+    scene, sizes = (msgspec.structs.replace(scenario, targets=circling), network), {}
+    for outcome in solve_messages(network, _messages(scene, seconds, 0), new_counters()):
+        sizes[math.ceil(2e-6 * outcome.time_us / seconds)] = _resident_mb()
+    return sizes[2] - sizes[1]
+
+
+def run() -> None:
+    warm_up(print, passive_scene(0)[1])
+    _speed(passive_scene(0), 5, 0)
+    for pairs, aircraft, towers, layouts, target in ((5, 8, 2, 20, 50), (10, 40, 3, 5, 2)):
+        speeds = [
+            _speed(passive_scene(k, pairs, aircraft, towers=towers), 90, k) for k in range(layouts)
+        ]
+        print(
+            f"{pairs} pairs, {aircraft} aircraft, {layouts} layouts: median {np.median(speeds):.0f}"
+        )
+        report("times real time, on the slowest layout", min(speeds), low=target)
+    report("growth over the second half of twenty minutes, MB", _growth_mb(), high=5)
