@@ -21,13 +21,32 @@ def beam_row(beam: Beam | None, origin_m: Vector) -> tuple[float, ...]:
     return (*origin_m, *forward, *left, *up, *beam_tangents(beam), *range_limits(beam))
 
 
+def _channel(
+    network: Network, sensor: int, own: Report | None, transmitter: Report | None, lag_s: float
+) -> list[float]:
+    """All of its row but the number of echoes."""
+    site, source = network.positions_m[sensor], network.sources_m[sensor]
+    return [
+        *((own and own.position_m) or site),
+        *((transmitter and transmitter.position_m) or source),
+        *((own and own.velocity_mps) or _STILL),
+        *((transmitter and transmitter.velocity_mps) or _STILL),
+        *(float(network.legs), float(sensor), lag_s),
+    ]
+
+
+@lru_cache(maxsize=4)
+def _still_channels(network: Network) -> list[list[float]]:
+    return [_channel(network, i, None, None, 0.0) for i in range(len(network.ids))]
+
+
 class Echoes:
     """Some channels and their echoes, as flat lists."""
 
-    __slots__ = ("_network", "channels", "echoes")
+    __slots__ = ("_network", "_still", "channels", "echoes")
 
     def __init__(self, network: Network) -> None:
-        self._network = network
+        self._network, self._still = network, _still_channels(network)
         self.channels: list[float] = []
         self.echoes: list[float] = []
 
@@ -49,26 +68,18 @@ class Echoes:
         lag_s: float = 0.0,
     ) -> None:
         """A report's echoes, or those of `indices`. `offset_m` makes a path of speed × delay."""
-        network, delays, sigmas, rates = (
-            self._network,
-            report.delays_s,
-            report.sigma_s,
-            report.rates_mps,
-        )
-        site, source, velocity = network.positions_m[sensor], network.sources_m[sensor], _STILL
-        if transmitter:
-            source, velocity = transmitter.position_m or source, transmitter.velocity_mps or _STILL
-        own = range(len(delays)) if indices is None else indices
-        self.channels += (
-            *(report.position_m or site),
-            *source,
-            *(report.velocity_mps or _STILL),
-            *velocity,
-            network.legs,
-            sensor,
-            lag_s,
-            len(own),
-        )
+        network, delays, sigmas = self._network, report.delays_s, report.sigma_s
+        own, rates = range(len(delays)) if indices is None else indices, report.rates_mps
+        channel = self._still[sensor]
+        if (
+            lag_s
+            or report.position_m
+            or report.velocity_mps
+            or (transmitter and (transmitter.position_m or transmitter.velocity_mps))
+        ):
+            channel = _channel(network, sensor, report, transmitter, lag_s)
+        self.channels += channel
+        self.channels.append(len(own))
         speed, rate_sigmas = network.speed_mps, rates and report.rate_sigma_mps
         for k in own:
             self.echoes += (
@@ -91,7 +102,7 @@ class Echoes:
 
 
 def table_of(values: Sequence[float], columns: int) -> Floats:
-    return np.array(values, np.float64).reshape(-1, columns)
+    return np.fromiter(values, np.float64, len(values)).reshape(-1, columns)
 
 
 def tables_of(parts: Iterable[Echoes]) -> tuple[Floats, Floats]:
