@@ -38,7 +38,8 @@ def make_tracker(reader: FusionNodeReader) -> MultiTargetTracker:
     """The state is east, north and up, each followed by its rate."""
     motion = [ConstantVelocity(noise) for noise in (LEVEL_NOISE, LEVEL_NOISE, CLIMB_NOISE)]
     predictor = KalmanPredictor(CombinedLinearGaussianTransitionModel(motion))
-    updater = KalmanUpdater(measurement_model=None)  # each detection brings its own
+    # Each detection brings its own model. Without the symmetry, rounding can grow between looks.
+    updater = KalmanUpdater(measurement_model=None, force_symmetric_covariance=True)
     associator = GNNWith2DAssignment(
         DistanceHypothesiser(predictor, updater, Mahalanobis(), missed_distance=GATE_SIGMAS)
     )

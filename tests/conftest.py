@@ -43,8 +43,10 @@ def start_node(tmp_path, cleanup):
 
 
 @pytest.fixture
-def node(start_node):
-    return start_node()
+def node(start_node, request):
+    """On the paper's network, or on the example that the test names."""
+    example = getattr(request, "param", None)
+    return start_node(config=load_network(example and EXAMPLES / example / "node.toml").config)
 
 
 @pytest.fixture

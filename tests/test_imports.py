@@ -14,8 +14,11 @@ from tests.support.scenes import ROOT
     [
         ("fusion_node", r"sim\b"),
         ("fusion_node/fusion", r"fusion_node\.(service|cli|client)"),
-        ("fusion_node/association", r"fusion_node\.(fusion|service|cli|client)"),
-        ("fusion_node/config", r"fusion_node\.(association|fusion|service|cli|client)"),
+        ("fusion_node/bridges", r"fusion_node\.(fusion|offline|service|cli)\b"),
+        ("fusion_node/tracking", r"fusion_node\.(?!tracking|motion|config|wire|solver)"),
+        ("fusion_node/association", r"fusion_node\.(tracking|fusion|service|cli|client)"),
+        ("fusion_node/motion", r"fusion_node\.(?!motion|config|wire|solver)"),
+        ("fusion_node/config", r"fusion_node\.(?!config|wire|solver|errors|textfile)"),
         ("fusion_node/solver", r"fusion_node\.(?!solver)"),
     ],
 )
@@ -34,7 +37,7 @@ def test_imports_point_one_way(folder, forbidden):
         (["radar-sim", "--help"], 0, False),
         (["fusion-node", "--config", "missing.toml"], 2, False),
         (["fusion-node", "check", "--config", "missing.toml"], 2, False),
-        (["python", "-c", "import fusion_node.client"], 0, False),
+        (["python", "-c", "import fusion_node.client, fusion_node.cli.blah2"], 0, False),
         (["python", "-c", "from fusion_node import locate"], 0, True),
     ],
 )

@@ -13,7 +13,6 @@ from fusion_node.association.sweep import (
     SETTINGS,
     sweep_echoes,
 )
-from fusion_node.config.air import heights_and_ups
 from fusion_node.config.network import Network
 from fusion_node.motion import rows
 from fusion_node.motion.channels import CHANNEL, MISS
@@ -36,8 +35,6 @@ class UnaidedSearch:
         self._settings = np.array([(*network.motion[:2], *network.echo_odds, 0, 0, 0)], SETTINGS)
         self._sets = np.empty((_MOST_SETS, rows.MOST_CHANNELS), np.int64)
         self._found, scene = np.empty((_MOST_SETS, FOUND_COLUMNS)), scene_of(network)
-        if network.is_passive and network.config.targets.height_min_m is None:
-            scene["height_min"] = heights_and_ups(network.world, network.sites_m)[0].min()
         space = np.zeros(rows.MOST_CHANNELS, CHANNEL), np.empty(rows.MOST_CHANNELS, np.int64)
         self._arguments = (self._settings, scene, *space, self._sets, self._found)
 

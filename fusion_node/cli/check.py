@@ -121,10 +121,8 @@ def _show_pairs(network: Network, ranges_m: list[float], warnings: list[str]) ->
         )
     if not network.config.tracking:
         warnings.append("Add a [tracking] table: the echoes that a track explains seed no ghosts.")
-    if math.isinf(network.world.height_max_m - network.world.height_min_m):
-        warnings.append(
-            "Give [targets] a height_min_m and a height_max_m: they expose most ghosts."
-        )
+    if network.world.height_max_m == math.inf:
+        warnings.append("Give [targets] a height_max_m: it exposes many ghosts.")
 
 
 def _show_azimuths(network: Network, ranges_m: list[float]) -> None:

@@ -33,6 +33,8 @@ _STRAY_M, _STRAY_LISTENER_M = 1e6, 3.5e6
 MAX_ARRIVAL_S = 86_400.0
 # A miss is never taken as impossible, or one lost echo would cost the whole target.
 _LEAST_MISS_PROBABILITY = 1e-3
+# How far below a passive radar's lowest site the ground is taken to reach.
+_VALLEY_SPANS = 0.002
 
 
 class Motion(NamedTuple):
@@ -140,13 +142,18 @@ class Network:
                 f"{self.path}: node.refractivity needs heights on the Earth; add node.origin, or "
                 "give every sensor a site"
             )
-        return World(
+        world = World(
             -math.inf if targets.height_min_m is None else targets.height_min_m,
             math.inf if targets.height_max_m is None else targets.height_max_m,
             targets.range_max_m or math.inf,
             refractivity,
             self.frame.earth if self.frame else None,
         )
+        if self.is_passive and targets.height_min_m is None:  # else each target has a twin below
+            floor_m = heights_and_ups(world, self.sites_m)[0].min() - _VALLEY_SPANS * self.span_m
+            if floor_m < world.height_max_m:
+                return world._replace(height_min_m=float(floor_m))
+        return world
 
     def _placed(self) -> tuple[Sensor | Illuminator, ...]:
         return (*self._sensors, *self.config.illuminators)

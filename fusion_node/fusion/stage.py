@@ -1,5 +1,6 @@
 """What every kind's pipeline shares: batches, the sensor watch, velocities, tracks and counts."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -30,7 +31,7 @@ class Stage(ABC):
         self._epoch_left = self._epoch_us = 0
         self._index = {name: i for i, name in enumerate(network.ids)}
         self._velocities, self._has_rates = VelocityEngine(network), False  # in this batch
-        self._has_floor = network.config.targets.height_min_m is not None
+        self._has_floor = network.world.height_min_m > -math.inf
         self._looks: list[Look] = []
         self.tracker = Tracker(network, counters, run) if network.config.tracking else None
 
@@ -74,6 +75,10 @@ class Stage(ABC):
     def _solve_batch(self, dwells: list[Dwell]) -> Solved:
         """There are at most an epoch's."""
 
+    def _trusted(self, solved: Solved) -> Solved:
+        """Those by which the sensors may be judged."""
+        return solved
+
     def _begin_epoch(self) -> None:
         self._alternatives = self.watch.alternatives
 
@@ -88,7 +93,7 @@ class Stage(ABC):
             else:
                 count_loss(counters, "dwells_dropped", dwell.failure or "degenerate")
         counters["estimates_published"] += len(solved)
-        self.watch.offer(solved)
+        self.watch.offer(self._trusted(solved))
         if self._has_rates:
             self._add_velocities(solved)
         if self.tracker:

@@ -44,7 +44,7 @@ def geometry_warnings(network: Network) -> Iterator[str]:
             "The sites are collinear, so the delays cannot tell where around their line a target is. "
             "Move a receiver off the line."
         )
-    elif flat == 1 and _beam_spans_plane(network) and network.config.targets.height_min_m is None:
+    elif flat == 1 and _beam_spans_plane(network) and network.world.height_min_m == -math.inf:
         yield (
             "Mirror ambiguity: the sites are coplanar, and a target and its image in their plane can "
             "both be in view. " + floor_advice(network)

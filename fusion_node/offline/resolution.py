@@ -57,12 +57,8 @@ def targets_at(
 ) -> Floats:
     """None if the limits leave no room at that range."""
     world = network.world
-    if (
-        beam is None
-        and world.height_min_m == -math.inf
-        and (network.is_passive or flat_axes(network))
-    ):
-        # Such a network's targets are above it.
+    if beam is None and world.height_min_m == -math.inf and flat_axes(network):
+        # A flat network's targets are above it.
         world = world._replace(
             height_min_m=float(heights_and_ups(world, network.positions_m[0])[0])
         )

@@ -37,7 +37,8 @@ def _write(store: Store, track: Record, out: Messages, look: int) -> None:
     for i in range(_STATE):
         out.states[k, i] = belief.mean[i]
         for j in range(_STATE):  # rounding must not leave it indefinite
-            out.covariances[k, i, j] = belief.covariance[i, j] * (1.0 + 1e-9 * (i == j))
+            shared = belief.covariance[max(i, j), min(i, j)]
+            out.covariances[k, i, j] = shared * (1.0 + 1e-9 * (i == j))
 
 
 @kernel

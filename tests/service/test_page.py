@@ -99,9 +99,32 @@ def test_selecting_panning_and_zooming(page, node, radar):
     assert moved == pytest.approx([x - 100, y + 30], abs=3)
 
 
+@pytest.mark.parametrize("node", ["passive"], indirect=True)
+def test_tracks_are_drawn_listed_sorted_and_selected(page, node):
+    def speeds():
+        cells = page.locator("#tracks td:last-child").all_inner_texts()
+        return [float(cell.split()[0]) for cell in cells]
+
+    with started("radar-sim", "--scenario", "passive", "--snr", 20, "--connect", node.input):
+        expect(page.locator("#tracks tr")).to_have_count(8)
+        page.click("#pause")
+    heading = page.locator("#track-heads th", has_text="speed")
+    heading.locator("button").click()
+    expect(heading).to_have_attribute("aria-sort", "ascending")
+    assert speeds() == sorted(speeds())
+    assert (speeds()[0], speeds()[-1]) == pytest.approx((100, 220), abs=6)
+    heading.locator("button").click()
+    assert speeds() == sorted(speeds(), reverse=True)
+    page.locator("#tracks tr").first.click()
+    expect(page.locator("#selection")).to_contain_text(re.compile("track", re.IGNORECASE))
+    labels = " ".join(of_scenes(page, "[...scene.labelled]")[0])
+    assert all(name in labels for name in ("west-tower", "east-tower", "centre", "north", "south"))
+
+
 def test_it_fits_a_phone(page, node, radar):
     page.set_viewport_size({"width": 360, "height": 740})
     node.wait_until(lambda: min(estimate_pixels(page)) > 0, radar.dwell)
     page.click("#newest")
     expect(page.locator("#selection")).to_contain_text("rx4")
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    assert page.locator("#health").bounding_box()["y"] < page.locator("#plan").bounding_box()["y"]

@@ -24,7 +24,7 @@ from tests.support.scenes import PAPER
 class OfflineNode:
     def __init__(self, network=PAPER):
         self.now, self.counters = time.monotonic(), new_counters()
-        self.tracks = []
+        self.network, self.tracks = network, []
         self.intake = Intake(network, self.counters)
         self.join, self._pipeline = self.intake.join, pipeline_for(network, self.counters)
         self.health = Health(

@@ -47,6 +47,9 @@ class FramePipeline(Stage):
         self._offsets_m = network.path_offsets_m(network.positions_m)
         self._first_message = 0  # of the tracker's, in this frame
         self._corrections_m: dict[int, float] = {}
+        self._tracked: set[int] = (
+            set()
+        )  # the seq of this batch's estimates that a track vouches for
 
     def _begin_epoch(self) -> None:
         """The tracks have followed paths that have since been corrected."""
@@ -58,8 +61,12 @@ class FramePipeline(Stage):
             )
             self.tracker.widen(1 + (step / _TRACK_SIGMAS) ** 2)
 
+    def _trusted(self, solved: Solved) -> Solved:
+        return [(f, e) for f, e in solved if e.seq in self._tracked or "unchecked" not in e.flags]
+
     def _solve_batch(self, dwells: list[Dwell]) -> Solved:
         solved: Solved = []
+        self._tracked.clear()
         for frame in dwells:
             assert isinstance(frame, Frame)
             solved += self._solve_frame(frame)
@@ -71,6 +78,7 @@ class FramePipeline(Stage):
         new = self._searched(frame, owners)
         estimates = self._solve(frame, [*known, *new])
         solved: Solved = [(frame, estimate) for estimate in estimates if estimate]
+        self._tracked.update(estimate.seq for estimate in estimates[: len(known)] if estimate)
         self._add_velocities(solved)
         if self.tracker:
             end_us, seeds = frame.in_order[-1][1].time_us, []
