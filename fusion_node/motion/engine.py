@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fusion_node.config.air import heights_and_ups
 from fusion_node.config.network import Motion, Network
 from fusion_node.motion import rows
 from fusion_node.motion.belief import BELIEF
@@ -14,12 +15,14 @@ from fusion_node.motion.channels import CHANNEL
 from fusion_node.motion.echoes import Echoes, table_of, tables_of
 from fusion_node.motion.velocity import fit_velocities
 from fusion_node.solver.model.scene import local_scene
+from fusion_node.solver.model.world import World
 from fusion_node.solver.numerics.arrays import Floats, Records
 from fusion_node.wire.messages import Estimate
 
 _NO_VELOCITY = (math.nan,) * (rows.FIX_COLUMNS - rows.FIX_VELOCITY)
 # Of the greatest acceleration, what is taken to act between the reports of one fix.
 USUAL_ACCELERATION = 0.1
+_VAGUE = 0.15  # a height's deviation, over that height
 
 
 def scene_of(network: Network) -> Records:
@@ -36,9 +39,9 @@ def fix_row(estimate: Estimate) -> tuple[float, ...]:
     return (*estimate.posterior_mean_m, *x, *y, *z, *estimate.velocity_mps, *u, *v, *w)
 
 
-def seed_row(estimate: Estimate, anchor: int, has_floor: bool) -> list[float]:
+def seed_row(estimate: Estimate, anchor: int, has_floor: bool, owner: int = 0) -> list[float]:
     """A Gaussian cannot hold two mirror images, so with no floor a track starts from the upper."""
-    row = [*fix_row(estimate), anchor]
+    row = [*fix_row(estimate), anchor, owner]
     if has_floor or "ambiguous" not in estimate.flags:
         return row
     mean, spread = np.array(estimate.posterior_mean_m), np.array(estimate.posterior_covariance_m2)
@@ -49,6 +52,22 @@ def seed_row(estimate: Estimate, anchor: int, has_floor: bool) -> list[float]:
         upper = mean + axis * (rise if rise > 0 else 1 / max(-rise, 0.3))
         row[: rows.FIX_VELOCITY] = *upper, *(spread - 0.9 * np.outer(axis, axis)).flat
     return row
+
+
+def raised(seed: list[float], world: World) -> list[float]:
+    """A seed whose height is vague, one deviation higher.
+
+    Ground sites measure the square of a height. A filter finds its root quickly from above, and
+    from near the ground hardly at all.
+    """
+    position, spread = (
+        np.array(seed[:3]),
+        np.reshape(seed[rows.FIX_COVARIANCE : rows.FIX_VELOCITY], (3, 3)),
+    )
+    height, up = heights_and_ups(world, position)
+    if (sigma := math.sqrt(up @ spread @ up)) > _VAGUE * (height - world.height_min_m):
+        seed[:3] = (position + spread @ up / sigma).tolist()
+    return seed
 
 
 def advanced(seed: list[float], dt_s: float) -> list[float]:

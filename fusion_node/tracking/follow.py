@@ -14,7 +14,7 @@ from fusion_node.solver.numerics.arrays import Floats, Integers, Record, Records
 from fusion_node.solver.numerics.jit import entry, kernel
 from fusion_node.solver.numerics.linalg import moved, norm, trace
 from fusion_node.tracking import records
-from fusion_node.tracking.life import are_one, note_hit, note_miss, resume, start
+from fusion_node.tracking.life import are_one, check, note_hit, note_miss, resume, start
 from fusion_node.tracking.records import EMITTER, MANY, NAMELESS, TIME, Look, Messages, Space, Store
 from fusion_node.tracking.sphere import straighten
 from fusion_node.tracking.update import BLENDED, finest_sigma, look_ahead, summarise, update, wish
@@ -188,8 +188,12 @@ def _take(
             wish(store, space, track, look)
     is_taken = _share(store, space, look, out, index)
     for n in range(0 if is_taken and look.row[EMITTER] != MANY else len(seeds)):
-        anchor = int(seeds[n, records.ANCHOR])
-        if own != MISS:
+        anchor, owner = int(seeds[n, records.ANCHOR]), int(seeds[n, records.OWNER])
+        if owner:
+            for track in store.tracks[: store.settings.count]:
+                if owner in (track.number, -track.serial):
+                    check(store, track, seeds[n], look.row[TIME])
+        elif own != MISS:
             track = store.tracks[own]
             track.misfits += 1
             is_old = look.row[TIME] - track.time > store.settings.coast

@@ -55,7 +55,7 @@ _SUPPORT_GAIN, _SUPPORTING = 0.2, 0.42
 # Any three pairs fit some target, so with no fourth only time can show a ghost.
 _THREE_PAIRS_S, _RIVAL_S, _MERIT_GAIN = 8.0, 0.35, 0.04
 _DRIFT = 0.02  # of the greatest acceleration, what acts on average over a long silence
-_SAME_CHI2 = 12.0
+_SAME_CHI2, _USUAL_CHI2, _MOST_DOUBT = 12.0, 5.0, 18.0
 
 
 @kernel
@@ -89,7 +89,7 @@ def plant(store: Store, track: Record, seed: Floats, time: float) -> None:
         forget_turn(belief, store.settings.acceleration)
         track.chances[mode] = FIRST_CHANCES[mode]
     track.time = track.located = time
-    track.misfits = 0
+    track.misfits, track.doubt = 0, 0.0
     put_vector(track.bend, 0, ZERO)
     summarise(store, track)
 
@@ -110,6 +110,22 @@ def resume(store: Store, track: Record, seed: Floats, now: float) -> None:
     if since > settings.coast:
         _confirm(store, track)
         _wait_longer(store, track, since)
+
+
+@kernel
+def check(store: Store, track: Record, seed: Floats, now: float) -> None:
+    """Start a track afresh if the fixes of its own echoes keep lying elsewhere.
+
+    One that began from a wrong echo, or at a wrong height, is sure of its place and mends slowly.
+    """
+    summarise(store, track)
+    there = moved(vector_at(track.position, 0), now - track.time, vector_at(track.velocity, 0))
+    own = block(store.beliefs[track.slot, BLENDED], POSITION, POSITION)
+    spread = plus_matrix(matrix_at(seed, rows.FIX_COVARIANCE), 1.0, own)
+    chi2 = form(_inverse(spread), moved(there, -1.0, vector_at(seed, rows.FIX_POSITION)))
+    track.doubt = max(track.doubt + min(chi2, _SAME_CHI2) - _USUAL_CHI2, 0.0)  # Page's sum
+    if track.doubt > (_MOST_DOUBT if track.number else _USUAL_CHI2):
+        plant(store, track, seed, max(now, track.time))
 
 
 @kernel

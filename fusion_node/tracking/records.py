@@ -18,6 +18,7 @@ TRACK = np.dtype(
             "score",  # the log of the odds that it is a target
             "wish",  # its best set's score in this look
             "merit",  # the running mean of that
+            "doubt",  # how far the fixes of its own echoes have lately disagreed with it
             "log_lit",  # of the chance that this look lit it
             *("emitter", "patience"),  # how long it lasts with no update
             whole=("slot", "serial", "number", "misfits", "hits", "is_due", "is_over"),
@@ -38,8 +39,9 @@ SETTINGS = record_type(
 TIME, SILENCE, EMITTER, CHANNELS, SEEDS, LOOK_COLUMNS = range(BEAM_COLUMNS, BEAM_COLUMNS + 6)
 # As EMITTER: the look is of any number of targets, or of one with no name.
 MANY, NAMELESS = -1.0, 0.0
-# A seed: a fix, and then which of the look's echoes must be free for it to start a track, or −1.
-ANCHOR, SEED_COLUMNS = FIX_COLUMNS, FIX_COLUMNS + 1
+# A seed: a fix; which of the look's echoes must be free for it to start a track, or −1; and, if
+# it is to check a track instead, the owner of its echoes.
+ANCHOR, OWNER, SEED_COLUMNS = range(FIX_COLUMNS, FIX_COLUMNS + 3)
 # A message: these, beside its state and its covariance.
 NUMBER, ENDED, LOOK, AT, HEAD_COLUMNS = range(5)
 

@@ -20,7 +20,7 @@ from fusion_node.fusion.passive.tones import Tones
 from fusion_node.fusion.stage import Stage
 from fusion_node.motion import rows
 from fusion_node.motion.echoes import Echoes, tables_of
-from fusion_node.motion.engine import advanced, at_one_time, seed_row
+from fusion_node.motion.engine import advanced, at_one_time, raised, seed_row
 from fusion_node.solver.batch_engine import PairEngine
 from fusion_node.tracking.tracker import NO_BEAM, Look
 from fusion_node.wire.messages import Estimate, Measurement, Report, Track
@@ -76,15 +76,18 @@ class FramePipeline(Stage):
         owners, frame.failure = self._follow(frame), "no_detection"
         known = self._of_tracks(owners)
         new = self._searched(frame, owners)
-        estimates = self._solve(frame, [*known, *new])
+        estimates = self._solve(frame, [*known.values(), *new])
         solved: Solved = [(frame, estimate) for estimate in estimates if estimate]
         self._tracked.update(estimate.seq for estimate in estimates[: len(known)] if estimate)
         self._add_velocities(solved)
         if self.tracker:
             end_us, seeds = frame.in_order[-1][1].time_us, []
-            for target, estimate in zip(new, estimates[len(known) :], strict=True):
-                if estimate and not self._is_followed(target, owners):
-                    seed = seed_row(estimate, -1, self._has_floor)
+            followers = (*known, *(self._follower_of(target, owners) for target in new))
+            for owner, estimate in zip(followers, estimates, strict=True):
+                # An estimate starts a track, or checks the one that has its echoes.
+                if estimate and not (owner and "unchecked" in estimate.flags):
+                    seed = seed_row(estimate, -1, self._has_floor, owner)
+                    seed = seed if owner else raised(seed, self._network.world)
                     seeds += advanced(seed, (end_us - frame.time_us) / 1e6)
             if seeds:
                 self.tracker.follow([Look(end_us, Echoes(self._network), seeds)])
@@ -118,7 +121,7 @@ class FramePipeline(Stage):
         owners = iter(self.tracker.follow(looks).tolist() if self.tracker else ())
         return {i: {k: next(owners, 0) for k in indices} for i, indices in kept}
 
-    def _of_tracks(self, owners: Owners) -> list[Found]:
+    def _of_tracks(self, owners: Owners) -> dict[int, Found]:
         picks: defaultdict[int, dict[int, int]] = defaultdict(dict)
         for i in sorted(owners):
             for k, owner in owners[i].items():
@@ -126,11 +129,11 @@ class FramePipeline(Stage):
                     picks[owner][i] = k
         messages = self.tracker.messages[self._first_message :] if self.tracker else ()
         points = {message.track: message.position_m for message in messages}
-        return [
-            Found(own, points[track])
+        return {
+            track: Found(own, points[track])
             for track, own in sorted(picks.items())
             if len(own) >= self._fewest and track in points
-        ]
+        }
 
     def _searched(self, frame: Frame, owners: Owners) -> list[Found]:
         free = {i: [k for k, owner in own.items() if owner <= 0] for i, own in owners.items()}
@@ -141,10 +144,10 @@ class FramePipeline(Stage):
         return [target for target in found if len(target.picks) >= self._fewest]
 
     @staticmethod
-    def _is_followed(target: Found, owners: Owners) -> bool:
-        """Whether a tentative track has taken three of its echoes."""
+    def _follower_of(target: Found, owners: Owners) -> int:
+        """A tentative track that has taken three of its echoes, or zero."""
         counts = Counter(owners[i][k] for i, k in target.picks.items() if owners[i][k])
-        return max(counts.values(), default=0) >= FEWEST
+        return next((owner for owner, count in counts.items() if count >= FEWEST), 0)
 
     def _solve(self, frame: Frame, targets: list[Found]) -> list[Estimate | None]:
         if not targets:
