@@ -30,7 +30,14 @@ class Flights:
             self._axes[k] = east, np.cross(ups[k], east), ups[k]
         self._velocities = np.array([target.velocity_mps for target in targets]).reshape(-1, 3)
         self._turns_s = (
-            np.array([(t.turn_start_s, t.turn_end_s or np.inf) for t in targets]).reshape(-1, 2).T
+            np.array(
+                [
+                    (t.turn_start_s, np.inf if t.turn_end_s is None else t.turn_end_s)
+                    for t in targets
+                ]
+            )
+            .reshape(-1, 2)
+            .T
         )
         self._spins = -1j * np.radians([target.turn_rate_deg_per_s for target in targets])
 

@@ -9,28 +9,14 @@ from fusion_node.config.air import leg_lengths_m
 from fusion_node.config.network import Network
 from fusion_node.wire.messages import VERSION, Report
 from sim.doppler import CLUTTER, Rates, leg_rates_mps
-from sim.flights import Flights
-from sim.noise import USUAL_SNR_DB
 from sim.scenario import Doppler, Scenario, SensorTruth
-from sim.traffic import SimulatedDwell
+from sim.traffic import SimulatedDwell, Source
 
 
-class PairTraffic:
-    """Endless, and the same for the same seed. The paths' noise is the config's at the usual SNR."""
+class PairTraffic(Source):
+    """The paths' noise is the config's at the usual SNR."""
 
-    pointings = 1
-
-    def __init__(
-        self, scenario: Scenario, network: Network, snr_db: float, seed: int = 0, start_us: int = 0
-    ) -> None:
-        self._scenario, self._network, self._seed, self._start_us = (
-            scenario,
-            network,
-            seed,
-            start_us,
-        )
-        self._noise = 10 ** ((USUAL_SNR_DB - snr_db) / 20)
-        self._flights = Flights(scenario.targets, network)
+    def _prepare(self, scenario: Scenario, network: Network) -> None:
         known = {sensor.id: sensor for sensor in scenario.sensors}
         self._truths = [known.get(name, SensorTruth(name)) for name in network.ids]
 

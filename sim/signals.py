@@ -10,31 +10,18 @@ from fusion_node.config.network import Network
 from fusion_node.config.view import draw_targets
 from fusion_node.wire.messages import VERSION, Arrivals, Report
 from sim.doppler import CLUTTER, Rates, leg_rates_mps
-from sim.flights import Flights
-from sim.noise import USUAL_SNR_DB, Floats
+from sim.noise import Floats
 from sim.scenario import Scenario
-from sim.traffic import SimulatedDwell
+from sim.traffic import SimulatedDwell, Source
 
 # For each arrival at one receiver: its path from the step's start, its target, and its source.
 Heard = list[tuple[float, int, int]]
 
 
-class Signals:
-    """Endless, and the same for the same seed. The noise is the config's at the usual SNR."""
+class Signals(Source):
+    """The noise is the config's at the usual SNR."""
 
-    pointings = 1
-
-    def __init__(
-        self, scenario: Scenario, network: Network, snr_db: float, seed: int = 0, start_us: int = 0
-    ) -> None:
-        self._scenario, self._network, self._seed, self._start_us = (
-            scenario,
-            network,
-            seed,
-            start_us,
-        )
-        self._noise = 10 ** ((USUAL_SNR_DB - snr_db) / 20)
-        self._flights = Flights(scenario.targets, network)
+    def _prepare(self, scenario: Scenario, network: Network) -> None:
         self._biases_s, self._velocities = (
             np.zeros(len(network.ids)),
             np.zeros((len(network.ids), 3)),

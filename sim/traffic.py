@@ -1,5 +1,6 @@
 """A scenario's dwells: the reports that its sensors send, and the truth that they do not."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from itertools import count
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from fusion_node.solver.model.beam import Beam
 from fusion_node.wire.messages import VERSION, Report
 from sim.doppler import CLUTTER, Rates, leg_rates_mps
 from sim.flights import Flights
-from sim.noise import Floats
+from sim.noise import USUAL_SNR_DB, Floats
 from sim.scenario import Scenario
 
 
@@ -34,20 +35,36 @@ class SimulatedDwell(NamedTuple):
         return truth
 
 
-class Traffic:
-    """Endless, and the same for the same seed."""
+class Source(ABC):
+    """A kind's traffic. It is endless, and the same for the same seed."""
+
+    pointings = 1
 
     def __init__(
         self, scenario: Scenario, network: Network, snr_db: float, seed: int = 0, start_us: int = 0
     ) -> None:
         self._scenario, self._network = scenario, network
         self._snr_db, self._seed, self._start_us = snr_db, seed, start_us
+        self._noise = 10 ** ((USUAL_SNR_DB - snr_db) / 20)  # over the config's, where that is used
+        self._flights = Flights(scenario.targets, network)
+        self._prepare(scenario, network)
+
+    @abstractmethod
+    def _prepare(self, scenario: Scenario, network: Network) -> None: ...
+
+    @abstractmethod
+    def __iter__(self) -> Iterator[SimulatedDwell]: ...
+
+
+class Traffic(Source):
+    """An active radar's."""
+
+    def _prepare(self, scenario: Scenario, network: Network) -> None:
         faults = {network.ids.index(sensor.id): sensor for sensor in scenario.sensors}
         self._biases_s = {i: sensor.bias_s for i, sensor in faults.items()}
         self._velocities = {
             i: np.array(s.velocity_mps) for i, s in faults.items() if s.velocity_mps
         }
-        self._flights = Flights(scenario.targets, network)
         self._beams: list[Beam | None] = [None]
         if beam := network.beam:
             self._beams = [
@@ -55,10 +72,7 @@ class Traffic:
                 for elevation in scenario.scan.elevations_deg or [beam.elevation_deg]
                 for azimuth in scenario.scan.azimuths_from(beam.azimuth_deg)
             ]
-
-    @property
-    def pointings(self) -> int:
-        return len(self._beams)
+        self.pointings = len(self._beams)
 
     def __iter__(self) -> Iterator[SimulatedDwell]:
         rng = np.random.default_rng(self._seed)
@@ -134,6 +148,8 @@ class Traffic:
     ) -> tuple[list[list[float]], list[list[float]], list[list[bool]]]:
         """For each sensor and target: the noisy path, the delay's sigma, and whether it is heard."""
         scenario = self._scenario
+        if not len(targets):
+            return [[]] * len(sensors), [[]] * len(sensors), [[]] * len(sensors)
         distances = leg_lengths_m(self._network.world, sensors, targets[:, None])
         sigmas_s = scenario.noise.sigmas_s(distances, self._snr_db)
         paths = rng.normal(distances + distances[:, :1], sigmas_s * self._network.speed_mps)
@@ -149,6 +165,8 @@ class Traffic:
         if clutter is None:
             return []
         number = rng.poisson(clutter.receiver_echoes if sensor else clutter.transmitter_echoes)
+        if not number:
+            return []
         paths = rng.uniform(clutter.path_min_m, clutter.path_max_m, number)
         # A false echo states the sigma that a target at its range would have.
         sigmas = self._scenario.noise.sigmas_s(np.column_stack([paths, paths]) / 2, self._snr_db)

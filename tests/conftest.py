@@ -1,4 +1,5 @@
 import contextlib
+import os
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -9,6 +10,10 @@ from fusion_node.config.schema import EXAMPLES
 from fusion_node.warmup import warm_up
 from tests.support.live import LiveNode, LiveRadar
 from tests.support.scenes import PAPER
+
+# The tests start hundreds of commands. These spare each some idle threads and a parse of the project.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 settings.register_profile(
     "seeded",

@@ -116,3 +116,8 @@ def test_a_pair_is_blind_on_its_baseline_and_beyond_its_horizon():
     between = np.add(network.positions_m[0], network.sources_m[0]) / 2 + (0, 0, 500)
     seen = seen_by(network, np.array([between, (0, 300e3, -6000), (0, 300e3, 5000)]))
     assert seen.tolist() == [[False, True, True, True, True], [False] * 5, [True] * 5]
+
+
+def test_the_demo_makes_traffic_for_a_config_and_scores_the_tracks():
+    output = run("radar-sim", "demo", "--config", CONFIG, "--rate", 10, "--dwells", 60).stdout
+    assert re.search(r"tracks: .* 4 held \d+% .* 0.0% false", output), output[-600:]

@@ -3,7 +3,6 @@
 import time
 from itertools import islice
 
-import msgpack
 import msgspec
 import numpy as np
 import structlog
@@ -35,15 +34,18 @@ class OfflineNode:
         )
 
     def take(self, *reports):
-        for report in msgspec.to_builtins(reports):
+        for report in reports:
+            name = report["sensor"] if isinstance(report, dict) else report.sensor
             self.health.last_message_at = self.now
-            self.intake.take(f"delay/{report['sensor']}/".encode(), msgpack.packb(report), self.now)
+            self.intake.take(f"delay/{name}/".encode(), msgspec.msgpack.encode(report), self.now)
 
     def solve(self, after_s=0.0):
         """The estimates of the dwells that have closed by then."""
         self.now += after_s
         self.join.expire(self.now)
         dwells = self.join.backlog.take(self.now, 1 << 30)
+        if not dwells:
+            return []
         solved = self._pipeline.solve(dwells)
         payloads = [msgspec.msgpack.encode(estimate) for _, estimate in solved]
         self.health.note_published(dwells, solved, payloads, self.now)

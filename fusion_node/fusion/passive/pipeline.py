@@ -28,6 +28,7 @@ from fusion_node.wire.messages import Estimate, Measurement, Report, Track
 MAX_WORK = 1_500_000
 # A settled track knows a path to about this share of one echo's noise.
 _TRACK_SIGMAS = 0.1
+_DOUBTED_FRAMES = 2
 
 Owners = dict[int, dict[int, int]]  # by sensor, then by echo: as the tracker gives them
 
@@ -47,6 +48,7 @@ class FramePipeline(Stage):
         self._offsets_m = network.path_offsets_m(network.positions_m)
         self._first_message = 0  # of the tracker's, in this frame
         self._corrections_m: dict[int, float] = {}
+        self._unchecked_frames: dict[int, int] = {}  # in a row, by track
         self._tracked: set[int] = (
             set()
         )  # the seq of this batch's estimates that a track vouches for
@@ -75,7 +77,9 @@ class FramePipeline(Stage):
     def _solve_frame(self, frame: Frame) -> Solved:
         owners, frame.failure = self._follow(frame), "no_detection"
         known = self._of_tracks(owners)
-        new = self._searched(frame, owners)
+        new = self._searched(frame, owners, self._in_doubt(known))
+        for target in new:
+            known.pop(self._follower_of(target, owners), None)
         estimates = self._solve(frame, [*known.values(), *new])
         solved: Solved = [(frame, estimate) for estimate in estimates if estimate]
         self._tracked.update(estimate.seq for estimate in estimates[: len(known)] if estimate)
@@ -135,17 +139,38 @@ class FramePipeline(Stage):
             if len(own) >= self._fewest and track in points
         }
 
-    def _searched(self, frame: Frame, owners: Owners) -> list[Found]:
-        free = {i: [k for k, owner in own.items() if owner <= 0] for i, own in owners.items()}
+    def _in_doubt(self, known: dict[int, Found]) -> set[int]:
+        """The tracks that no fourth pair has borne out for a while. Each may have settled on the
+        wrong one of the places that its three pairs allow."""
+        self._unchecked_frames = {
+            track: self._unchecked_frames.get(track, 0) + 1
+            for track, target in known.items()
+            if len(target.picks) == FEWEST < len(self._network.ids)
+        }
+        return {track for track, n in self._unchecked_frames.items() if n >= _DOUBTED_FRAMES}
+
+    def _searched(self, frame: Frame, owners: Owners, doubted: set[int]) -> list[Found]:
+        """A doubted track's echoes are searched too, but only for a larger set that has them all."""
+        free = {
+            i: [k for k, owner in own.items() if owner <= 0 or owner in doubted]
+            for i, own in owners.items()
+        }
         reports = {i: frame.reports[i] for i in self._search.order(free)}
         found = self._search.targets(free, self._echoes_at(frame.time_us, reports, free), NO_BEAM)
         self._counters["dwells_associated"] += len(reports) >= FEWEST
         self._counters["dwells_cut_down"] += self._search.was_cut
-        return [target for target in found if len(target.picks) >= self._fewest]
+
+        def is_wanted(target: Found) -> bool:
+            tracks = [owners[i][k] for i, k in target.picks.items() if owners[i][k] > 0]
+            if tracks:
+                return len(target.picks) > FEWEST and tracks == tracks[:1] * FEWEST
+            return len(target.picks) >= self._fewest
+
+        return list(filter(is_wanted, found))
 
     @staticmethod
     def _follower_of(target: Found, owners: Owners) -> int:
-        """A tentative track that has taken three of its echoes, or zero."""
+        """A track that has taken three of its echoes, or zero."""
         counts = Counter(owners[i][k] for i, k in target.picks.items() if owners[i][k])
         return next((owner for owner, count in counts.items() if count >= FEWEST), 0)
 

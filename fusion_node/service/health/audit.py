@@ -34,13 +34,17 @@ _SIDES = (("to the left of", "to the right of"), ("above", "below"))
 _FASTEST = 1.2e-6
 
 
+def _plain_pipeline(network: Network, needs_transmitter: bool) -> Pipeline:
+    solver = Solver(
+        require_transmitter=needs_transmitter, correct_biases=False, geometry_cache_entries=256
+    )
+    return Pipeline(Network(replace(network.config, solver=solver, tracking=None)), new_counters())
+
+
 class Audit:
     def __init__(self, network: Network) -> None:
-        solver = Solver(require_transmitter=False, correct_biases=False, geometry_cache_entries=256)
         self._network, self._random = network, random.Random(0)
-        self._pipeline = Pipeline(
-            Network(replace(network.config, solver=solver, tracking=None)), new_counters()
-        )
+        self._pipelines = {needs: _plain_pipeline(network, needs) for needs in (True, False)}
         self._doubtful: list[Dwell] = []  # with a detection that was dropped, or held by the beam
         self._barren: list[Dwell] = []  # with no estimate
         self._solved, self._weights = 0, {"lasting": 0.0, "heard": 0.0}
@@ -107,9 +111,10 @@ class Audit:
     def _estimates(self, dwell: Dwell, reports: dict[int, Report]) -> list[Estimate]:
         """Those of three receivers or more, or of all, that fit with none left out."""
         fewest = min(3, len(self._network.ids) - 1)
+        pipeline = self._pipelines[bool(reports[0].delays_s)]
         return [
             estimate
-            for _, estimate in self._pipeline.solve([Dwell(dwell.time_us, reports)])
+            for _, estimate in pipeline.solve([Dwell(dwell.time_us, reports)])
             if len(estimate.measurements) - (estimate.detection >= 0) >= fewest
             and "poor_fit" not in estimate.flags
             and not any(echo.outlier for echo in estimate.measurements)
