@@ -115,6 +115,7 @@ class Join:
 
     def shed_open(self, unopened: int) -> None:
         """Drop the open dwells, whose other reports were discarded with those of `unopened` more."""
+        unopened = max(unopened - sum(not dwell.present & 1 for dwell in self.open.values()), 0)
         self._counters["dwells_opened"] += unopened
         count_loss(self._counters, "dwells_dropped", "overload", unopened + len(self.open))
         self.open.clear()

@@ -68,7 +68,9 @@ def test_a_first_start_from_an_install_with_nowhere_to_write(start_node, radar_f
     for package in [path.parent for path in install.rglob("__init__.py")]:
         (package / "__pycache__").touch()
     places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
-    node = start_node(popen={"env": os.environ | places | {"PYTHONPATH": str(install)}})
+    node = start_node(
+        popen={"env": os.environ | places | {"PYTHONPATH": str(install)}}, tracking=None
+    )
     assert "compiling" in node.logs[1]["event"]
     radar = radar_for(node)
     radar.dwell()

@@ -58,8 +58,11 @@ def test_no_transmitter(node, radar):
 
 def test_too_few_receivers(node, radar):
     gone = ["rx2", "rx3", "rx4"]
-    problem = node.wait_for_problem("too_few_receivers", lambda: radar.dwell(without=gone))
-    assert "needs echoes at 2" in problem["message"]
+    node.wait_for_problem("too_few_receivers", lambda: radar.dwell(without=gone))
+    node.wait_until(
+        lambda: "needs echoes at 2" in str(node.status["problems"]),
+        lambda: radar.dwell(without=gone),
+    )
     radar.times.clear()
     radar.dwell()
     radar.assert_each_solved_once()

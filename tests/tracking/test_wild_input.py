@@ -45,7 +45,7 @@ def test_all_that_is_published_is_sound_and_the_tracks_return(name, seconds):
     for dwell in flown((replace(scenario, doppler=Doppler()), network), seconds):
         share = 0.25 if 0.1 < dwell.time_us / 1e6 / seconds < 0.7 else 0.0
         node.take(*(_spoilt(one, rng) if rng.random() < share else one for one in dwell.reports))
-        estimates += node.solve(after_s=1 / scenario.rate_hz)
+        estimates += node.solve() + node.solve(after_s=1 / scenario.rate_hz)
     assert_counters_add_up(node.counters, node.waiting)
     for estimate in msgspec.to_builtins(estimates):
         assert_sound(estimate)

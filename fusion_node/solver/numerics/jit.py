@@ -5,6 +5,7 @@ import functools
 import gc
 import hashlib
 import re
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
@@ -130,7 +131,7 @@ class _PackageCache(FunctionCache):
         return numba.__version__, self._digest, self._index_key(sig, codegen)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        """The kernels need nothing of the registries that numba takes half a second to load here."""
         try:
             key, code = self._cache_file._load_data(self._cache_file._data_name(0))
             if key == self._key(sig, target_context.codegen()):
@@ -151,7 +152,9 @@ class _Entry(CPUDispatcher):
         was_collecting = gc.isenabled()
         gc.disable()  # the compiler's many small objects would spend a tenth of its time there
         try:
-            return super().compile(sig)
+            with warnings.catch_warnings():  # a channel's record begins with a path's, on purpose
+                warnings.filterwarnings("ignore", "Record.* has been considered a subtype")
+                return super().compile(sig)
         finally:
             if was_collecting:
                 gc.enable()
