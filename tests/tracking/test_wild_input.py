@@ -37,7 +37,7 @@ def _spoilt(report, rng):
     return replace(report, **changes[rng.integers(len(changes))])
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize(("name", "seconds"), [("traffic", 30), ("aircraft", 60), ("passive", 100)])
 def test_all_that_is_published_is_sound_and_the_tracks_return(name, seconds):
     (scenario, network), rng = load_scenario(name), np.random.default_rng(0)

@@ -32,6 +32,7 @@ class Score(NamedTuple):
     own_share: float  # of the excess's variance, the part that is this path's own noise
 
 
+@np.errstate(all="ignore")  # a wild path gives scores that are not finite, which are passed over
 def scores_of(samples: Sequence[Sample]) -> list[list[Score]]:
     """For each echo, its error once the other echoes of its sample have placed the target."""
     table = np.zeros((len(samples), max(len(sample.echoes) for sample in samples), 7))
@@ -62,11 +63,10 @@ def scores_of(samples: Sequence[Sample]) -> list[list[Score]]:
     gains = slopes @ np.linalg.inv(information + ridge * np.eye(slopes.shape[2]))
     pull = (slopes * (errors * used)[..., None]).sum(axis=1, keepdims=True)
     left, leverage = errors - (gains * pull).sum(axis=2), (gains * slopes).sum(axis=2)
-    with np.errstate(all="ignore"):
-        share = np.where(used, 1 - leverage, 1 / (1 + leverage))
-        share[~(share > 1e-3)] = np.nan
-        excess = np.where(used, left / share, left)
-        scores = np.stack([excess * np.sqrt(share), excess * sigmas, share], axis=2).tolist()
+    share = np.where(used, 1 - leverage, 1 / (1 + leverage))
+    share[~(share > 1e-3)] = np.nan
+    excess = np.where(used, left / share, left)
+    scores = np.stack([excess * np.sqrt(share), excess * sigmas, share], axis=2).tolist()
     return [
         [Score(*score) for score in rows[: len(sample.echoes)]]
         for rows, sample in zip(scores, samples, strict=True)
