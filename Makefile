@@ -20,7 +20,8 @@ lint: .venv/.dev
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks
 
-soak: .venv/.installed
+soak: .venv/.dev
+	HEALTHY_S=600 $(BIN)/python -m pytest --numprocesses 2 -k healthy_minutes
 	$(BIN)/python -m benchmarks soak overload
 
 study: .venv/.dev

@@ -17,7 +17,7 @@ from sim.scenario import Clutter, RandomTargets, SensorTruth, load_scenario
 from sim.scoring import Scorecard
 from sim.traffic import CLUTTER, Traffic
 from tests.support.checks import assert_counters_add_up
-from tests.support.offline import OfflineNode, watch
+from tests.support.offline import HEALTHY_S, OfflineNode, watch
 from tests.support.scenes import PAPER, paper_reports
 
 ROTATING = str(SHIPPED_CONFIGS / "examples" / "rotating" / "scenario.toml")
@@ -37,8 +37,8 @@ def assert_named(seen, code, sensor):
     [(ROTATING, 20), (DRONES, 20), ("scan", 0), ("paper", 10), ("crowded", 20), ("traffic", 20)],
     ids=["rotating", "drones", "scan", "paper", "crowded", "traffic"],
 )
-def test_ten_healthy_minutes_raise_nothing(name, snr_db):
-    assert [now for now in watch(name, 600, snr_db=snr_db) if now] == []
+def test_healthy_minutes_raise_nothing(name, snr_db):
+    assert [now for now in watch(name, HEALTHY_S, snr_db=snr_db) if now] == []
 
 
 @pytest.mark.parametrize("receiver_echoes", [0.0, 2.0])

@@ -1,5 +1,6 @@
 """The node's own stages in this process, on a clock that the test moves."""
 
+import os
 import time
 from itertools import islice
 
@@ -18,6 +19,9 @@ from sim.kinds import traffic_for
 from sim.scenario import load_scenario
 from tests.support.checks import assert_counters_add_up
 from tests.support.scenes import PAPER
+
+# Longer than the longest window of the checks. `make soak` asks for ten minutes.
+HEALTHY_S = int(os.environ.get("HEALTHY_S", 150))
 
 
 class OfflineNode:

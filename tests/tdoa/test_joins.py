@@ -18,7 +18,7 @@ from sim.scoring import Scorecard
 from sim.signals import Signals
 from sim.study.networks import GROUND_SENSORS_M, random_ground, span_m
 from tests.support.checks import assert_counters_add_up, assert_finite, assert_sound
-from tests.support.offline import OfflineNode, watch
+from tests.support.offline import HEALTHY_S, OfflineNode, watch
 from tests.support.scenes import C
 
 TARGET_M = (9000.0, 4000.0, 6000.0)
@@ -148,8 +148,8 @@ def test_names_that_never_repeat_are_forgotten(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["aircraft", "sound"])
-def test_ten_healthy_minutes_raise_nothing(name):
-    assert [now for now in watch(name, 600) if now] == []
+def test_healthy_minutes_raise_nothing(name):
+    assert [now for now in watch(name, HEALTHY_S) if now] == []
 
 
 @pytest.mark.parametrize(
