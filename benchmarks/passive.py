@@ -1,17 +1,18 @@
 """How much faster than real time a passive radar's reports are fused, from their bytes on one core."""
 
 import math
-import resource
+import os
 import time
 
 import msgspec
 import numpy as np
 
+from benchmarks.rig import resident_mb
 from benchmarks.timing import report
 from fusion_node.fusion.counters import new_counters
 from fusion_node.offline.replay import solve_messages
 from fusion_node.warmup import warm_up
-from fusion_node.wire.messages import topic
+from fusion_node.wire.messages import frames_of
 from sim.scenario import Target
 from sim.study.flights import Scene, flown
 from sim.study.passive import passive_scene
@@ -20,7 +21,7 @@ from sim.study.passive import passive_scene
 def _messages(scene: Scene, seconds: float, seed: int):
     for dwell in flown(scene, seconds, seed=seed):
         for one in sorted(dwell.reports, key=lambda one: one.time_us):
-            yield one.time_us, [topic("delay", one.sensor), msgspec.msgpack.encode(one)]
+            yield one.time_us, frames_of(one)
 
 
 def _speed(scene: Scene, seconds: float, seed: int) -> float:
@@ -31,11 +32,6 @@ def _speed(scene: Scene, seconds: float, seed: int) -> float:
     return seconds / (time.process_time() - started)
 
 
-def _resident_mb() -> float:
-    with open("/proc/self/statm") as file:  # noqa: PTH123
-        return int(file.read().split()[1]) * resource.getpagesize() / 2**20
-
-
 def _growth_mb(seconds: float = 1200.0) -> float:
     """The aircraft circle, so that they stay in view."""
     scenario, network = passive_scene(0, 10, 40, towers=3)
@@ -44,7 +40,7 @@ def _growth_mb(seconds: float = 1200.0) -> float:
     )
     scene, sizes = (msgspec.structs.replace(scenario, targets=circling), network), {}
     for outcome in solve_messages(network, _messages(scene, seconds, 0), new_counters()):
-        sizes[math.ceil(2e-6 * outcome.time_us / seconds)] = _resident_mb()
+        sizes[math.ceil(2e-6 * outcome.time_us / seconds)] = resident_mb(os.getpid())
     return sizes[2] - sizes[1]
 
 

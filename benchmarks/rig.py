@@ -23,11 +23,17 @@ from sim.scenario import load_scenario
 from sim.traffic import Traffic
 
 _MORE = int(zmq.SNDMORE)
+_START_US, _STEP_US = 1_800_000_000_000_000, 2000
 
 
 def sample_dwells(count: int = 1000) -> list[list[Report]]:
     """The paper's scenario at 10 dB: one echo at each sensor, of a target that stands still."""
     return [dwell.reports for dwell in islice(Traffic(*load_scenario("paper"), 10), count)]
+
+
+def resident_mb(pid: int) -> float:
+    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith("VmRSS")) / 1024
 
 
 class Rig:
@@ -37,7 +43,7 @@ class Rig:
         config: Config | None = None,
         dwells: list[list[Report]] | None = None,
     ) -> None:
-        self._dwells, self.step_us = dwells or sample_dwells(), 2000
+        self._dwells = dwells or sample_dwells()
         names = [report.sensor for report in self._dwells[0]]
         self._folder = tempfile.TemporaryDirectory()
         file = Path(self._folder.name) / "node.toml"
@@ -77,10 +83,7 @@ class Rig:
         self.number += 1
         reports = self._dwells[self.number % len(self._dwells)]
         for report in reports:
-            report.time_us, report.seq = (
-                1_800_000_000_000_000 + self.step_us * self.number,
-                self.number,
-            )
+            report.time_us, report.seq = _START_US + _STEP_US * self.number, self.number
             if isinstance(report, Arrivals):
                 report.signals = [f"{self.number:028x}"]
         return reports
@@ -111,8 +114,7 @@ class Rig:
         return time.clock_gettime(~self.process.pid << 3 | 2)
 
     def resident_mb(self) -> float:
-        lines = Path(f"/proc/{self.process.pid}/status").read_text().splitlines()
-        return next(int(line.split()[1]) for line in lines if line.startswith("VmRSS")) / 1024
+        return resident_mb(self.process.pid)
 
     def __enter__(self) -> Self:
         return self

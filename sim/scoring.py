@@ -59,9 +59,7 @@ class Scorecard:
     right_echoes: int = 0
 
     def add_dwell(self, dwell: SimulatedDwell) -> None:
-        if (
-            not self.is_radar
-        ):  # a detection is an emission that four receivers heard, or three pairs
+        if not self.is_radar:  # a detection is what four receivers heard, or three pairs
             heard = Counter(
                 source for report in dwell.sources for source in report if source != CLUTTER
             )

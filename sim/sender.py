@@ -3,13 +3,12 @@
 import time
 from collections.abc import Iterable, Sequence
 
-import msgspec
 import zmq
 
 from fusion_node.client.link import Link
 from fusion_node.logs import get_logger
 from fusion_node.wire.keys import Keys
-from fusion_node.wire.messages import Report, topic
+from fusion_node.wire.messages import Report, frames_of
 
 # When it is due, in seconds from the start; and each message with the socket that it leaves by.
 Burst = tuple[float, list[tuple[int, Sequence[bytes]]]]
@@ -18,8 +17,7 @@ _PATIENCE_S = 1.0
 
 
 def burst_of(due_s: float, reports: Iterable[Report]) -> Burst:
-    frames = ((topic("delay", report.sensor), msgspec.msgpack.encode(report)) for report in reports)
-    return due_s, list(enumerate(frames))
+    return due_s, list(enumerate(map(frames_of, reports)))
 
 
 def send_bursts(endpoint: str, keys: Keys | None, sockets: int, bursts: Iterable[Burst]) -> None:

@@ -62,7 +62,8 @@ class Signals(Source):
         for i, heard in enumerate(self._arrivals(targets, speed * sent_s, sensors, rng)):
             # Each receiver stamps its report in its own way.
             early_us = i % max(round(1e6 * step_s), 1)
-            shift_s = 1e-6 * early_us + self._biases_s[i] - network.path_offset_m(i, ()) / speed
+            offset_m = network.path_offset_m(i, network.positions_m)
+            shift_s = 1e-6 * early_us + self._biases_s[i] - offset_m / speed
             report = Arrivals(
                 VERSION,
                 network.ids[i],

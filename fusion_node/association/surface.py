@@ -10,7 +10,7 @@ from typing import NamedTuple
 from fusion_node.motion import rows
 from fusion_node.motion.belief import matrix_at, vector_at
 from fusion_node.solver.model.earth import height_of
-from fusion_node.solver.model.scene import place
+from fusion_node.solver.model.scene import place, transmitter_of
 from fusion_node.solver.model.world import EQUATORIAL_RADIUS_M
 from fusion_node.solver.numerics.arrays import Axes, Floats, Record, Vector
 from fusion_node.solver.numerics.jit import kernel
@@ -21,9 +21,7 @@ _TILE_RAD = 0.16
 
 class Surface(NamedTuple):
     origin: Vector
-    axes: (
-        Axes  # of the beam; or the ellipsoid's three half axes, of which the last is most nearly up
-    )
+    axes: Axes  # of the beam; or the ellipsoid's half axes, with the last most nearly up
     baseline: Vector  # from the transmitter to the receiver
     path: float
     has_beam: bool
@@ -53,7 +51,7 @@ def _half_axes(baseline: Vector, path: float, up: Vector) -> Axes:
 @kernel
 def surface_of(scene: Record, channel: Record, path: float, beam: Floats) -> Surface:
     """It has no tiles if nothing in view gives that path."""
-    origin = (channel.transmitter_x, channel.transmitter_y, channel.transmitter_z)
+    origin = transmitter_of(channel)
     baseline, axes = moved(place(channel), -1.0, origin), matrix_at(beam, rows.AXES)
     around, highest = math.atan(beam[rows.TAN_AZIMUTH]), math.atan(beam[rows.TAN_ELEVATION])
     has_beam, lowest = around > 0.0, -highest

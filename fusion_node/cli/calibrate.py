@@ -76,7 +76,7 @@ def _rmse(network: Network, rows: list[Case]) -> str:
     from fusion_node.offline.tables.solving import Score, level_error_m, solve_cases
     from fusion_node.warmup import warm_up
 
-    network = network if network.is_passive else network.with_tracking(False)
+    network = network.for_estimates()
     warm_up(note, network)
     score, level_m = Score(), []
     for outcome in solve_cases(network, rows):

@@ -29,8 +29,7 @@ _ERRORS_SHOWN = 5
 
 def run(arguments: argparse.Namespace) -> int:
     network, paths, counters = network_of(arguments), inputs_in(arguments.files), new_counters()
-    if arguments.tracks or not network.is_passive:  # whose estimates depend on its tracks
-        network = network.with_tracking(arguments.tracks is not None)
+    network = network.with_tracking() if arguments.tracks else network.for_estimates()
     messages = stored_messages(paths, network, note)
     table = None if messages else open_table(paths[0], network, arguments)
 

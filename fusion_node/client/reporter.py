@@ -4,7 +4,6 @@ import operator
 from collections.abc import Iterable
 from typing import Any, Self
 
-import msgspec
 import zmq
 from msgspec.structs import astuple
 
@@ -12,7 +11,7 @@ from fusion_node.client.link import Link
 from fusion_node.config.schema import DEFAULT_INPUT, check_id
 from fusion_node.solver.model.beam import Beam
 from fusion_node.wire.keys import Keys
-from fusion_node.wire.messages import VERSION, Arrivals, Report, topic
+from fusion_node.wire.messages import VERSION, Arrivals, Report, frames_of
 
 
 class Reporter:
@@ -77,10 +76,9 @@ class Reporter:
         report.rate_sigma_mps = None if rate_sigma_mps is None else list(rate_sigma_mps)
         if unequal := report.unequal_rates():
             raise ValueError(unequal)
-        # `float` turns NumPy's scalars, which a beam may hold, into numbers that can be sent.
-        payload = msgspec.msgpack.encode(report, enc_hook=float)
+        frames = frames_of(report)
         self._seq += 1
-        sent = self._link.send([topic("delay", self._sensor), payload])
+        sent = self._link.send(frames)
         self.dropped += not sent
         return sent
 

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from typing import Any
 
 KINDS = ("active", "tdoa", "passive")
+_OF_ACTIVE = (
+    *("transmitter", "input.time_tolerance_us", "solver.estimator", "solver.refine"),
+    *("solver.require_transmitter", "solver.geometry_cache_entries"),
+)
 # The keys that not every kind has, each with the kinds that do.
 _KINDS_OF = {
-    **dict.fromkeys(
-        ("transmitter", "input.time_tolerance_us", "solver.estimator", "solver.refine"), ("active",)
-    ),
-    **dict.fromkeys(("solver.require_transmitter", "solver.geometry_cache_entries"), ("active",)),
+    **dict.fromkeys(_OF_ACTIVE, ("active",)),
     **dict.fromkeys(("association", "receivers.delay_reference"), ("active", "passive")),
     **dict.fromkeys(("illuminators", "receivers.illuminator"), ("passive",)),
     "targets.stated_height_sigma_m": ("tdoa",),

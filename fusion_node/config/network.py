@@ -90,6 +90,10 @@ class Network:
         tracking = (self.config.tracking or Tracking()) if is_on else None
         return Network(replace(self.config, tracking=tracking), self.path)
 
+    def for_estimates(self) -> "Network":
+        """With no tracks, unless its estimates depend on them, as a passive radar's do."""
+        return self if self.is_passive else self.with_tracking(False)
+
     @property
     def echo_odds(self) -> tuple[float, float, float]:
         """As logs: the chance of an echo over the clutter's density in path; the span of the
@@ -108,7 +112,7 @@ class Network:
 
     def path_offset_m(self, i: int, positions_m: Sequence[Vector]) -> float:
         source_m = positions_m[0] if self.is_radar else self.sources_m[i]
-        return self.pair_offset_m(i, source_m, positions_m[i] if positions_m else source_m)
+        return self.pair_offset_m(i, source_m, positions_m[i])
 
     def pair_offset_m(self, i: int, source_m: Vector, site_m: Vector) -> float:
         sensor, baseline = self._sensors[i], 0.0
@@ -161,7 +165,7 @@ class Network:
     def _source_of(self, sensor: Sensor) -> Vector:
         if not (self.illuminators_m and isinstance(sensor, Receiver)):
             return self.positions_m[0]
-        return self.illuminators_m[sensor.illuminator or self.config.illuminators[0].id]
+        return self.illuminators_m[self.config.illuminator_of(sensor).id]
 
     def _position_of(self, sensor: Sensor | Illuminator) -> Vector:
         if sensor.site and self.frame:

@@ -267,6 +267,9 @@ class Config(Section, frozen=True, kw_only=True):
                     f"receiver {receiver.id} {fault}; name one of {', '.join(names[:20])}"
                 )
 
+    def illuminator_of(self, receiver: Receiver) -> Illuminator:
+        return next(each for each in self.illuminators if receiver.illuminator in (None, each.id))
+
     @property
     def sensors(self) -> tuple[Sensor, ...]:
         """All of them, any transmitter first."""

@@ -143,10 +143,13 @@ class Pipeline(Stage):
             detections, self._beam_moves = len(own.delays_s), own.beam is not None
         receivers = heard - (detections > 0)
         if not detections:
-            dwell.failure = "no_detection"
             if solver.require_transmitter or receivers < max(solver.min_receivers, FEWEST):
+                dwell.failure = "no_detection"
                 return
-            detections, dwell.failure = (0, dwell.failure) if crowded else (1, None)
+            if crowded:
+                dwell.failure = "no_detection"  # unless the search finds one
+            else:
+                detections = 1
         self._counters["detections"] += detections
         if receivers < solver.min_receivers:
             self._drop(dwell, "too_few_receivers", detections)
@@ -161,7 +164,7 @@ class Pipeline(Stage):
             self._search.load(reports, slot, limits, offsets_m, has_rates)
             taken = self._prepare_crowded(dwell, detections, slot, limits, jobs)
             if not solver.require_transmitter:
-                self._prepare_missed(dwell, taken, slot, limits, jobs)
+                self._prepare_missed(dwell, taken, offsets_m, slot, limits, jobs)
             return
         speed, paths, sigmas = network.speed_mps, self._misses.copy(), list(network.sigmas_m)
         for i, report in reports.items():
@@ -212,10 +215,16 @@ class Pipeline(Stage):
         return {echo for own, _ in hypotheses for echo in own.echoes}
 
     def _prepare_missed(
-        self, dwell: Dwell, taken: set[int], slot: int, limits: tuple[float, float], jobs: list[Job]
+        self,
+        dwell: Dwell,
+        taken: set[int],
+        offsets_m: list[float],
+        slot: int,
+        limits: tuple[float, float],
+        jobs: list[Job],
     ) -> None:
         """Queue the targets that only the receivers heard."""
-        network, own, offsets_m = self._network, dwell.reports.get(0), self._offsets_of(dwell)
+        network, own = self._network, dwell.reports.get(0)
         numbers = {source: echo for echo, source in enumerate(self._search.sources)}
         free = {
             i: [k for k in range(len(report.delays_s)) if numbers[i, k] not in taken]

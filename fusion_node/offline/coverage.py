@@ -8,6 +8,7 @@ import numpy as np
 from fusion_node.config.air import heights_and_ups
 from fusion_node.config.network import Network
 from fusion_node.config.view import Mask
+from fusion_node.fusion.watch.scores import legs_to
 from fusion_node.solver.model.world import EQUATORIAL_RADIUS_M
 from fusion_node.solver.numerics.arrays import Floats
 
@@ -24,16 +25,15 @@ class Bounds(NamedTuple):
     velocity_mps: Floats
 
 
-def _lines(network: Network, targets_m: Floats) -> tuple[Floats, Floats, Floats]:
-    """The receivers and the illuminators; and by target, end and pair, each leg and its length."""
-    ends = np.array([network.positions_m, network.sources_m])
-    lines = targets_m[:, None, None] - ends
-    return ends, lines, np.linalg.norm(lines, axis=3) + 1e-9
+def _ends(network: Network) -> Floats:
+    """The pairs' receivers, and their illuminators."""
+    return np.array([network.positions_m, network.sources_m])
 
 
 def seen_by(network: Network, targets_m: Floats) -> Mask:
     """By target and pair: in range, clear of the direct signal, and above both ends' horizons."""
-    world, (ends, _, legs) = network.world, _lines(network, targets_m)
+    world, ends = network.world, _ends(network)
+    legs = legs_to(ends, targets_m[:, None, None])[0]
     excess_m = legs.sum(axis=1) - np.linalg.norm(ends[0] - ends[1], axis=1)
     seen: Mask = (legs[:, 0] <= world.reach_m) & (
         excess_m > _BLIND_SIGMAS * np.array(network.sigmas_m)
@@ -52,10 +52,10 @@ def bounds_at(
     network: Network, targets_m: Floats, fewest: int = 3, most: float = math.inf
 ) -> Bounds:
     """With the pairs that see each target; of more than `most`, a seeded choice."""
-    seen, (_, lines, legs) = seen_by(network, targets_m), _lines(network, targets_m)
+    seen = seen_by(network, targets_m)
     draws = np.where(seen, np.random.default_rng(0).random(seen.shape), 2.0)
     used = seen & (draws.argsort(axis=1).argsort(axis=1) < most)
-    slopes = (lines / legs[..., None]).sum(axis=1) * used[..., None]
+    slopes = legs_to(_ends(network), targets_m[:, None, None])[1].sum(axis=1) * used[..., None]
 
     def variances(sigmas: tuple[float, ...]) -> Floats:
         scaled = slopes / np.array(sigmas)[:, None]

@@ -4,6 +4,7 @@ import math
 
 from fusion_node.solver.model.layout import set_layout, survey
 from fusion_node.solver.model.paths import set_path
+from fusion_node.solver.model.scene import transmitter_of
 from fusion_node.solver.numerics.arrays import Floats, Record, Records
 from fusion_node.solver.numerics.jit import kernel
 from fusion_node.solver.numerics.linalg import moved, norm
@@ -54,7 +55,7 @@ def solve_pairs(
         return solution.outcome
     point, kept = solution.place.point, 0
     for k in range(count):
-        source = paths[k].transmitter_x, paths[k].transmitter_y, paths[k].transmitter_z
+        source = transmitter_of(paths[k])
         write_sensor(details[k], paths[k], point, norm(moved(point, -1.0, source)))
         kept += paths[k].is_outlier == 0
     result[FLAGS] = (

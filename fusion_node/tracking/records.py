@@ -12,7 +12,7 @@ TRACK = np.dtype(
         *((name, "f8", 3) for name in ("position", "velocity", "bend", "chances", "chances_ahead")),
         *record_type(
             "time",  # of its state
-            "born",  # when it started; for a passive radar's, when it last lost an echo to a rival
+            "born",  # when it started; in a passive radar, later for each echo that a rival had first
             "located",  # when it last used two channels
             *("spread", "speed_spread"),  # the roots of its covariances' traces
             "score",  # the log of the odds that it is a target

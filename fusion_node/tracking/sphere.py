@@ -17,7 +17,7 @@ from fusion_node.motion.belief import (
 )
 from fusion_node.motion.channels import across, product
 from fusion_node.solver.model.paths import leg_from
-from fusion_node.solver.model.scene import place
+from fusion_node.solver.model.scene import place, transmitter_of
 from fusion_node.solver.numerics.arrays import Floats, Record, Records, Vector
 from fusion_node.solver.numerics.jit import kernel
 from fusion_node.solver.numerics.linalg import ZERO, cross, dot, moved, norm, scaled, trace, unit
@@ -34,12 +34,7 @@ def bend_at(channels: Records, point: Vector, spread: float) -> Vector:
     total, count = ZERO, 0
     for channel in channels:
         for k in range(channel.legs):
-            site = (
-                (channel.transmitter_x, channel.transmitter_y, channel.transmitter_z)
-                if k
-                else place(channel)
-            )
-            leg = leg_from(site, point)
+            leg = leg_from(transmitter_of(channel) if k else place(channel), point)
             total, count = moved(total, leg.curvature, leg.direction), count + 1
     bend = scaled(total, 1.0 / max(count, 1))
     return bend if norm(bend) * spread < _WIDEST_TURN else ZERO

@@ -49,6 +49,11 @@ class Report(msgspec.Struct, omit_defaults=True, gc=False):
         return None
 
 
+def frames_of(report: Report) -> list[bytes]:
+    # `float` turns NumPy's scalars, which a beam may hold, into numbers that can be sent.
+    return [topic("delay", report.sensor), msgspec.msgpack.encode(report, enc_hook=float)]
+
+
 class Arrivals(Report, omit_defaults=True, gc=False):
     """What one receiver of a tdoa network heard. Its delays count from any `time_us` that it picks."""
 

@@ -8,12 +8,10 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, islice, pairwise
 from pathlib import Path
 
-import msgspec
-
 from fusion_node.bridges.blah2.frames import Frame, RadarError, parsed
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError
-from fusion_node.wire.messages import Report, topic
+from fusion_node.wire.messages import Report, frames_of
 from fusion_node.wire.recording import Message
 
 SUFFIX = ".detection"
@@ -54,7 +52,7 @@ def saved_messages(paths: Sequence[Path], network: Network, warn: Warn) -> Itera
         for _, own in sorted(files.items())
     )
     return (
-        (report.time_us, [topic("delay", report.sensor), msgspec.msgpack.encode(report)])
+        (report.time_us, frames_of(report))
         for report in heapq.merge(*streams, key=lambda report: report.time_us)
     )
 
@@ -70,8 +68,7 @@ def _receiver_of(path: Path, network: Network) -> int:
 
 
 def _frequency_hz(network: Network, i: int) -> float:
-    name = network.config.receivers[i].illuminator
-    tower = next(each for each in network.config.illuminators if name in (None, each.id))
+    tower = network.config.illuminator_of(network.config.receivers[i])
     if tower.frequency_hz is None:
         raise InputError(
             f"{network.path}: illuminator {tower.id} needs frequency_hz, to make rates of Dopplers"

@@ -118,9 +118,8 @@ class Pool:
             search.shift(1e-6 * (zero_us - self._zero_us) * speed)
             self._zero_us, heard = zero_us, []
             for time_us, rest_s, i, k, _, report in block:
-                path_m = speed * (1e-6 * (time_us - zero_us) + rest_s) + network.path_offset_m(
-                    i, ()
-                )
+                offset_m = network.path_offset_m(i, network.positions_m)
+                path_m = speed * (1e-6 * (time_us - zero_us) + rest_s) + offset_m
                 sigma_m = speed * report.sigma_s[k] if report.sigma_s else network.sigmas_m[i]
                 heard.append(Heard(i, report.position_m or network.positions_m[i], path_m, sigma_m))
             emissions, echoes = search.sources(heard, _MOST_WORK)

@@ -10,6 +10,4 @@ from fusion_node.wire.messages import Report
 class Frame(Dwell):
     """It is this kind's dwell. `reports` has each pair's latest, and `time_us` is their mean."""
 
-    in_order: list[tuple[int, Report]] = field(
-        default_factory=list
-    )  # all of them, with their pairs
+    in_order: list[tuple[int, Report]] = field(default_factory=list)  # all, with their pairs

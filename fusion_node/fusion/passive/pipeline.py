@@ -46,12 +46,9 @@ class FramePipeline(Stage):
         )
         self._search, self._tones = UnaidedSearch(network, MAX_WORK), defaultdict[int, Tones](Tones)
         self._offsets_m = network.path_offsets_m(network.positions_m)
-        self._first_message = 0  # of the tracker's, in this frame
         self._corrections_m: dict[int, float] = {}
         self._unchecked_frames: dict[int, int] = {}  # in a row, by track
-        self._tracked: set[int] = (
-            set()
-        )  # the seq of this batch's estimates that a track vouches for
+        self._tracked: set[int] = set()  # the seq of each estimate of a track, in this batch
 
     def _begin_epoch(self) -> None:
         """The tracks have followed paths that have since been corrected."""
@@ -75,28 +72,34 @@ class FramePipeline(Stage):
         return solved
 
     def _solve_frame(self, frame: Frame) -> Solved:
+        messages = self.tracker.messages if self.tracker else []
+        earlier = len(messages)
         owners, frame.failure = self._follow(frame), "no_detection"
-        known = self._of_tracks(owners)
+        known = self._of_tracks(owners, messages[earlier:])
         new = self._searched(frame, owners, self._in_doubt(known))
-        for target in new:
-            known.pop(self._follower_of(target, owners), None)
+        followers = [self._follower_of(target, owners) for target in new]
+        known = {track: target for track, target in known.items() if track not in followers}
         estimates = self._solve(frame, [*known.values(), *new])
         solved: Solved = [(frame, estimate) for estimate in estimates if estimate]
         self._tracked.update(estimate.seq for estimate in estimates[: len(known)] if estimate)
         self._add_velocities(solved)
         if self.tracker:
-            end_us, seeds = frame.in_order[-1][1].time_us, []
-            followers = (*known, *(self._follower_of(target, owners) for target in new))
-            for owner, estimate in zip(followers, estimates, strict=True):
-                # An estimate starts a track, or checks the one that has its echoes.
-                if estimate and not (owner and "unchecked" in estimate.flags):
-                    seed = seed_row(estimate, -1, self._has_floor, owner)
-                    seed = seed if owner else raised(seed, self._network.world)
-                    seeds += advanced(seed, (end_us - frame.time_us) / 1e6)
-            if seeds:
-                self.tracker.follow([Look(end_us, Echoes(self._network), seeds)])
-            self._add_doubt(self.tracker.messages[self._first_message :])
+            if (look := self._seeds_of(frame, estimates, [*known, *followers])).seeds:
+                self.tracker.follow([look])
+            self._add_doubt(messages[earlier:])
         return solved
+
+    def _seeds_of(
+        self, frame: Frame, estimates: list[Estimate | None], followers: list[int]
+    ) -> Look:
+        """An estimate starts a track, or checks the one that has its echoes."""
+        end_us, seeds = frame.in_order[-1][1].time_us, []
+        for owner, estimate in zip(followers, estimates, strict=True):
+            if estimate and not (owner and "unchecked" in estimate.flags):
+                seed = seed_row(estimate, -1, self._has_floor, owner)
+                seed = seed if owner else raised(seed, self._network.world)
+                seeds += advanced(seed, (end_us - frame.time_us) / 1e6)
+        return Look(end_us, Echoes(self._network), seeds)
 
     def _add_doubt(self, tracks: list[Track]) -> None:
         if tracks and self.watch.joint and self.watch.settled_m:
@@ -121,17 +124,15 @@ class FramePipeline(Stage):
                 echoes = self._echoes_at(report.time_us, {i: report}, {i: indices})
             looks.append(Look(report.time_us, echoes))
             kept.append((i, indices))
-        self._first_message = len(self.tracker.messages) if self.tracker else 0
         owners = iter(self.tracker.follow(looks).tolist() if self.tracker else ())
         return {i: {k: next(owners, 0) for k in indices} for i, indices in kept}
 
-    def _of_tracks(self, owners: Owners) -> dict[int, Found]:
+    def _of_tracks(self, owners: Owners, messages: list[Track]) -> dict[int, Found]:
         picks: defaultdict[int, dict[int, int]] = defaultdict(dict)
         for i in sorted(owners):
             for k, owner in owners[i].items():
                 if owner > 0:
                     picks[owner][i] = k
-        messages = self.tracker.messages[self._first_message :] if self.tracker else ()
         points = {message.track: message.position_m for message in messages}
         return {
             track: Found(own, points[track])

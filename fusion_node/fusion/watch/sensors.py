@@ -89,10 +89,11 @@ class SensorWatch:
             elif history.kept_share > 2 * _NEVER_KEPT:
                 self.deaf.discard(i)
         self._pending = []
-        if self.joint:
-            self._find_biases(self.joint)
-        else:
+        if self.joint is None:
             self._find_bias()
+        elif (biases_m := self.joint.revised(self.settled_m)) != self.settled_m:
+            self.settled_m = biases_m
+            self._forget_scores()
         self._find_noise()
         if self._corrects:
             self.corrections_m = dict(self.settled_m)
@@ -183,11 +184,6 @@ class SensorWatch:
         self.noisy = [
             (i, math.sqrt(1 + (spreads[i] ** 2 - 1) / self._summaries[i].own_share)) for i in tied
         ]
-
-    def _find_biases(self, joint: JointBiases) -> None:
-        if (biases_m := joint.revised(self.settled_m)) != self.settled_m:
-            self.settled_m = biases_m
-            self._forget_scores()
 
     def _find_bias(self) -> None:
         """So does its bias. There are several suspects where the geometry cannot tell them apart."""

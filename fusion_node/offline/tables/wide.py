@@ -19,7 +19,7 @@ def _check_spread(sheet: Sheet) -> None:
     for look in islice(wide_looks(sheet), _UNIT_SAMPLE_ROWS):
         if len(look.reports) > 2:
             paths = [
-                network.speed_mps * r.delays_s[0] + network.path_offset_m(i, ())
+                network.speed_mps * r.delays_s[0] + network.path_offset_m(i, network.positions_m)
                 for i, r in look.reports.items()
             ]
             first, *others = (network.positions_m[i] for i in look.reports)

@@ -12,7 +12,7 @@ import math
 from typing import NamedTuple
 
 from fusion_node.solver.model.earth import height_of, through_air
-from fusion_node.solver.model.scene import place
+from fusion_node.solver.model.scene import place, transmitter_of
 from fusion_node.solver.numerics.arrays import Record, Records, Vector, record_type
 from fusion_node.solver.numerics.jit import inlined, kernel
 from fusion_node.solver.numerics.linalg import TINY, ZERO, dot, moved, scaled
@@ -54,7 +54,7 @@ def outgoing_leg(path: Record, point: Vector, previous: Leg) -> Leg:
     """The leg from a path's transmitter, which is often the previous path's."""
     if path.legs < 2:
         return NO_LEG
-    site = (path.transmitter_x, path.transmitter_y, path.transmitter_z)
+    site = transmitter_of(path)
     return previous if site == previous.site else leg_from(site, point)
 
 

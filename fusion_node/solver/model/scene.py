@@ -12,7 +12,7 @@ import numpy as np
 from fusion_node.solver.model.beam import beam_axes
 from fusion_node.solver.model.world import World
 from fusion_node.solver.numerics.arrays import Axes, Record, Records, Vector, record_type
-from fusion_node.solver.numerics.jit import kernel
+from fusion_node.solver.numerics.jit import inlined, kernel
 
 SCENE = np.dtype(
     [
@@ -82,3 +82,8 @@ def frame_origin(scene: Record) -> Vector:
 @kernel
 def place(record: Record) -> Vector:
     return record.x, record.y, record.z
+
+
+@inlined
+def transmitter_of(path: Record) -> Vector:
+    return path.transmitter_x, path.transmitter_y, path.transmitter_z
