@@ -68,7 +68,7 @@ def _against_stone_soup() -> None:
 
     def theirs() -> tuple[float, int]:
         started = time.perf_counter()
-        updates = sum(1 for _ in rival.tracks_of(estimates))
+        updates = sum(map(len, rival.tracks_of(estimates)))
         return time.perf_counter() - started, updates
 
     jobs: list[Callable[[], tuple[float, int]]] = [partial(_tracker_s, scene, dwells, 1), theirs]

@@ -26,7 +26,7 @@ from fusion_node.config.tomlfile import as_toml
 from sim.kinds import traffic_for
 from sim.scoring import Scorecard
 from sim.simulate import needs_fitting, scenario_of
-from sim.track_scoring import TrackScore
+from sim.track_scoring import Figures, TrackScore
 from sim.traffic import SimulatedDwell
 
 _FREE_PORT = "tcp://127.0.0.1:0"
@@ -122,7 +122,7 @@ def run(arguments: argparse.Namespace) -> int:
         truth.finish()
     print(_summary(score, snr_db))
     if network.config.tracking and scenario.targets and score.fix.count:
-        print(_track_summary(track_score))
+        print(_track_summary(track_score.figures))
     return 0 if score.fix.count or count is None else 1
 
 
@@ -202,12 +202,13 @@ def _waiting(tracks: TrackSubscriber, patience_s: float) -> Iterator[Track]:
         yield from tracks
 
 
-def _track_summary(score: TrackScore) -> str:
+def _track_summary(score: Figures) -> str:
     if not score.errors.count:
         return f"{'tracks:':<16}none was confirmed; try more --dwells"
     return (
         f"{'tracks:':<16}RMSE {score.errors.rmse_m:.4g} m, mean NEES {score.errors.nees:.2f}; "
-        f"{score.tracks} held {score.held_share:.0%} of the time in coverage, {score.false_share:.1%} false"
+        f"{score.tracks} held {score.held_share:.0%} of the time in coverage, {score.false_share:.1%} false; "
+        f"GOSPA {score.gospa_m:.4g} m"
     )
 
 

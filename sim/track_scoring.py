@@ -1,110 +1,159 @@
-"""Score track messages against a scenario's flights."""
+"""Score tracks against the truth, one to one at fixed instants.
+
+The metric is GOSPA (Rahmathullah, García-Fernández and Svensson, 2017), with p = α = 2. No part of
+the matching depends on a track's own covariance.
+"""
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
-from itertools import combinations, pairwise
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from fusion_node.config.network import Network
 from fusion_node.wire.messages import Track
 from sim.flights import Flights
+from sim.noise import Floats
 from sim.scenario import Scenario
 from sim.scoring import Errors, ratio
 from sim.traffic import SimulatedDwell
 
-# A message is of a target that lies within this share of the network's span of it, or this many of
-# its own deviations; and is false otherwise.
-_NEAR_SPANS, _NEAR_SIGMAS = 0.01, 4.0
-# A target is in coverage between hearings no farther apart than this, and held for as long after a message.
-_GAP_S, _GAP_LOOKS = 2.0, 2.5
-_CROSSING_M = 1000.0
+# By default a track is of a target if the fastest could fly from one to the other in this long.
+_CUTOFF_S = 2.5
+# A target is in coverage between hearings no farther apart than this, or than so many usual steps.
+_GAP_S, _GAP_STEPS = 2.0, 2.5
+
+Published = tuple[float, Track]  # a message, and when it came
 
 
-class TrackScore:
-    """Add each simulated dwell, and each message; then read the figures."""
+@dataclass
+class Figures:
+    """Sums over the instants. A second track of one target is false."""
 
-    def __init__(
-        self, scenario: Scenario, network: Network, start_us: int = 0, from_s: float = 0.0
-    ) -> None:
-        """What comes before `from_s` is not scored."""
-        self.errors, self.messages, self.false = Errors(), 0, 0
-        self._flights, self._count = Flights(scenario.targets, network), len(scenario.targets)
-        self._start_us, self._from_s, self._near_m = start_us, from_s, _NEAR_SPANS * network.span_m
-        self._heard_s: defaultdict[int, list[float]] = defaultdict(list)
-        self._held: defaultdict[int, list[tuple[float, int]]] = defaultdict(
-            list
-        )  # times and tracks
-        self._targets: dict[int, int] = {}  # by track
-        self._changes: list[tuple[float, int, int]] = []  # a track went from one target to another
-
-    def add_dwell(self, dwell: SimulatedDwell) -> None:
-        for target in {source for report in dwell.sources for source in report}:
-            if 0 <= target < self._count:
-                self._heard_s[target].append((dwell.time_us - self._start_us) / 1e6)
-
-    def add_tracks(self, messages: Iterable[Track]) -> None:
-        for message in messages:
-            if not message.ended:
-                self._add(message, (message.time_us - self._start_us) / 1e6)
-
-    def _add(self, message: Track, time_s: float) -> None:
-        errors = message.position_m - self._flights.positions_m(time_s)
-        distances, before = np.linalg.norm(errors, axis=1), self._targets.get(message.track)
-        sigmas2 = (errors * np.linalg.solve(message.covariance_m2, errors.T).T).sum(axis=1)
-        near = (distances < self._near_m) | (sigmas2 < 3 * _NEAR_SIGMAS**2)
-        is_scored = time_s >= self._from_s
-        self.messages += is_scored
-        if not near.any():
-            self.false += is_scored
-            return
-        target = int(np.where(near, sigmas2, np.inf).argmin())
-        if (
-            before is not None
-            and near[before]
-            and sigmas2[before] < sigmas2[target] + _NEAR_SIGMAS**2
-        ):
-            target = before
-        if before not in (None, target):
-            self._changes.append((time_s, self._targets[message.track], target))
-        self._targets[message.track] = target
-        self._held[target].append((time_s, message.track))
-        if is_scored:
-            self.errors.add(errors[target], message.covariance_m2)
+    cutoff_m: float
+    instants: int = 0
+    position_m2: float = 0.0
+    covered: int = 0
+    missed: int = 0
+    live: int = 0
+    false: int = 0
+    swaps: int = 0  # a track went over to another target
+    breaks: int = 0  # a target got a track that had followed no other
+    errors: Errors = field(default_factory=Errors)  # of each matched track's latest message
+    numbers: set[int] = field(default_factory=set)  # of the tracks that followed a target
 
     @property
-    def false_share(self) -> float:
-        return ratio(self.false, self.messages)
-
-    @property
-    def tracks(self) -> int:
-        """Those that followed a target."""
-        return len(self._targets)
+    def gospa_m(self) -> float:
+        """The root mean square over the instants."""
+        unmatched_m2 = (self.missed + self.false) * self.cutoff_m**2 / 2
+        return math.sqrt(ratio(self.position_m2 + unmatched_m2, self.instants))
 
     @property
     def held_share(self) -> float:
-        """Of the time that the targets were in coverage."""
-        covered = held = 0.0
-        for target, times in self._heard_s.items():
-            steps, updates = (
-                np.diff(times),
-                np.sort([-math.inf, *(t for t, _ in self._held[target])]),
-            )
-            gap_s = max(_GAP_S, _GAP_LOOKS * float(np.median(steps))) if len(steps) else 0.0
-            weights = steps * (steps <= gap_s) * (np.array(times[:-1]) >= self._from_s)
-            ends = np.array(times[1:]) - 1e-6
-            since = ends - updates[np.searchsorted(updates, ends) - 1]
-            covered, held = covered + weights.sum(), held + weights[since <= gap_s].sum()
-        return ratio(held, covered)
+        return 1 - ratio(self.missed, self.covered)
 
-    def crossings(self) -> tuple[int, int]:
-        """How often two targets passed within a kilometre on the map, and how often tracks swapped."""
-        end_s = max((times[-1] for times in self._heard_s.values()), default=0.0)
-        places = np.array([self._flights.positions_m(t)[:, :2] for t in np.arange(0, end_s, 0.5)])
-        crossings = 0
-        for a, b in combinations(sorted(self._heard_s), 2):
-            close = np.linalg.norm(places[:, a] - places[:, b], axis=1) < _CROSSING_M
-            crossings += sum(now and not then for then, now in pairwise(close.tolist()))
-        swaps = {(frozenset(pair), round(time_s / 30)) for time_s, *pair in self._changes}
-        return crossings, len(swaps)
+    @property
+    def false_share(self) -> float:
+        return ratio(self.false, self.live)
+
+    @property
+    def tracks(self) -> int:
+        return len(self.numbers)
+
+
+def _live_at(published: Iterable[Published], instants_s: Iterable[float]) -> Iterator[list[Track]]:
+    waiting, live = sorted(published, key=lambda pair: pair[0])[::-1], dict[int, Track]()
+    for instant_s in instants_s:
+        while waiting and waiting[-1][0] <= instant_s:
+            message = waiting.pop()[1]
+            live[message.track] = message
+            if message.ended:
+                del live[message.track]
+        yield list(live.values())
+
+
+def score(
+    published: Iterable[Published],
+    truth_at: Callable[[float], Floats],
+    covered: Mapping[float, Sequence[bool]],
+    cutoff_m: float,
+    start_us: int = 0,
+) -> Figures:
+    """`covered` says, for each instant in order, which targets ought to have a track. The others
+    may. A track is live until its end is published, and flies straight on from its latest message."""
+    figures, track_of, target_of = Figures(cutoff_m), dict[int, int](), dict[int, int]()
+    for (instant_s, is_due), live in zip(
+        covered.items(), _live_at(published, covered), strict=True
+    ):
+        times_s = [(track.time_us - start_us) / 1e6 for track in live]
+        places = [
+            np.add(track.position_m, np.multiply(track.velocity_mps, instant_s - time_s))
+            for track, time_s in zip(live, times_s, strict=True)
+        ]
+        squares = ((np.reshape(places, (-1, 1, 3)) - truth_at(instant_s)) ** 2).sum(axis=2)
+        # What each match saves, beside a false track and any miss.
+        costs = np.minimum(squares - (1 + np.array(is_due)) * cutoff_m**2 / 2, 0.0)
+        matches = [(int(k), int(j)) for k, j in np.transpose(linear_sum_assignment(costs))]
+        matches = [match for match in matches if costs[match] < 0]
+        figures.instants, figures.live = figures.instants + 1, figures.live + len(live)
+        figures.covered += sum(is_due)
+        figures.missed += sum(is_due) - sum(is_due[j] for _, j in matches)
+        figures.false += len(live) - len(matches)
+        for k, target in matches:
+            track, number = live[k], live[k].track
+            figures.position_m2 += squares[k, target]
+            figures.errors.add(track.position_m - truth_at(times_s[k])[target], track.covariance_m2)
+            figures.swaps += target_of.get(number, target) != target
+            figures.breaks += target in track_of and number not in target_of
+            track_of[target], target_of[number] = number, target
+    figures.numbers = set(target_of)
+    return figures
+
+
+class TrackScore:
+    """Add each simulated dwell and then the messages that came of it; then read the `figures`."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        network: Network,
+        start_us: int = 0,
+        from_s: float = 0.0,
+        cutoff_m: float | None = None,
+    ) -> None:
+        """The instants are a second apart, and those before `from_s` are not scored."""
+        self._flights, self._count = Flights(scenario.targets, network), len(scenario.targets)
+        self._start_us, self._from_s, self._now_s = start_us, from_s, 0.0
+        self._cutoff_m = cutoff_m or _CUTOFF_S * network.motion.speed_mps
+        self._heard_s: defaultdict[int, list[float]] = defaultdict(list)
+        self._published: list[Published] = []
+
+    def add_dwell(self, dwell: SimulatedDwell) -> None:
+        self._now_s = (dwell.time_us - self._start_us) / 1e6
+        for target in {source for report in dwell.sources for source in report}:
+            self._heard_s[target].append(self._now_s)
+
+    def add_tracks(self, messages: Iterable[Track]) -> None:
+        for message in messages:
+            time_s = (message.time_us - self._start_us) / 1e6
+            self._published.append((max(time_s, self._now_s) if message.ended else time_s, message))
+
+    @cached_property
+    def figures(self) -> Figures:
+        instants_s = np.arange(self._from_s + 0.5, self._now_s)
+        columns = [self._is_covered(target, instants_s) for target in range(self._count)]
+        covered = dict(zip(instants_s.tolist(), np.transpose(columns).tolist(), strict=False))
+        return score(
+            self._published, self._flights.positions_m, covered, self._cutoff_m, self._start_us
+        )
+
+    def _is_covered(self, target: int, instants_s: Floats) -> Floats:
+        times_s = self._heard_s[target]
+        steps_s = np.diff([-math.inf, *times_s, math.inf])
+        # A beam that dwells on a target in two steps in a row has heard it once.
+        usual_s = np.quantile(steps_s[1:-1], 0.9) if len(times_s) > 1 else 0.0
+        is_short: Floats = steps_s <= max(_GAP_S, _GAP_STEPS * usual_s)
+        return is_short[np.searchsorted(times_s, instants_s)]

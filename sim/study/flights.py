@@ -14,7 +14,7 @@ from fusion_node.fusion.kinds import pipeline_for
 from fusion_node.wire.messages import Estimate, Track
 from sim.kinds import traffic_for
 from sim.scenario import Scenario, Target, load_scenario
-from sim.track_scoring import TrackScore
+from sim.track_scoring import Figures, TrackScore
 from sim.traffic import SimulatedDwell
 
 Scene = tuple[Scenario, Network]
@@ -42,12 +42,12 @@ def through_node(
         yield dwell, [estimate for _, estimate in solved], pipeline.take_tracks()
 
 
-def score_tracks(scene: Scene, dwells: Iterable[SimulatedDwell], from_s: float = 0.0) -> TrackScore:
+def score_tracks(scene: Scene, dwells: Iterable[SimulatedDwell], from_s: float = 0.0) -> Figures:
     score = TrackScore(*scene, from_s=from_s)
     for dwell, _, tracks in through_node(scene[1], dwells):
         score.add_dwell(dwell)
         score.add_tracks(tracks)
-    return score
+    return score.figures
 
 
 def level_velocity(speed_mps: float, heading: float) -> tuple[float, float, float]:
@@ -93,4 +93,18 @@ def crossing_aircraft(seed: int, count: int = 30, seconds: float = 240.0) -> Sce
             targets.append(
                 Target(tuple(start.tolist()), velocity, sign * rate, None, turn_s, turn_end_s)
             )
+    return replace(scenario, targets=tuple(targets)), network
+
+
+def shallow_crossings(seed: int, pairs: int = 4, seconds: float = 240.0) -> Scene:
+    """The rotating example, with pairs of aircraft that cross at 5°, 50 m apart in height."""
+    (scenario, network), rng, targets = load_scenario("rotating"), np.random.default_rng(seed), []
+    for _ in range(pairs):
+        meeting = level_velocity(rng.uniform(25e3, 55e3), rng.uniform(0, math.tau))
+        height_m, speed = rng.uniform(3e3, 7e3), rng.uniform(120, 260)
+        met_s, first = rng.uniform(0.4, 0.6) * seconds, rng.uniform(0, math.tau)
+        for k in range(2):
+            velocity = level_velocity(speed, first + k * math.radians(5))
+            start = np.add(meeting, (0, 0, height_m + 50 * k)) - met_s * np.array(velocity)
+            targets.append(Target(tuple(start.tolist()), velocity))
     return replace(scenario, targets=tuple(targets)), network

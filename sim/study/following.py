@@ -23,11 +23,12 @@ from sim.study.flights import (
 )
 from sim.study.methods import Row
 from sim.study.passive import passive_scene, told_rmse_m
-from sim.track_scoring import TrackScore
+from sim.track_scoring import Figures, TrackScore
 
 _SETTLING_S, _PASSIVE_SETTLING_S, _LEAST_S = 5.0, 15.0, 20.0
 _NOISES_M2PS3 = np.array([0.01, 0.1, 1, 10, 100, 1000])
 _QUICK_TRIALS = 50
+_BEAM_M = 10e3  # wider than the paper's beam, so that no error is left out
 
 
 def against_fixes(snr_db: float, seeds: Sequence[int], seconds: float = 30.0) -> list[Row]:
@@ -36,12 +37,12 @@ def against_fixes(snr_db: float, seeds: Sequence[int], seconds: float = 30.0) ->
     fixes, scores, squares, normalised, count = Errors(), [], 0.0, 0.0, 0
     for seed in seeds:
         scene = straight_flight(seed, seconds)
-        score, estimates = TrackScore(*scene, from_s=_SETTLING_S), []
+        score, estimates = TrackScore(*scene, from_s=_SETTLING_S, cutoff_m=_BEAM_M), []
         for dwell, own, tracks in through_node(scene[1], flown(scene, seconds, snr_db, seed)):
             score.add_dwell(dwell)
             score.add_tracks(tracks)
             estimates += own
-        scores.append(score)
+        scores.append(score.figures)
         flights = Flights(scene[0].targets, scene[1])
         filters = (filter_fixes(estimates, _NOISES_M2PS3, kind) for kind in (False, True))
         for estimate, *states in zip(estimates, *filters, strict=True):
@@ -66,43 +67,43 @@ def against_fixes(snr_db: float, seeds: Sequence[int], seconds: float = 30.0) ->
     ]
 
 
-def pooled(scores: Sequence[TrackScore]) -> Row:
+def pooled(scores: Sequence[Figures]) -> Row:
     parts = [(s.errors.count, s.errors.squared_m2, s.errors.normalised) for s in scores]
     errors = Errors(*map(sum, zip(*parts, strict=True)))
     return {
+        "gospa_m": statistics.fmean(score.gospa_m for score in scores),
+        "worst_gospa_m": max(score.gospa_m for score in scores),
         "rmse_m": errors.rmse_m,
         "nees": errors.nees,
+        "worst_nees": float(np.fmax.reduce([score.errors.nees for score in scores])),
         "held": statistics.fmean(score.held_share for score in scores),
-        "false": ratio(sum(s.false for s in scores), sum(s.messages for s in scores)),
+        "false": ratio(sum(s.false for s in scores), sum(s.live for s in scores)),
         "tracks": statistics.fmean(score.tracks for score in scores),
+        "swaps": sum(score.swaps for score in scores),
+        "breaks": sum(score.breaks for score in scores),
     }
 
 
 def against_stone_soup(
     name: str, scene_of: Callable[[int], Scene], seeds: Sequence[int], seconds: float
 ) -> list[Row]:
-    scores: dict[str, list[TrackScore]] = {}
+    scores: dict[str, list[Figures]] = {}
     for seed in seeds:
         scene = scene_of(seed)
         dwells, estimates, tracks = zip(
             *through_node(scene[1], flown(scene, seconds, 20, seed)), strict=True
         )
-        methods = {"tracks": [track for own in tracks for track in own]}
+        methods = {"tracks": list(tracks)}
         if rival.is_available():
             methods["Stone Soup example"] = list(rival.tracks_of(estimates))
             methods["the same, more patient"] = list(rival.tracks_of(estimates, is_patient=True))
         for method, messages in methods.items():
-            scores.setdefault(method, []).append(score := TrackScore(*scene))
-            for dwell in dwells:
+            score = TrackScore(*scene)
+            for dwell, own in zip(dwells, messages, strict=True):
                 score.add_dwell(dwell)
-            score.add_tracks(messages)
-    rows: list[Row] = []
-    for method, own in scores.items():
-        crossings, swaps = map(sum, zip(*(score.crossings() for score in own), strict=True))
-        rows.append(
-            {"scene": name, "method": method, **pooled(own), "crossings": crossings, "swaps": swaps}
-        )
-    return rows
+                score.add_tracks(own)
+            scores.setdefault(method, []).append(score.figures)
+    return [{"scene": name, "method": method, **pooled(own)} for method, own in scores.items()]
 
 
 def passive_radars(pairs: int, bias_m: float, seeds: Sequence[int], seconds: float = 90.0) -> Row:

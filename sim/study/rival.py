@@ -2,13 +2,15 @@
 
 import runpy
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from importlib.util import find_spec
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from fusion_node.wire.messages import VERSION, Estimate, Track
 
@@ -21,8 +23,11 @@ def is_available() -> bool:
     return _EXAMPLE.is_file() and find_spec("stonesoup") is not None
 
 
-def tracks_of(dwells: Iterable[Sequence[Estimate]], is_patient: bool = False) -> Iterator[Track]:
-    """The example expects several looks a second. A patient one suits a beam that turns in four."""
+def tracks_of(
+    dwells: Sequence[Sequence[Estimate]], is_patient: bool = False
+) -> Iterator[list[Track]]:
+    """Each dwell's messages. The example expects several dwells a second on each target; a patient
+    one suits a beam that turns in four."""
     from fusion_node.stonesoup import detection_of
 
     def steps() -> Iterator[tuple[datetime, set[object]]]:
@@ -38,22 +43,22 @@ def tracks_of(dwells: Iterable[Sequence[Estimate]], is_patient: bool = False) ->
         tracker.initiator.min_points = 3
         tracker.initiator.deleter.time_since_update = timedelta(seconds=9)
         tracker.deleter.time_since_update = timedelta(seconds=13)
-    for _, tracks in tracker:
-        for track in tracks:
-            if hypothesis := getattr(track.state, "hypothesis", None):
-                time_us = hypothesis.measurement.metadata["estimate"].time_us
-                state = np.ravel(track.state_vector)[_POSITION_THEN_VELOCITY].tolist()
-                spread = np.array(track.covar)[np.ix_(*[_POSITION_THEN_VELOCITY] * 2)]
-                spreads = spread[:3, :3].tolist(), spread.tolist()
-                yield Track(
-                    VERSION,
-                    "rival",
-                    0,
-                    0,
-                    time_us,
-                    numbers[track.id],
-                    False,
-                    state[:3],
-                    state[3:],
-                    *spreads,
-                )
+    states, live = iter(tracker), dict[str, Track]()
+    for estimates in dwells:
+        messages = []
+        if estimates:
+            tracks = {track.id: track for track in next(states)[1]}
+            messages = [replace(live.pop(key), ended=True) for key in live.keys() - tracks.keys()]
+            for key, track in tracks.items():
+                if getattr(track.state, "hypothesis", None):
+                    live[key] = _message_of(track, numbers[key])
+                    messages.append(live[key])
+        yield messages
+
+
+def _message_of(track: Any, number: int) -> Track:
+    time_us = track.state.hypothesis.measurement.metadata["estimate"].time_us
+    state = np.ravel(track.state_vector)[_POSITION_THEN_VELOCITY].tolist()
+    spread = np.array(track.covar)[np.ix_(*[_POSITION_THEN_VELOCITY] * 2)]
+    spreads = spread[:3, :3].tolist(), spread.tolist()
+    return Track(VERSION, "rival", 0, 0, time_us, number, False, state[:3], state[3:], *spreads)

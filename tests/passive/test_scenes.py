@@ -199,5 +199,5 @@ def test_pairs_with_schedules_of_their_own():
     for dwell in flown(scene, 39):
         own.add_dwell(dwell)
     own.add_tracks(node.tracks)
-    assert (own.held_share, own.false) == (1, 0)
-    assert own.errors.nees < 5
+    assert (own.figures.held_share, own.figures.false) == (1, 0)
+    assert own.figures.errors.nees < 5

@@ -49,10 +49,9 @@ def test_the_shipped_scenes_are_held(name, seconds):
 def test_thirty_aircraft_that_cross_and_turn_keep_their_tracks():
     scene = crossing_aircraft(0)
     score = score_tracks(scene, flown(scene, 240))
-    crossings, swaps = score.crossings()
     assert score.held_share >= 0.95
     assert score.false_share < 0.02
-    assert 20 * swaps <= crossings >= 15
+    assert score.swaps + score.breaks <= 4
 
 
 def test_tracks_are_honest_on_random_networks():
