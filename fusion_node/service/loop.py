@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 # Taking reports comes before solving them, until there are more than one turn can take.
 _DRAIN_MESSAGES = 4096
 _DRAIN_BYTES = 8 << 20
+# Of max_lag_s. A longer turn would leave every dwell that it closed too old to solve.
+_DRAIN_SHARE = 0.25
 _BATCH_SIZE = 2560  # in the units of the join's quota: 32 dwells of five plain reports
 _STATUS_INTERVAL_S = 1.0
 _STOP_DRAIN_S, _STOP_SOLVE_S = 0.2, 0.9
@@ -153,7 +155,8 @@ class Loop:
         receive, take, recorder = self._reports.recv, self._intake.take, self._recorder
         arrival_us, size = time.time_ns() // 1000 if recorder else 0, 0
         self._health.last_message_at, is_empty = now, False
-        for _ in range(_DRAIN_MESSAGES):
+        until = now + _DRAIN_SHARE * self._max_lag_s
+        for count in range(1, _DRAIN_MESSAGES + 1):
             try:
                 first = receive(_NOBLOCK, False)
             except zmq.Again:
@@ -168,7 +171,7 @@ class Loop:
             if recorder:
                 recorder.write(arrival_us, frames)
             size += len(frames[-1])
-            if size > _DRAIN_BYTES:
+            if size > _DRAIN_BYTES or (count % 128 == 0 and time.monotonic() > until):
                 break
         if recorder:
             recorder.flush()
