@@ -9,8 +9,8 @@ from msgspec.structs import replace
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Receiver
 from fusion_node.fusion.counters import new_counters
-from fusion_node.fusion.dwell import Dwell
-from fusion_node.fusion.pipeline import Pipeline
+from fusion_node.fusion.locators.dwells import Pipeline
+from fusion_node.model.dwell import Dwell
 from sim.scenario import load_scenario
 from sim.scoring import Scorecard
 from sim.study.trials import random_network

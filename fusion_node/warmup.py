@@ -14,14 +14,14 @@ from typing import Any
 from msgspec.structs import replace
 from numba.core import event
 
-from fusion_node.association.unaided import UnaidedSearch
 from fusion_node.config.network import Network, load_network
 from fusion_node.config.schema import Solver
+from fusion_node.filtering.engine import VelocityEngine
 from fusion_node.fusion.counters import new_counters
-from fusion_node.fusion.dwell import Dwell
-from fusion_node.fusion.pipeline import Pipeline
-from fusion_node.motion.echoes import Echoes
-from fusion_node.motion.engine import VelocityEngine
+from fusion_node.fusion.locators.dwells import Pipeline
+from fusion_node.initiation.unaided.search import UnaidedSearch
+from fusion_node.model.dwell import Dwell
+from fusion_node.model.scans import Echoes
 from fusion_node.solver.locate_emitter import locate_emitter
 from fusion_node.tracking.tracker import NO_BEAM, Tracker
 from fusion_node.wire.messages import VERSION, Report
@@ -43,7 +43,10 @@ def _solve_emission() -> None:
 
 
 def _search_emissions() -> None:
-    from fusion_node.association.unnamed import EmissionSearch, Heard  # a radar needs no SciPy
+    from fusion_node.initiation.emissions.search import (  # a radar needs no SciPy
+        EmissionSearch,
+        Heard,
+    )
 
     network = load_network()
     heard = [Heard(i, site, 0.0, 1.0) for i, site in enumerate(network.positions_m)]

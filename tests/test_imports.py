@@ -8,6 +8,12 @@ import pytest
 from tests.support.commands import run
 from tests.support.scenes import ROOT
 
+# Each may import those before it.
+LAYERS = (
+    *("errors", "textfile", "numerics", "solver", "wire", "config", "model", "filtering"),
+    *("association", "initiation", "tracking", "calibration", "fusion"),
+)
+
 
 @pytest.mark.parametrize(
     ("folder", "forbidden"),
@@ -15,11 +21,11 @@ from tests.support.scenes import ROOT
         ("fusion_node", r"sim\b"),
         ("fusion_node/fusion", r"fusion_node\.(service|cli|client)"),
         ("fusion_node/bridges", r"fusion_node\.(fusion|offline|service|cli)\b"),
-        ("fusion_node/tracking", r"fusion_node\.(?!tracking|motion|config|wire|solver)"),
-        ("fusion_node/association", r"fusion_node\.(tracking|fusion|service|cli|client)"),
-        ("fusion_node/motion", r"fusion_node\.(?!motion|config|wire|solver)"),
-        ("fusion_node/config", r"fusion_node\.(?!config|wire|solver|errors|textfile)"),
-        ("fusion_node/solver", r"fusion_node\.(?!solver)"),
+        *(
+            (f"fusion_node/{layer}", rf"fusion_node\.(?!{'|'.join(LAYERS[: k + 1])})")
+            for k, layer in enumerate(LAYERS)
+            if k > 1
+        ),
     ],
 )
 def test_imports_point_one_way(folder, forbidden):
@@ -44,3 +50,11 @@ def test_imports_point_one_way(folder, forbidden):
 def test_what_loads_numba(arguments, code, loads):
     done = run(*arguments, code=code, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
     assert ("numba" in done.stderr) == loads
+
+
+def test_the_kernel_cache_sees_what_a_kernel_imports():
+    from fusion_node.numerics import jit
+
+    text, imported = jit._source_of("fusion_node.solver.solve")
+    assert b"def solve(" in text
+    assert "fusion_node.solver.fit.modes" in imported

@@ -1,1 +1,1 @@
-"""Which echoes belong to one target."""
+"""Which echoes belong to which track."""

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from asterix import generated
 
-from fusion_node.solver.numerics.arrays import Floats
+from fusion_node.numerics.arrays import Floats
 from fusion_node.wire.messages import Estimate, Geodetic, Track
 
 Items = dict[str, Any]

@@ -4,13 +4,13 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 from numpy.typing import ArrayLike
 
+from fusion_node.numerics.arrays import Floats
 from fusion_node.solver.model.world import (
     EQUATORIAL_RADIUS_M,
     POLAR_RADIUS_M,
     SCALE_HEIGHT_M,
     World,
 )
-from fusion_node.solver.numerics.arrays import Floats
 
 _POINTS, _WEIGHTS = leggauss(12)
 _ALONG = (1 + _POINTS) / 2

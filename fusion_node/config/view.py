@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fusion_node.config.air import apparent_offsets_m, heights_and_ups
+from fusion_node.numerics.arrays import Floats
 from fusion_node.solver.model.beam import Beam, beam_axes, beam_tangents, range_limits
 from fusion_node.solver.model.sampling import directions_in
 from fusion_node.solver.model.world import World
-from fusion_node.solver.numerics.arrays import Floats
 
 Mask = NDArray[np.bool_]
 

@@ -1,7 +1,7 @@
 """Turn the solver's solutions into numbered estimates."""
 
 from fusion_node.config.network import Network
-from fusion_node.fusion.dwell import Dwell
+from fusion_node.model.dwell import Dwell
 from fusion_node.solver.engine import Solution
 from fusion_node.solver.options import FLAGS_OF_MASK
 from fusion_node.wire.messages import VERSION, Estimate, Measurement

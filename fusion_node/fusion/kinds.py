@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING
 
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters
-from fusion_node.fusion.emissions.join import EmissionJoin
-from fusion_node.fusion.join import Join
-from fusion_node.fusion.passive.join import FrameJoin
+from fusion_node.fusion.joins.dwells import Join
+from fusion_node.fusion.joins.emissions import EmissionJoin
+from fusion_node.fusion.joins.frames import FrameJoin
 from fusion_node.fusion.sensors import SensorLog
 
 if TYPE_CHECKING:
-    from fusion_node.fusion.stage import Stage
+    from fusion_node.fusion.pipeline import Stage
 
 
 def join_for(
@@ -23,9 +23,9 @@ def join_for(
 
 def pipeline_for(network: Network, counters: Counters, run: int = 0) -> "Stage":
     """This loads the solver, which a join does not."""
-    from fusion_node.fusion.emissions.pipeline import EmissionPipeline
-    from fusion_node.fusion.passive.pipeline import FramePipeline
-    from fusion_node.fusion.pipeline import Pipeline
+    from fusion_node.fusion.locators.dwells import Pipeline
+    from fusion_node.fusion.locators.emissions import EmissionPipeline
+    from fusion_node.fusion.locators.frames import FramePipeline
 
     kinds = {"active": Pipeline, "tdoa": EmissionPipeline, "passive": FramePipeline}
     return kinds[network.config.node.kind](network, counters, run)  # type: ignore[abstract]

@@ -11,8 +11,8 @@ from msgspec.structs import replace
 from fusion_node.config.air import leg_lengths_m
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Config, Sensor
+from fusion_node.numerics.arrays import Floats, Integers
 from fusion_node.offline.tables.emissions import Case
-from fusion_node.solver.numerics.arrays import Floats, Integers
 
 AnySensor = TypeVar("AnySensor", bound=Sensor)
 

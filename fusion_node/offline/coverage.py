@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fusion_node.calibration.scores import legs_to
 from fusion_node.config.air import heights_and_ups
 from fusion_node.config.network import Network
 from fusion_node.config.view import Mask
-from fusion_node.fusion.watch.scores import legs_to
+from fusion_node.numerics.arrays import Floats
 from fusion_node.solver.model.world import EQUATORIAL_RADIUS_M
-from fusion_node.solver.numerics.arrays import Floats
 
 # An echo this close behind the direct signal, in its own deviations, is lost under it.
 _BLIND_SIGMAS = 10.0

@@ -8,8 +8,8 @@ from scipy.spatial import KDTree
 
 from fusion_node.config.air import heights_and_ups
 from fusion_node.config.network import Network
+from fusion_node.numerics.arrays import Floats
 from fusion_node.solver.model.beam import beam_axes, beam_tangents
-from fusion_node.solver.numerics.arrays import Floats
 
 _MOST_PAIRS = 5
 

@@ -9,12 +9,12 @@ from msgspec.structs import replace
 from fusion_node.config.air import heights_and_ups, leg_lengths_m
 from fusion_node.config.network import Network
 from fusion_node.config.view import draw_targets, within_limits
+from fusion_node.numerics.arrays import Floats
 from fusion_node.offline.coverage import bounds_at, median
 from fusion_node.offline.geometry import flat_axes
 from fusion_node.solver.locate import Fix, locate_in
 from fusion_node.solver.locate_emitter import locate_emitter_in
 from fusion_node.solver.model.beam import Beam, beam_axes, range_limits
-from fusion_node.solver.numerics.arrays import Floats
 
 # Trials of one case, and the most delays that they may hold.
 _TRIALS, _DELAYS = 1000, 40_000

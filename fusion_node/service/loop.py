@@ -20,7 +20,7 @@ from fusion_node.wire.messages import Track, topic
 from fusion_node.wire.recording import Recorder
 
 if TYPE_CHECKING:
-    from fusion_node.fusion.stage import Stage
+    from fusion_node.fusion.pipeline import Stage
     from fusion_node.service.health.audit import Audit
 
 # Taking reports comes before solving them, until there are more than one turn can take.

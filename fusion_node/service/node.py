@@ -23,7 +23,7 @@ from fusion_node.service.web.server import Routes, WebServer
 from fusion_node.wire.recording import Recorder
 
 if TYPE_CHECKING:
-    from fusion_node.fusion.stage import Stage
+    from fusion_node.fusion.pipeline import Stage
     from fusion_node.service.health.audit import Audit
 
 

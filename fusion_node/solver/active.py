@@ -3,6 +3,9 @@
 import math
 from typing import NamedTuple
 
+from fusion_node.numerics.arrays import Floats, Record, Records
+from fusion_node.numerics.jit import entry, kernel
+from fusion_node.numerics.linalg import clamp, norm
 from fusion_node.solver.edmar.bounds import in_gate
 from fusion_node.solver.edmar.iteration import Embedding, run_edm
 from fusion_node.solver.edmar.problem import problem_of, set_anchor, set_bases, set_edmr_bounds
@@ -19,9 +22,6 @@ from fusion_node.solver.model.layout import (
 from fusion_node.solver.model.limits import set_range_limits
 from fusion_node.solver.model.paths import GATED, count_used, in_vacuum, set_outlier, set_path
 from fusion_node.solver.model.scene import place
-from fusion_node.solver.numerics.arrays import Floats, Record, Records
-from fusion_node.solver.numerics.jit import entry, kernel
-from fusion_node.solver.numerics.linalg import clamp, norm
 from fusion_node.solver.options import (
     AMBIGUOUS,
     BAD_RANGE,

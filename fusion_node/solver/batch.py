@@ -1,7 +1,7 @@
 """The way into the solver for the kinds whose every target has sensors of its own."""
 
-from fusion_node.solver.numerics.arrays import Floats, Integers, Records
-from fusion_node.solver.numerics.jit import entry
+from fusion_node.numerics.arrays import Floats, Integers, Records
+from fusion_node.numerics.jit import entry
 from fusion_node.solver.options import SOLVED
 from fusion_node.solver.pairs import solve_pairs
 from fusion_node.solver.posterior.choice import Scratch

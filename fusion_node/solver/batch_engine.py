@@ -4,13 +4,13 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from fusion_node.numerics.arrays import Floats, Integers
 from fusion_node.solver import rows
 from fusion_node.solver.batch import solve_batch
 from fusion_node.solver.engine import Solution, scratch_space, solution_of
 from fusion_node.solver.model.paths import PATH
 from fusion_node.solver.model.scene import SCENE, local_scene
 from fusion_node.solver.model.world import World
-from fusion_node.solver.numerics.arrays import Floats, Integers
 
 Arrival = tuple[float, float, float, float, float]  # east, north, up, path and sigma
 

@@ -7,15 +7,15 @@ from typing import TypeVar
 import msgspec
 import numpy as np
 
+from fusion_node.numerics.arrays import Floats, Records
 from fusion_node.solver import rows
 from fusion_node.solver.active import Settings, solve_rows
 from fusion_node.solver.edmar.problem import ANCHOR
-from fusion_node.solver.fit.doubt import FAULT, MAX_FAULTS
+from fusion_node.solver.fit.faults import FAULT, MAX_FAULTS
 from fusion_node.solver.fit.modes import MAX_MODES, MODE
 from fusion_node.solver.geometries import Geometries
 from fusion_node.solver.model.paths import PATH
 from fusion_node.solver.model.scene import SCENE
-from fusion_node.solver.numerics.arrays import Floats, Records
 from fusion_node.solver.options import ARCE, FAILURES, SOLVED, Estimator
 from fusion_node.solver.paper import replace_fixes
 from fusion_node.solver.posterior.quadrature import NODES

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fusion_node.numerics.arrays import Floats
 from fusion_node.solver import rows
 from fusion_node.solver.engine import Engine
 from fusion_node.solver.geometries import Geometries
 from fusion_node.solver.model.beam import MAX_LENGTH_M, SPEED_OF_LIGHT_MPS, Beam, range_limits
 from fusion_node.solver.model.world import World
-from fusion_node.solver.numerics.arrays import Floats
 from fusion_node.solver.options import ARCE, FAILURES, FLAGS_OF_MASK, SOLVED, estimator_named
 
 _CHUNK_ROWS = 2048

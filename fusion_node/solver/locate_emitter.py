@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fusion_node.numerics.arrays import Floats
 from fusion_node.solver import rows
 from fusion_node.solver.batch_engine import EmissionEngine
 from fusion_node.solver.locate import (
@@ -16,7 +17,6 @@ from fusion_node.solver.locate import (
 )
 from fusion_node.solver.model.beam import SPEED_OF_LIGHT_MPS
 from fusion_node.solver.model.world import World
-from fusion_node.solver.numerics.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,12 +2,12 @@
 
 import math
 
+from fusion_node.numerics.arrays import Floats, Record, Records
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import moved, norm
 from fusion_node.solver.model.layout import set_layout, survey
 from fusion_node.solver.model.paths import set_path
 from fusion_node.solver.model.scene import transmitter_of
-from fusion_node.solver.numerics.arrays import Floats, Record, Records
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import moved, norm
 from fusion_node.solver.options import AMBIGUOUS, BAD_VALUE, DEGENERATE, SOLVED, UNCHECKED
 from fusion_node.solver.posterior.choice import Scratch
 from fusion_node.solver.results import read_vector, write_fix, write_posterior, write_sensor

@@ -5,6 +5,9 @@ They keep their posterior and their outliers. This compiles only for a config th
 
 import math
 
+from fusion_node.numerics.arrays import Floats, Record, Records
+from fusion_node.numerics.jit import entry, kernel
+from fusion_node.numerics.linalg import clamp, moved, norm
 from fusion_node.solver.edmar.arce import best_arce_fix
 from fusion_node.solver.edmar.candidates import Candidate, has_rival
 from fusion_node.solver.edmar.problem import (
@@ -17,9 +20,6 @@ from fusion_node.solver.edmar.problem import (
 from fusion_node.solver.edmar.starts import first_in_beam, least_minimum
 from fusion_node.solver.model.layout import set_layout, survey
 from fusion_node.solver.model.scene import frame_origin, place
-from fusion_node.solver.numerics.arrays import Floats, Record, Records
-from fusion_node.solver.numerics.jit import entry, kernel
-from fusion_node.solver.numerics.linalg import clamp, moved, norm
 from fusion_node.solver.options import (
     AMBIGUOUS,
     ARCE,

@@ -2,11 +2,9 @@
 
 import math
 
-from fusion_node.solver.model.paths import in_vacuum
-from fusion_node.solver.model.scene import frame_axes, frame_origin, place
-from fusion_node.solver.numerics.arrays import Axes, Floats, Record, Vector
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import (
+from fusion_node.numerics.arrays import Axes, Floats, Record, Vector
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import (
     combine,
     inverse_root,
     moved,
@@ -15,6 +13,8 @@ from fusion_node.solver.numerics.linalg import (
     plus_outer,
     trace,
 )
+from fusion_node.solver.model.paths import in_vacuum
+from fusion_node.solver.model.scene import frame_axes, frame_origin, place
 from fusion_node.solver.posterior.moments import Moments
 from fusion_node.solver.rows import (
     COVARIANCE,

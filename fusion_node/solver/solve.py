@@ -3,7 +3,9 @@
 import math
 from typing import NamedTuple
 
-from fusion_node.solver.fit.doubt import (
+from fusion_node.numerics.arrays import Record, Records, Vector
+from fusion_node.numerics.jit import kernel
+from fusion_node.solver.fit.faults import (
     NO_PATH,
     assume,
     freedom,
@@ -26,8 +28,6 @@ from fusion_node.solver.model.limits import (
     tolerance,
 )
 from fusion_node.solver.model.paths import GATED, count_used, refract, set_outlier
-from fusion_node.solver.numerics.arrays import Record, Records, Vector
-from fusion_node.solver.numerics.jit import kernel
 from fusion_node.solver.options import (
     AMBIGUOUS,
     BEAM_EDGE,

@@ -2,13 +2,13 @@
 
 import math
 
+from fusion_node.numerics.arrays import Floats, Record, Records, Vector
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import ZERO, moved
 from fusion_node.solver.fit.steps import NOWHERE
 from fusion_node.solver.model.layout import set_layout, survey
 from fusion_node.solver.model.limits import set_range_limits
 from fusion_node.solver.model.paths import set_path
-from fusion_node.solver.numerics.arrays import Floats, Record, Records, Vector
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import ZERO, moved
 from fusion_node.solver.options import (
     AMBIGUOUS,
     BAD_VALUE,

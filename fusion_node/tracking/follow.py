@@ -6,17 +6,17 @@ tracks may share the rest, so that a ghost cannot starve a target.
 
 import math
 
-from fusion_node.motion import rows
-from fusion_node.motion.belief import POSITION, block, matrix_at, vector_at
-from fusion_node.motion.channels import MISS, load_channels
-from fusion_node.motion.view import is_near_beam
-from fusion_node.solver.numerics.arrays import Floats, Integers, Record, Records
-from fusion_node.solver.numerics.jit import entry, kernel
-from fusion_node.solver.numerics.linalg import moved, norm, trace
+from fusion_node.filtering.gaussian import POSITION, block, matrix_at, vector_at
+from fusion_node.filtering.limits import is_near_beam
+from fusion_node.filtering.linear_model import MISS, load_channels
+from fusion_node.filtering.sphere import straighten
+from fusion_node.model import rows
+from fusion_node.numerics.arrays import Floats, Integers, Record, Records
+from fusion_node.numerics.jit import entry, kernel
+from fusion_node.numerics.linalg import moved, norm, trace
 from fusion_node.tracking import records
 from fusion_node.tracking.life import are_one, check, note_hit, note_miss, resume, start
 from fusion_node.tracking.records import EMITTER, MANY, NAMELESS, TIME, Look, Messages, Space, Store
-from fusion_node.tracking.sphere import straighten
 from fusion_node.tracking.update import BLENDED, finest_sigma, look_ahead, summarise, update, wish
 
 _UNLIT = math.log(1e-3)

@@ -6,8 +6,7 @@ each look that lit it in vain takes some away.
 
 import math
 
-from fusion_node.motion import rows
-from fusion_node.motion.belief import (
+from fusion_node.filtering.gaussian import (
     POSITION,
     VELOCITY,
     block,
@@ -17,10 +16,11 @@ from fusion_node.motion.belief import (
     set_part,
     vector_at,
 )
-from fusion_node.solver.model.earth import height_of
-from fusion_node.solver.numerics.arrays import Axes, Floats, Record, Vector
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import (
+from fusion_node.filtering.imm import FIRST_CHANCES, MODES, forget_turn
+from fusion_node.model import rows
+from fusion_node.numerics.arrays import Axes, Floats, Record, Vector
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import (
     ZERO,
     ZERO_MATRIX,
     clamp,
@@ -37,7 +37,7 @@ from fusion_node.solver.numerics.linalg import (
     scaled,
     trace,
 )
-from fusion_node.tracking.manoeuvres import FIRST_CHANCES, MODES, forget_turn
+from fusion_node.solver.model.earth import height_of
 from fusion_node.tracking.records import EMITTER, MANY, NAMELESS, SILENCE, TIME, Look, Store
 from fusion_node.tracking.update import BLENDED, summarise
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusion_node.motion.rows import BEAM_COLUMNS, FIX_COLUMNS
-from fusion_node.solver.numerics.arrays import Floats, Integers, Record, Records, record_type
+from fusion_node.model.rows import BEAM_COLUMNS, FIX_COLUMNS
+from fusion_node.numerics.arrays import Floats, Integers, Record, Records, record_type
 
 TRACK = np.dtype(
     [

@@ -10,12 +10,12 @@ import numpy as np
 
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Tracking
-from fusion_node.motion.belief import BELIEF, STATE
-from fusion_node.motion.channels import CHANNEL
-from fusion_node.motion.echoes import Echoes, beam_row, table_of, tables_of
-from fusion_node.motion.engine import scene_of
-from fusion_node.motion.rows import MOST_CHANNELS
-from fusion_node.solver.numerics.arrays import Integers
+from fusion_node.filtering.engine import scene_of
+from fusion_node.filtering.gaussian import BELIEF, STATE
+from fusion_node.filtering.linear_model import CHANNEL
+from fusion_node.model.rows import MOST_CHANNELS
+from fusion_node.model.scans import Echoes, beam_row, table_of, tables_of
+from fusion_node.numerics.arrays import Integers
 from fusion_node.tracking import records
 from fusion_node.tracking.clock import LATE_US, Clock, Verdict
 from fusion_node.tracking.follow import follow_looks

@@ -2,18 +2,18 @@
 
 import math
 
-from fusion_node.motion import rows
-from fusion_node.motion.belief import POSITION, VELOCITY, along, block, put_vector, vector_at
-from fusion_node.motion.channels import MISS, absorb_picks, linearise
-from fusion_node.motion.gather import Odds, gather
-from fusion_node.motion.view import draw_within, log_chance_within, view_at
+from fusion_node.association.gates import Odds, gather
+from fusion_node.filtering.gaussian import POSITION, VELOCITY, along, block, put_vector, vector_at
+from fusion_node.filtering.imm import MODES, blend, predict
+from fusion_node.filtering.limits import draw_within, log_chance_within, view_at
+from fusion_node.filtering.linear_model import MISS, absorb_picks, linearise
+from fusion_node.filtering.sphere import bend_at, carry, swing
+from fusion_node.model import rows
+from fusion_node.numerics.arrays import Record, Vector
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import ZERO, inverse_root, trace
 from fusion_node.solver.model.earth import height_of
-from fusion_node.solver.numerics.arrays import Record, Vector
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import ZERO, inverse_root, trace
-from fusion_node.tracking.manoeuvres import MODES, blend, predict
 from fusion_node.tracking.records import TIME, Look, Space, Store
-from fusion_node.tracking.sphere import bend_at, carry, swing
 
 AHEAD, BLENDED, BELIEFS = MODES, 2 * MODES, 2 * MODES + 1
 

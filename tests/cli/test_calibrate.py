@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fusion_node.config.network import load_network
-from fusion_node.fusion.dwell import Dwell
+from fusion_node.model.dwell import Dwell
 from fusion_node.offline.calibration import fit_sensors
 from fusion_node.offline.tables.emissions import Case
 from tests.support.commands import refusal, run

@@ -2,7 +2,7 @@ from itertools import permutations
 
 import pytest
 
-from fusion_node.fusion.closed import REMEMBERED_DWELLS
+from fusion_node.fusion.joins.closed import REMEMBERED_DWELLS
 from tests.support.checks import assert_counters_add_up
 from tests.support.offline import OfflineNode
 from tests.support.scenes import TARGET_M, paper_reports

@@ -69,7 +69,7 @@ def test_a_node_that_cannot_read_all_still_solves_whole_dwells(start_node, radar
 
 KERNEL = """
 import os
-from fusion_node.solver.numerics import jit
+from fusion_node.numerics import jit
 
 RELEASE = int(os.environ["RELEASE"])
 jit._digest_of = lambda module: RELEASE

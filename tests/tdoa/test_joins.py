@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from fusion_node.config.network import Network, load_network
 from fusion_node.config.schema import EXAMPLES, Config, Node, Receiver, Targets
 from fusion_node.errors import InputError
-from fusion_node.fusion.emissions import named
+from fusion_node.fusion.joins import named
 from sim.scenario import SensorTruth, SignalOptions, load_scenario
 from sim.scoring import Scorecard
 from sim.signals import Signals

@@ -8,9 +8,8 @@ from msgspec.structs import replace
 
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import new_counters
-from fusion_node.fusion.dwell import Dwell
-from fusion_node.fusion.emissions.emission import Emission
 from fusion_node.fusion.intake import Intake
+from fusion_node.model.dwell import Dwell, Emission
 from fusion_node.offline.tables.sheet import Look
 from fusion_node.wire.messages import Arrivals
 

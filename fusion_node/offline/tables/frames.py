@@ -5,9 +5,8 @@ from collections.abc import Iterable, Iterator
 
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import new_counters
-from fusion_node.fusion.dwell import Dwell
 from fusion_node.fusion.intake import Intake
-from fusion_node.fusion.passive.frame import Frame
+from fusion_node.model.dwell import Dwell, Frame
 from fusion_node.offline.tables.emissions import Case
 from fusion_node.offline.tables.sheet import Look
 from fusion_node.wire.messages import Estimate

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError, printable
-from fusion_node.fusion.dwell import Dwell
+from fusion_node.model.dwell import Dwell
 from fusion_node.offline.tables.emissions import Case, joined_emissions, row_emissions
 from fusion_node.offline.tables.frames import joined_frames
 from fusion_node.offline.tables.long import LongReader

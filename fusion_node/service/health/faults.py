@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
+from fusion_node.calibration.sensors import SensorWatch
 from fusion_node.config.network import Network
-from fusion_node.fusion.watch.sensors import SensorWatch
 from fusion_node.service.health.problems import Problem
 
 

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 from msgspec.structs import asdict
 
 from fusion_node import __version__
+from fusion_node.calibration.history import History
+from fusion_node.calibration.sensors import SensorWatch
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import REASONS, Counters
-from fusion_node.fusion.dwell import Dwell, Solved
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.sensors import SensorLog
-from fusion_node.fusion.watch.history import History
-from fusion_node.fusion.watch.sensors import SensorWatch
+from fusion_node.model.dwell import Dwell, Solved
 from fusion_node.service.health.activity import Activity
 from fusion_node.service.health.diagnosis import DIAGNOSES
 from fusion_node.service.health.faults import sensor_faults

@@ -7,13 +7,9 @@ quadratic has two local minima at most on a sphere or circle, and each is a root
 
 import math
 
-from fusion_node.solver.edmar.candidates import NO_CANDIDATE, Candidate, better_of
-from fusion_node.solver.edmar.problem import Problem, into_beam, is_inside
-from fusion_node.solver.edmar.sphere import objective
-from fusion_node.solver.model.scene import place
-from fusion_node.solver.numerics.arrays import Axes, Records, Vector
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import (
+from fusion_node.numerics.arrays import Axes, Records, Vector
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import (
     TINY,
     ZERO,
     ZERO_MATRIX,
@@ -26,6 +22,10 @@ from fusion_node.solver.numerics.linalg import (
     scaled,
     unit,
 )
+from fusion_node.solver.edmar.candidates import NO_CANDIDATE, Candidate, better_of
+from fusion_node.solver.edmar.problem import Problem, into_beam, is_inside
+from fusion_node.solver.edmar.sphere import objective
+from fusion_node.solver.model.scene import place
 
 
 @kernel

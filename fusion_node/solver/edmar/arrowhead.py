@@ -14,12 +14,12 @@ negative root, and the one root between 0 and d₂. The other three are never ne
 import math
 from typing import NamedTuple
 
+from fusion_node.numerics.arrays import Floats, Record, Records, Vector
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import ZERO, dot, moved, scaled
 from fusion_node.solver.edmar.problem import basis_row
 from fusion_node.solver.model.layout import Layout
 from fusion_node.solver.model.scene import place
-from fusion_node.solver.numerics.arrays import Floats, Record, Records, Vector
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import ZERO, dot, moved, scaled
 
 _MAX_STEPS = 80
 # The iterations converge quadratically, so the root is then good to about the square of this.

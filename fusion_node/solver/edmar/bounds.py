@@ -2,11 +2,11 @@
 
 import math
 
+from fusion_node.numerics.arrays import Floats, Record, Records, Vector, record_type
+from fusion_node.numerics.jit import entry, kernel
+from fusion_node.numerics.linalg import clamp, coordinates, dot, moved, norm
 from fusion_node.solver.model.scene import frame_axes, frame_origin, place
 from fusion_node.solver.model.world import SCALE_HEIGHT_M
-from fusion_node.solver.numerics.arrays import Floats, Record, Records, Vector, record_type
-from fusion_node.solver.numerics.jit import entry, kernel
-from fusion_node.solver.numerics.linalg import clamp, coordinates, dot, moved, norm
 
 # A sensor's place in the beam frame, and the extremes of place·w over the beam's directions w.
 SITE = record_type("x", "y", "z", "dot_min", "dot_max")

@@ -3,11 +3,11 @@
 import math
 from typing import NamedTuple
 
+from fusion_node.numerics.arrays import Records, Vector
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import dot, moved, unit
 from fusion_node.solver.edmar.problem import Problem
 from fusion_node.solver.edmar.sphere import objective
-from fusion_node.solver.numerics.arrays import Records, Vector
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import dot, moved, unit
 
 # A rival whose objective is within this of the best is at least about 1% as likely.
 _RIVAL_MARGIN = 4.6

@@ -7,6 +7,9 @@ and ρ = n/(4b²) for p = 1 or n for p = 2.
 import math
 from typing import NamedTuple
 
+from fusion_node.numerics.arrays import Floats, Record, Records, Vector
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import clamp
 from fusion_node.solver.edmar.arrowhead import (
     Spectrum,
     discarded_energy,
@@ -18,9 +21,6 @@ from fusion_node.solver.edmar.arrowhead import (
 from fusion_node.solver.edmar.problem import Problem
 from fusion_node.solver.edmar.procrustes import embed
 from fusion_node.solver.model.layout import Layout
-from fusion_node.solver.numerics.arrays import Floats, Record, Records, Vector
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import clamp
 
 START_COUNT = 4  # Δ, U, (L + U)/2, L
 RANK_TOLERANCE = 1e-3

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
+from fusion_node.numerics.arrays import Floats, Record, Records, Vector, record_type
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import clamp, coordinates, dot, moved, unit
 from fusion_node.solver.edmar.bounds import squared_bounds
 from fusion_node.solver.model.layout import Layout
 from fusion_node.solver.model.scene import place
-from fusion_node.solver.numerics.arrays import Floats, Record, Records, Vector, record_type
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import clamp, coordinates, dot, moved, unit
 
 # A sensor with a distance; the transmitter is first. `basis` is its row of the orthonormal basis
 # that the network's principal axes give.

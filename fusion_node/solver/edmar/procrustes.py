@@ -2,11 +2,9 @@
 
 import math
 
-from fusion_node.solver.edmar.arrowhead import Spectrum
-from fusion_node.solver.model.layout import Layout
-from fusion_node.solver.numerics.arrays import Vector
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import (
+from fusion_node.numerics.arrays import Vector
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import (
     combine,
     dot,
     eigen_symmetric,
@@ -14,6 +12,8 @@ from fusion_node.solver.numerics.linalg import (
     plus_outer,
     scaled,
 )
+from fusion_node.solver.edmar.arrowhead import Spectrum
+from fusion_node.solver.model.layout import Layout
 
 
 @kernel

@@ -2,13 +2,13 @@
 
 import math
 
+from fusion_node.numerics.arrays import Records, Vector
+from fusion_node.numerics.box import Box, Quadratic, box_minimum, value_at
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import TINY, cross, dot, moved, unit
 from fusion_node.solver.edmar.problem import Problem
 from fusion_node.solver.model.charts import Chart, step_from, tangents
 from fusion_node.solver.model.scene import place
-from fusion_node.solver.numerics.arrays import Records, Vector
-from fusion_node.solver.numerics.box import Box, Quadratic, box_minimum, value_at
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import TINY, cross, dot, moved, unit
 
 _MAX_STEPS = 100
 _MAX_RETREATS = 16

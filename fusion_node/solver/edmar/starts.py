@@ -2,15 +2,15 @@
 
 import math
 
+from fusion_node.numerics.arrays import Floats, Record, Records, Vector
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import scaled
 from fusion_node.solver.edmar.candidates import NO_CANDIDATE, Candidate, better_of, with_rival
 from fusion_node.solver.edmar.iteration import START_COUNT, Embedding, run_edm
 from fusion_node.solver.edmar.problem import Problem, into_beam, is_inside
 from fusion_node.solver.edmar.sphere import descend, objective
 from fusion_node.solver.model.layout import Layout, has_one_minimum, mirrored
 from fusion_node.solver.model.view import POINTS_IN_REGION, REGIONS, lattice_direction
-from fusion_node.solver.numerics.arrays import Floats, Record, Records, Vector
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import scaled
 
 _MAX_ITERATIONS = 100
 # A descent that follows ends at the same minimum, and in far fewer steps.

@@ -6,10 +6,9 @@ With r = (predicted − measured)/σ, the robust cost is Σ √(1 + r²) − 1 a
 import math
 from typing import NamedTuple
 
-from fusion_node.solver.model.paths import NO_LEG, trace_path
-from fusion_node.solver.numerics.arrays import Axes, Record, Records, Vector
-from fusion_node.solver.numerics.jit import inlined, kernel
-from fusion_node.solver.numerics.linalg import (
+from fusion_node.numerics.arrays import Axes, Record, Records, Vector
+from fusion_node.numerics.jit import inlined, kernel
+from fusion_node.numerics.linalg import (
     ZERO,
     ZERO_MATRIX,
     moved,
@@ -17,6 +16,7 @@ from fusion_node.solver.numerics.linalg import (
     plus_outer,
     scaled,
 )
+from fusion_node.solver.model.paths import NO_LEG, trace_path
 
 # Reweighting bounds the robust cost from above, so its steps are safe. Newton's are fast.
 GAUSSIAN, REWEIGHTED, NEWTON = range(3)

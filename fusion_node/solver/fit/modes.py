@@ -3,19 +3,9 @@
 import math
 from typing import NamedTuple
 
-from fusion_node.solver.fit.misfit import GAUSSIAN, REWEIGHTED, Place, gaussian_fit_at, misfit_at
-from fusion_node.solver.fit.refine import FINE, NO_MINIMUM, Minimum, refine
-from fusion_node.solver.fit.starts import closed_form, lattice_start
-from fusion_node.solver.fit.steps import is_polar, scale_of, steadied, step_between, stepped
-from fusion_node.solver.model.earth import height_of
-from fusion_node.solver.model.layout import mirrored
-from fusion_node.solver.model.limits import aim
-from fusion_node.solver.model.paths import count_used, refract
-from fusion_node.solver.model.scene import place
-from fusion_node.solver.model.view import REGIONS
-from fusion_node.solver.numerics.arrays import Record, Records, Vector, record_type
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import (
+from fusion_node.numerics.arrays import Record, Records, Vector, record_type
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import (
     dot,
     form,
     gram,
@@ -26,6 +16,16 @@ from fusion_node.solver.numerics.linalg import (
     scaled,
     trace,
 )
+from fusion_node.solver.fit.misfit import GAUSSIAN, REWEIGHTED, Place, gaussian_fit_at, misfit_at
+from fusion_node.solver.fit.refine import FINE, NO_MINIMUM, Minimum, refine
+from fusion_node.solver.fit.starts import closed_form, lattice_start
+from fusion_node.solver.fit.steps import is_polar, scale_of, steadied, step_between, stepped
+from fusion_node.solver.model.earth import height_of
+from fusion_node.solver.model.layout import mirrored
+from fusion_node.solver.model.limits import aim
+from fusion_node.solver.model.paths import count_used, refract
+from fusion_node.solver.model.scene import place
+from fusion_node.solver.model.view import REGIONS
 
 MODE = record_type("x", "y", "z", "offset", "cost", whole=("is_counted",))
 MAX_MODES = 8

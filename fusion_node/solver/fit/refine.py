@@ -3,19 +3,9 @@
 import math
 from typing import NamedTuple
 
-from fusion_node.solver.fit.misfit import GAUSSIAN, NEWTON, REWEIGHTED, Misfit, Place, misfit_at
-from fusion_node.solver.fit.steps import (
-    LONGEST_STEP,
-    NOWHERE,
-    confined,
-    is_polar,
-    offset_after,
-    steadied,
-    stepped,
-)
-from fusion_node.solver.numerics.arrays import Axes, Record, Records, Vector
-from fusion_node.solver.numerics.jit import inlined, kernel
-from fusion_node.solver.numerics.linalg import (
+from fusion_node.numerics.arrays import Axes, Record, Records, Vector
+from fusion_node.numerics.jit import inlined, kernel
+from fusion_node.numerics.linalg import (
     TINY,
     ZERO_MATRIX,
     combine,
@@ -29,7 +19,17 @@ from fusion_node.solver.numerics.linalg import (
     scaled,
     trace,
 )
-from fusion_node.solver.numerics.slabs import nearest_within
+from fusion_node.numerics.slabs import nearest_within
+from fusion_node.solver.fit.misfit import GAUSSIAN, NEWTON, REWEIGHTED, Misfit, Place, misfit_at
+from fusion_node.solver.fit.steps import (
+    LONGEST_STEP,
+    NOWHERE,
+    confined,
+    is_polar,
+    offset_after,
+    steadied,
+    stepped,
+)
 
 _MAX_STEPS = 60
 _MAX_RETREATS = 12

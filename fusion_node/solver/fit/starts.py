@@ -2,15 +2,9 @@
 
 import math
 
-from fusion_node.solver.fit.misfit import gaussian_fit_at
-from fusion_node.solver.fit.steps import NOWHERE
-from fusion_node.solver.model.earth import height_of
-from fusion_node.solver.model.scene import place
-from fusion_node.solver.model.view import POINTS_IN_REGION, lattice_direction
-from fusion_node.solver.model.world import EQUATORIAL_RADIUS_M
-from fusion_node.solver.numerics.arrays import Axes, Record, Records, Vector
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import (
+from fusion_node.numerics.arrays import Axes, Record, Records, Vector
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import (
     TINY,
     ZERO,
     ZERO_MATRIX,
@@ -20,6 +14,12 @@ from fusion_node.solver.numerics.linalg import (
     plus_outer,
     scaled,
 )
+from fusion_node.solver.fit.misfit import gaussian_fit_at
+from fusion_node.solver.fit.steps import NOWHERE
+from fusion_node.solver.model.earth import height_of
+from fusion_node.solver.model.scene import place
+from fusion_node.solver.model.view import POINTS_IN_REGION, lattice_direction
+from fusion_node.solver.model.world import EQUATORIAL_RADIUS_M
 
 
 @kernel

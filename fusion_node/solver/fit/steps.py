@@ -6,13 +6,9 @@ it. There a step turns about the origin, and only its part along the ray changes
 
 import math
 
-from fusion_node.solver.fit.misfit import Misfit, Place
-from fusion_node.solver.model.limits import Limits, clearance, into_view, limits_at, tolerance
-from fusion_node.solver.model.paths import path_to
-from fusion_node.solver.model.scene import place
-from fusion_node.solver.numerics.arrays import Axes, Record, Records, Vector
-from fusion_node.solver.numerics.jit import inlined, kernel
-from fusion_node.solver.numerics.linalg import (
+from fusion_node.numerics.arrays import Axes, Record, Records, Vector
+from fusion_node.numerics.jit import inlined, kernel
+from fusion_node.numerics.linalg import (
     ZERO,
     combine,
     dot,
@@ -22,7 +18,11 @@ from fusion_node.solver.numerics.linalg import (
     scaled,
     trace,
 )
-from fusion_node.solver.numerics.slabs import nearest_within
+from fusion_node.numerics.slabs import nearest_within
+from fusion_node.solver.fit.misfit import Misfit, Place
+from fusion_node.solver.model.limits import Limits, clearance, into_view, limits_at, tolerance
+from fusion_node.solver.model.paths import path_to
+from fusion_node.solver.model.scene import place
 
 NOWHERE = (math.nan, math.nan, math.nan)
 # The longest step, as a share of the scene's scale.

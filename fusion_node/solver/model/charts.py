@@ -6,11 +6,11 @@ A beam is such a box on the face +x. With no beam, the six faces cover the spher
 import math
 from typing import NamedTuple
 
+from fusion_node.numerics.arrays import Vector
+from fusion_node.numerics.box import Box
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import combine, dot, moved, scaled, unit
 from fusion_node.solver.model.view import face_axes
-from fusion_node.solver.numerics.arrays import Vector
-from fusion_node.solver.numerics.box import Box
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import combine, dot, moved, scaled, unit
 
 
 class Chart(NamedTuple):

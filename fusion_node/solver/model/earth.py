@@ -4,10 +4,10 @@ import math
 
 from numpy.polynomial.legendre import leggauss
 
+from fusion_node.numerics.arrays import Record, Vector
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import ZERO, dot, moved, norm, scaled, unit
 from fusion_node.solver.model.world import EQUATORIAL_RADIUS_M, POLAR_RADIUS_M, SCALE_HEIGHT_M
-from fusion_node.solver.numerics.arrays import Record, Vector
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import ZERO, dot, moved, norm, scaled, unit
 
 _OBLATENESS = (EQUATORIAL_RADIUS_M / POLAR_RADIUS_M) ** 2 - 1.0
 _POINTS, _WEIGHTS = leggauss(4)

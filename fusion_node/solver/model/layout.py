@@ -3,10 +3,9 @@
 import math
 from typing import NamedTuple
 
-from fusion_node.solver.model.scene import place
-from fusion_node.solver.numerics.arrays import Axes, Record, Records, Vector
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import (
+from fusion_node.numerics.arrays import Axes, Record, Records, Vector
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import (
     ZERO,
     ZERO_MATRIX,
     dot,
@@ -14,6 +13,7 @@ from fusion_node.solver.numerics.linalg import (
     moved,
     plus_outer,
 )
+from fusion_node.solver.model.scene import place
 
 # A network thinner than this, relative to its length, is flat.
 _FLAT = 1e-6

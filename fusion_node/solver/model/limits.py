@@ -2,12 +2,12 @@
 
 import math
 
+from fusion_node.numerics.arrays import Record, Records, Vector
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import ZERO, clamp, dot, moved, norm, scaled, unit
+from fusion_node.numerics.slabs import OPEN, Slab
 from fusion_node.solver.model.earth import height_of, through_air
 from fusion_node.solver.model.scene import place
-from fusion_node.solver.numerics.arrays import Record, Records, Vector
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import ZERO, clamp, dot, moved, norm, scaled, unit
-from fusion_node.solver.numerics.slabs import OPEN, Slab
 
 AZIMUTH, ELEVATION, RANGE, REACH, HEIGHT = range(5)
 Limits = tuple[Slab, Slab, Slab, Slab, Slab]

@@ -11,11 +11,11 @@ height that the target states is a path of no legs, and takes no offset.
 import math
 from typing import NamedTuple
 
+from fusion_node.numerics.arrays import Record, Records, Vector, record_type
+from fusion_node.numerics.jit import inlined, kernel
+from fusion_node.numerics.linalg import TINY, ZERO, dot, moved, scaled
 from fusion_node.solver.model.earth import height_of, through_air
 from fusion_node.solver.model.scene import place, transmitter_of
-from fusion_node.solver.numerics.arrays import Record, Records, Vector, record_type
-from fusion_node.solver.numerics.jit import inlined, kernel
-from fusion_node.solver.numerics.linalg import TINY, ZERO, dot, moved, scaled
 
 PATH = record_type(
     *("x", "y", "z", "transmitter_x", "transmitter_y", "transmitter_z"),

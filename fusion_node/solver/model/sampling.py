@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from fusion_node.numerics.arrays import Floats
 from fusion_node.solver.model.beam import Beam, beam_axes, beam_tangents
-from fusion_node.solver.numerics.arrays import Floats
 
 
 def directions_in(beam: Beam | None, count: int, rng: np.random.Generator) -> Floats:

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fusion_node.numerics.arrays import Axes, Record, Records, Vector, record_type
+from fusion_node.numerics.jit import inlined, kernel
 from fusion_node.solver.model.beam import beam_axes
 from fusion_node.solver.model.world import World
-from fusion_node.solver.numerics.arrays import Axes, Record, Records, Vector, record_type
-from fusion_node.solver.numerics.jit import inlined, kernel
 
 SCENE = np.dtype(
     [

@@ -2,9 +2,9 @@
 
 import math
 
-from fusion_node.solver.numerics.arrays import Axes, Vector
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import combine, unit
+from fusion_node.numerics.arrays import Axes, Vector
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import combine, unit
 
 REGIONS = 6
 _LATTICE = 4

@@ -8,15 +8,15 @@ along two, round a transmitter     a search of the sphere of directions
 import math
 from typing import NamedTuple
 
+from fusion_node.numerics.arrays import Record, Records, Vector
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import ZERO, longest_axis, norm, plus_outer, scaled
 from fusion_node.solver.fit.modes import MODE_MARGIN, Fit, mode_place
 from fusion_node.solver.fit.refine import COARSE, refine
 from fusion_node.solver.fit.steps import is_polar, scale_of
 from fusion_node.solver.model.limits import limits_at
 from fusion_node.solver.model.paths import refract
 from fusion_node.solver.model.scene import place
-from fusion_node.solver.numerics.arrays import Record, Records, Vector
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import ZERO, longest_axis, norm, plus_outer, scaled
 from fusion_node.solver.posterior.moments import NO_MASS, Moments, merged
 from fusion_node.solver.posterior.patch import (
     NO_WINDOW,

@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from fusion_node.solver.numerics.arrays import Axes, Vector
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import ZERO, ZERO_MATRIX, moved, plus_matrix, plus_outer
+from fusion_node.numerics.arrays import Axes, Vector
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import ZERO, ZERO_MATRIX, moved, plus_matrix, plus_outer
 
 
 class Moments(NamedTuple):

@@ -3,12 +3,9 @@
 import math
 from typing import NamedTuple
 
-from fusion_node.solver.fit.misfit import GAUSSIAN, Misfit, Place, gaussian_fit_at, misfit_at
-from fusion_node.solver.fit.steps import is_polar, steadied, stepped
-from fusion_node.solver.model.limits import Limits
-from fusion_node.solver.numerics.arrays import Axes, Record, Records, Vector
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import (
+from fusion_node.numerics.arrays import Axes, Record, Records, Vector
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import (
     ZERO,
     combine,
     coordinates,
@@ -22,7 +19,10 @@ from fusion_node.solver.numerics.linalg import (
     trace,
     unit,
 )
-from fusion_node.solver.numerics.slabs import truncated_normal
+from fusion_node.numerics.slabs import truncated_normal
+from fusion_node.solver.fit.misfit import GAUSSIAN, Misfit, Place, gaussian_fit_at, misfit_at
+from fusion_node.solver.fit.steps import is_polar, steadied, stepped
+from fusion_node.solver.model.limits import Limits
 from fusion_node.solver.posterior.moments import Moments
 
 

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
+from fusion_node.numerics.arrays import Record, Records, Vector
+from fusion_node.numerics.box import Box, Quadratic, box_minimum, value_at
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import ZERO, clamp, dot, moved, plus_outer, scaled
 from fusion_node.solver.model.charts import Chart, step_from
 from fusion_node.solver.model.paths import Leg, air_of, leg_from, path_to, predict
 from fusion_node.solver.model.scene import place
-from fusion_node.solver.numerics.arrays import Record, Records, Vector
-from fusion_node.solver.numerics.box import Box, Quadratic, box_minimum, value_at
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import ZERO, clamp, dot, moved, plus_outer, scaled
 from fusion_node.solver.posterior.moments import NO_MASS, Moments
 
 NODES_U, NODES_V = 12, 8

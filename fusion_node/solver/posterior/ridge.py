@@ -7,6 +7,18 @@ with them, and each product is short enough to be a patch.
 
 import math
 
+from fusion_node.numerics.arrays import Record, Records, Vector
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import (
+    combine,
+    coordinates,
+    dot,
+    form,
+    norm,
+    scaled,
+    unit,
+)
+from fusion_node.numerics.slabs import nearest_within
 from fusion_node.solver.fit.misfit import Place
 from fusion_node.solver.fit.steps import (
     confined,
@@ -18,18 +30,6 @@ from fusion_node.solver.fit.steps import (
 )
 from fusion_node.solver.model.limits import Limits
 from fusion_node.solver.model.scene import place
-from fusion_node.solver.numerics.arrays import Record, Records, Vector
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import (
-    combine,
-    coordinates,
-    dot,
-    form,
-    norm,
-    scaled,
-    unit,
-)
-from fusion_node.solver.numerics.slabs import nearest_within
 from fusion_node.solver.posterior.moments import NO_MASS, Moments, merged
 from fusion_node.solver.posterior.patch import Patch, Window, cut_step, in_space, patch_at
 

@@ -7,17 +7,17 @@ if it cannot hold mass, integrated if the error is small, shrunk to its plausibl
 
 import math
 
+from fusion_node.numerics.arrays import Record, Records, record_type
+from fusion_node.numerics.box import Box, Quadratic, box_minimum, value_at
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import TINY, combine, dot, form, moved, norm, scaled, unit
+from fusion_node.numerics.slabs import truncated_normal
 from fusion_node.solver.fit.misfit import GAUSSIAN, Place, misfit_at
 from fusion_node.solver.fit.refine import Minimum
 from fusion_node.solver.model.charts import Chart, chart_of, tangents
 from fusion_node.solver.model.earth import height_of
 from fusion_node.solver.model.limits import RANGE, REACH, has_height_limit, limits_at
 from fusion_node.solver.model.scene import place
-from fusion_node.solver.numerics.arrays import Record, Records, record_type
-from fusion_node.solver.numerics.box import Box, Quadratic, box_minimum, value_at
-from fusion_node.solver.numerics.jit import kernel
-from fusion_node.solver.numerics.linalg import TINY, combine, dot, form, moved, norm, scaled, unit
-from fusion_node.solver.numerics.slabs import truncated_normal
 from fusion_node.solver.posterior.moments import NO_MASS, Moments, merged
 from fusion_node.solver.posterior.quadrature import Band, Ray, integrate, u_span
 

@@ -1,0 +1,78 @@
+"""The biases of all of a passive radar's pairs at once.
+
+Each pair has a bias of its own, so no single one explains an estimate's residuals. But what a
+target's position cannot absorb of them differs from place to place, and a few targets show them all.
+This is a Kalman filter on the biases, with each estimate's position projected out.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from fusion_node.calibration.scores import Sample, legs_to
+from fusion_node.config.network import Network
+from fusion_node.numerics.arrays import Floats
+
+MOST_PAIRS = 128
+# In a pair's own deviations: how large a bias may be, and how far it may wander in a second.
+_FIRST_SIGMAS, _WANDER_SIGMAS = 4.0, 0.004
+_LONGEST_STEP_S = 3600.0
+
+
+def _limit(freedom: int, sigmas: float) -> float:
+    """The χ² that is as rare as this many deviations (Wilson and Hilferty, 1931)."""
+    share = 2 / (9 * freedom)
+    return float(freedom * (1 - share + sigmas * share**0.5) ** 3)
+
+
+class JointBiases:
+    def __init__(self, network: Network) -> None:
+        self._variances = np.square(network.sigmas_m)
+        self._mean = np.zeros(len(self._variances))
+        self._spread = np.diag(_FIRST_SIGMAS**2 * self._variances)
+        self._ends_m = np.array([network.positions_m, network.sources_m])
+        self._ridge = np.eye(3) / (network.span_m + min(network.sigmas_m)) ** 2
+
+    def add(self, samples: Iterable[Sample], settled_m: dict[int, float], since_s: float) -> None:
+        """The samples' paths have `settled_m` taken off."""
+        self._spread += np.diag(_WANDER_SIGMAS**2 * self._variances * min(since_s, _LONGEST_STEP_S))
+        for target_m, sources_m, echoes in samples:
+            if sources_m and len(echoes) > 3:
+                own, sigmas = [e.sensor for e in echoes], np.array([e.sigma_m for e in echoes])
+                ends = np.array([[e.site_m for e in echoes], [sources_m[i] for i in own]])
+                lengths, slopes = (part.sum(axis=0) for part in legs_to(ends, np.array(target_m)))
+                paths = [e.path_m + settled_m.get(e.sensor, 0.0) for e in echoes]
+                checks = np.linalg.svd(slopes / sigmas[:, None])[0][:, 3:].T / sigmas
+                self._absorb(own, checks, checks @ (paths - lengths - self._mean[own]))
+
+    def _absorb(self, pairs: list[int], checks: Floats, errors: Floats) -> None:
+        shared = self._spread[:, pairs] @ checks.T
+        inverse = np.linalg.inv(checks @ shared[pairs] + np.eye(len(checks)))
+        if errors @ inverse @ errors < _limit(len(checks), 3.5):  # else an echo is a stranger's
+            self._mean += shared @ inverse @ errors
+            self._spread -= shared @ inverse @ shared.T
+            self._spread = 0.5 * (self._spread + self._spread.T)
+
+    def revised(self, settled_m: dict[int, float]) -> dict[int, float]:
+        """The biases to correct, which stay as they were until they are plainly wrong."""
+        if self._is_near({}, 0.0 if settled_m else 4.0):
+            return {}
+        return settled_m if self._is_near(settled_m, 1.0) else dict(enumerate(self._mean.tolist()))
+
+    def _gap(self, biases_m: dict[int, float]) -> Floats:
+        return np.array([mean - biases_m.get(i, 0.0) for i, mean in enumerate(self._mean)])
+
+    def _is_near(self, biases_m: dict[int, float], sigmas: float) -> bool:
+        gap = self._gap(biases_m)
+        return bool(gap @ np.linalg.solve(self._spread, gap) < _limit(len(gap), sigmas))
+
+    def doubt_at(self, points_m: Floats, corrections_m: dict[int, float]) -> Floats:
+        """The covariance that what is left of the biases gives each of these positions.
+
+        It does not average out, so it outweighs the noise in a settled track.
+        """
+        slopes = legs_to(self._ends_m, points_m[:, None, None])[1].sum(axis=1)
+        weighted, gap = slopes.transpose(0, 2, 1) / self._variances, self._gap(corrections_m)
+        gains = np.linalg.solve(weighted @ slopes + self._ridge, weighted)
+        doubts: Floats = gains @ (self._spread + np.outer(gap, gap)) @ gains.transpose(0, 2, 1)
+        return 0.5 * (doubts + doubts.transpose(0, 2, 1))

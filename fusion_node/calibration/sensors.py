@@ -1,0 +1,278 @@
+"""Watch a sample of the estimates for a sensor that is biased, noisy or deaf.
+
+It goes by counts and by the reports' own times, never by a clock, since what it finds changes later
+estimates and a replay must give the same ones.
+"""
+
+import math
+import statistics
+from collections import defaultdict, deque
+from typing import NamedTuple
+
+from fusion_node.calibration.history import WINDOW, History, Summary
+from fusion_node.calibration.joint import MOST_PAIRS, JointBiases
+from fusion_node.calibration.scores import HEIGHT, Echo, Sample, scores_of
+from fusion_node.config.air import heights_and_ups
+from fusion_node.config.network import Network
+from fusion_node.model.dwell import Dwell, Emission, Solved
+from fusion_node.wire.messages import Estimate
+
+# Once the window is full, one estimate in this many is sampled, or one in this much time.
+_SAMPLE_STRIDE, _SAMPLE_US = 32, 30_000
+_REVIEW_SAMPLES, _REVIEW_US = 32, 1_000_000
+_FEWEST_SCORES, _FEWEST_FOR_NOISE = 20, 60
+# A bias must be this many standard errors from zero, and this large beside one dwell's noise.
+_BIAS_SIGNIFICANCE, _BIAS_SIZE = 6.0, 0.7
+# A sensor that the fit keeps less often than this has its nearest other echo scored.
+_RARELY_KEPT, _NEVER_KEPT = 0.6, 0.05
+_NOISY_SPREAD, _NOISY_SPREAD_IN_CLUTTER = 1.45, 3.5
+_MOST_SUSPECTS = 6
+_FAR_M = 1e7
+# A radar's bias of more deviations than this may be a wrong unit. The gates leave such echoes out.
+_GROSS_BIAS = 40.0
+
+
+class Bias(NamedTuple):
+    sensor: int
+    path_m: float
+
+
+class SensorWatch:
+    def __init__(self, network: Network) -> None:
+        self.histories: defaultdict[int, History] = defaultdict(History)
+        self.settled_m: dict[int, float] = {}  # the biases that are known, by sensor
+        self.suspects: list[Bias] = []  # each would alone explain what is left; the smallest first
+        self.corrects_suspects = False
+        self.noisy: list[tuple[int, float]] = []  # the same for noise, with its factor
+        self.deaf: set[int] = set()
+        self.corrections_m: dict[int, float] = {}  # to take off each path
+        self._network, self._corrects = network, network.config.solver.correct_biases
+        self._index = {name: i for i, name in enumerate(network.ids)}
+        self._pending: Solved = []
+        self._recent: deque[Sample] = deque(maxlen=2 * _REVIEW_SAMPLES)
+        self._summaries: dict[int, Summary] = {}
+        self._sampled = self._skipped = self._sampled_at_us = self._reviewed_at_us = 0
+        is_joint = network.is_passive and len(network.ids) <= MOST_PAIRS
+        self.joint = JointBiases(network) if is_joint else None
+
+    @property
+    def alternatives(self) -> list[tuple[Bias, Bias]]:
+        """For each other suspect: the bias to put back, and the one to take off in its place."""
+        return [(self.suspects[0], other) for other in self.suspects[1:] if self.corrects_suspects]
+
+    def offer(self, solved: Solved) -> None:
+        for pair in solved:
+            self._skipped += 1
+            time_us = pair[1].time_us
+            is_due = (
+                self._skipped >= _SAMPLE_STRIDE or abs(time_us - self._sampled_at_us) >= _SAMPLE_US
+            )
+            is_due |= self.joint is not None and len(self._pending) < _REVIEW_SAMPLES
+            if (is_due or self._sampled < WINDOW) and "long_leg" not in pair[1].flags:
+                self._pending.append(pair)
+                self._sampled, self._skipped, self._sampled_at_us = self._sampled + 1, 0, time_us
+
+    def review(self, time_us: int) -> None:
+        """Score what was sampled, if that is enough or old, and write the findings."""
+        is_old = abs(time_us - self._reviewed_at_us) >= _REVIEW_US
+        if len(self._pending) < (1 if is_old else _REVIEW_SAMPLES):
+            return
+        since_s, self._reviewed_at_us = abs(time_us - self._reviewed_at_us) / 1e6, time_us
+        for i in self._record(self._pending, since_s):
+            history = self.histories[i]
+            if len(history.scores) >= _FEWEST_SCORES:
+                self._summaries[i] = history.summary(history.kept_share < _RARELY_KEPT)
+            is_deaf = len(history.kept) >= _FEWEST_FOR_NOISE and history.kept_share < _NEVER_KEPT
+            if is_deaf and not (self._is_steady(i) or self._is_huge(i)):
+                self.deaf.add(i)
+            elif history.kept_share > 2 * _NEVER_KEPT:
+                self.deaf.discard(i)
+        self._pending = []
+        if self.joint is None:
+            self._find_bias()
+        elif (biases_m := self.joint.revised(self.settled_m)) != self.settled_m:
+            self.settled_m = biases_m
+            self._forget_scores()
+        self._find_noise()
+        if self._corrects:
+            self.corrections_m = dict(self.settled_m)
+            for sensor, path_m in self.suspects[: self.corrects_suspects]:
+                self.corrections_m[sensor] = self.corrections_m.get(sensor, 0.0) + path_m
+
+    def _record(self, solved: Solved, since_s: float) -> set[int]:
+        """Add estimates to the histories, and return whose they were."""
+        touched: set[int] = set()
+        for dwell, estimate in solved:
+            kept = {self._index[e.sensor] for e in estimate.measurements if not e.outlier}
+            for i in dwell.reports:
+                self.histories[i].kept.append(i in kept)
+            touched.update(dwell.reports)
+            for used in estimate.measurements:
+                history = self.histories[self._index[used.sensor]]
+                history.residuals_m.append(used.residual_m)
+                history.outliers.append(used.outlier)
+        rare = [i for i in touched if self.histories[i].kept_share < _RARELY_KEPT]
+        samples = [self._sample(dwell, estimate, rare) for dwell, estimate in solved]
+        self._recent += samples
+        if self.joint:
+            self.joint.add(samples, self.settled_m, since_s)
+        for sample, scores in zip(samples, scores_of(samples), strict=True):
+            for echo, score in zip(sample.echoes, scores, strict=True):
+                if math.isfinite(score.deviations) and echo.sensor != HEIGHT:
+                    self.histories[echo.sensor].scores.append(score)
+        return touched
+
+    def _sample(self, dwell: Dwell, estimate: Estimate, rare: list[int]) -> Sample:
+        """Its paths have the settled biases taken off, and no others."""
+        network, target_m = self._network, estimate.posterior_mean_m
+        sites, echoes = dwell.positions_m(network.positions_m), {}
+        for echo in estimate.measurements:
+            i = self._index[echo.sensor]
+            path_m = (
+                (echo.path_m or 0.0) + self.corrections_m.get(i, 0.0) - self.settled_m.get(i, 0.0)
+            )
+            echoes[i] = Echo(i, sites[i], path_m, echo.sigma_m or 0.0, True)
+        if isinstance(dwell, Emission):
+            return Sample(target_m, None, [*echoes.values(), *self._height_of(dwell, estimate)])
+        # A badly biased sensor's echoes are never associated, so take its nearest.
+        sources = network.sources_m if network.is_passive else sites[:1] * len(sites)
+        for i in rare if network.is_radar else ():
+            if i not in echoes and (report := dwell.reports.get(i)) and report.delays_s:
+                expected_m = math.dist(target_m, sites[0]) + math.dist(target_m, sites[i])
+                air_m = network.path_m(sites[0], target_m, sites[i]) - expected_m
+                offset_m = network.path_offset_m(i, sites) - self.settled_m.get(i, 0.0) - air_m
+                paths_m = [delay * network.speed_mps + offset_m for delay in report.delays_s]
+                k = min(range(len(paths_m)), key=lambda k: abs(paths_m[k] - expected_m))
+                sigma_m = (
+                    network.speed_mps * report.sigma_s[k] if report.sigma_s else network.sigmas_m[i]
+                )
+                echoes[i] = Echo(i, sites[i], paths_m[k], sigma_m, False)
+        return Sample(target_m, sources, list(echoes.values()))
+
+    def _height_of(self, emission: Emission, estimate: Estimate) -> list[Echo]:
+        """A stated height, as the distance from a site far below."""
+        stated_m, target_m = emission.stated()[1], estimate.posterior_mean_m
+        if stated_m is None or "height_outlier" in estimate.flags:
+            return []
+        height_m, up = heights_and_ups(self._network.world, target_m)
+        site_m, path_m = (target_m - _FAR_M * up).tolist(), _FAR_M + stated_m - float(height_m)
+        return [Echo(HEIGHT, site_m, path_m, self._network.stated_height_sigma_m, True)]
+
+    def _is_steady(self, i: int) -> bool:
+        return i in self._summaries and self._summaries[i].spread < _NOISY_SPREAD_IN_CLUTTER
+
+    def _find_noise(self) -> None:
+        """One sensor's noise shows in every score, and most strongly in its own."""
+        spreads = {}
+        for i, summary in self._summaries.items():
+            is_rare = self.histories[i].kept_share < _RARELY_KEPT
+            limit = (
+                _NOISY_SPREAD_IN_CLUTTER
+                if is_rare
+                else max(_NOISY_SPREAD, 1 + 6 / math.sqrt(summary.samples))
+            )
+            if (
+                summary.samples >= _FEWEST_FOR_NOISE
+                and summary.spread > limit
+                and not (self.deaf or self.suspects)
+            ):
+                spreads[i] = summary.spread
+        tied = [i for i in spreads if spreads[i] > 0.85 * max(spreads.values())]
+        # Noise that the fit keeps throwing out is likelier to be the source than its echo in others.
+        tied.sort(key=lambda i: self.histories[i].kept_share - spreads[i] / max(spreads.values()))
+        self.noisy = [
+            (i, math.sqrt(1 + (spreads[i] ** 2 - 1) / self._summaries[i].own_share)) for i in tied
+        ]
+
+    def _find_bias(self) -> None:
+        """So does its bias. There are several suspects where the geometry cannot tell them apart."""
+        sizes = {
+            i: abs(summary.middle)
+            for i, summary in self._summaries.items()
+            if abs(summary.middle) > _BIAS_SIGNIFICANCE * summary.error
+            and (
+                self._is_steady(i)
+                or self.histories[i].kept_share > _RARELY_KEPT
+                or self._is_huge(i)
+            )
+        }
+        top = max(sizes.values(), default=0.0)
+        if top < (_BIAS_SIZE / 2 if self.suspects else _BIAS_SIZE):
+            self.suspects, self.corrects_suspects = [], False
+            self._improve_settled()
+            return
+        tied = [
+            i
+            for i, size in sizes.items()
+            if size >= 0.95 * top or top**2 - size**2 < (5 * self._summaries[i].error) ** 2
+        ]
+        # The solver also knows the beam, so the echoes that it keeps leaving out settle a tie.
+        shunned = [i for i in tied if self.histories[i].kept_share < 0.1]
+        found = (Bias(i, self._summaries[i].excess_m) for i in shunned or tied)
+        self.suspects = sorted(found, key=lambda bias: abs(bias.path_m))[:_MOST_SUSPECTS]
+        is_due = (self.corrects_suspects or top >= _BIAS_SIZE) and (
+            top < _GROSS_BIAS or self._network.is_tdoa
+        )
+        self.corrects_suspects = self._corrects and is_due and self._explains(self.suspects[0], top)
+        if len(self.suspects) == 1 and self.corrects_suspects:
+            self._settle(self.suspects.pop())
+
+    def _explains(self, bias: Bias, size: float) -> bool:
+        """Whether no sensor looks biased once this bias is taken off. If several are, the one that
+        stands out may be none of them, and to correct it does harm."""
+        samples = [
+            sample._replace(
+                echoes=[
+                    e._replace(path_m=e.path_m - bias.path_m * (e.sensor == bias.sensor))
+                    for e in sample.echoes
+                ]
+            )
+            for sample in self._recent
+        ]
+        errors = 5.0 if self.corrects_suspects else 3.0  # so that a correction does not come and go
+        left: defaultdict[int, list[float]] = defaultdict(list)
+        for sample, scores in zip(samples, scores_of(samples), strict=True):
+            for echo, score in zip(sample.echoes, scores, strict=True):
+                if math.isfinite(score.deviations) and echo.sensor != HEIGHT:
+                    left[echo.sensor].append(score.deviations)
+        return len(samples) == self._recent.maxlen and all(
+            abs(statistics.median(own)) < max(0.15 * size, errors / math.sqrt(len(own)))
+            for own in left.values()
+        )
+
+    def _is_huge(self, i: int) -> bool:
+        """Whether a bias dwarfs its spread, which then comes of the geometry and not of clutter."""
+        outliers = self.histories[i].outliers
+        is_lone = outliers.count(True) > len(self.histories[i].kept) / 2
+        return (
+            is_lone
+            and i in self._summaries
+            and abs(self._summaries[i].middle) > 3 * self._summaries[i].spread
+        )
+
+    def _improve_settled(self) -> None:
+        for i in self.settled_m:
+            summary = self._summaries.get(i)
+            if (
+                summary
+                and summary.samples >= WINDOW // 2
+                and abs(summary.middle) > 2 * summary.error
+            ):
+                self._settle(Bias(i, summary.excess_m))
+                return
+
+    def _settle(self, bias: Bias) -> None:
+        """Correct a sensor from now on. The scores so far no longer say anything."""
+        total_m = self.settled_m.pop(bias.sensor, 0.0) + bias.path_m
+        summary = self._summaries[bias.sensor]
+        if abs(total_m) > _BIAS_SIZE / 2 * abs(summary.excess_m / summary.middle):
+            self.settled_m[bias.sensor] = total_m
+        self._forget_scores()
+        self.histories[bias.sensor].kept.clear()
+        self.deaf.discard(bias.sensor)
+
+    def _forget_scores(self) -> None:
+        for history in self.histories.values():
+            history.scores.clear()
+        self._recent.clear()
+        self._summaries, self._sampled, self.noisy = {}, 0, []

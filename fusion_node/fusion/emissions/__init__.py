@@ -1,1 +1,0 @@
-"""The join and the pipeline of the tdoa kind."""

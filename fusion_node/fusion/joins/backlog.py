@@ -1,0 +1,41 @@
+"""Closed dwells that wait to be solved. Under overload the oldest are shed, whole."""
+
+from collections import deque
+
+from fusion_node.fusion.counters import Counters, count_loss
+from fusion_node.model.dwell import Dwell
+
+MAX_SIZE = 1 << 20  # in the units of the join's quota: about 13,000 dwells of five plain reports
+
+
+class Backlog:
+    def __init__(self, max_lag_s: float, counters: Counters) -> None:
+        self.dwells: deque[Dwell] = deque()
+        self._max_lag_s, self._counters = max_lag_s, counters
+        self._size = 0
+
+    def add(self, dwell: Dwell) -> None:
+        self.dwells.append(dwell)
+        self._size += dwell.size
+        while self._size > MAX_SIZE and len(self.dwells) > 1:
+            self._shed_oldest()
+
+    def take(self, now: float, max_size: int) -> list[Dwell]:
+        """The oldest dwells that are still current: at least one if there is any."""
+        dwells, batch, size = self.dwells, [], 0
+        while dwells and now - dwells[0].closed_at > self._max_lag_s:
+            self._shed_oldest()
+        while dwells and size < max_size:
+            dwell = dwells.popleft()
+            batch.append(dwell)
+            size += dwell.size
+        self._size -= size
+        return batch
+
+    def shed_all(self) -> None:
+        while self.dwells:
+            self._shed_oldest()
+
+    def _shed_oldest(self) -> None:
+        self._size -= self.dwells.popleft().size
+        count_loss(self._counters, "dwells_dropped", "overload")

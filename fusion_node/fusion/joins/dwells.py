@@ -1,0 +1,188 @@
+"""Join reports into dwells by their time, in any order of arrival and in bounded memory.
+
+A report's time is only a key. Every timeout runs on the node's own clock, so no sensor's clock can
+stall or rush the others. With a tolerance, the key is the time in steps just longer than that, and a
+report also looks in the steps beside its own.
+"""
+
+import math
+from collections import OrderedDict
+from itertools import islice
+
+from fusion_node.config.schema import Config
+from fusion_node.fusion.counters import Counters, count_loss
+from fusion_node.fusion.joins.backlog import Backlog
+from fusion_node.fusion.joins.closed import Closed, ClosedDwells
+from fusion_node.fusion.sensors import SensorLog
+from fusion_node.model.dwell import Dwell
+from fusion_node.wire.messages import Report
+
+# A report's size is its number of delays plus this, in proportion to the memory that it takes.
+REPORT_OVERHEAD = 15
+# What one sensor may hold before it can open no more dwells; it can join others' up to twice this.
+SENSOR_QUOTA = 4096 * (REPORT_OVERHEAD + 1)
+# A receiver that has missed this many dwells in a row, over this long, is no longer waited for.
+_ABSENT_DWELLS, _ABSENT_S = 3, 1.0
+# How many open dwells are searched for one that the tracker must wait for.
+_ORDER_DEPTH = 64
+
+
+class Join:
+    arrivals_waiting = 0
+
+    def __init__(self, config: Config, sensors: list[SensorLog], counters: Counters) -> None:
+        self.backlog = Backlog(config.input.max_lag_s, counters)
+        self.open: OrderedDict[int, Dwell] = OrderedDict()
+        self.looks = 0  # closed dwells that could be solved
+        self.absent = 0  # one bit for each receiver that is not waited for
+        self._settings, self._min_receivers = config.input, config.solver.min_receivers
+        self._needs_transmitter = config.solver.require_transmitter
+        self._keeps_order = config.tracking is not None
+        self._tolerance_us = config.input.time_tolerance_us
+        self._sensors, self._counters = sensors, counters
+        self._everyone = self._awaited = (1 << len(sensors)) - 1
+        self._closed = ClosedDwells()
+        self._first_look_at, self._last_look_at = math.inf, -math.inf
+
+    @property
+    def dwells_waiting(self) -> int:
+        return len(self.open) + len(self.backlog.dwells)
+
+    def add(self, sensor: SensorLog, report: Report, now: float) -> str | None:
+        """Take a report, or return the reason not to."""
+        key, size = report.time_us, REPORT_OVERHEAD + len(report.delays_s)
+        if self._tolerance_us:
+            key = self._key_near(sensor, report.time_us)
+        dwell = self.open.get(key)
+        if dwell is None:
+            closed = self._closed.get(key)
+            if closed and (reason := self._after_close(sensor, closed, now)):
+                return reason
+            if sensor.held >= SENSOR_QUOTA:
+                return "over_quota"
+            dwell = self.open[key] = Dwell(report.time_us, {}, now, 0.0, key)
+            self._counters["dwells_opened"] += 1
+        elif dwell.present & sensor.bit:
+            return "duplicate"
+        elif sensor.held >= 2 * SENSOR_QUOTA:
+            return "over_quota"
+        dwell.reports[sensor.index] = report
+        dwell.present |= sensor.bit
+        sensor.held += size
+        if dwell.present & self._awaited == self._awaited:
+            self._close(dwell, now)
+        return None
+
+    def _key_near(self, sensor: SensorLog, time_us: int) -> int:
+        """The key of the dwell that a time belongs to. The transmitter's time becomes the dwell's,
+        and draws together the receivers that lie on both sides of it."""
+        tolerance, own = self._tolerance_us, time_us // (self._tolerance_us + 1)
+        keys = (own, own - 1, own + 1, own - 2, own + 2)
+        near = [d for d in map(self.open.get, keys) if d and abs(d.time_us - time_us) <= tolerance]
+        for key in () if near else keys:
+            if (closed := self._closed.get(key)) and abs(closed[2] - time_us) <= tolerance:
+                return key
+        if not near:
+            return own
+        dwell = max(near, key=lambda dwell: dwell.present & 1)
+        if sensor.index == 0 and not dwell.present & 1:
+            dwell.time_us = time_us
+            for other in near:
+                if not other.present & dwell.present:
+                    dwell.reports |= other.reports
+                    dwell.present |= other.present
+                    del self.open[other.key]
+                    count_loss(self._counters, "dwells_dropped", "merged")
+        return dwell.key
+
+    def next_deadline(self) -> float:
+        for dwell in self.open.values():
+            return dwell.opened_at + self._settings.join_timeout_s
+        return math.inf
+
+    def expire(self, now: float) -> None:
+        """Close the dwells whose time is up, with the reports that they have."""
+        while self.next_deadline() <= now:
+            dwell = next(iter(self.open.values()))
+            self._counters["dwells_timed_out"] += 1
+            self._close(dwell, now)
+            if self._is_look(dwell):
+                self._notice_absences(dwell, now)
+
+    def close_all(self, now: float) -> None:
+        for dwell in list(self.open.values()):
+            self._close(dwell, now)
+
+    def shed_open(self, unopened: int) -> None:
+        """Drop the open dwells, whose other reports were discarded with those of `unopened` more."""
+        unopened = max(unopened - sum(not dwell.present & 1 for dwell in self.open.values()), 0)
+        self._counters["dwells_opened"] += unopened
+        count_loss(self._counters, "dwells_dropped", "overload", unopened + len(self.open))
+        self.open.clear()
+        for sensor in self._sensors:
+            sensor.held = 0
+
+    def _is_look(self, dwell: Dwell) -> bool:
+        """Whether the transmitter reported, or need not and enough receivers did."""
+        return bool(dwell.present & 1) or (not self._needs_transmitter and len(dwell.reports) >= 3)
+
+    def _close(self, dwell: Dwell, now: float) -> None:
+        del self.open[dwell.key]
+        is_look = dwell.present & 1 or self._is_look(dwell)
+        looks = self.looks = self.looks + is_look
+        sensors, total = self._sensors, 0
+        for index, report in dwell.reports.items():
+            sensor, size = sensors[index], REPORT_OVERHEAD + len(report.delays_s)
+            sensor.held -= size
+            total += size
+            if is_look:
+                sensor.joined += 1
+                sensor.joined_number, sensor.joined_at = looks, now
+            else:
+                sensor.unmatched += 1
+        if not is_look:
+            # Not remembered: a receiver's wild times must not use up the transmitter's future ones.
+            count_loss(self._counters, "dwells_dropped", "no_transmitter")
+            return
+        if dwell.present & self.absent:
+            self._set_absent(self.absent & ~dwell.present)
+        self._closed.add(dwell.key, (dwell.opened_at, dwell.present, dwell.time_us))
+        dwell.closed_at = self._last_look_at = now
+        dwell.size = total
+        if self._keeps_order and self.open:
+            earliest = islice(self.open.values(), _ORDER_DEPTH)
+            dwell.waits_for_us = next((d.time_us for d in earliest if d.present & 1), math.inf)
+        self.backlog.add(dwell)
+
+    def _after_close(self, sensor: SensorLog, closed: Closed, now: float) -> str | None:
+        """Why a report for a closed dwell is refused; None if it starts a replay."""
+        opened_at, present, _ = closed
+        quiet_s = now - max(self._sensors[0].last_heard, self._last_look_at)
+        if quiet_s >= self._settings.replay_pause_s:
+            self._closed = ClosedDwells()
+            self._set_absent(0)
+            return None
+        if present & sensor.bit:
+            return "duplicate"
+        if now - opened_at <= self._settings.join_timeout_s:  # in time, had the dwell waited
+            sensor.joined_number, sensor.joined_at = self.looks, now
+            self._set_absent(self.absent & ~sensor.bit)
+        return "late"
+
+    def _notice_absences(self, dwell: Dwell, now: float) -> None:
+        self._first_look_at = min(self._first_look_at, dwell.opened_at)
+        absent = self.absent
+        for sensor in self._sensors:
+            missed_for_s = now - max(sensor.joined_at, self._first_look_at)
+            if self.looks - sensor.joined_number >= _ABSENT_DWELLS and missed_for_s >= _ABSENT_S:
+                absent |= sensor.bit
+        if absent != self.absent:
+            self._set_absent(absent)
+            for waiting in list(self.open.values()):
+                if waiting.present & self._awaited == self._awaited:
+                    self._close(waiting, now)
+
+    def _set_absent(self, absent: int) -> None:
+        self.absent, self._awaited = absent, self._everyone & ~absent
+        if self._awaited.bit_count() <= self._min_receivers:
+            self._awaited = self._everyone  # too few to solve with, so waiting costs nothing

@@ -1,0 +1,73 @@
+"""Join the arrivals of reports into emissions: by name where they have one, and else by search."""
+
+import math
+
+from fusion_node.config.network import Network
+from fusion_node.fusion.counters import Counters, count_loss
+from fusion_node.fusion.joins.backlog import Backlog
+from fusion_node.fusion.joins.named import NamedJoin
+from fusion_node.fusion.joins.pool import Pool
+from fusion_node.fusion.sensors import SensorLog
+from fusion_node.wire.messages import Arrivals, Report
+
+# The arrivals of one receiver that may wait.
+SENSOR_QUOTA = 8192
+
+
+class EmissionJoin:
+    looks = 0  # no receiver is expected to hear any one emission
+
+    def __init__(self, network: Network, sensors: list[SensorLog], counters: Counters) -> None:
+        self.backlog = Backlog(network.config.input.max_lag_s, counters)
+        self._named = NamedJoin(network, sensors, self.backlog, counters)
+        self._pool = Pool(network, sensors, self.backlog, counters)
+        self._counters, self._pause_s = counters, network.config.input.replay_pause_s
+        self._heard_at = -math.inf
+
+    @property
+    def dwells_waiting(self) -> int:
+        return len(self._named.open) + len(self.backlog.dwells)
+
+    @property
+    def arrivals_waiting(self) -> int:
+        return len(self._pool.waiting)
+
+    def add(self, sensor: SensorLog, report: Report, now: float) -> str | None:
+        """Take a report, or return the reason not to."""
+        assert isinstance(report, Arrivals)
+        count, counters = len(report.delays_s), self._counters
+        if not count:
+            return None
+        if sensor.held + count > SENSOR_QUOTA:
+            return "over_quota"
+        if now - self._heard_at >= self._pause_s:
+            self._named.forget()
+        self._heard_at = now
+        counters["arrivals_received"] += count
+        if report.signals is None:
+            for k in range(count):
+                self._pool.add(sensor, report, k, now)
+            return None
+        for k, name in enumerate(report.signals):
+            if reason := self._named.add(sensor, report, k, name, now):
+                count_loss(counters, "arrivals_dropped", reason)
+                sensor.late += reason == "late"
+            else:
+                counters["arrivals_joined"] += 1
+        return None
+
+    def next_deadline(self) -> float:
+        return min(self._named.next_deadline(), self._pool.next_deadline())
+
+    def expire(self, now: float) -> None:
+        self._named.expire(now, now)
+        self._pool.expire(now, now)
+
+    def close_all(self, now: float) -> None:
+        self._named.expire(math.inf, now)
+        self._pool.expire(math.inf, now)
+
+    def shed_open(self, unopened: int) -> None:
+        """Nothing says how many emissions the discarded reports held."""
+        self._named.shed_open()
+        self._pool.shed()

@@ -1,0 +1,1 @@
+"""For each sort of dwell, the way from its echoes to fixes."""

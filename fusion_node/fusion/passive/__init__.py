@@ -1,1 +1,0 @@
-"""Passive radar: reports that keep no common schedule, of transmitters that report nothing."""

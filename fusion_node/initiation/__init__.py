@@ -1,0 +1,1 @@
+"""From echoes that nothing explains to the sets that one new target would give."""

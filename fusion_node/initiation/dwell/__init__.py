@@ -1,0 +1,1 @@
+"""The search that starts from a transmitter's own echo."""

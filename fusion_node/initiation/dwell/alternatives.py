@@ -1,0 +1,63 @@
+"""Keep a covariance honest when other echoes could have been the target's.
+
+The posterior becomes the mixture of those of the chosen echoes and of their close alternatives.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from msgspec.structs import replace
+
+from fusion_node.initiation.dwell.search import Hypothesis
+from fusion_node.solver.engine import Solution
+from fusion_node.solver.options import AMBIGUOUS
+
+_LEAST_LOG_ODDS = math.log(0.002)
+_MOST_ALTERNATIVES = 6
+# The estimate is flagged when its own echoes are less probable than this.
+_CONFIDENT = 0.75
+
+Weighted = list[tuple[float, Hypothesis]]
+
+
+def alternatives_to(chosen: list[Hypothesis], wishes: list[list[Hypothesis]]) -> list[Weighted]:
+    """For each detection, its likeliest other hypotheses, with their odds against the chosen one."""
+    owners = {echo: owner for owner, hypothesis in enumerate(chosen) for echo in hypothesis.echoes}
+    found: list[Weighted] = []
+    for detection, own in enumerate(chosen):
+        odds: dict[frozenset[int], tuple[float, Hypothesis]] = {}
+        for other in wishes[detection] if own.echoes else ():
+            log_odds = other.score - own.score
+            if log_odds < _LEAST_LOG_ODDS or not other.echoes:
+                break
+            # Whoever holds one of its echoes would have to make do with its best without them.
+            for rival in {owners.get(echo, detection) for echo in other.echoes} - {detection}:
+                fallback = next(h for h in wishes[rival] if other.echoes.isdisjoint(h.echoes))
+                log_odds += min(fallback.score - chosen[rival].score, 0.0)
+            if log_odds >= _LEAST_LOG_ODDS and other.echoes != own.echoes:
+                odds.setdefault(other.echoes, (math.exp(min(log_odds, 0.0)), other))
+        found.append(sorted(odds.values(), key=lambda pair: -pair[0])[:_MOST_ALTERNATIVES])
+    return found
+
+
+def blended(own: Solution, others: Sequence[tuple[float, Solution]]) -> Solution:
+    """A solution whose posterior is the mixture of its own and, by their odds, the others'."""
+    odds, solutions = zip((1.0, own), *others, strict=True)
+    weights = np.array(odds) / sum(odds)
+    means = np.array([solution.posterior_mean_m for solution in solutions])
+    spreads = np.array([solution.posterior_covariance_m2 for solution in solutions])
+    mean = weights @ means
+    offsets, miss = means - mean, mean - own.position_m
+    covariance = (weights @ spreads.reshape(-1, 9)).reshape(3, 3) + (offsets.T * weights) @ offsets
+    covariance = 0.5 * (covariance + covariance.T)
+    about_fix = covariance + miss[:, None] * miss
+    for matrix in (covariance, about_fix):
+        matrix.flat[::4] += 1e-13 * matrix.trace()  # as the solver does, against rounding
+    return replace(
+        own,
+        covariance_m2=about_fix.tolist(),
+        posterior_mean_m=mean.tolist(),
+        posterior_covariance_m2=covariance.tolist(),
+        flags=own.flags | (AMBIGUOUS if weights[0] < _CONFIDENT else 0),
+    )

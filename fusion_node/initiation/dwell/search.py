@@ -1,0 +1,116 @@
+"""A dwell's echoes in one array, and the search for the sets of them that one target explains."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fusion_node.config.network import Network
+from fusion_node.initiation.dwell.hypotheses import MAX_WIDTH, MISS, STEP, TAKEN, search_echoes
+from fusion_node.solver.geometries import Geometries
+from fusion_node.solver.model.paths import PATH
+from fusion_node.solver.model.scene import SCENE
+from fusion_node.wire.messages import MAX_DELAYS, Report
+
+# What a call from Python costs, in the search's own unit of work.
+_CALL_WORK = 1000
+
+
+class Hypothesis(NamedTuple):
+    score: float  # the log of its likelihood as a target over that as clutter
+    echoes: frozenset[int]  # the receivers' echoes, numbered through the dwell
+
+
+NO_TARGET = Hypothesis(0.0, frozenset())
+
+
+class EchoSearch:
+    """Load a dwell, then ask for each detection's hypotheses among the echoes not yet taken."""
+
+    def __init__(self, network: Network, geometries: Geometries) -> None:
+        m = len(network.ids)
+        self.work = 0
+        self.paths: list[float] = []
+        self.sigmas: list[float] = []
+        self.sources: list[tuple[int, int]] = []  # each echo's sensor, and its index in the report
+        self._network, self._geometries = network, geometries
+        self._hit_score, _, self._miss_score = network.echo_odds
+        self._velocities = np.zeros((m, 3))
+        self._scene, self._paths = np.zeros(1, SCENE), np.zeros(m, PATH)
+        self._steps = np.zeros((m, MAX_WIDTH), STEP)
+        self._gated = np.empty(MAX_DELAYS + 1, np.int64)
+        self._chosen, self._scores = np.empty((MAX_WIDTH, m), np.int64), np.empty(MAX_WIDTH)
+
+    def load(
+        self,
+        reports: Mapping[int, Report],
+        slot: int,
+        range_limits_m: tuple[float, float],
+        offsets_m: Sequence[float],
+        has_rates: bool,
+    ) -> None:
+        """`reports` are by the index of their sensor."""
+        self._range_limits = float(range_limits_m[0]), float(range_limits_m[1])
+        speed, starts, miss_scores = self._network.speed_mps, [0], []
+        self.work, self.paths, self.sigmas, self.sources = 0, [], [], []
+        for i, (offset, sigma_s) in enumerate(zip(offsets_m, self._network.sigmas_s, strict=True)):
+            if report := reports.get(i):
+                count = len(report.delays_s)
+                self.paths += [speed * delay + offset for delay in report.delays_s]
+                self.sigmas += [speed * sigma for sigma in report.sigma_s or [sigma_s] * count]
+                self.sources += [(i, index) for index in range(count)]
+            starts.append(len(self.paths))
+            # A sensor that did not report says nothing against a target.
+            miss_scores.append(self._miss_score if report else 0.0)
+        rates = self._rates_of(reports) if has_rates else ()
+        self._echoes = np.array(
+            [self.paths, self.sigmas, [0.0] * len(self.paths), *rates], np.float64
+        )
+        self._slot, self._starts, self._miss_scores = slot, np.array(starts), np.array(miss_scores)
+
+    def _rates_of(self, reports: Mapping[int, Report]) -> tuple[list[float | None], list[float]]:
+        rates: list[float | None] = []
+        sigmas: list[float] = []
+        for i, report in sorted(reports.items()):
+            count = len(report.delays_s)
+            rates += report.rates_mps or [None] * count
+            sigmas += (report.rates_mps and report.rate_sigma_mps) or [
+                self._network.rate_sigmas_mps[i]
+            ] * count
+            self._velocities[i] = report.velocity_mps or 0.0
+        return rates, sigmas
+
+    def mark(self, hypothesis: Hypothesis, *, taken: bool) -> None:
+        for echo in hypothesis.echoes:
+            self._echoes[TAKEN, echo] = taken
+
+    def hypotheses(self, detection: int) -> list[Hypothesis]:
+        """Those with enough echoes that beat clutter, best first, and then NO_TARGET."""
+        count, work = search_echoes(
+            self._geometries.scenes,
+            self._geometries.sites,
+            self._slot,
+            self._range_limits,
+            self._echoes,
+            self._starts,
+            self._miss_scores,
+            self._hit_score,
+            self._network.motion.speed_mps,
+            self._velocities,
+            detection,
+            self._scene,
+            self._paths,
+            self._steps,
+            self._gated,
+            self._chosen,
+            self._scores,
+        )
+        self.work += work + _CALL_WORK
+        fewest, found = self._network.config.solver.min_receivers, []
+        for score, row in zip(
+            self._scores[:count].tolist(), self._chosen[:count, 1:].tolist(), strict=True
+        ):
+            if score > 0 and len(row) - row.count(MISS) >= fewest:
+                found.append(Hypothesis(score, frozenset(row) - {MISS}))
+        found.sort(key=lambda hypothesis: -hypothesis.score)
+        return [*found, NO_TARGET]

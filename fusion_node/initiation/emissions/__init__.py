@@ -1,0 +1,1 @@
+"""The search among arrivals that have no names."""

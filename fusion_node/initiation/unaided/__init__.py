@@ -1,0 +1,1 @@
+"""The search with no range or direction to start from."""

@@ -1,1 +1,0 @@
-"""A moving target's paths and rates: what the velocity, the searches and the tracker share."""

@@ -1,0 +1,216 @@
+"""Whether the paths fit, and if not, which faults would explain them.
+
+A fault frees one unknown or two: a path's error, or an offset that a long outgoing leg adds to all.
+Each costs a fixed penalty in χ², so that a fault's score is −2·ln of its odds.
+"""
+
+import math
+from typing import NamedTuple
+
+from fusion_node.numerics.arrays import Axes, Record, Records, Vector, record_type
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import (
+    ZERO,
+    coordinates,
+    dot,
+    inverse_root,
+    moved,
+    plus_diagonal,
+)
+from fusion_node.solver.fit.misfit import GAUSSIAN, Place, misfit_at
+from fusion_node.solver.fit.modes import Fit, best_fit, mode_place
+from fusion_node.solver.fit.refine import COARSE, NO_MINIMUM, Minimum, refine
+from fusion_node.solver.fit.steps import is_polar, steadied
+from fusion_node.solver.model.paths import count_used, path_to, set_outlier
+
+NO_PATH = -1
+FAULT = record_type("score", "cost", "chi2", whole=("path", "is_long_leg", "fits", "freedom"))
+# Up to this many paths, each is tried as the outlier. Among more, a linear test picks the suspects.
+_FEW_PATHS = 9
+MAX_FAULTS = _FEW_PATHS + 3
+_SUSPECT_MARGIN = 12.0
+# A χ² below this needs no closer look: no test here can fail.
+_PLAUSIBLE_CHI2 = 11.0
+# Reflections only lengthen a path, so a short one is the rarer fault, and so is a long leg.
+_SHORT_PENALTY, _LONG_LEG_PENALTY = 4.0, 4.0
+
+
+class Linearised(NamedTuple):
+    """The least-squares fit to first order, from which each fault's gain follows."""
+
+    place: Place
+    root: Axes
+    whitened_gradient: Vector
+    offset_step: float
+    offset_slope: Vector
+    offset_variance: float
+
+
+@kernel
+def freedom(scene: Record, paths: Records) -> int:
+    """How many more paths are in use than there are unknowns."""
+    return count_used(paths) - (4 if scene.free_offset else 3)
+
+
+@kernel
+def chi2_limit(spare_paths: int) -> float:
+    """The χ² that honest paths pass once in a thousand times or less (Wilson-Hilferty).
+
+    A limit can pin a fit, which leaves one more degree of freedom than there are spare paths.
+    """
+    degrees = max(spare_paths + 1.0, 1.0)
+    spread = 2.0 / (9.0 * degrees)
+    return degrees * (1.0 - spread + 3.1 * math.sqrt(spread)) ** 3
+
+
+@kernel
+def fault_penalty(paths: Records) -> float:
+    """The fall in χ² that marks a fault. It grows with the number of chances to be wrong."""
+    return 9.5 + 2.0 * math.log(count_used(paths))
+
+
+@kernel
+def least_chi2(scene: Record, paths: Records, modes: Records, fit: Fit) -> Minimum:
+    """The best least-squares fit near the robust minima, or the robust one if that is plausible."""
+    if fit.best.chi2 <= _PLAUSIBLE_CHI2 - 6.0:
+        return fit.best
+    least = NO_MINIMUM
+    for mode in modes[: fit.modes]:
+        if mode.cost < fit.best.cost + 4.0:
+            found = refine(scene, paths, mode_place(mode), False, COARSE, math.inf)
+            least = found if found.cost < least.cost else least
+    return Minimum(least.place, least.cost, 2.0 * least.cost, least.converged)
+
+
+@kernel
+def _linearise(scene: Record, paths: Records, at: Place) -> Linearised:
+    here = misfit_at(scene, paths, at, GAUSSIAN)
+    # The ridge keeps a direction that the paths do not see from absorbing an error.
+    ridge = 1.0 / (dot(at.point, at.point) + scene.size**2)
+    root = inverse_root(plus_diagonal(steadied(scene, here.information, at.point), ridge))
+    variance = 1.0 / here.offset_information if scene.free_offset else 0.0
+    gradient = coordinates(root, here.gradient)
+    return Linearised(at, root, gradient, here.offset_step, here.offset_slope, variance)
+
+
+@kernel
+def _surprise(scene: Record, path: Record, fit: Linearised) -> float:
+    """How far χ² would fall without a path."""
+    if path.weight == 0.0:
+        return 0.0
+    length, slope = path_to(scene, path, fit.place.point)
+    share = 1.0 if path.legs else 0.0  # of the offset
+    lever = coordinates(fit.root, moved(slope, -share, fit.offset_slope))
+    error = length + share * (fit.place.offset + fit.offset_step) - path.measured
+    error -= dot(lever, fit.whitened_gradient)
+    leverage = path.weight**2 * (dot(lever, lever) + share * fit.offset_variance)
+    return float((path.weight * error) ** 2 / max(1.0 - leverage, 1e-6))
+
+
+@kernel
+def _offset_surprise(scene: Record, paths: Records, fit: Linearised) -> float:
+    """How far χ² would fall with an offset."""
+    total, pull, lever = 0.0, 0.0, ZERO
+    for path in paths:
+        if path.weight > 0.0:
+            length, slope = path_to(scene, path, fit.place.point)
+            weight = path.weight * path.weight
+            total, pull = total + weight, pull + weight * (length - path.measured)
+            lever = moved(lever, weight, coordinates(fit.root, slope))
+    pull -= dot(lever, fit.whitened_gradient)
+    return pull * pull / max(total - dot(lever, lever), 1e-9 * total)
+
+
+@kernel
+def _worst_surprise(scene: Record, paths: Records, fit: Linearised) -> float:
+    worst = 0.0
+    for path in paths:
+        worst = max(worst, _surprise(scene, path, fit))
+    return worst
+
+
+@kernel
+def paths_fit(scene: Record, paths: Records, modes: Records, fit: Fit) -> tuple[bool, Minimum]:
+    """Whether the noise alone explains the misfit; and the least-squares fit that says so."""
+    if fit.best.chi2 <= _PLAUSIBLE_CHI2:
+        return True, fit.best
+    least = least_chi2(scene, paths, modes, fit)
+    if not least.chi2 <= chi2_limit(freedom(scene, paths)):
+        return False, least
+    linear = _linearise(scene, paths, least.place)
+    worst = _worst_surprise(scene, paths, linear)
+    if is_polar(scene):
+        worst = max(worst, _offset_surprise(scene, paths, linear) - _LONG_LEG_PENALTY)
+    return min(worst, least.chi2) <= fault_penalty(paths), least
+
+
+@kernel
+def set_long_leg(scene: Record, paths: Records, is_long: bool) -> None:
+    """Free the offset, or fix it again. It never moves a target to twice its range."""
+    longest = scene.size
+    for path in paths:
+        longest = max(longest, path.measured) if path.weight > 0.0 else longest
+    scene.free_offset, scene.horizon = is_long, longest if is_long else math.inf
+
+
+@kernel
+def assume(scene: Record, paths: Records, fault: Record, is_assumed: bool) -> None:
+    """Write a fault into the scene and the paths, or take it out again."""
+    if fault.path != NO_PATH:
+        set_outlier(paths[fault.path], is_assumed)
+    if fault.is_long_leg:
+        set_long_leg(scene, paths, is_assumed)
+
+
+@kernel
+def _weigh_fault(
+    scene: Record, paths: Records, modes: Records, fault: Record, start: Vector, chi2: float
+) -> None:
+    """Fit the paths as if a fault were true, and write how that went into it. `chi2` is without."""
+    penalty = fault_penalty(paths)
+    assume(scene, paths, fault, True)
+    fit = best_fit(scene, paths, modes, start, False)
+    least = least_chi2(scene, paths, modes, fit)
+    fault.cost, fault.chi2, fault.freedom = fit.best.cost, least.chi2, freedom(scene, paths)
+    fault.fits, fault.score = least.chi2 <= chi2_limit(fault.freedom), least.chi2
+    if fault.path != NO_PATH:
+        path = paths[fault.path]
+        is_short = path.measured < path_to(scene, path, least.place.point)[0] + least.place.offset
+        fault.score += penalty + (_SHORT_PENALTY if is_short and path.legs > 0 else 0.0)
+    if fault.is_long_leg:
+        is_short = least.place.offset < 0.0
+        fault.score += penalty + _LONG_LEG_PENALTY + (_SHORT_PENALTY if is_short else 0.0)
+        # An offset that the paths hardly see would explain any slight misfit, and cost the range.
+        if fault.score > chi2 and abs(least.place.offset) > 0.1 * scene.horizon:
+            fault.score = math.inf
+    assume(scene, paths, fault, False)
+
+
+@kernel
+def list_faults(
+    scene: Record, paths: Records, modes: Records, faults: Records, fit: Fit, least: Minimum
+) -> int:
+    """Write the faults that are worth a thought into `faults`, each weighed; return how many.
+
+    `modes` is scratch space. Path 0 is the transmitter's own, where the scene has no offset.
+    """
+    spare, count = freedom(scene, paths), 0
+    linear = _linearise(scene, paths, least.place)
+    threshold = -1.0
+    if count_used(paths) > _FEW_PATHS:
+        threshold = _worst_surprise(scene, paths, linear) - _SUSPECT_MARGIN
+    for i in range(len(paths) if spare > 0 else 0):
+        if (
+            paths[i].weight > 0.0
+            and count < _FEW_PATHS
+            and _surprise(scene, paths[i], linear) > threshold
+        ):
+            faults[count].path, faults[count].is_long_leg, count = i, False, count + 1
+    if is_polar(scene):
+        # The long leg can be in the transmitter's echo once, or on its way back too.
+        for k in range(min(spare - 1, 2 if paths[0].weight > 0.0 else 1)):
+            faults[count].path, faults[count].is_long_leg = (NO_PATH, 0)[k], True
+            count += 1
+    for fault in faults[:count]:
+        _weigh_fault(scene, paths, modes, fault, fit.best.place.point, least.chi2)
+    return count
