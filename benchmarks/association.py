@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Receiver
 from fusion_node.fusion.counters import new_counters
-from fusion_node.fusion.locators.dwells import Pipeline
+from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.model.dwell import Dwell
 from sim.scenario import load_scenario
 from sim.scoring import Scorecard
@@ -41,7 +41,7 @@ def _measure(targets: int, clutter: int, receivers: int) -> tuple[float, Scoreca
     )
 
     truths = list(islice(Traffic(scenario, network, 20), 3000 // targets))
-    counters, score = new_counters(), Scorecard(network.ids)
+    counters, score = new_counters(), Scorecard()
     pipeline, seconds = Pipeline(network, counters), 0.0
     for truth in truths:
         dwell = Dwell(truth.time_us, dict(enumerate(truth.reports)))

@@ -15,7 +15,7 @@ from benchmarks.rig import Rig
 from benchmarks.timing import ratio, report
 from fusion_node.config.network import load_network
 from fusion_node.fusion.counters import new_counters
-from fusion_node.fusion.locators.dwells import Pipeline
+from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.model.dwell import Dwell
 from fusion_node.tracking.tracker import Tracker
 from sim.scenario import Target, load_scenario

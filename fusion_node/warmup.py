@@ -16,14 +16,15 @@ from numba.core import event
 
 from fusion_node.config.network import Network, load_network
 from fusion_node.config.schema import Solver
-from fusion_node.filtering.engine import VelocityEngine
+from fusion_node.filtering.velocity import VelocityFit
 from fusion_node.fusion.counters import new_counters
-from fusion_node.fusion.locators.dwells import Pipeline
+from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.initiation.unaided.search import UnaidedSearch
 from fusion_node.model.dwell import Dwell
-from fusion_node.model.scans import Echoes
+from fusion_node.model.links import Links
+from fusion_node.model.scan import Scan
 from fusion_node.solver.locate_emitter import locate_emitter
-from fusion_node.tracking.tracker import NO_BEAM, Tracker
+from fusion_node.tracking.tracker import Tracker
 from fusion_node.wire.messages import VERSION, Report
 
 COMPILING = "compiling the solver; this takes about half a minute, once"
@@ -55,25 +56,24 @@ def _search_emissions() -> None:
 
 def _search_unaided() -> None:
     network = load_network()
-    echoes, free = Echoes(network), {i: [0] for i in range(len(network.ids))}
-    for i, name in enumerate(network.ids):
-        echoes.add(i, Report(VERSION, name, 0, [0.0]), 0.0)
-    UnaidedSearch(network, 0).targets(free, echoes, NO_BEAM)
+    links, reports = Links(network), {i: Report(VERSION, "", 0, [0.0]) for i in range(3)}
+    free = {i: links.detections(i, report) for i, report in reports.items()}
+    UnaidedSearch(network, 0, 3).targets(Scan(links, 0), free, reports)
 
 
 def _fit_velocities() -> None:
-    VelocityEngine(load_network()).add_velocities([])
+    VelocityFit(load_network()).add_velocities([])
 
 
 def _follow() -> None:
-    Tracker(load_network(), new_counters()).finish()
+    Tracker(Links(load_network()), new_counters()).finish()
 
 
 # The kernels beside a kind's solver. No echo here passes the gates, so the radar's is not reached.
 _OTHERS: dict[str, Callable[[], None]] = {
-    "active": partial(_solve_dwell, [1e-3, 2e-3], Solver()),
-    "tdoa": _search_emissions,
-    "passive": _search_unaided,
+    "dwells": partial(_solve_dwell, [1e-3, 2e-3], Solver()),
+    "emissions": _search_emissions,
+    "unaided": _search_unaided,
     "velocity": _fit_velocities,
     "tracking": _follow,
 }
@@ -105,14 +105,16 @@ class _FirstCompilation(event.Listener):  # type: ignore[misc]
 
 def warm_up(announce: Callable[[str], object], network: Network | None = None) -> None:
     """Make a network's kernels ready, and call `announce` first if that means compiling."""
-    config = (network or load_network()).config
-    shares = [[config.node.kind, "velocity"], *([["tracking"]] if config.tracking else [])]
-    shares[0] += [] if config.solver.require_transmitter else ["passive"]
+    network = network or load_network()
+    config, searches = network.config, ["dwells"] if network.radars else []
+    if not network.is_one_radar or not config.solver.require_transmitter:
+        searches.append("emissions" if network.is_tdoa else "unaided")
+    shares = [[*searches, "velocity"], *([["tracking"]] if config.tracking else [])]
     listener = _FirstCompilation(announce, shares)
     with event.install_listener("numba:compile", listener):
-        if config.transmitter:
+        if network.radars:
             _solve_dwell([1e-4], config.solver)
-        else:
+        if not network.is_one_radar:
             _solve_emission()
         for name in chain(*shares):
             listener.wait()

@@ -23,7 +23,7 @@ from fusion_node.cli.common import note
 from fusion_node.client import Estimate, Subscriber, Track, TrackSubscriber
 from fusion_node.config.schema import Config, Http, Output
 from fusion_node.config.tomlfile import as_toml
-from sim.kinds import traffic_for
+from sim.kinds import dwells_a_step, traffic_for
 from sim.scoring import Scorecard
 from sim.simulate import needs_fitting, scenario_of
 from sim.track_scoring import Figures, TrackScore
@@ -64,16 +64,16 @@ def run(arguments: argparse.Namespace) -> int:
     snr_db = 20.0 if arguments.snr is None else arguments.snr
     enough = (
         100
-        if network.is_radar
-        else math.ceil((25 if network.is_passive else 15) * min(scenario.rate_hz, 10))
+        if network.radars
+        else math.ceil((25 if network.loose else 15) * min(scenario.rate_hz, 10))
     )
     enough = (
         600
-        if needs_fitting(arguments) and not network.is_passive
+        if needs_fitting(arguments) and not network.loose
         else max(enough, 3 * traffic_for(scenario, network, snr_db).pointings)
     )
     count = arguments.dwells or (None if arguments.watch else enough)
-    start_us, score = time.time_ns() // 1000, Scorecard(network.ids, network.is_radar)
+    start_us, score = time.time_ns() // 1000, Scorecard(bool(network.radars))
     track_score = TrackScore(scenario, network, start_us)
     truth = _Truth(
         islice(traffic_for(scenario, network, snr_db, arguments.seed, start_us), count),
@@ -110,7 +110,9 @@ def run(arguments: argparse.Namespace) -> int:
         options = [f"--{name}={value}" for name, value in flags.items() if value is not None]
         simulator = _start("sim", options, cleanup)
         _relay_warnings(simulator)
-        for estimate in _estimates(subscriber, node, simulator, (count or 0) * len(network.ids)):
+        steps, rest = divmod(count or 0, dwells_a_step(network))
+        reports = steps * len(network.ids) + sum(0 <= k < rest for k in network.transmitter_of)
+        for estimate in _estimates(subscriber, node, simulator, reports):
             true_m = score.add_estimate(
                 truth.at(estimate.measurements[0].time_us or estimate.time_us), estimate
             )

@@ -11,19 +11,21 @@ from fusion_node.config.view import draw_targets
 from fusion_node.errors import InputError
 from fusion_node.offline.resolution import typical_ranges_m
 from sim.noise import USUAL_SNR_DB, Noise
-from sim.scenario import RandomTargets, Scenario, Target
+from sim.scenario import RandomTargets, Scan, Scenario, Target
 
 
 def _circling(network: Network) -> Scenario:
-    """Four targets that stay over a passive radar, which needs time to be sure of one."""
+    """Four targets that stay over a network of several transmitters, which needs time to be sure of one."""
     ranges_m, rng = (0.3 * network.reach_m, 1.2 * network.reach_m), np.random.default_rng(0)
     floor_m = max(
         network.world.height_min_m, heights_and_ups(network.world, network.sites_m)[0].max()
     )
-    world = network.world._replace(
-        height_min_m=min(floor_m + 0.05 * network.reach_m, network.world.height_max_m - 1),
-        height_max_m=min(floor_m + 0.4 * network.reach_m, network.world.height_max_m),
-    )
+    world = network.world
+    if not world.is_level:
+        world = world._replace(
+            height_min_m=min(floor_m + 0.05 * network.reach_m, world.height_max_m - 1),
+            height_max_m=min(floor_m + 0.4 * network.reach_m, world.height_max_m),
+        )
     starts = draw_targets(world, None, network.positions_m, ranges_m, 4, rng, network.centre_m)
     if not len(starts):
         raise InputError(
@@ -33,12 +35,16 @@ def _circling(network: Network) -> Scenario:
     turn = math.degrees(speed / (0.4 * network.reach_m))
     velocities = (speed, 0.0, 0.0), (0.0, speed, 0.0), (-speed, 0.0, 0.0), (0.0, -speed, 0.0)
     pairs = zip(starts.tolist(), velocities, strict=False)
-    return Scenario(rate_hz=2.0, targets=tuple(Target(tuple(at), v, turn) for at, v in pairs))
+    targets = tuple(Target(tuple(at), v, turn) for at, v in pairs)
+    if not any(network.beams):
+        return Scenario(rate_hz=2.0, targets=targets)
+    step_deg = min(2 * beam.half_azimuth_deg for beam in network.beams if beam)
+    return Scenario(rate_hz=90 / step_deg, scan=Scan(step_deg=step_deg), targets=targets)
 
 
 def scenario_for(network: Network) -> Scenario:
     """A new target in view in each dwell, with about the config's sigma_s at the usual SNR."""
-    if network.is_passive:
+    if network.is_scattered:
         return _circling(network)
     ranges_m = typical_ranges_m(network)
     near_m, far_m = ranges_m[len(ranges_m) // 4], ranges_m[(3 * len(ranges_m)) // 4]

@@ -4,11 +4,20 @@ from fusion_node.config.network import Network
 from sim.pairs import PairTraffic
 from sim.scenario import Scenario
 from sim.signals import Signals
-from sim.traffic import Source, Traffic
+from sim.traffic import Radars, Source
 
 
 def traffic_for(
     scenario: Scenario, network: Network, snr_db: float, seed: int = 0, start_us: int = 0
 ) -> Source:
-    kind = Traffic if network.is_radar else Signals if network.is_tdoa else PairTraffic
+    kind = Signals if network.is_tdoa else PairTraffic if is_framed(network) else Radars
     return kind(scenario, network, snr_db, seed, start_us)
+
+
+def is_framed(network: Network) -> bool:
+    """Whether every link reports on a schedule of its own, with no beam to follow."""
+    return len(network.loose) == len(network.ids) and not any(network.beams)
+
+
+def dwells_a_step(network: Network) -> int:
+    return 1 if is_framed(network) else max(len(network.beams), 1)

@@ -1,4 +1,4 @@
-"""The traffic of a passive radar: each pair reports once in each step, at a moment of its own."""
+"""The traffic of passive pairs or of ranging anchors: each reports once a step, in its own time."""
 
 from collections.abc import Iterator
 from itertools import count
@@ -50,18 +50,23 @@ class PairTraffic(Source):
         )
         own = np.array([(0.0, 0.0, 0.0), truth.velocity_mps or (0.0, 0.0, 0.0)])
         sites = np.array([network.sources_m[i], network.positions_m[i]]) + time_s * own
+        if network.transmitter_of[i] == i:
+            sites[0], own[0] = sites[1], own[1]
         targets, (source_m, site_m) = self._flights.positions_m(time_s), map(tuple, sites.tolist())
         legs = leg_lengths_m(network.world, sites[:, None], targets)
         paths = rng.normal(legs.sum(axis=0), self._noise * network.sigmas_m[i])
         if outliers := scenario.outliers:
             excess = rng.uniform(outliers.excess_min_m, outliers.excess_max_m, len(paths))
             paths += excess * (rng.random(len(paths)) < outliers.probability)
-        is_heard = rng.random(len(paths)) < scenario.detection.receiver_probability
+        chances, is_own = scenario.detection, network.transmitter_of[i] == i
+        chance = chances.transmitter_probability if is_own else chances.receiver_probability
+        is_heard = rng.random(len(paths)) < chance
         heard = np.flatnonzero(is_heard & (legs[1] <= network.world.reach_m)).tolist()
         direct_m = network.path_m(source_m, site_m)
         echoes: list[tuple[float, int, float | None]] = [(paths[k], k, None) for k in heard]
         echoes += [
-            (direct_m + excess_m, CLUTTER, rate) for excess_m, rate in self._false(truth, rng)
+            (direct_m + excess_m, CLUTTER, rate)
+            for excess_m, rate in self._false(truth, is_own, rng)
         ]
         echoes = [echoes[k] for k in rng.permutation(len(echoes))]
 
@@ -76,6 +81,8 @@ class PairTraffic(Source):
             drawn if tone is None else rng.normal(tone, network.rate_sigmas_mps[i])
             for drawn, (_, _, tone) in zip(report.rates_mps or (), echoes, strict=True)
         ]
+        if not (scenario.doppler or network.is_passive):
+            report.rates_mps = None
         if delays and 0 < self._noise != 1:
             report.sigma_s = [self._noise * network.sigmas_s[i]] * len(delays)
         if truth.velocity_mps:
@@ -83,11 +90,13 @@ class PairTraffic(Source):
         return report, sources
 
     def _false(
-        self, truth: SensorTruth, rng: np.random.Generator
+        self, truth: SensorTruth, is_own: bool, rng: np.random.Generator
     ) -> Iterator[tuple[float, float | None]]:
         """How much longer than the direct path each false echo is, and its rate if it is a tone."""
         if clutter := self._scenario.clutter:
-            for _ in range(rng.poisson(clutter.receiver_echoes)):
+            for _ in range(
+                rng.poisson(clutter.transmitter_echoes if is_own else clutter.receiver_echoes)
+            ):
                 yield rng.uniform(clutter.path_min_m, clutter.path_max_m), None
         for tone in truth.tones:
             yield rng.uniform(tone.path_min_m, tone.path_max_m), tone.rate_mps

@@ -23,7 +23,7 @@ def run(arguments: argparse.Namespace) -> None:
     else:
         table = open_table(paths[0], network, arguments)
         _check(table)
-        sockets, bursts = len(network.ids) if network.is_radar else 1, _tabled(table, network)
+        sockets, bursts = len(network.ids) if network.is_one_radar else 1, _tabled(table, network)
     send_bursts(
         endpoint_of(arguments, network),
         keys_of(arguments),
@@ -34,18 +34,18 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _check(table: Table) -> None:
     """Read the whole table first, so that a bad cell does not end a run half-way."""
-    if sum(1 for _ in table.sound_looks()) == 0:
+    if sum(1 for _ in table.sound_instants()) == 0:
         raise InputError(f"{table.path}: has a header but no rows")
 
 
 def _tabled(table: Table, network: Network) -> Iterator[Burst]:
     sent = [0] * len(network.ids)
-    for look in table.sound_looks():
-        for i, report in look.reports.items():
+    for instant in table.sound_instants():
+        for i, report in instant.reports.items():
             report.seq, sent[i] = sent[i], sent[i] + 1
             if isinstance(report, Arrivals) and not table.is_long:  # a row is an emission
-                report.signals = report.signals or [f"line {look.line}"]
-        yield burst_of((look.time_us or 0) / 1e6, look.reports.values())
+                report.signals = report.signals or [f"line {instant.line}"]
+        yield burst_of((instant.time_us or 0) / 1e6, instant.reports.values())
 
 
 def _paced(bursts: Iterable[Burst], speed: float) -> Iterator[Burst]:

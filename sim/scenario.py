@@ -15,7 +15,7 @@ from sim.noise import Noise
 
 SHIPPED_SCENARIOS = SHIPPED_CONFIGS / "scenarios"
 DEFAULT_SCENARIO = "scan"
-_OF_EXAMPLES = ("rotating", "drone", "aircraft", "sound", "passive")
+_OF_EXAMPLES = ("rotating", "drone", "aircraft", "sound", "passive", "radars", "anchors")
 MIN_RATE_HZ, MAX_RATE_HZ = 1e-3, 1e6
 
 Probability = Annotated[float, Meta(ge=0, le=1)]
@@ -134,6 +134,7 @@ class SensorTruth(Section, frozen=True):
     bias_s: Number = 0.0
     velocity_mps: Position | None = None
     tones: tuple[Tone, ...] = ()
+    scan: Scan | None = None  # a transmitter's own, in the place of the scenario's
 
 
 class Scenario(Section, frozen=True):
@@ -212,7 +213,9 @@ def load_scenario(name_or_file: str, config: Path | None = None) -> tuple[Scenar
         raise InputError(
             f"{path}: targets: a site needs an origin; add node.origin to {network.path}"
         )
-    if scenario.scan != Scan() and network.beam is None:
+    if any(each.scan not in (None, Scan()) for each in (scenario, *scenario.sensors)) and not any(
+        network.beams
+    ):
         raise InputError(
             f"{path}: scan: the half widths are missing; add [transmitter.beam] to {network.path}"
         )

@@ -3,7 +3,6 @@
 import math
 import statistics
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -46,7 +45,6 @@ class Scorecard:
     Precision and recall count the receivers' echoes of what the transmitter heard.
     """
 
-    ids: Sequence[str]
     is_radar: bool = True
     fix: Errors = field(default_factory=Errors)
     posterior: Errors = field(default_factory=Errors)
@@ -103,9 +101,10 @@ class Scorecard:
         return truth
 
     def _source_of(self, dwell: SimulatedDwell, echo: Measurement) -> int:
-        i = self.ids.index(echo.sensor)
-        is_of_dwell = echo.time_us in (None, dwell.reports[i].time_us)
-        return dwell.sources[i][echo.index] if is_of_dwell else CLUTTER
+        for report, sources in zip(dwell.reports, dwell.sources, strict=True):
+            if report.sensor == echo.sensor and echo.time_us in (None, report.time_us):
+                return sources[echo.index]
+        return CLUTTER
 
     @property
     def precision(self) -> float:

@@ -26,7 +26,7 @@ def scenario_of(
 ) -> tuple[Scenario, Network]:
     """With a config and no scenario, one is made to fit; for a radar only if `fits_radar`."""
     network = network_of(arguments) if needs_fitting(arguments) else None
-    if network and (fits_radar or not network.is_radar):
+    if network and (fits_radar or not network.is_one_radar):
         from sim.fitted import scenario_for  # it loads the solver
 
         scenario = scenario_for(network)
@@ -55,10 +55,12 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.table:
         if arguments.dwells is None or any(sensor.velocity_mps for sensor in scenario.sensors):
             raise InputError("--table needs --dwells, and a scenario whose sensors do not move")
-        is_simple = network.is_radar and all(map(fits_wide_form, islice(traffic, arguments.dwells)))
-        if arguments.form == "wide" and not network.is_radar:
+        is_simple = network.is_one_radar and all(
+            map(fits_wide_form, islice(traffic, arguments.dwells))
+        )
+        if arguments.form == "wide" and not network.is_one_radar:
             raise InputError(
-                f"--form wide: the table of a {network.config.node.kind} network is written in the long form"
+                "--form wide: with no transmitter, or several, a table is written in the long form"
             )
         if arguments.form == "wide" and scenario.doppler:
             raise InputError("--form wide: that form has no place for rates")
@@ -67,7 +69,7 @@ def run(arguments: argparse.Namespace) -> None:
             note(
                 f"{arguments.table}: the wide form drops the clutter, and matches each target's echoes"
             )
-        elif network.is_radar and not (is_simple or arguments.form):
+        elif network.is_one_radar and not (is_simple or arguments.form):
             note(
                 f"{arguments.table}: dwells hold several targets, clutter or rates, so each echo has a row"
             )

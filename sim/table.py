@@ -27,7 +27,7 @@ def write_table(
     is_long: bool,
     has_rates: bool = False,
 ) -> None:
-    pointing = POINTING_COLUMNS if network.beam else ()
+    pointing = POINTING_COLUMNS if any(network.beams) else ()
     own = ["sensor", "delay_s", "sigma_s"] if is_long else [f"{name}_s" for name in network.ids]
     own += ["signal", "emitter", "stated_height_m"] if network.is_tdoa else []
     with path.open("w", newline="") as file:
@@ -36,7 +36,7 @@ def write_table(
             ["time_us", *own, *pointing, *TRUTH_COLUMNS, *(_RATES if has_rates else ())]
         )
         for dwell in dwells:
-            angles = [getattr(dwell.reports[0].beam, name) for name in pointing]
+            angles = [getattr(dwell.reports[0].beam, name, "") for name in pointing]
             writer.writerows((_long_rows if is_long else _wide_rows)(dwell, angles))
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from itertools import count
+from itertools import chain, count
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from sim.scenario import Scenario
 
 class SimulatedDwell(NamedTuple):
     time_us: int
-    reports: list[Report]  # one for each sensor, the transmitter first
+    reports: list[Report]  # one for each sensor that takes part, any transmitter first
     targets_m: Floats  # (targets, 3), in the beam or not
     sources: list[list[int]]  # for each delay of each report: its target, or CLUTTER
     velocities_mps: Floats | None = None  # of the targets, where there are rates
@@ -41,10 +41,16 @@ class Source(ABC):
     pointings = 1
 
     def __init__(
-        self, scenario: Scenario, network: Network, snr_db: float, seed: int = 0, start_us: int = 0
+        self,
+        scenario: Scenario,
+        network: Network,
+        snr_db: float,
+        seed: int = 0,
+        start_us: int = 0,
+        transmitter: int = 0,
     ) -> None:
-        self._scenario, self._network = scenario, network
-        self._snr_db, self._seed, self._start_us = snr_db, seed, start_us
+        self._scenario, self._network, self._transmitter = scenario, network, transmitter
+        self._snr_db, self._seed, self._start_us = snr_db, seed + (transmitter << 64), start_us
         self._noise = 10 ** ((USUAL_SNR_DB - snr_db) / 20)  # over the config's, where that is used
         self._flights = Flights(scenario.targets, network)
         self._prepare(scenario, network)
@@ -57,20 +63,28 @@ class Source(ABC):
 
 
 class Traffic(Source):
-    """An active radar's."""
+    """An active radar's: that of one transmitter and its receivers."""
 
     def _prepare(self, scenario: Scenario, network: Network) -> None:
-        faults = {network.ids.index(sensor.id): sensor for sensor in scenario.sensors}
+        self._members = [i for i, k in enumerate(network.transmitter_of) if k == self._transmitter]
+        self._ids = [network.ids[i] for i in self._members]
+        self._sites = np.array(network.positions_m)[self._members]
+        # Several transmitters take turns within each step.
+        self._phase = self._transmitter / len(network.beams)
+        faults = {
+            self._ids.index(each.id): each for each in scenario.sensors if each.id in self._ids
+        }
+        scan = (0 in faults and faults[0].scan) or scenario.scan
         self._biases_s = {i: sensor.bias_s for i, sensor in faults.items()}
         self._velocities = {
             i: np.array(s.velocity_mps) for i, s in faults.items() if s.velocity_mps
         }
         self._beams: list[Beam | None] = [None]
-        if beam := network.beam:
+        if beam := network.beams[self._transmitter]:
             self._beams = [
                 replace(beam, azimuth_deg=azimuth, elevation_deg=elevation)
-                for elevation in scenario.scan.elevations_deg or [beam.elevation_deg]
-                for azimuth in scenario.scan.azimuths_from(beam.azimuth_deg)
+                for elevation in scan.elevations_deg or [beam.elevation_deg]
+                for azimuth in scan.azimuths_from(beam.azimuth_deg)
             ]
         self.pointings = len(self._beams)
 
@@ -85,7 +99,7 @@ class Traffic(Source):
     def _with_rates(self, dwell: SimulatedDwell, rates: Rates) -> SimulatedDwell:
         flown = self._flights.velocities_mps((dwell.time_us - self._start_us) / 1e6)
         velocities = rates.with_random_targets(flown, len(dwell.targets_m))
-        sites = np.array(self._network.positions_m)
+        sites = self._sites.copy()
         own = np.zeros_like(sites)
         for i, velocity in self._velocities.items():
             sites[i], own[i] = dwell.reports[i].position_m, velocity
@@ -96,18 +110,22 @@ class Traffic(Source):
         return dwell._replace(velocities_mps=velocities)
 
     def _dwell(self, number: int, rng: np.random.Generator) -> SimulatedDwell:
-        network, time_s = self._network, number / self._scenario.rate_hz
+        network, time_s = self._network, (number + self._phase) / self._scenario.rate_hz
         time_us, beam = self._start_us + round(time_s * 1e6), self._beams[number % len(self._beams)]
-        sensors = np.array(network.positions_m)
+        sensors = self._sites.copy()
         for i, velocity in self._velocities.items():
             sensors[i] += velocity * time_s
         targets = self._targets(time_s, beam, sensors, rng)
         lit = np.flatnonzero(in_beam(network.world, beam, sensors[0], targets))
         paths, sigmas, heard = self._echoes(targets[lit], sensors, rng)
-        offsets = network.path_offsets_m(sensors.tolist())
+        origin, *_ = places = sensors.tolist()
+        offsets = [
+            network.pair_offset_m(i, origin, at)
+            for i, at in zip(self._members, places, strict=True)
+        ]
 
         reports, sources = [], []
-        for i, name in enumerate(network.ids):
+        for i, name in enumerate(self._ids):
             echoes = [
                 echo
                 for echo, is_heard in zip(
@@ -172,3 +190,15 @@ class Traffic(Source):
         sigmas = self._scenario.noise.sigmas_s(np.column_stack([paths, paths]) / 2, self._snr_db)
         pairs = zip(paths.tolist(), sigmas[:, min(sensor, 1)].tolist(), strict=True)
         return [(path, sigma, CLUTTER) for path, sigma in pairs]
+
+
+class Radars(Source):
+    """The dwells of several transmitters, each in turn."""
+
+    def _prepare(self, scenario: Scenario, network: Network) -> None:
+        run = self._snr_db, self._seed, self._start_us
+        self._radars = [Traffic(scenario, network, *run, k) for k in range(len(network.beams))]
+        self.pointings = len(self._radars) * max(radar.pointings for radar in self._radars)
+
+    def __iter__(self) -> Iterator[SimulatedDwell]:
+        return chain.from_iterable(zip(*self._radars, strict=True))

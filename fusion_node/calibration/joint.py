@@ -53,6 +53,11 @@ class JointBiases:
             self._spread -= shared @ inverse @ shared.T
             self._spread = 0.5 * (self._spread + self._spread.T)
 
+    @property
+    def is_likely(self) -> bool:
+        """Whether the estimates so far show biases."""
+        return not self._is_near({}, 4.0)
+
     def revised(self, settled_m: dict[int, float]) -> dict[int, float]:
         """The biases to correct, which stay as they were until they are plainly wrong."""
         if self._is_near({}, 0.0 if settled_m else 4.0):
@@ -66,7 +71,7 @@ class JointBiases:
         gap = self._gap(biases_m)
         return bool(gap @ np.linalg.solve(self._spread, gap) < _limit(len(gap), sigmas))
 
-    def doubt_at(self, points_m: Floats, corrections_m: dict[int, float]) -> Floats:
+    def covariance_at(self, points_m: Floats, corrections_m: dict[int, float]) -> Floats:
         """The covariance that what is left of the biases gives each of these positions.
 
         It does not average out, so it outweighs the noise in a settled track.
@@ -74,5 +79,5 @@ class JointBiases:
         slopes = legs_to(self._ends_m, points_m[:, None, None])[1].sum(axis=1)
         weighted, gap = slopes.transpose(0, 2, 1) / self._variances, self._gap(corrections_m)
         gains = np.linalg.solve(weighted @ slopes + self._ridge, weighted)
-        doubts: Floats = gains @ (self._spread + np.outer(gap, gap)) @ gains.transpose(0, 2, 1)
-        return 0.5 * (doubts + doubts.transpose(0, 2, 1))
+        spreads: Floats = gains @ (self._spread + np.outer(gap, gap)) @ gains.transpose(0, 2, 1)
+        return 0.5 * (spreads + spreads.transpose(0, 2, 1))

@@ -13,7 +13,7 @@ from fusion_node.calibration.history import WINDOW, History, Summary
 from fusion_node.calibration.joint import MOST_PAIRS, JointBiases
 from fusion_node.calibration.scores import HEIGHT, Echo, Sample, scores_of
 from fusion_node.config.air import heights_and_ups
-from fusion_node.config.network import Network
+from fusion_node.config.network import NO_TRANSMITTER, Network
 from fusion_node.model.dwell import Dwell, Emission, Solved
 from fusion_node.wire.messages import Estimate
 
@@ -52,13 +52,16 @@ class SensorWatch:
         self._recent: deque[Sample] = deque(maxlen=2 * _REVIEW_SAMPLES)
         self._summaries: dict[int, Summary] = {}
         self._sampled = self._skipped = self._sampled_at_us = self._reviewed_at_us = 0
-        is_joint = network.is_passive and len(network.ids) <= MOST_PAIRS
+        is_joint = len(network.loose) == len(network.ids) and len(network.ids) <= MOST_PAIRS
         self.joint = JointBiases(network) if is_joint else None
 
     @property
-    def alternatives(self) -> list[tuple[Bias, Bias]]:
-        """For each other suspect: the bias to put back, and the one to take off in its place."""
-        return [(self.suspects[0], other) for other in self.suspects[1:] if self.corrects_suspects]
+    def alternatives(self) -> list[dict[int, float]]:
+        """For each other suspect, what to add to the corrected paths if it is the biased one."""
+        if not self.corrects_suspects:
+            return []
+        assumed, *others = self.suspects or [Bias(0, 0.0)]
+        return [{assumed.sensor: assumed.path_m, other.sensor: -other.path_m} for other in others]
 
     def offer(self, solved: Solved) -> None:
         for pair in solved:
@@ -135,11 +138,11 @@ class SensorWatch:
         if isinstance(dwell, Emission):
             return Sample(target_m, None, [*echoes.values(), *self._height_of(dwell, estimate)])
         # A badly biased sensor's echoes are never associated, so take its nearest.
-        sources = network.sources_m if network.is_passive else sites[:1] * len(sites)
-        for i in rare if network.is_radar else ():
+        sources = network.sources_at(sites)
+        for i in rare if dwell.transmitter != NO_TRANSMITTER else ():
             if i not in echoes and (report := dwell.reports.get(i)) and report.delays_s:
-                expected_m = math.dist(target_m, sites[0]) + math.dist(target_m, sites[i])
-                air_m = network.path_m(sites[0], target_m, sites[i]) - expected_m
+                expected_m = math.dist(target_m, sources[i]) + math.dist(target_m, sites[i])
+                air_m = network.path_m(sources[i], target_m, sites[i]) - expected_m
                 offset_m = network.path_offset_m(i, sites) - self.settled_m.get(i, 0.0) - air_m
                 paths_m = [delay * network.speed_mps + offset_m for delay in report.delays_s]
                 k = min(range(len(paths_m)), key=lambda k: abs(paths_m[k] - expected_m))

@@ -49,7 +49,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _rows_with_truth(path: Path, network: Network, arguments: argparse.Namespace) -> list[Case]:
     table = open_table(path, network, arguments)
-    rows = [case for case in table.cases(table.sound_looks()) if case.truths_m]
+    rows = [case for case in table.cases(table.sound_instants()) if case.truths_m]
     if not rows:
         raise InputError(
             f"{path}: no row has truth; add the columns true_x_m, true_y_m and true_z_m, "
@@ -88,7 +88,7 @@ def _rmse(network: Network, rows: list[Case]) -> str:
         ]
     median = (
         f", horizontal median {statistics.median(level_m):.4g} m"
-        if level_m and not network.is_radar
+        if level_m and not network.is_one_radar
         else ""
     )
     return (

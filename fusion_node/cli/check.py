@@ -17,9 +17,9 @@ _COLUMNS = (
     *("range\nm", "range\nerror m", "azimuth\nerror °", "height\nerror m", "fix\nerror m"),
     *("posterior\nerror m", "beam alone\nerror m", "receivers\ngain"),
 )
-_PAIR_COLUMNS = (
+_LINK_COLUMNS = (
     "range\nm",
-    "pairs",
+    "links",
     "share\nseen",
     "level\nerror m",
     "height\nerror m",
@@ -49,8 +49,14 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.range_m or typical_ranges_m(network),
         list(geometry_warnings(network)),
     )
-    (_show_pairs if network.is_passive else _show_ranges)(network, ranges_m, warnings)
-    _show_azimuths(network, ranges_m)
+    for _, own in network.radars if network.is_scattered else ():
+        print(_summary(own))
+        _show_ranges(own, arguments.range_m or typical_ranges_m(own), warnings)
+    if len(network.ids) >= 3 - network.world.is_level:
+        (_show_links if network.is_scattered else _show_ranges)(network, ranges_m, warnings)
+        _show_azimuths(network, ranges_m)
+    else:
+        print("Each radar alone places a target to within its beam, which only its tracks show.")
     if arguments.map:
         from fusion_node.offline.error_map import draw_error_map
 
@@ -72,7 +78,7 @@ def _show_ranges(network: Network, ranges_m: list[float], warnings: list[str]) -
     gains = [result.beam_error_m / result.posterior_error_m for result in results]
     print("Expected RMS errors with the config's sigma_s, for targets anywhere in view:")
     rows = [[*map(_rounded, r[:7]), _times(gain)] for r, gain in zip(results, gains, strict=True)]
-    if network.is_radar:
+    if network.is_one_radar:
         _show(_COLUMNS, rows)
         print("The gain is the error of the beam alone over that of the posterior mean.\n")
     else:
@@ -86,7 +92,7 @@ def _show_ranges(network: Network, ranges_m: list[float], warnings: list[str]) -
             + floor_advice(network)
         )
     if (
-        network.is_radar
+        network.is_one_radar
         and np.median([gain for gain in gains if gain > 0] or [math.inf]) < _WORTHWHILE_GAIN
     ):
         warnings.append(
@@ -95,29 +101,34 @@ def _show_ranges(network: Network, ranges_m: list[float], warnings: list[str]) -
         )
 
 
-def _show_pairs(network: Network, ranges_m: list[float], warnings: list[str]) -> None:
+def _show_links(network: Network, ranges_m: list[float], warnings: list[str]) -> None:
     from fusion_node.offline.coverage import bounds_at, median
     from fusion_node.offline.resolution import targets_at, trials_for
 
     pairs, rows = len(network.ids), []
     for range_m in ranges_m:
         targets = targets_at(network, None, range_m, trials_for(network), np.random.default_rng(0))
-        for k, count in enumerate(sorted({3, min(4, pairs), pairs}) if len(targets) else ()):
+        for k, count in enumerate(
+            sorted({min(3, pairs), min(4, pairs), pairs}) if len(targets) else ()
+        ):
             bounds = bounds_at(network, targets, count, count)
             seen = np.isfinite(bounds.level_m)
             figures = (_rounded(median(part[seen])) for part in bounds)
             rows.append(
                 ["" if k else _rounded(range_m), str(count), f"{seen.mean():.0%}", *figures]
             )
-    print("What so many pairs see, and the median of one frame's least errors with so many:")
-    _show(_PAIR_COLUMNS, rows)
     print(
-        "Ranges count from the middle of the sites. A pair sees what is within targets.range_max_m,\n"
-        "above its horizons and clear of its direct signal; antennas and power are not known.\n"
+        "For each number of links: the share of targets that so many see, and the median of the\n"
+        "least error that one report from each allows:"
     )
-    if pairs == 3:
+    _show(_LINK_COLUMNS, rows)
+    print(
+        "Ranges count from the middle of the sites. A link sees what is within targets.range_max_m,\n"
+        "above its horizons and clear of its direct signal; beams and power are not known.\n"
+    )
+    if pairs == 3 - network.world.is_level:
         warnings.append(
-            "Any three echoes fit some target, so expect ghosts. A fourth pair exposes them."
+            "Any three echoes fit some target, so expect ghosts. A fourth link exposes them."
         )
     if not network.config.tracking:
         warnings.append("Add a [tracking] table: the echoes that a track explains seed no ghosts.")
@@ -132,9 +143,9 @@ def _show_azimuths(network: Network, ranges_m: list[float]) -> None:
     errors = errors_by_azimuth(network, azimuths, ranges_m)
     cells = [list(map(_rounded, row)) for row in errors]
     remark = ", with the beam turned there" if network.beam else ""
-    if network.is_passive:
+    if network.is_scattered:
         remark, checked = (
-            ", in brackets where only three pairs see",
+            ", in brackets where only three links see",
             errors_by_azimuth(network, azimuths, ranges_m, 4),
         )
         for j, k in np.argwhere(np.isnan(checked) & np.isfinite(errors)).tolist():
@@ -149,6 +160,8 @@ def _summary(network: Network) -> str:
     size = f"Node {config.node.id}: {len(config.receivers)} receivers within {_rounded(network.reach_m)} m"
     if network.is_passive:
         return f"{size} of the sites' middle; {len(config.illuminators)} illuminators; passive."
+    if network.is_scattered:
+        return f"{size} of the sites' middle; {len(config.transmitters)} transmitters."
     if network.is_tdoa:
         return f"{size} of their middle; tdoa."
     view = "no beam"

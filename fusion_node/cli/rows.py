@@ -47,11 +47,13 @@ def _as_text(cell: str | None) -> str:
 class EstimateRows:
     def __init__(self, network: Network, has_rates: bool) -> None:
         self._has_names, self._has_rates = network.is_tdoa, has_rates
+        self._has_transmitter = len(network.config.transmitters) > 1
         self.header = [
             *("time_s", *_NUMBERS, "flags", "outliers", "reason"),
             *(_GEODETIC if network.frame else ()),
             *(("signal", "emitter") if self._has_names else ()),
             *(_VELOCITY if has_rates else ()),
+            *(("transmitter",) if self._has_transmitter else ()),
         ]
 
     def of(self, estimate: Estimate) -> Row:
@@ -66,7 +68,8 @@ class EstimateRows:
         ]
         if self._has_rates and estimate.velocity_mps and estimate.velocity_covariance_m2ps2:
             cells += *estimate.velocity_mps, *_upper(estimate.velocity_covariance_m2ps2)
-        return self._filled(cells)
+        cells = self._filled(cells)
+        return [*cells[:-1], _as_text(estimate.transmitter)] if self._has_transmitter else cells
 
     def unsolved(self, time_us: int | None, reason: str) -> Row:
         return self._filled([_seconds(time_us), *[""] * (len(_NUMBERS) + 2), reason])
@@ -78,7 +81,17 @@ class EstimateRows:
 def track_header(network: Network) -> list[str]:
     shared = [f"covariance_{a}v{b}_m2ps" for a in "xyz" for b in "xyz"]
     geodetic = _GEODETIC if network.frame else []
-    return ["time_s", "track", *_POSITION, *_VELOCITY, *shared, "ended", *geodetic, "emitter"]
+    return [
+        "time_s",
+        "track",
+        *_POSITION,
+        *_VELOCITY,
+        *shared,
+        "ended",
+        *geodetic,
+        "emitter",
+        "probability",
+    ]
 
 
 def track_row(track: Track) -> Row:
@@ -87,4 +100,5 @@ def track_row(track: Track) -> Row:
         *(_seconds(track.time_us), track.track, *track.position_m, *_upper(whole)),
         *(*track.velocity_mps, *_upper(whole, 3), *(x for row in whole[:3] for x in row[3:])),
         *(str(track.ended).lower(), *_place(track.geodetic), _as_text(track.emitter)),
+        track.probability,
     ]

@@ -18,6 +18,7 @@ from fusion_node.config.network import Network
 from fusion_node.errors import InputError
 from fusion_node.fusion.counters import Counters, new_counters
 from fusion_node.offline.stored import inputs_in, stored_messages
+from fusion_node.tracking.names import SharedNames, in_two_places
 from fusion_node.wire.messages import Track
 
 if TYPE_CHECKING:
@@ -67,7 +68,17 @@ def _track_writer(
     with file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(track_header(network))
-        yield lambda tracks: writer.writerows(map(track_row, tracks))
+        names, shared = SharedNames(), set[str]()
+
+        def write(tracks: list[Track]) -> None:
+            writer.writerows(map(track_row, tracks))
+            for track in tracks:
+                names.note(track)
+                shared.update(names.shared)
+
+        yield write
+    if shared:
+        note(in_two_places(shared))
 
 
 def _write(

@@ -5,7 +5,8 @@ from typing import Any
 
 KINDS = ("active", "tdoa", "passive")
 _OF_ACTIVE = (
-    *("transmitter", "input.time_tolerance_us", "solver.estimator", "solver.refine"),
+    *("transmitter", "transmitters", "receivers.transmitter"),
+    *("input.time_tolerance_us", "solver.estimator", "solver.refine"),
     *("solver.require_transmitter", "solver.geometry_cache_entries"),
 )
 # The keys that not every kind has, each with the kinds that do.
@@ -36,7 +37,7 @@ def check_kind(document: dict[str, Any]) -> None:
             raise ValueError(
                 f'{key} belongs to kind = "{kinds[0]}", and node.kind is "{kind}"; remove it'
             )
-    if kind == "active" and "transmitter" not in keys:
+    if kind == "active" and keys.isdisjoint(("transmitter", "transmitters")):
         raise ValueError(
             'the key transmitter is missing; add it, or for receivers alone set node.kind = "tdoa"'
         )

@@ -3,6 +3,7 @@
 import math
 import statistics
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -35,6 +36,9 @@ MAX_ARRIVAL_S = 86_400.0
 _LEAST_MISS_PROBABILITY = 1e-3
 # How far below a passive radar's lowest site the ground is taken to reach.
 _VALLEY_SPANS = 0.002
+# A known height is a layer this thick each way, in the finest sensor's deviations.
+_LAYER_SIGMAS = 0.01
+NO_TRANSMITTER = -1
 
 
 class Motion(NamedTuple):
@@ -50,11 +54,20 @@ def _motion_of(config: Config) -> Motion:
     targets = config.targets
     speed = targets.speed_max_mps or min(400.0, 0.1 * config.node.propagation_speed_mps)
     climb = targets.climb_max_mps or max(speed / 8, min(speed / 2, 10.0))
+    if targets.height_min_m == targets.height_max_m is not None:
+        climb = 1e-3 * speed  # level flight follows the round Earth
     return Motion(speed, climb, targets.acceleration_max_mps2 or min(30.0, speed / 3))
 
 
+class Radar(NamedTuple):
+    """A transmitter that has enough receivers for a fix in each dwell."""
+
+    sensors: tuple[int, ...]  # the transmitter first
+    network: "Network"  # of these alone
+
+
 class Network:
-    """Its sequences have one item for each sensor, any transmitter first."""
+    """Its sequences have one item for each sensor, any transmitters first."""
 
     def __init__(self, config: Config, path: Path = Path("node.toml")) -> None:
         self.config, self.path, self._sensors = config, path, config.sensors
@@ -69,15 +82,41 @@ class Network:
         self.ids = tuple(sensor.id for sensor in config.sensors)
         self.sigmas_s = tuple(sensor.sigma_s for sensor in config.sensors)
         self.sigmas_m = tuple(self.speed_mps * sigma for sigma in self.sigmas_s)
-        beam = config.transmitter.beam if config.transmitter else None
-        self.beam = Beam(*astuple(beam)) if beam else None
+        transmitters = config.all_transmitters
+        self.beams = tuple(each.beam and Beam(*astuple(each.beam)) for each in transmitters)
+        self.beam = self.beams[0] if len(transmitters) == 1 else None
+        places = {each.id: k for k, each in enumerate(transmitters)}
+        self.transmitter_of = (
+            *places.values(),
+            *(
+                places.get(r.transmitter or "", 0 if places else NO_TRANSMITTER)
+                for r in config.receivers
+            ),
+        )
+        members: list[list[int]] = [[] for _ in transmitters]
+        for i, k in enumerate(self.transmitter_of if transmitters else ()):
+            members[k].append(i)
+        self._radars = [tuple(own) for own in members if len(own) > config.solver.min_receivers]
+        self.is_one_radar = len(self._radars) == len(transmitters) == 1
+        self.is_scattered = not (self.is_one_radar or self.is_tdoa)  # paths begin at several places
+        # The links of two legs that are of no such radar. They are joined into frames.
+        in_radars = {i for own in self._radars for i in own}
+        self.loose = (
+            range(0) if self.is_tdoa else [i for i in range(len(self.ids)) if i not in in_radars]
+        )
+        low_m, high_m = config.targets.height_min_m, config.targets.height_max_m
+        self.known_height_m = low_m if low_m is not None and low_m == high_m else math.nan
         self.frame = self._local_frame()
         self.positions_m = tuple(self._position_of(sensor) for sensor in config.sensors)
         self.illuminators_m = {each.id: self._position_of(each) for each in config.illuminators}
         self.sites_m = (*self.positions_m, *self.illuminators_m.values())
-        self.sources_m = tuple(map(self._source_of, config.sensors))  # where each one's paths begin
-        # Ranges count from the transmitter, or with none from the middle of the sites.
-        x, y, z = self.positions_m[0] if self.is_radar else np.mean(self.sites_m, axis=0).tolist()
+        self.sources_m = self.sources_at(self.positions_m)
+        # Ranges count from the transmitter, or with several or none from the middle of the sites.
+        x, y, z = (
+            self.positions_m[0]
+            if len(transmitters) == 1
+            else np.mean(self.sites_m, axis=0).tolist()
+        )
         self.centre_m = x, y, z
         self.reach_m = max(math.dist(self.centre_m, other) for other in self.sites_m)
         self.span_m = 2 * self.reach_m  # no two sensors are farther apart
@@ -91,18 +130,38 @@ class Network:
         return Network(replace(self.config, tracking=tracking), self.path)
 
     def for_estimates(self) -> "Network":
-        """With no tracks, unless its estimates depend on them, as a passive radar's do."""
-        return self if self.is_passive else self.with_tracking(False)
+        """With no tracks, unless its estimates depend on them, as those of frames do."""
+        return self if self.loose else self.with_tracking(False)
+
+    @cached_property
+    def radars(self) -> list[Radar]:
+        if self.is_one_radar:
+            return [Radar(self._radars[0], self)]
+        return [Radar(own, self.part(own)) for own in self._radars]
+
+    def part(self, sensors: Sequence[int]) -> "Network":
+        """A transmitter and its receivers as a network of their own, in the same coordinates."""
+        transmitter, *receivers = (self._sensors[i] for i in sensors)
+        node = replace(self.config.node, origin=self.frame and self.frame.origin)
+        own = {"transmitter": None, "transmitters": (transmitter,), "receivers": tuple(receivers)}
+        return Network(replace(self.config, node=node, **own), self.path)
+
+    @property
+    def clutter(self) -> tuple[float, float]:
+        """What is assumed of false echoes: their density in path, and the span of their rates."""
+        density = self.config.association.clutter_density_per_m
+        return (
+            density if self.legs == 2 else 1 / (self.span_m + 1e-9)
+        ), 2 * self.legs * self.motion.speed_mps
 
     @property
     def echo_odds(self) -> tuple[float, float, float]:
         """As logs: the chance of an echo over the clutter's density in path; the span of the
         clutter's rates; and the chance of a miss."""
-        settings = self.config.association
-        density = settings.clutter_density_per_m if self.legs == 2 else 1 / (self.span_m + 1e-9)
+        settings, (density, rate_span) = self.config.association, self.clutter
         return (
             math.log(settings.detection_probability / density),
-            math.log(2 * self.legs * self.motion.speed_mps),
+            math.log(rate_span),
             math.log(max(1 - settings.detection_probability, _LEAST_MISS_PROBABILITY)),
         )
 
@@ -111,7 +170,8 @@ class Network:
         return [self.path_offset_m(i, positions_m) for i in range(len(positions_m))]
 
     def path_offset_m(self, i: int, positions_m: Sequence[Vector]) -> float:
-        source_m = positions_m[0] if self.is_radar else self.sources_m[i]
+        k = self.transmitter_of[i]
+        source_m = self.sources_m[i] if k == NO_TRANSMITTER else positions_m[k]
         return self.pair_offset_m(i, source_m, positions_m[i])
 
     def pair_offset_m(self, i: int, source_m: Vector, site_m: Vector) -> float:
@@ -153,6 +213,11 @@ class Network:
             refractivity,
             self.frame.earth if self.frame else None,
         )
+        if not math.isnan(height_m := self.known_height_m):
+            layer_m = _LAYER_SIGMAS * min(self.sigmas_m)
+            return world._replace(
+                height_min_m=height_m - layer_m, height_max_m=height_m + layer_m, is_level=True
+            )
         if self.is_passive and targets.height_min_m is None:  # else each target has a twin below
             floor_m = heights_and_ups(world, self.sites_m)[0].min() - _VALLEY_SPANS * self.span_m
             if floor_m < world.height_max_m:
@@ -162,10 +227,13 @@ class Network:
     def _placed(self) -> tuple[Sensor | Illuminator, ...]:
         return (*self._sensors, *self.config.illuminators)
 
-    def _source_of(self, sensor: Sensor) -> Vector:
-        if not (self.illuminators_m and isinstance(sensor, Receiver)):
-            return self.positions_m[0]
-        return self.illuminators_m[self.config.illuminator_of(sensor).id]
+    def sources_at(self, positions_m: Sequence[Vector]) -> tuple[Vector, ...]:
+        """Where each sensor's paths begin, when the sensors are at these places."""
+        if self.illuminators_m:
+            return tuple(
+                self.illuminators_m[self.config.illuminator_of(r).id] for r in self.config.receivers
+            )
+        return tuple(positions_m[max(k, 0)] for k in self.transmitter_of)
 
     def _position_of(self, sensor: Sensor | Illuminator) -> Vector:
         if sensor.site and self.frame:

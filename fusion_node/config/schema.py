@@ -8,7 +8,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from fusion_node.config.kinds import KINDS
-from fusion_node.config.tomlfile import Number, Position, Positive, Section
+from fusion_node.config.tomlfile import NotNegative, Number, Position, Positive, Section
 from fusion_node.solver.model.beam import SPEED_OF_LIGHT_MPS, Beam
 from fusion_node.solver.options import estimator_named
 
@@ -93,11 +93,12 @@ class Targets(Section, frozen=True):
     speed_max_mps: Speed | None = None
     climb_max_mps: Speed | None = None
     acceleration_max_mps2: Annotated[float, Meta(ge=1e-6, le=1e4)] | None = None
+    extent_m: NotNegative = 0.0
 
     def __post_init__(self) -> None:
         low, high = self.height_min_m, self.height_max_m
-        if low is not None and high is not None and low >= high:
-            raise ValueError(f"height_min_m {low:g} must be below height_max_m {high:g}")
+        if low is not None and high is not None and low > high:
+            raise ValueError(f"height_min_m {low:g} must not be above height_max_m {high:g}")
 
 
 class Input(Section, frozen=True):
@@ -202,6 +203,7 @@ class Transmitter(Sensor, frozen=True):
 class Receiver(Sensor, frozen=True):
     delay_reference: str = "transmit"
     illuminator: str | None = None
+    transmitter: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -224,23 +226,28 @@ class Config(Section, frozen=True, kw_only=True):
     security: Security | None = None
     transmitter: Transmitter | None = None
     illuminators: tuple[Illuminator, ...] = ()
-    receivers: tuple[Receiver, ...]
+    transmitters: tuple[Transmitter, ...] = ()
+    receivers: tuple[Receiver, ...] = ()
 
     def __post_init__(self) -> None:
-        if len(self.receivers) > MAX_RECEIVERS:
+        if len(self.receivers) + len(self.transmitters) > MAX_RECEIVERS:
             raise ValueError(
-                f"the file has {len(self.receivers):,} [[receivers]], and the limit is {MAX_RECEIVERS:,}; "
+                f"the file has {len(self.sensors):,} sensors, and the limit is {MAX_RECEIVERS:,}; "
                 "share them among several nodes"
             )
-        if len(self.receivers) < self.solver.min_receivers:
+        if self.transmitters:
+            self._check_transmitters()
+        elif len(self.receivers) < self.solver.min_receivers:
             raise ValueError(
                 f"solver.min_receivers is {self.solver.min_receivers}, but the file has "
                 f"{len(self.receivers)} [[receivers]]; a position needs two or more"
             )
-        if self.transmitter is None and len(self.receivers) < 3:
+        if not self.all_transmitters and len(self.receivers) < 3:
             raise ValueError(f"a {self.node.kind} network needs three [[receivers]] or more")
         if self.node.kind == "passive":
-            self._check_pairs()
+            self._check_illuminators()
+        elif self.all_transmitters:
+            self._check_sources("transmitter", [each.id for each in self.all_transmitters])
         seen: set[str] = set()
         for sensor in self.sensors:
             if sensor.id in seen:
@@ -250,7 +257,17 @@ class Config(Section, frozen=True, kw_only=True):
         if bind == self.output.bind and not bind.endswith((":0", ":*")):
             raise ValueError(f"input.bind and output.bind are both {bind}; change one")
 
-    def _check_pairs(self) -> None:
+    def _check_transmitters(self) -> None:
+        if self.transmitter:
+            raise ValueError("give either [transmitter] or [[transmitters]], not both")
+        is_level = self.targets.height_min_m == self.targets.height_max_m is not None
+        if len(self.sensors) < 3 - is_level and not all(each.beam for each in self.transmitters):
+            raise ValueError(
+                f"transmitters: {len(self.sensors)} ranges give no position; add [[transmitters]], "
+                "[[receivers]] or beams, or make the limits on height equal"
+            )
+
+    def _check_illuminators(self) -> None:
         names = [illuminator.id for illuminator in self.illuminators]
         if twice := [name for name, count in Counter(names).items() if count > 1]:
             raise ValueError(f"two illuminators have the id {twice[0]}; give each its own")
@@ -258,11 +275,15 @@ class Config(Section, frozen=True, kw_only=True):
             raise ValueError(
                 "a passive network needs [[illuminators]], each with an id and a place"
             )
+        self._check_sources("illuminator", names)
+
+    def _check_sources(self, key: str, names: list[str]) -> None:
         for receiver in self.receivers:
-            if receiver.illuminator not in (*names, *([None] if len(names) == 1 else ())):
-                fault = "has no illuminator"
-                if receiver.illuminator is not None:
-                    fault = f"has the unknown illuminator {receiver.illuminator[:64]!r}"
+            if (name := getattr(receiver, key)) not in (
+                *names,
+                *([None] if len(names) == 1 else ()),
+            ):
+                fault = f"has no {key}" if name is None else f"has the unknown {key} {name[:64]!r}"
                 raise ValueError(
                     f"receiver {receiver.id} {fault}; name one of {', '.join(names[:20])}"
                 )
@@ -271,6 +292,10 @@ class Config(Section, frozen=True, kw_only=True):
         return next(each for each in self.illuminators if receiver.illuminator in (None, each.id))
 
     @property
+    def all_transmitters(self) -> tuple[Transmitter, ...]:
+        return (self.transmitter,) if self.transmitter else self.transmitters
+
+    @property
     def sensors(self) -> tuple[Sensor, ...]:
-        """All of them, any transmitter first."""
-        return (self.transmitter, *self.receivers) if self.transmitter else self.receivers
+        """All of them, any transmitters first."""
+        return (*self.all_transmitters, *self.receivers)

@@ -36,6 +36,17 @@ def within_limits(world: World, sensors_m: ArrayLike, points_m: Floats) -> Mask:
     return allowed
 
 
+def _on_level(world: World, points_m: Floats, centre_m: ArrayLike) -> Floats:
+    """Each point moved to the known height, at its azimuth and as near its range as that allows."""
+    ranges_m = np.linalg.norm(points_m - centre_m, axis=1, keepdims=True)
+    for _ in range(20):
+        lines = points_m - centre_m
+        points_m = centre_m + lines * ranges_m / np.linalg.norm(lines, axis=1, keepdims=True)
+        heights, ups = heights_and_ups(world, points_m)
+        points_m += ups * ((world.height_min_m + world.height_max_m) / 2 - heights)[:, None]
+    return points_m
+
+
 def draw_targets(
     world: World,
     beam: Beam | None,
@@ -56,8 +67,10 @@ def draw_targets(
         points = (
             sensors[0] if centre_m is None else np.asarray(centre_m)
         ) + ranges * directions_in(beam, batch, rng)
+        if world.is_level:
+            points = _on_level(world, points, sensors[0] if centre_m is None else centre_m)
         allowed = within_limits(world, sensors, points)
-        if world.refractivity:
+        if world.refractivity or world.is_level:
             allowed &= in_beam(world, beam, sensors[0], points)
         if len(found := np.concatenate([found, points[allowed]])) >= count:
             break

@@ -1,47 +1,51 @@
-"""A beam and the limits on height, as they bear on a belief in local coordinates."""
+"""A beam and the limits of `[targets]`, as they bear on a Gaussian in local coordinates."""
 
 import math
 
-from fusion_node.filtering.gaussian import POSITION, STATE, block, matrix_at, vector_at
-from fusion_node.model import rows
-from fusion_node.numerics.arrays import Floats, Record, Vector
+from fusion_node.config.network import Motion
+from fusion_node.filtering.gaussian import POSITION, STATE, VELOCITY, block, narrow
+from fusion_node.numerics.arrays import Record, Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import (
     TINY,
     clamp,
     combine,
     coordinates,
+    cross,
     dot,
     form,
+    matrix_of,
     moved,
     norm,
+    put_vector,
+    scaled,
     unit,
+    vector_at,
 )
 from fusion_node.numerics.slabs import OPEN, Slab, truncated_normal
 from fusion_node.solver.model.earth import height_of, through_air
+from fusion_node.solver.model.scene import place
 
 View = tuple[Slab, Slab, Slab, Slab]
+# How far one update draws a mean back towards its limits. A target may truly be beyond them.
+_DRAW_SIGMAS = 0.5
 
 
 @kernel
-def is_near_beam(beam: Floats, point: Vector, margin: float) -> bool:
-    line = moved(point, -1.0, vector_at(beam, rows.ORIGIN))
-    tan_a, tan_e = beam[rows.TAN_AZIMUTH], beam[rows.TAN_ELEVATION]
-    x, y, z = coordinates(matrix_at(beam, rows.AXES), line)
-    is_within = abs(y) < tan_a * (x + margin) + margin
+def is_near_beam(beam: Record, point: Vector, margin: float) -> bool:
+    x, y, z = coordinates(matrix_of(beam.axes), moved(point, -1.0, vector_at(beam.origin, 0)))
+    is_within = abs(y) < beam.tan_azimuth * (x + margin) + margin
     # The air bends a ray by a hundredth of a radian at most.
-    return bool(tan_a == 0.0 or (is_within and abs(z) < (tan_e + 0.01) * (x + margin) + margin))
+    is_within &= abs(z) < (beam.tan_elevation + 0.01) * (x + margin) + margin
+    return bool(beam.tan_azimuth == 0.0 or is_within)
 
 
 @kernel
-def view_at(scene: Record, beam: Floats, point: Vector) -> View:
+def view_at(scan: Record, point: Vector) -> View:
     """The steps from a point that the beam's azimuth, elevation and ranges allow, and the heights."""
-    origin, axes = vector_at(beam, rows.ORIGIN), matrix_at(beam, rows.AXES)
-    line, tan_a, tan_e = (
-        moved(point, -1.0, origin),
-        beam[rows.TAN_AZIMUTH],
-        beam[rows.TAN_ELEVATION],
-    )
+    scene, beam = scan.scene, scan.beam
+    origin, axes = vector_at(beam.origin, 0), matrix_of(beam.axes)
+    line, tan_a, tan_e = moved(point, -1.0, origin), beam.tan_azimuth, beam.tan_elevation
     azimuth = elevation = OPEN
     if tan_a > 0.0:
         x, y, z = coordinates(axes, line)
@@ -50,28 +54,121 @@ def view_at(scene: Record, beam: Floats, point: Vector) -> View:
         across, up = clamp(y / x, -tan_a, tan_a), clamp(z / x, -tan_e, tan_e)
         azimuth = Slab(combine(axes, (-across, 1.0, 0.0)), -tan_a * x - y, tan_a * x - y)
         elevation = Slab(combine(axes, (-up, 0.0, 1.0)), -tan_e * x - z, tan_e * x - z)
-    nearest = beam[rows.RANGE_MIN] - norm(line) if beam[rows.RANGE_MIN] > 0.0 else -math.inf
-    ranges = Slab(unit(line), nearest, beam[rows.RANGE_MAX] - norm(line))
+    nearest = beam.range_min - norm(line) if beam.range_min > 0.0 else -math.inf
+    ranges = Slab(unit(line), nearest, beam.range_max - norm(line))
     height, vertical = height_of(scene, point)
     heights = Slab(vertical, scene.height_min - height, scene.height_max - height)
     return azimuth, elevation, ranges, heights
 
 
 @kernel
-def log_chance_within(slab: Slab, belief: Record, widening: float) -> float:
-    """That the position lies in a slab, with its deviations widened by a factor."""
-    sigma = widening * math.sqrt(abs(form(block(belief, POSITION, POSITION), slab.normal)) + TINY)
-    return truncated_normal(slab.low / sigma, slab.high / sigma)[0]
+def _log_chance_within(state: Record, start: int, slab: Slab, step: Vector) -> float:
+    sigma = math.sqrt(abs(form(block(state, start, start), slab.normal)) + TINY)
+    way = dot(slab.normal, step)
+    return truncated_normal((slab.low - way) / sigma, (slab.high - way) / sigma)[0]
 
 
 @kernel
-def draw_within(slab: Slab, belief: Record, most_sigmas: float) -> None:
-    """Move a mean that lies outside a slab towards it. The covariance stays: a limit is the same
-    in every look, and must not be counted in each."""
-    gap = clamp(0.0, slab.low, slab.high)
+def log_chance_lit(view: View, seen_from: Vector, state: Record) -> float:
+    """That a target is in the beam, by the view from a point near it."""
+    step, total = moved(vector_at(state.mean, POSITION), -1.0, seen_from), 0.0
+    for k in range(3):
+        total += _log_chance_within(state, POSITION, view[k], step)
+    return total
+
+
+@kernel
+def _speed_limits(state: Record, up: Vector, motion: Motion) -> tuple[Slab, Slab]:
+    velocity = vector_at(state.mean, VELOCITY)
+    climb, ahead = (
+        dot(velocity, up),
+        Slab(unit(velocity), -math.inf, motion.speed_mps - norm(velocity)),
+    )
+    return Slab(up, -motion.climb_mps - climb, motion.climb_mps - climb), ahead
+
+
+@kernel
+def log_chance_possible(scan: Record, state: Record, motion: Motion) -> float:
+    """That a target keeps to the limits on height, climb and speed."""
+    heights, still = view_at(scan, vector_at(state.mean, POSITION))[3], (0.0, 0.0, 0.0)
+    total = _log_chance_within(state, POSITION, heights, still)
+    for slab in _speed_limits(state, heights.normal, motion):
+        total += _log_chance_within(state, VELOCITY, slab, still)
+    return total
+
+
+@kernel
+def _confine(state: Record, start: int, slab: Slab) -> None:
+    """Leave a Gaussian no wider than an even spread over a slab, and draw it in from outside."""
+    before = vector_at(state.mean, start)
+    narrow(
+        state, start, slab.normal, 0.5 * (slab.low + slab.high), (slab.high - slab.low) ** 2 / 12.0
+    )
+    way = dot(slab.normal, moved(vector_at(state.mean, start), -1.0, before))
+    gap = clamp(way, slab.low, slab.high) - way
     if gap != 0.0:
-        variance = abs(form(block(belief, POSITION, POSITION), slab.normal)) + TINY
-        longest = most_sigmas * math.sqrt(variance)
+        variance = abs(form(block(state, start, start), slab.normal)) + TINY
+        longest = _DRAW_SIGMAS * math.sqrt(variance)
         for i in range(STATE):
-            shared = dot(vector_at(belief.covariance[i], POSITION), slab.normal)
-            belief.mean[i] += shared * clamp(gap, -longest, longest) / variance
+            shared = dot(vector_at(state.covariance[i], start), slab.normal)
+            state.mean[i] += shared * clamp(gap, -longest, longest) / variance
+
+
+@kernel
+def confine_to_beam(view: View, seen_from: Vector, state: Record) -> None:
+    for k in range(3):
+        way = dot(view[k].normal, moved(vector_at(state.mean, POSITION), -1.0, seen_from))
+        _confine(state, POSITION, Slab(view[k].normal, view[k].low - way, view[k].high - way))
+
+
+@kernel
+def confine_to_limits(scene: Record, state: Record, motion: Motion) -> None:
+    height, up = height_of(scene, vector_at(state.mean, POSITION))
+    _confine(state, POSITION, Slab(up, scene.height_min - height, scene.height_max - height))
+    for slab in _speed_limits(state, up, motion):
+        _confine(state, VELOCITY, slab)
+    east = unit(cross((0.0, 1.0, 0.0), up))
+    for axis in (east, cross(up, east)):
+        speed = dot(axis, vector_at(state.mean, VELOCITY))
+        narrow(state, VELOCITY, axis, -speed, motion.speed_mps**2)
+
+
+@kernel
+def _shift(state: Record, start: int, step: Vector) -> None:
+    """Move the mean. The covariance stays the expected outer product of its error."""
+    put_vector(state.mean, start, moved(vector_at(state.mean, start), 1.0, step))
+    for i in range(3):
+        for j in range(3):
+            state.covariance[start + i, start + j] += step[i] * step[j]
+
+
+@kernel
+def put_within_limits(scan: Record, state: Record, motion: Motion, known_height: float) -> None:
+    """Move a mean that is to be published to the nearest that `[targets]` allows."""
+    scene = scan.scene
+    for _ in range(8):
+        point, nearest = vector_at(state.mean, POSITION), (math.inf, 0.0, 0.0)
+        for link in scan.links[: scan.link_count if scene.reach < math.inf else 0]:
+            line = moved(point, -1.0, place(link))
+            nearest = line if link.legs and norm(line) < norm(nearest) else nearest
+        is_far = scene.reach < norm(nearest) < math.inf
+        if is_far:
+            _shift(
+                state, POSITION, scaled(unit(nearest), (1.0 - 1e-6) * scene.reach - norm(nearest))
+            )
+        height, up = height_of(scene, vector_at(state.mean, POSITION))
+        margin = 1e-6 * scene.is_round  # for the rounding of a latitude and a longitude
+        allowed = clamp(height, scene.height_min + margin, scene.height_max - margin)
+        _shift(
+            state,
+            POSITION,
+            scaled(up, (allowed if math.isnan(known_height) else known_height) - height),
+        )
+        if not scene.is_round:
+            state.mean[2] = clamp(state.mean[2], scene.height_min, scene.height_max)
+        if not is_far:
+            break
+    for k in range(2):
+        slab = _speed_limits(state, up, motion)[k]
+        gap = clamp(0.0, slab.low, slab.high)
+        _shift(state, VELOCITY, scaled(slab.normal, gap * (1.0 + 1e-9)))

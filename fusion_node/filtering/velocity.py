@@ -5,81 +5,110 @@ posterior is part of the prior, and its error shows in the velocity's covariance
 geometry does not see keeps the spread of the targets' speeds.
 """
 
-from fusion_node.filtering.gaussian import (
-    POSITION,
-    VELOCITY,
-    block,
-    forget,
-    matrix_at,
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fusion_node.config.network import Network
+from fusion_node.filtering.gaussian import GAUSSIAN, POSITION, VELOCITY, block, forget, set_part
+from fusion_node.filtering.linear_model import linearise, update_by_rate
+from fusion_node.model.records import MISS, SIZE, blank_scan, sensor_table
+from fusion_node.model.scan import Scan, load_scan, pack
+from fusion_node.numerics.arrays import Floats, Record, Records
+from fusion_node.numerics.jit import entry, kernel
+from fusion_node.numerics.linalg import (
+    ZERO,
+    ZERO_MATRIX,
+    matrix_of,
+    plus_diagonal,
     put_vector,
-    set_part,
+    scaled,
     vector_at,
 )
-from fusion_node.filtering.linear_model import MISS, absorb_rate, linearise, load_channels
-from fusion_node.model import rows
-from fusion_node.numerics.arrays import Floats, Integers, Record, Records
-from fusion_node.numerics.jit import entry, kernel
-from fusion_node.numerics.linalg import ZERO, ZERO_MATRIX, plus_diagonal, scaled
 from fusion_node.solver.fit.faults import chi2_limit
+from fusion_node.wire.messages import Estimate
 
+# Of the greatest acceleration, what is taken to act between the reports of one fix.
+USUAL_ACCELERATION = 0.1
 _PRIOR, _FITTED = range(2)
 _ROUNDS = 3
 
 
 @kernel
-def _fit(
-    scene: Record, beliefs: Records, channels: Records, echoes: Floats, left_out: int, drift: float
-) -> float:
+def _fit(scan: Record, states: Records, left_out: int, drift: float) -> float:
     """Write the posterior, and return the χ² of the rates."""
-    beliefs[_FITTED], chi2 = beliefs[_PRIOR], 0.0
+    states[_FITTED], chi2 = states[_PRIOR], 0.0
     for _ in range(_ROUNDS):
-        linearise(scene, channels, beliefs[_FITTED], ZERO, drift, 0.0)
-        beliefs[_FITTED], chi2 = beliefs[_PRIOR], 0.0
-        for k in range(len(channels)):
+        linearise(scan, states[_FITTED], ZERO, 0.0, drift, 0.0)
+        states[_FITTED], chi2 = states[_PRIOR], 0.0
+        for k in range(scan.link_count):
             if k != left_out:
-                chi2 += absorb_rate(beliefs[_FITTED], channels[k], echoes[channels[k].first])[1]
+                link = scan.links[k]
+                chi2 += update_by_rate(states[_FITTED], link, scan.echoes[link.first])[1]
     return chi2
 
 
 @kernel
-def _fit_robustly(
-    scene: Record, beliefs: Records, channels: Records, echoes: Floats, drift: float
-) -> float:
+def _fit_robustly(scan: Record, states: Records, drift: float) -> float:
     """Leave out one rate if that alone makes the rest fit. Else return by how much they do not."""
-    chi2, spare = _fit(scene, beliefs, channels, echoes, MISS, drift), len(channels) - 3
-    if chi2 < chi2_limit(len(channels) - 1):
+    count, chi2 = scan.link_count, _fit(scan, states, MISS, drift)
+    if chi2 < chi2_limit(count - 1):
         return 1.0
-    best, least = MISS, chi2_limit(len(channels) - 2)
-    for k in range(len(channels) if spare > 1 else 0):
-        rest = _fit(scene, beliefs, channels, echoes, k, drift)
+    best, least = MISS, chi2_limit(count - 2)
+    for k in range(count if count > 4 else 0):
+        rest = _fit(scan, states, k, drift)
         best, least = (k, rest) if rest < least else (best, least)
-    _fit(scene, beliefs, channels, echoes, best, drift)
-    return chi2 / max(spare, 1) if best == MISS else 1.0
+    _fit(scan, states, best, drift)
+    return chi2 / max(count - 3, 1) if best == MISS else 1.0
 
 
 @entry
-def fit_velocities(
-    fixes: Floats,
-    ends: Integers,
-    table: Floats,
-    echoes: Floats,
-    scenes: Records,
-    channels: Records,
-    beliefs: Records,
+def _fit_velocities(
+    values: Floats,
+    results: Floats,
+    scans: Records,
+    sensors: Records,
+    states: Records,
     speed_sigma: float,
     acceleration: float,
 ) -> None:
-    """Write each fix's velocity. Fix k owns the channels of `table` up to ends[k], with one echo each."""
-    start, spread = 0, plus_diagonal(ZERO_MATRIX, speed_sigma * speed_sigma)
-    for k in range(len(fixes)):
-        fix, own, prior = fixes[k], channels[: ends[k] - start], beliefs[_PRIOR]
-        start = load_channels(own, table[start : ends[k]], echoes, start)
-        forget(prior, 0)
-        position = vector_at(fix, rows.FIX_POSITION)
-        set_part(prior, POSITION, position, matrix_at(fix, rows.FIX_COVARIANCE))
-        set_part(prior, VELOCITY, ZERO, spread)
-        excess = _fit_robustly(scenes[0], beliefs, own, echoes, acceleration)
-        put_vector(fix, rows.FIX_VELOCITY, vector_at(beliefs[_FITTED].mean, VELOCITY))
-        covariance = block(beliefs[_FITTED], VELOCITY, VELOCITY)
+    """Each result is a velocity, and then the rows of its covariance."""
+    scan, prior, at = scans[0], states[_PRIOR], 0
+    for result in results:
+        at, fix = load_scan(scan, sensors, values, at), scan.fixes[0]
+        forget(prior, 0, SIZE)
+        set_part(prior, POSITION, vector_at(fix.position, 0), matrix_of(fix.covariance))
+        set_part(prior, VELOCITY, ZERO, plus_diagonal(ZERO_MATRIX, speed_sigma * speed_sigma))
+        excess = _fit_robustly(scan, states, acceleration)
+        put_vector(result[0], 0, vector_at(states[_FITTED].mean, VELOCITY))
         for i in range(3):
-            put_vector(fix, rows.FIX_VELOCITY_COVARIANCE + 3 * i, scaled(covariance[i], excess))
+            put_vector(
+                result[1 + i], 0, scaled(block(states[_FITTED], VELOCITY, VELOCITY)[i], excess)
+            )
+
+
+class VelocityFit:
+    def __init__(self, network: Network) -> None:
+        motion = network.motion
+        self._space = blank_scan(network), sensor_table(network), np.zeros(2, GAUSSIAN)
+        self._spreads = (
+            motion.speed_mps / math.sqrt(3),
+            USUAL_ACCELERATION * motion.acceleration_mps2,
+        )
+
+    def add_velocities(self, pairs: Sequence[tuple[Estimate, Scan]]) -> None:
+        """Write each estimate's velocity, from a scan that has one echo with a rate in each link."""
+        for estimate, scan in pairs:
+            scan.add_fix(estimate.posterior_mean_m, estimate.posterior_covariance_m2, ())
+        results = np.empty((len(pairs), 4, 3))
+        _fit_velocities(pack((scan for _, scan in pairs), 0), results, *self._space, *self._spreads)
+        spreads = 0.5 * (results[:, 1:] + results[:, 1:].transpose(0, 2, 1))
+        spreads += 1e-12 * np.trace(spreads, axis1=1, axis2=2)[:, None, None] * np.eye(3)
+        velocities = results[:, 0].tolist()
+        for (estimate, _), velocity, spread in zip(
+            pairs, velocities, spreads.tolist(), strict=True
+        ):
+            (a, b, _), (_, c, _), (_, _, d) = spread
+            if math.isfinite(sum(velocity) + a + c + d) and min(a, d, a * c - b * b) > 0:
+                estimate.velocity_mps, estimate.velocity_covariance_m2ps2 = velocity, spread

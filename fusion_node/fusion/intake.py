@@ -3,7 +3,7 @@
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, count_loss
 from fusion_node.fusion.decode import Refusal, diagnose, strict_decoder
-from fusion_node.fusion.kinds import join_for
+from fusion_node.fusion.joins.network import NetworkJoin
 from fusion_node.fusion.sensors import SensorLog
 from fusion_node.wire.messages import DECODE_ERRORS, MAX_MESSAGE_BYTES, topic
 
@@ -11,12 +11,12 @@ from fusion_node.wire.messages import DECODE_ERRORS, MAX_MESSAGE_BYTES, topic
 class Intake:
     def __init__(self, network: Network, counters: Counters) -> None:
         self.sensors = [SensorLog(name, i, 1 << i) for i, name in enumerate(network.ids)]
-        self.join = join_for(network, self.sensors, counters)
+        self.join = NetworkJoin(network, self.sensors, counters)
         self.last_refusals: dict[str, Refusal] = {}  # by reason, as examples for logs and status
         self._network, self._counters = network, counters
         self._decode = strict_decoder(network).decode
         self._by_topic = {topic("delay", sensor.id): sensor for sensor in self.sensors}
-        self.first_topic = topic("delay", network.ids[0])
+        self.topics = list(self._by_topic)
         self._by_id = {sensor.id: sensor for sensor in self.sensors}
 
     def take(self, first_frame: bytes, payload: bytes, now: float) -> None:
@@ -51,12 +51,13 @@ class Intake:
         else:
             self.refuse(Refusal(reason, f"time_us {report.time_us}", sensor.id))
 
-    def note_discarded(self, reports: int, of_transmitter: int) -> None:
+    def note_discarded(self, by_topic: dict[bytes, int]) -> None:
         """Count reports that were thrown away unread, to catch up."""
+        reports = sum(by_topic.values())
         self._counters["reports_received"] += reports
         count_loss(self._counters, "reports_rejected", "overload", reports)
         self.last_refusals["overload"] = Refusal("overload", "discarded unread")
-        self.join.shed_open(of_transmitter)
+        self.join.shed_open({s.index: by_topic.get(name, 0) for name, s in self._by_topic.items()})
         for sensor in self.sensors:
             sensor.next_seq = None  # the gap is the node's doing, not the link's
 

@@ -1,39 +1,40 @@
-"""What every kind's pipeline shares: batches, the sensor watch, velocities, tracks and counts."""
+"""Dwells in, estimates and tracks out: what the live node and `fusion-node solve` both run."""
 
-import math
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
 
 from fusion_node.calibration.sensors import SensorWatch
-from fusion_node.config.network import Network
-from fusion_node.filtering.engine import VelocityEngine
+from fusion_node.config.network import NO_TRANSMITTER, Network
+from fusion_node.filtering.velocity import VelocityFit
 from fusion_node.fusion.counters import Counters, count_loss
-from fusion_node.fusion.estimates import EstimateMaker
-from fusion_node.initiation.dwell.alternatives import blended
+from fusion_node.fusion.locators.dwells import DwellLocator
+from fusion_node.fusion.locators.emissions import EmissionLocator
+from fusion_node.fusion.locators.frames import FrameLocator
+from fusion_node.fusion.locators.locator import Context, Locator
 from fusion_node.model.dwell import Dwell, Solved
-from fusion_node.model.rows import MOST_CHANNELS
-from fusion_node.model.scans import Echoes
-from fusion_node.solver.engine import Solution
-from fusion_node.tracking.tracker import Look, Tracker
-from fusion_node.wire.messages import Estimate, Track
+from fusion_node.model.links import Links
+from fusion_node.tracking.tracker import Tracker
+from fusion_node.wire.messages import Track
 
 # What the watch finds takes effect after each so many dwells, or so much of their time. Batches end
 # there, so that the estimates do not depend on how the dwells came batched.
 _EPOCH_DWELLS, _EPOCH_US = 32, 1_000_000
 
 
-class Stage(ABC):
-    def __init__(self, network: Network, counters: Counters, run: int) -> None:
-        self.watch = SensorWatch(network)
-        self._network, self._counters = network, counters
-        self._estimates = EstimateMaker(network, run)
-        self._alternatives = self.watch.alternatives
+class Pipeline:
+    def __init__(self, network: Network, counters: Counters, run: int = 0) -> None:
+        self._links, self._counters = Links(network), counters
+        self.watch, self._velocities = SensorWatch(network), VelocityFit(network)
+        self.tracker = Tracker(self._links, counters, run) if network.config.tracking else None
+        context = Context(self._links, counters, self.watch, self.tracker, run)
+        # By the transmitter of the dwells that each takes.
+        self._locators: dict[int, Locator] = {
+            radar.sensors[0]: DwellLocator(context, radar) for radar in network.radars
+        }
+        if not network.is_one_radar:
+            self._locators[NO_TRANSMITTER] = (EmissionLocator if network.is_tdoa else FrameLocator)(
+                context
+            )
         self._epoch_left = self._epoch_us = 0
-        self._index = {name: i for i, name in enumerate(network.ids)}
-        self._velocities, self._has_rates = VelocityEngine(network), False  # in this batch
-        self._has_floor = network.world.height_min_m > -math.inf
-        self._looks: list[Look] = []
-        self.tracker = Tracker(network, counters, run) if network.config.tracking else None
 
     def solve(self, dwells: list[Dwell]) -> Solved:
         """The estimates, in the dwells' order. A dwell that yields none gets its `failure`."""
@@ -41,13 +42,11 @@ class Stage(ABC):
         start = 0
         for k, dwell in enumerate(dwells):
             if self._epoch_left == 0 or abs(dwell.time_us - self._epoch_us) >= _EPOCH_US:
-                solved += self._solve_and_count(dwells[start:k]) if k else ()
+                solved += self._solve_batch(dwells[start:k]) if k else ()
                 start, self._epoch_left, self._epoch_us = k, _EPOCH_DWELLS, dwell.time_us
-                self.watch.review(dwell.time_us)
-                self._begin_epoch()
+                self._review(dwell.time_us)
             self._epoch_left -= 1
-        solved += self._solve_and_count(dwells[start:])
-        return solved
+        return solved + self._solve_batch(dwells[start:])
 
     def take_tracks(self, is_last: bool = False) -> list[Track]:
         """Follow what was solved since the last call. After the last, every track has ended.
@@ -56,34 +55,25 @@ class Stage(ABC):
         """
         if self.tracker is None:
             return []
-        looks, self._looks = self._looks, []
-        self.tracker.follow(looks)
-        if is_last:
-            self.tracker.finish()
+        self.tracker.finish() if is_last else self.tracker.follow()
         messages, self.tracker.messages = self.tracker.messages, []
         return messages
 
-    @abstractmethod
-    def _echoes_of(self, dwell: Dwell, picks: Mapping[int, int]) -> Echoes:
-        """One for each of these sensors, by its index in that sensor's report."""
+    def _review(self, time_us: int) -> None:
+        self.watch.review(time_us)
+        if self.watch.corrections_m != self._links.biases_m:
+            if self.tracker and self.watch.joint:
+                self.tracker.allow_for(self.watch.corrections_m)
+            self._links.correct(self.watch.corrections_m)
 
-    @abstractmethod
-    def _look_of(self, dwell: Dwell, estimates: list[Estimate]) -> Look | None:
-        """What the tracker is to see of a solved dwell."""
-
-    @abstractmethod
     def _solve_batch(self, dwells: list[Dwell]) -> Solved:
-        """There are at most an epoch's."""
-
-    def _trusted(self, solved: Solved) -> Solved:
-        """Those by which the sensors may be judged."""
+        solved: Solved = []
+        for transmitter, own in groupby(dwells, lambda dwell: dwell.transmitter):
+            solved += self._locate(self._locators[transmitter], list(own))
         return solved
 
-    def _begin_epoch(self) -> None:
-        self._alternatives = self.watch.alternatives
-
-    def _solve_and_count(self, dwells: list[Dwell]) -> Solved:
-        solved, counters = self._solve_batch(dwells), self._counters
+    def _locate(self, locator: Locator, dwells: list[Dwell]) -> Solved:
+        solved, counters = locator.locate(dwells), self._counters
         for dwell in dwells:
             if dwell.estimates:
                 dwell.failure = None
@@ -93,46 +83,27 @@ class Stage(ABC):
             else:
                 count_loss(counters, "dwells_dropped", dwell.failure or "degenerate")
         counters["estimates_published"] += len(solved)
-        self.watch.offer(self._trusted(solved))
-        if self._has_rates:
-            self._add_velocities(solved)
+        self.watch.offer(locator.trusted(solved))
+        if locator.has_rates:
+            self._add_velocities(locator, solved)
         if self.tracker:
-            pairs = iter(solved)
+            estimates, start = [estimate for _, estimate in solved], 0
             for dwell in dwells:
-                if look := self._look_of(dwell, [next(pairs)[1] for _ in range(dwell.estimates)]):
-                    self._looks += self.tracker.in_order(look, dwell.waits_for_us)
+                if scan := locator.show(dwell, estimates[start : start + dwell.estimates]):
+                    self.tracker.add(scan, dwell.waits_for_us)
+                start += dwell.estimates
         return solved
 
-    def _add_velocities(self, solved: Solved) -> None:
-        pairs, self._has_rates = [], False
+    def _add_velocities(self, locator: Locator, solved: Solved) -> None:
+        pairs, index = [], self._links.index
         for dwell, estimate in solved:
-            used = (
-                (self._index[e.sensor], e.index) for e in estimate.measurements if not e.outlier
-            )
-            rated = [
-                (i, k)
+            used = ((index[e.sensor], e.index) for e in estimate.measurements if not e.outlier)
+            rated = {
+                i: k
                 for i, k in used
                 if (rates := dwell.reports[i].rates_mps) and rates[k] is not None
-            ]
+            }
             if rated:
-                pairs.append((estimate, self._echoes_of(dwell, dict(rated[:MOST_CHANNELS]))))
+                pairs.append((estimate, locator.scan_of(dwell, rated)))
         if pairs:
             self._velocities.add_velocities(pairs)
-
-    def _next_solution(
-        self, dwell: Dwell, solutions: Iterator[Solution | str], odds: Sequence[float]
-    ) -> Solution | None:
-        """A detection's solution, blended with those of its alternatives, which follow it."""
-        solution = next(solutions)
-        others = [(each, next(solutions)) for each in odds] if odds else ()
-        if isinstance(solution, str):
-            self._drop(dwell, solution)
-            return None
-        dwell.estimates += 1
-        if others:
-            return blended(solution, [(k, s) for k, s in others if not isinstance(s, str)])
-        return solution
-
-    def _drop(self, dwell: Dwell, reason: str, detections: int = 1) -> None:
-        dwell.failure, dwell.dropped = dwell.failure or reason, dwell.dropped + detections
-        count_loss(self._counters, "detections_dropped", reason, detections)

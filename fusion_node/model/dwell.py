@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from fusion_node.config.network import NO_TRANSMITTER
+from fusion_node.model.links import Detection
 from fusion_node.solver.model.beam import Beam, Vector
 from fusion_node.wire.messages import Arrivals, Estimate, Report
 
@@ -11,7 +13,7 @@ from fusion_node.wire.messages import Arrivals, Estimate, Report
 @dataclass(slots=True)
 class Dwell:
     time_us: int
-    reports: dict[int, Report]  # by the sensor's index; the transmitter's is 0
+    reports: dict[int, Report]  # by the sensor's index
     opened_at: float = 0.0
     closed_at: float = 0.0
     key: int = 0  # the join's
@@ -21,11 +23,16 @@ class Dwell:
     dropped: int = 0  # detections
     failure: str | None = None  # why it gave none
     waits_for_us: float = math.inf  # the time of one that was still open when this closed
+    transmitter: int = 0
+    # As its locator found them:
+    detections: dict[int, list[Detection]] = field(default_factory=dict)
+    view: Beam | None = None  # the beam that held, if that is known
 
     @property
     def beam(self) -> Beam | None:
         """As the transmitter reported it."""
-        return self.reports[0].beam if 0 in self.reports else None
+        own = self.reports.get(self.transmitter)
+        return own.beam if own else None
 
     def positions_m(self, configured: Sequence[Vector]) -> tuple[Vector, ...]:
         """Where the sensors were: as reported, or else as configured."""
@@ -45,6 +52,7 @@ class Emission(Dwell):
         default_factory=dict
     )  # by sensor: the arrival's index in its report
     signal: str | None = None
+    transmitter: int = NO_TRANSMITTER
 
     def stated(self) -> tuple[str | None, float | None]:
         """The emitter and its height, as most of the receivers give them."""
@@ -64,9 +72,11 @@ class Emission(Dwell):
 
 @dataclass(slots=True)
 class Frame(Dwell):
-    """It is this kind's dwell. `reports` has each pair's latest, and `time_us` is their mean."""
+    """It is this kind's dwell. `reports` has each sensor's latest, and `time_us` is their mean."""
 
-    in_order: list[tuple[int, Report]] = field(default_factory=list)  # all, with their pairs
+    in_order: list[tuple[int, Report]] = field(default_factory=list)  # all, with their sensors
+    is_one_target: bool = False  # as a row of a wide table is
+    transmitter: int = NO_TRANSMITTER
 
 
 Solved = list[tuple[Dwell, Estimate]]

@@ -14,6 +14,10 @@ Record: TypeAlias = Any
 Records: TypeAlias = Any
 
 
-def record_type(*floats: str, whole: tuple[str, ...] = ()) -> np.dtype[np.void]:
-    fields = [(name, "f8") for name in floats] + [(name, "i8") for name in whole]
+def record_type(*floats: str, whole: tuple[str, ...] = (), **others: Any) -> np.dtype[np.void]:
+    """Each of the others is a record's type, an array's type and length, or the shape of floats."""
+    fields: list[Any] = [(name, "f8") for name in floats] + [(name, "i8") for name in whole]
+    for name, kind in others.items():
+        is_shape = isinstance(kind[0] if isinstance(kind, tuple) else kind, int)
+        fields.append((name, ("f8", kind) if is_shape else kind))
     return np.dtype(fields, align=True)

@@ -152,7 +152,7 @@ class _Entry(CPUDispatcher):
         was_collecting = gc.isenabled()
         gc.disable()  # the compiler's many small objects would spend a tenth of its time there
         try:
-            with warnings.catch_warnings():  # a channel's record begins with a path's, on purpose
+            with warnings.catch_warnings():  # a link's record begins with a path's, on purpose
                 warnings.filterwarnings("ignore", "Record.* has been considered a subtype")
                 return super().compile(sig)
         finally:

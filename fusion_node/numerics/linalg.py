@@ -2,12 +2,27 @@
 
 import math
 
-from fusion_node.numerics.arrays import Axes, Vector
-from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.arrays import Axes, Floats, Vector
+from fusion_node.numerics.jit import inlined, kernel
 
 TINY = 1e-150
 ZERO = (0.0, 0.0, 0.0)
 ZERO_MATRIX = (ZERO, ZERO, ZERO)
+
+
+@inlined
+def vector_at(values: Floats, start: int) -> Vector:
+    return values[start], values[start + 1], values[start + 2]
+
+
+@inlined
+def put_vector(values: Floats, start: int, vector: Vector) -> None:
+    values[start], values[start + 1], values[start + 2] = vector
+
+
+@kernel
+def matrix_of(rows: Floats) -> Axes:
+    return vector_at(rows[0], 0), vector_at(rows[1], 0), vector_at(rows[2], 0)
 
 
 @kernel
@@ -52,6 +67,11 @@ def unit(a: Vector) -> Vector:
 def combine(axes: Axes, a: Vector) -> Vector:
     """The vector whose coordinates on the axes are a."""
     return moved(moved(scaled(axes[0], a[0]), a[1], axes[1]), a[2], axes[2])
+
+
+@kernel
+def product(a: Axes, b: Axes) -> Axes:
+    return combine(b, a[0]), combine(b, a[1]), combine(b, a[2])
 
 
 @kernel

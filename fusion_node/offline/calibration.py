@@ -113,6 +113,10 @@ def calibrated(config: Config, fits: Sequence[SensorFit | None]) -> Config:
             sensor, delay_offset_s=round(fit.offset_s, digits), sigma_s=round(fit.sigma_s, digits)
         )
 
-    receivers = tuple(map(with_fit, config.receivers, fits[-len(config.receivers) :]))
-    transmitter = with_fit(config.transmitter, fits[0]) if config.transmitter else None
-    return replace(config, transmitter=transmitter, receivers=receivers)
+    count = len(config.all_transmitters)
+    return replace(
+        config,
+        transmitter=with_fit(config.transmitter, fits[0]) if config.transmitter else None,
+        transmitters=tuple(map(with_fit, config.transmitters, fits)),
+        receivers=tuple(map(with_fit, config.receivers, fits[count:])),
+    )

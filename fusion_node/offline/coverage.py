@@ -1,4 +1,4 @@
-"""Where a passive radar's pairs can see, and the Cramér-Rao bound there."""
+"""Where the links of several transmitters can see, and the Cramér-Rao bound there."""
 
 import math
 from typing import NamedTuple
@@ -59,10 +59,15 @@ def bounds_at(
 
     def variances(sigmas: tuple[float, ...]) -> Floats:
         scaled = slopes / np.array(sigmas)[:, None]
-        values, axes = np.linalg.eigh(scaled.transpose(0, 2, 1) @ scaled)
+        information = scaled.transpose(0, 2, 1) @ scaled
+        if network.world.is_level:
+            information[:, 2, 2] += 1e12 / min(sigmas) ** 2
+        values, axes = np.linalg.eigh(information)
         values = np.maximum(values, 1e-14 * values[:, 2:] + 1e-300)
         return np.where(
-            seen.sum(axis=1, keepdims=True) < fewest, np.nan, (axes**2 / values[:, None]).sum(2)
+            seen.sum(axis=1, keepdims=True) < fewest - network.world.is_level,
+            np.nan,
+            (axes**2 / values[:, None]).sum(2),
         )
 
     place, speed = variances(network.sigmas_m), variances(network.rate_sigmas_mps)

@@ -32,10 +32,10 @@ def draw_error_map(network: Network, farthest_m: float, path: Path) -> None:
     corners = network.centre_m[0] / scale + east, network.centre_m[1] / scale + north
     mesh = axes.pcolormesh(*corners, errors, norm=LogNorm(), cmap="viridis_r")
     label = "RMS error of the fix (m)"
-    if network.is_passive:
+    if network.is_scattered:
         is_checked = np.isfinite(errors_by_azimuth(network, *cells, fewest_pairs=4))
         axes.pcolor(*corners, np.where(is_checked, np.nan, errors), hatch="//", alpha=0.0)
-        label = "least error of a fix (m); hatched where only three pairs see"
+        label = "least error of a fix (m); hatched where only three links see"
     bar = figure.colorbar(mesh, label=label, ticks=LogLocator(subs=(1, 2, 5)))
     bar.ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
     bar.ax.yaxis.set_minor_formatter(NullFormatter())

@@ -16,7 +16,9 @@ _MOST_PAIRS = 5
 
 def _principal_axes(network: Network) -> tuple[Floats, Floats]:
     sensors = np.array(network.sites_m)
-    _, extents, axes = np.linalg.svd(sensors - sensors.mean(axis=0), full_matrices=False)
+    _, extents, axes = np.linalg.svd(
+        np.vstack([sensors - sensors.mean(axis=0), np.zeros((2, 3))]), False
+    )
     return extents, axes
 
 
@@ -29,7 +31,7 @@ def flat_axes(network: Network) -> int:
 
 def geometry_warnings(network: Network) -> Iterator[str]:
     places = np.array(network.positions_m)
-    if network.is_passive:  # two pairs may share one end
+    if network.is_scattered:  # two pairs may share one end
         places = np.hstack([places, network.sources_m])
     distances, nearest = KDTree(places).query(places, k=2)
     close = np.flatnonzero(distances[:, 1] <= 1e-3 * network.reach_m)
@@ -39,7 +41,7 @@ def geometry_warnings(network: Network) -> Iterator[str]:
     if len(pairs) > _MOST_PAIRS:
         yield f"So are {len(pairs) - _MOST_PAIRS} more pairs."
     flat = flat_axes(network)
-    if flat >= 2:
+    if flat >= 2 and not any(network.beams[1:]):
         yield (
             "The sites are collinear, so the delays cannot tell where around their line a target is. "
             "Move a receiver off the line."
@@ -50,7 +52,7 @@ def geometry_warnings(network: Network) -> Iterator[str]:
             "both be in view. " + floor_advice(network)
         )
     if (
-        network.is_radar
+        network.is_one_radar
         and network.frame
         and (distance := math.hypot(*network.positions_m[0])) > 10_000
     ):

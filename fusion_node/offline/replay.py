@@ -8,7 +8,7 @@ from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters
 from fusion_node.fusion.decode import Refusal
 from fusion_node.fusion.intake import Intake
-from fusion_node.fusion.kinds import pipeline_for
+from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.offline.tables.solving import Outcome
 from fusion_node.wire.messages import Track
 from fusion_node.wire.recording import Message, read_recording
@@ -28,7 +28,7 @@ def solve_messages(
     take_tracks: Callable[[list[Track]], object] = len,
 ) -> Iterator[Outcome]:
     """The outcome of each dwell that gives an estimate. Nothing is shed."""
-    intake, pipeline = Intake(network, counters), pipeline_for(network, counters)
+    intake, pipeline = Intake(network, counters), Pipeline(network, counters)
     join, now, previous_us = intake.join, 0.0, None
 
     def solve_waiting() -> Iterator[Outcome]:

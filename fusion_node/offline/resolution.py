@@ -37,7 +37,7 @@ def typical_ranges_m(network: Network) -> list[float]:
     """Ranges from the network's centre, within the limits and in proportion to the network."""
     low, high = range_limits(network.beam)
     high = min(high, network.world.reach_m)
-    if not network.is_radar:
+    if not network.is_one_radar:
         size = float(f"{network.reach_m:.1e}")
         ranges = [k * size for k in (0.1, 0.3, 0.6, 1, 2)]
     elif high < math.inf:
@@ -71,10 +71,10 @@ def solve_simulated(
     network: Network, beam: Beam | None, targets_m: Floats, rng: np.random.Generator
 ) -> Fix:
     legs = leg_lengths_m(network.world, network.positions_m, targets_m[:, None])
-    paths = rng.normal(legs + network.is_radar * legs[:, :1], network.sigmas_m)
+    paths = rng.normal(legs + network.is_one_radar * legs[:, :1], network.sigmas_m)
     solver, sigmas = network.config.solver, np.broadcast_to(network.sigmas_m, paths.shape)
     sensors = np.array(network.positions_m)
-    if not network.is_radar:
+    if not network.is_one_radar:
         paths[legs > network.world.reach_m] = np.nan  # too far to hear it
         no_heights = np.tile((np.nan, 1.0), (len(paths), 1))
         return locate_emitter_in(
@@ -114,7 +114,7 @@ def errors_by_azimuth(
 ) -> Floats:
     """(azimuths, ranges) RMS errors of the fix, with any beam turned to each azimuth.
 
-    For a passive radar they are the median bound, where enough pairs see.
+    With several transmitters they are the median bound, where enough pairs see.
     """
     rng, origin = np.random.default_rng(0), np.array(network.centre_m)
     errors, count = np.full((len(azimuths_deg), len(ranges_m)), np.nan), trials_for(network, 5)
@@ -131,7 +131,7 @@ def errors_by_azimuth(
                 east, north = math.sin(math.radians(azimuth)), math.cos(math.radians(azimuth))
                 targets = origin + np.column_stack([level * east, level * north, around[:, 2]])
                 targets = targets[within_limits(network.world, network.positions_m, targets)]
-            if len(targets) and network.is_passive:
+            if len(targets) and network.is_scattered:
                 errors[j, k] = median(np.hypot(*bounds_at(network, targets, fewest_pairs)[:2]))
             elif len(targets):
                 found = solve_simulated(network, beam, targets, rng).position_m

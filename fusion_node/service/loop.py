@@ -20,7 +20,7 @@ from fusion_node.wire.messages import Track, topic
 from fusion_node.wire.recording import Recorder
 
 if TYPE_CHECKING:
-    from fusion_node.fusion.pipeline import Stage
+    from fusion_node.fusion.pipeline import Pipeline
     from fusion_node.service.health.audit import Audit
 
 # Taking reports comes before solving them, until there are more than one turn can take.
@@ -71,12 +71,12 @@ class Loop:
         self._wait(seconds)
         self._publish_status_if_due(time.monotonic())
 
-    def run(self, pipeline: "Stage", audit: "Audit | None") -> None:
+    def run(self, pipeline: "Pipeline", audits: "list[Audit]") -> None:
         """Serve until a stop signal."""
         self._reports.subscribe(b"")  # every topic, so that a wrong one is counted and explained
         join, backlog, clock = self._join, self._join.backlog.dwells, time.monotonic
         now = clock()
-        self._health.become_ready(now, pipeline.watch, audit)
+        self._health.become_ready(now, pipeline.watch, audits)
         self._publish_status(now)
         while not self._signals.received:
             deadline = min(join.next_deadline(), self._status_due)
@@ -95,7 +95,7 @@ class Loop:
                 self._publish_status_if_due(clock())
         self._finish(pipeline)
 
-    def _keep_up(self, pipeline: "Stage", started: float) -> None:
+    def _keep_up(self, pipeline: "Pipeline", started: float) -> None:
         """More has come than one turn takes. Solve for as long again, or reading would take all the
         time; and once that has lasted too long, throw away what waits."""
         now = time.monotonic()
@@ -109,23 +109,20 @@ class Loop:
 
     def _discard_waiting(self, until: float) -> None:
         """Every sensor's queue is emptied, so that what comes next makes whole dwells again."""
-        receive, recorder, first_topic = (
-            self._reports.recv,
-            self._recorder,
-            self._intake.first_topic,
-        )
-        arrival_us, count, of_first = time.time_ns() // 1000, 0, 0
+        receive, recorder, arrival_us = self._reports.recv, self._recorder, time.time_ns() // 1000
+        count, by_topic = 0, dict.fromkeys((b"", *self._intake.topics), 0)
         with contextlib.suppress(zmq.Again):
             while count % 1024 or time.monotonic() < until:
                 first = last = receive(_NOBLOCK, False)
                 while last.more:
                     last = receive(_NOBLOCK, False)
-                count, of_first = count + 1, of_first + (first.bytes == first_topic)
+                count, name = count + 1, first.bytes
+                by_topic[name if name in by_topic else b""] += 1
                 if recorder:
                     recorder.write(arrival_us, (first.bytes, last.bytes))
-        self._intake.note_discarded(count, of_first)
+        self._intake.note_discarded(by_topic)
 
-    def _finish(self, pipeline: "Stage") -> None:
+    def _finish(self, pipeline: "Pipeline") -> None:
         """Take what is on its way, solve what is open, and publish the final counts."""
         self._health.state, started = "stopping", time.monotonic()
         supervisor.notify("STOPPING=1")
@@ -185,7 +182,7 @@ class Loop:
         self._intake.refuse(Refusal("bad_frames", f"{count} frames, not a topic and a payload"))
         return (first.bytes,) if second is None else (first.bytes, second.bytes, b"")
 
-    def _solve_batch(self, pipeline: "Stage", now: float) -> None:
+    def _solve_batch(self, pipeline: "Pipeline", now: float) -> None:
         dwells = self._join.backlog.take(now, _BATCH_SIZE)
         solved = pipeline.solve(dwells)
         payloads = [self._encode(estimate) for _, estimate in solved]

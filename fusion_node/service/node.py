@@ -13,7 +13,6 @@ import zmq
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, new_counters
 from fusion_node.fusion.intake import Intake
-from fusion_node.fusion.kinds import pipeline_for
 from fusion_node.logs import get_logger, log_sink
 from fusion_node.service import sockets, supervisor
 from fusion_node.service.health.status import Health
@@ -23,7 +22,7 @@ from fusion_node.service.web.server import Routes, WebServer
 from fusion_node.wire.recording import Recorder
 
 if TYPE_CHECKING:
-    from fusion_node.fusion.pipeline import Stage
+    from fusion_node.fusion.pipeline import Pipeline
     from fusion_node.service.health.audit import Audit
 
 
@@ -37,11 +36,11 @@ def run_node(network: Network) -> None:
         while not (loading.done() or signals.received):
             loop.idle(0.01)
         if loading.done():
-            pipeline, audit = loading.result()
+            pipeline, audits = loading.result()
             gc.freeze()  # numba's many objects would make each full collection a long pause
             supervisor.notify("READY=1")
             log.info("ready")
-            loop.run(pipeline, audit)
+            loop.run(pipeline, audits)
     totals = ("reports_received", "reports_rejected", "dwells_dropped", "estimates_published")
     log.info("stopped", **{name: counters[name] for name in totals})
     if not loading.done():
@@ -118,17 +117,18 @@ def _warn_of_exposure(addresses: dict[str, str], node_keys: NodeKeys | None, log
 
 def _load_in_background(
     network: Network, counters: Counters, run: int, log: Any
-) -> "Future[tuple[Stage, Audit | None]]":
-    loading: Future[tuple[Stage, Audit | None]] = Future()
+) -> "Future[tuple[Pipeline, list[Audit]]]":
+    loading: Future[tuple[Pipeline, list[Audit]]] = Future()
 
     def load() -> None:
         try:
+            from fusion_node.fusion.pipeline import Pipeline
             from fusion_node.service.health.audit import Audit
             from fusion_node.warmup import warm_up
 
             warm_up(log.info, network)
-            audit = Audit(network) if network.is_radar else None
-            loading.set_result((pipeline_for(network, counters, run), audit))
+            audits = list(map(Audit, network.radars))
+            loading.set_result((Pipeline(network, counters, run), audits))
         except BaseException as error:
             loading.set_exception(error)
 

@@ -4,13 +4,13 @@ import math
 
 from fusion_node.numerics.arrays import Floats, Record, Records
 from fusion_node.numerics.jit import kernel
-from fusion_node.numerics.linalg import moved, norm
+from fusion_node.numerics.linalg import moved, norm, vector_at
 from fusion_node.solver.model.layout import set_layout, survey
 from fusion_node.solver.model.paths import set_path
 from fusion_node.solver.model.scene import transmitter_of
 from fusion_node.solver.options import AMBIGUOUS, BAD_VALUE, DEGENERATE, SOLVED, UNCHECKED
 from fusion_node.solver.posterior.choice import Scratch
-from fusion_node.solver.results import read_vector, write_fix, write_posterior, write_sensor
+from fusion_node.solver.results import write_fix, write_posterior, write_sensor
 from fusion_node.solver.rows import (
     ARRIVAL_PATH,
     ARRIVAL_SIGMA,
@@ -41,7 +41,7 @@ def solve_pairs(
     for k in range(count):
         site, path = moved(site_of(echoes, k), -1.0, centre), paths[k]
         is_sound &= set_path(path, site, 2, echoes[k, ARRIVAL_PATH], echoes[k, ARRIVAL_SIGMA])
-        source = moved(read_vector(echoes[k], PAIR_SOURCE), -1.0, centre)
+        source = moved(vector_at(echoes[k], PAIR_SOURCE), -1.0, centre)
         path.transmitter_x, path.transmitter_y, path.transmitter_z = source
         set_path(paths[count + k], source, 0, math.nan, 1.0)
     if not is_sound:
@@ -49,7 +49,7 @@ def solve_pairs(
     layout = survey(paths[: 2 * count])
     set_layout(scene, layout)
     solution = solve(
-        scene, paths[:count], scratch, moved(read_vector(start, 0), -1.0, centre), policy
+        scene, paths[:count], scratch, moved(vector_at(start, 0), -1.0, centre), policy
     )
     if solution.outcome != SOLVED:
         return solution.outcome
@@ -61,7 +61,7 @@ def solve_pairs(
     result[FLAGS] = (
         solution.flags
         | (AMBIGUOUS if layout.extents[1] == 0.0 else 0)
-        | (UNCHECKED if kept < 4 else 0)
+        | (UNCHECKED if kept < 4 - scene.is_level else 0)
     )
     result[ITERATIONS], result[EIGENRATIO], result[OFFSET] = 0.0, math.nan, 0.0
     write_posterior(result, scene, solution.moments)

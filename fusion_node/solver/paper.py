@@ -7,7 +7,7 @@ import math
 
 from fusion_node.numerics.arrays import Floats, Record, Records
 from fusion_node.numerics.jit import entry, kernel
-from fusion_node.numerics.linalg import clamp, moved, norm
+from fusion_node.numerics.linalg import clamp, moved, norm, vector_at
 from fusion_node.solver.edmar.arce import best_arce_fix
 from fusion_node.solver.edmar.candidates import Candidate, has_rival
 from fusion_node.solver.edmar.problem import (
@@ -32,7 +32,7 @@ from fusion_node.solver.options import (
     RANGE_CLAMPED,
     SOLVED,
 )
-from fusion_node.solver.results import read_vector, write_failure, write_fix
+from fusion_node.solver.results import write_failure, write_fix
 from fusion_node.solver.rows import (
     DELTA,
     EIGENRATIO,
@@ -67,7 +67,7 @@ def _fix_of(
     method, power, uses_beam, refines, rejects = choices
     measured = result[PER_SENSOR + DELTA]
     if math.isnan(measured) or (rejects and result[PER_SENSOR + OUTLIER]):
-        measured = norm(moved(read_vector(result, POSITION), -1.0, frame_origin(scene)))
+        measured = norm(moved(vector_at(result, POSITION), -1.0, frame_origin(scene)))
     b, count = clamp(measured, row[RANGE_MIN], row[RANGE_MAX]), 0
     for i in range(len(sites)):
         own = result[PER_SENSOR + SENSOR_COLUMNS * i :]

@@ -11,7 +11,9 @@ from fusion_node.numerics.linalg import (
     norm,
     plus_diagonal,
     plus_outer,
+    put_vector,
     trace,
+    vector_at,
 )
 from fusion_node.solver.model.paths import in_vacuum
 from fusion_node.solver.model.scene import frame_axes, frame_origin, place
@@ -31,23 +33,13 @@ from fusion_node.solver.rows import (
 
 
 @kernel
-def read_vector(result: Floats, column: int) -> Vector:
-    return result[column], result[column + 1], result[column + 2]
-
-
-@kernel
-def _write_vector(result: Floats, column: int, vector: Vector) -> None:
-    result[column], result[column + 1], result[column + 2] = vector
-
-
-@kernel
 def _write_covariance(result: Floats, column: int, covariance: Axes) -> None:
     # Rounding must not cost a very flat ellipsoid its positive definiteness.
     floor = 1e-13 * trace(covariance)
     (xx, xy, xz), (_, yy, yz), (_, _, zz) = covariance
-    _write_vector(result, column, (xx + floor, xy, xz))
-    _write_vector(result, column + 3, (xy, yy + floor, yz))
-    _write_vector(result, column + 6, (xz, yz, zz + floor))
+    put_vector(result, column, (xx + floor, xy, xz))
+    put_vector(result, column + 3, (xy, yy + floor, yz))
+    put_vector(result, column + 6, (xz, yz, zz + floor))
 
 
 @kernel
@@ -75,7 +67,7 @@ def write_posterior(result: Floats, scene: Record, moments: Moments) -> None:
         combine(half, (axes[0][1], axes[1][1], axes[2][1])),
         combine(half, (axes[0][2], axes[1][2], axes[2][2])),
     )
-    _write_vector(result, POSTERIOR_MEAN, _to_local(scene, moments.mean))
+    put_vector(result, POSTERIOR_MEAN, _to_local(scene, moments.mean))
     _write_covariance(result, POSTERIOR_COVARIANCE, _made_positive(local))
 
 
@@ -84,12 +76,12 @@ def write_fix(result: Floats, scene: Record, point: Vector) -> bool:
     """Write a fix, and its covariance from the row's posterior. Says whether all is finite."""
     column, position = POSTERIOR_COVARIANCE, _to_local(scene, point)
     spread = (
-        read_vector(result, column),
-        read_vector(result, column + 3),
-        read_vector(result, column + 6),
+        vector_at(result, column),
+        vector_at(result, column + 3),
+        vector_at(result, column + 6),
     )
-    miss = moved(position, -1.0, read_vector(result, POSTERIOR_MEAN))
-    _write_vector(result, POSITION, position)
+    miss = moved(position, -1.0, vector_at(result, POSTERIOR_MEAN))
+    put_vector(result, POSITION, position)
     _write_covariance(result, COVARIANCE, plus_outer(spread, 1.0, miss))
     is_finite = inverse_root(spread)[2][2] < math.inf
     for column in range(POSITION, PER_SENSOR):

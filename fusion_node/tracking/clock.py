@@ -9,13 +9,13 @@ _LONGEST_GAP_US = 10**12  # no track lasts this long, and the kernel's seconds s
 
 class Verdict(Enum):
     IN_TURN = 0
-    DOUBTED = 1  # it leaps, and only the next look can tell whether time has
+    LEAPT = 1  # only the next scan can tell whether time has too
     AFTER_GAP = 2
     AFTER_RESET = 3  # no track can go on
 
 
 class Clock:
-    """One look that leaps is a stray. If the next does too, time has jumped."""
+    """One scan that leaps is a stray. If the next does too, time has jumped."""
 
     def __init__(self, coast_s: float) -> None:
         self.zero_us = self._now_us = -(2**70)  # before any report
@@ -28,7 +28,7 @@ class Clock:
         if not -LATE_US <= step_us <= longest_us:
             self._has_leapt, verdict = not self._has_leapt, Verdict.AFTER_GAP
             if self._has_leapt:
-                return Verdict.DOUBTED
+                return Verdict.LEAPT
             if not 0 < step_us <= _LONGEST_GAP_US:
                 self.zero_us, self._now_us, self._step_us = time_us, time_us, self._first_step_us
                 return Verdict.AFTER_RESET

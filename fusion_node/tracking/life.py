@@ -1,246 +1,135 @@
-"""A track's start, and the evidence on which it is confirmed and ended.
-
-Its score is the log of the odds that it is a target (Sittler, 1964). Each update adds its own, and
-each look that lit it in vain takes some away.
-"""
+"""A track against its own fixes; its confirmation, its messages and its end."""
 
 import math
 
-from fusion_node.filtering.gaussian import (
-    POSITION,
-    VELOCITY,
-    block,
-    forget,
-    matrix_at,
-    put_vector,
-    set_part,
-    vector_at,
-)
-from fusion_node.filtering.imm import FIRST_CHANCES, MODES, forget_turn
-from fusion_node.model import rows
-from fusion_node.numerics.arrays import Axes, Floats, Record, Vector
+from fusion_node.filtering.fixes import compare, gap_to, narrow_to_fix
+from fusion_node.filtering.gaussian import POSITION
+from fusion_node.filtering.imm import MODES
+from fusion_node.filtering.limits import log_chance_possible, put_within_limits
+from fusion_node.filtering.sphere import straighten
+from fusion_node.model.records import MISS, NAMELESS
+from fusion_node.numerics.arrays import Record
 from fusion_node.numerics.jit import kernel
-from fusion_node.numerics.linalg import (
-    ZERO,
-    ZERO_MATRIX,
-    clamp,
-    combine,
-    dot,
-    form,
-    gram,
-    inverse_root,
-    moved,
-    norm,
-    plus_diagonal,
-    plus_matrix,
-    plus_outer,
-    scaled,
-    trace,
-)
-from fusion_node.solver.model.earth import height_of
-from fusion_node.tracking.records import EMITTER, MANY, NAMELESS, SILENCE, TIME, Look, Store
-from fusion_node.tracking.update import BLENDED, summarise
+from fusion_node.numerics.linalg import clamp, norm, put_vector, vector_at
+from fusion_node.tracking import records
+from fusion_node.tracking.birth import initialise
+from fusion_node.tracking.prediction import motion_of, summarise
+from fusion_node.tracking.records import LIFE, Messages, Store
+from fusion_node.tracking.update import is_sound
 
-_CONFIRMED, _SUREST, _LOST, _GIVEN_UP = 12.0, 20.0, 0.0, -3.0
-# Looks in quick succession share their chance alignments, so one counts in full only after a second.
-_MOST_IN_A_LOOK, _LEAST_CAP = 14.0, 3.5
-_HEARD_IF_LIT = 0.8
-# However fast the looks come, a confirmed track outlasts a fade of this long.
-_FADE_S = 2.0
-# An emitter's name lets its track outlast so many of its own longest silences, up to a limit.
-_TENTATIVE_COASTS, _NAMED_COASTS, _SILENCES = 0.5, 30.0, 10.0
-
-# A pair's support is the running share of its reports that held the track's echo.
-_SUPPORT_GAIN, _SUPPORTING = 0.2, 0.42
-# Any three pairs fit some target, so with no fourth only time can show a ghost.
-_THREE_PAIRS_S, _RIVAL_S, _MERIT_GAIN = 8.0, 0.35, 0.04
-_DRIFT = 0.02  # of the greatest acceleration, what acts on average over a long silence
-_SAME_CHI2, _USUAL_CHI2, _MOST_DOUBT = 12.0, 5.0, 18.0
+# A track that is astray lies this many times farther from its fixes. The chance that it goes astray
+# between two of them; and the χ² beyond which a fix may as well be the one that is wrong.
+_ASTRAY_SIGMAS, _GOES_ASTRAY, _WRONG_FIX_CHI2 = 4.0, 1e-3, 14.0
+# The chance that a ghost's fix has an echo to spare.
+_CHECKED_GHOST = 0.01
+_STATE = 6
 
 
 @kernel
-def _inverse(matrix: Axes) -> Axes:
-    return gram(inverse_root(matrix))
+def _judge_ghost(store: Store, track: Record, fix: Record) -> None:
+    """As many echoes as unknowns fit some target. Only a spare one can vouch for it; or time, in
+    which a ghost moves as no target can, or loses its echoes to their own targets' tracks."""
+    scan, blended = store.scan, store.memory.spare[0]
+    since, track.reviewed = max(scan.time - track.reviewed, 0.0), scan.time
+    if fix.is_checked:
+        track.ghost, track.unchecked = _CHECKED_GHOST * track.ghost, 0
+        return
+    possible = min(
+        10.0 * math.exp(log_chance_possible(scan, blended, motion_of(store.memory))), 1.0
+    )
+    track.existence *= possible / (1.0 - track.existence * (1.0 - possible) + 1e-300)
+    is_exposed = True
+    for pick in fix.picks[
+        : scan.link_count
+    ]:  # fixed clutter on a few links never gives itself away
+        is_exposed &= pick != MISS
+    if is_exposed or norm(vector_at(track.velocity, 0)) > 2.0 * track.speed_spread:
+        track.ghost *= math.exp(-possible * since / (LIFE.exposure_coasts * store.memory.coast))
+    track.unchecked += 1
 
 
 @kernel
-def _first_velocity(store: Store, seed: Floats) -> tuple[Vector, Axes]:
-    """What the limits on speed and climb say, with what any rates did."""
-    up = height_of(store.scene, vector_at(seed, rows.FIX_POSITION))[1]
-    level, climb = 4.0 / store.settings.speed_max**2, 4.0 / store.settings.climb_max**2
-    information = plus_outer(plus_diagonal(ZERO_MATRIX, level), climb - level, up)
-    if math.isnan(seed[rows.FIX_VELOCITY]):
-        return ZERO, _inverse(information)
-    measured = _inverse(matrix_at(seed, rows.FIX_VELOCITY_COVARIANCE))
-    covariance = _inverse(plus_matrix(information, 1.0, measured))
-    return combine(covariance, combine(measured, vector_at(seed, rows.FIX_VELOCITY))), covariance
-
-
-@kernel
-def plant(store: Store, track: Record, seed: Floats, time: float) -> None:
-    """Give a track the state of a fix."""
-    velocity, spread = _first_velocity(store, seed)
-    for mode in range(MODES):
-        belief = store.beliefs[track.slot, mode]
-        forget(belief, 0)
-        position = vector_at(seed, rows.FIX_POSITION)
-        set_part(belief, POSITION, position, matrix_at(seed, rows.FIX_COVARIANCE))
-        set_part(belief, VELOCITY, velocity, spread)
-        forget_turn(belief, store.settings.acceleration)
-        track.chances[mode] = FIRST_CHANCES[mode]
-    track.time = track.located = time
-    track.misfits, track.doubt = 0, 0.0
-    put_vector(track.bend, 0, ZERO)
-    summarise(store, track)
-
-
-@kernel
-def resume(store: Store, track: Record, seed: Floats, now: float) -> None:
-    """Start a named track afresh from a fix. The way that it has come says a little of its velocity."""
-    settings, since = store.settings, now - track.time
-    if since > settings.coast and math.isnan(seed[rows.FIX_VELOCITY]):
-        way = moved(vector_at(seed, rows.FIX_POSITION), -1.0, vector_at(track.position, 0))
-        variance = (track.spread**2 + trace(matrix_at(seed, rows.FIX_COVARIANCE))) / since**2
-        variance += min(_DRIFT * settings.acceleration * since, 0.2 * settings.speed_max) ** 2
-        if norm(way) < 2.0 * settings.speed_max * since:
-            put_vector(seed, rows.FIX_VELOCITY, scaled(way, 1.0 / since))
-            for i, row in enumerate(plus_diagonal(ZERO_MATRIX, variance)):
-                put_vector(seed, rows.FIX_VELOCITY_COVARIANCE + 3 * i, row)
-    plant(store, track, seed, max(now, track.time))
-    if since > settings.coast:
-        _confirm(store, track)
-        _wait_longer(store, track, since)
-
-
-@kernel
-def check(store: Store, track: Record, seed: Floats, now: float) -> None:
-    """Start a track afresh if the fixes of its own echoes keep lying elsewhere.
+def review(store: Store, track: Record, fix: Record) -> None:
+    """Keep a track no worse than the fixes of its own echoes.
 
     One that began from a wrong echo, or at a wrong height, is sure of its place and mends slowly.
+    Shiryaev's test finds that out, and the track starts afresh under its number.
     """
-    summarise(store, track)
-    there = moved(vector_at(track.position, 0), now - track.time, vector_at(track.velocity, 0))
-    own = block(store.beliefs[track.slot, BLENDED], POSITION, POSITION)
-    spread = plus_matrix(matrix_at(seed, rows.FIX_COVARIANCE), 1.0, own)
-    chi2 = form(_inverse(spread), moved(there, -1.0, vector_at(seed, rows.FIX_POSITION)))
-    track.doubt = max(track.doubt + min(chi2, _SAME_CHI2) - _USUAL_CHI2, 0.0)  # Page's sum
-    if track.doubt > (_MOST_DOUBT if track.number else _USUAL_CHI2):
-        plant(store, track, seed, max(now, track.time))
-
-
-@kernel
-def _confirm(store: Store, track: Record) -> None:
-    if not track.number:
-        store.settings.confirmed += 1
-        track.number, track.patience = store.settings.confirmed, store.settings.coast
-        track.score = max(track.score, _CONFIRMED)
-
-
-@kernel
-def _wait_longer(store: Store, track: Record, silence: float) -> None:
-    track.patience = clamp(
-        _SILENCES * silence, track.patience, _NAMED_COASTS * store.settings.coast
-    )
-
-
-@kernel
-def _stalest(store: Store, now: float) -> int:
-    """A tentative track that only its name has kept, or −1."""
-    found, oldest = -1, now - _TENTATIVE_COASTS * store.settings.coast
-    for k in range(store.settings.count):
-        if not store.tracks[k].number and store.tracks[k].located < oldest:
-            found, oldest = k, store.tracks[k].located
-    return found
-
-
-@kernel
-def start(store: Store, seed: Floats, look: Look) -> None:
-    settings = store.settings
-    k = settings.count if settings.count < len(store.tracks) else _stalest(store, look.row[TIME])
-    if k < 0:
-        settings.refused += 1
+    blended, lag = store.memory.spare[0], store.scan.time - track.time
+    summarise(track, blended)
+    _judge_ghost(store, track, fix)
+    if track.is_split:  # the fix has one echo of each group, and the track their mean
         return
-    track = store.tracks[k]
-    settings.count, settings.started = max(settings.count, k + 1), settings.started + 1
-    track.patience = settings.coast * (
-        _NAMED_COASTS if look.row[EMITTER] > NAMELESS else _TENTATIVE_COASTS
-    )
-    track.serial, track.number, track.score, track.is_over = settings.started, 0, 0.0, False
-    track.merit = 0.0
-    track.born, track.emitter = look.row[TIME], max(look.row[EMITTER], NAMELESS)
-    for pair in range(settings.pairs):
-        store.support[track.slot, pair] = 0.0
-    plant(store, track, seed, look.row[TIME])
-
-
-@kernel
-def _note_pair(store: Store, track: Record, look: Look, is_heard: bool) -> int:
-    """Returns how many pairs now support the track."""
-    support, count = store.support[track.slot], 0
-    pair = look.channels[0].sensor
-    support[pair] += _SUPPORT_GAIN * (is_heard - support[pair])
-    for pair in range(store.settings.pairs):
-        count += support[pair] > _SUPPORTING
-    return count
-
-
-@kernel
-def _is_impossible(store: Store, track: Record) -> bool:
-    """Whether it is plainly faster, or climbs more steeply, than the limits allow."""
-    velocity, up = (
-        vector_at(track.velocity, 0),
-        height_of(store.scene, vector_at(track.position, 0))[1],
-    )
-    spread = block(store.beliefs[track.slot, BLENDED], VELOCITY, VELOCITY)
-    is_fast = norm(velocity) - 2.0 * track.speed_spread > store.settings.speed_max
-    climb = abs(dot(velocity, up)) - math.sqrt(form(spread, up))
-    return bool(is_fast or climb > store.settings.climb_max)
-
-
-@kernel
-def note_hit(store: Store, track: Record, look: Look, since: float) -> None:
-    """`since` is the time from its update before."""
-    settings, now = store.settings, look.row[TIME]
-    cap = clamp(_MOST_IN_A_LOOK * since, _LEAST_CAP, _MOST_IN_A_LOOK)
-    track.score, track.misfits = min(track.score + min(track.wish, cap), _SUREST), 0
-    is_named = look.row[EMITTER] > NAMELESS
-    is_proven, witnesses = track.score >= _CONFIRMED or is_named, track.hits
-    if settings.pairs:
-        witnesses = _note_pair(store, track, look, True)
-        track.merit += _MERIT_GAIN * (track.wish - track.merit)
-        if look.owners[store.picks[track.slot, 0]]:  # a rival that fits better has had this echo
-            track.born = min(track.born + _RIVAL_S, now)
-        is_proven &= witnesses > 3 or (witnesses == 3 and now - track.born > _THREE_PAIRS_S)
-        track.is_over = not track.number and _is_impossible(store, track)
-    track.located = track.time if witnesses > 1 else track.located
-    track.emitter = look.row[EMITTER] if is_named else track.emitter
-    if is_proven and not track.is_over:
-        _confirm(store, track)
-    if is_named:
-        _wait_longer(store, track, since)
-
-
-@kernel
-def note_miss(store: Store, track: Record, look: Look) -> None:
-    if not (look.row[SILENCE] and look.row[EMITTER] == MANY):
+    chi2 = min(compare(fix, blended, lag)[0], _WRONG_FIX_CHI2)
+    ratio = math.exp(0.5 * chi2 * (1.0 - _ASTRAY_SIGMAS**-2)) / _ASTRAY_SIGMAS**3
+    astray = track.astray + _GOES_ASTRAY * (1.0 - track.astray)
+    track.astray = astray * ratio / (1.0 + astray * (ratio - 1.0))
+    put_vector(track.gap, 0, gap_to(fix, blended, lag))
+    if track.astray > 0.9:
+        initialise(store, track, fix)
         return
-    loss = math.log(1.0 - _HEARD_IF_LIT * math.exp(track.log_lit))
-    if store.settings.pairs:  # a pair that has never heard it may be out of its reach
-        loss *= max(store.support[track.slot, look.channels[0].sensor], 3.0 / store.settings.pairs)
-        _note_pair(store, track, look, False)
-    track.score = max(track.score + loss, 2.0 * _GIVEN_UP)
+    for mode in range(MODES):
+        store.memory.spare[1] = track.modes[mode]
+        narrow_to_fix(fix, store.memory.spare[1], lag)
+        if is_sound(store.memory.spare[1]):
+            track.modes[mode] = store.memory.spare[1]
+
+
+@kernel
+def _write(store: Store, track: Record, out: Messages, index: int) -> None:
+    memory, state, k = store.memory, store.memory.spare[0], store.memory.written
+    summarise(track, state)
+    straighten(state, vector_at(track.bend, 0))
+    for i in range(3):
+        for j in range(3):
+            state.covariance[POSITION + i, POSITION + j] += (
+                track.astray * track.gap[i] * track.gap[j]
+            )
+    if track.is_over:  # the scan in hand need not be of the sensors that heard it
+        store.scan.link_count = 0
+    put_within_limits(store.scan, state, motion_of(memory), memory.known_height)
+    memory.written, head = k + 1, out.heads[k]
+    head[records.NUMBER], head[records.ENDED] = track.number, track.is_over
+    head[records.SCAN_INDEX], head[records.TIME] = index, track.time
+    head[records.PROBABILITY] = track.existence * (1.0 - track.ghost)
+    for i in range(_STATE):
+        out.states[k, 0, i] = state.mean[i]
+        for j in range(_STATE):  # rounding must not leave it indefinite
+            shared = state.covariance[max(i, j), min(i, j)]
+            out.states[k, 1 + i, j] = shared * (1.0 + 1e-9 * (i == j))
+
+
+@kernel
+def _conclude(store: Store, track: Record, out: Messages, index: int) -> None:
+    """After a dwell, an emission or a whole frame in which it was heard."""
+    memory, silence = store.memory, track.time - track.located
+    if track.hits > 1.5:
+        track.located = track.time
+    if not track.number and track.existence * (1.0 - track.ghost) > LIFE.confirmed:
+        memory.confirmed += 1
+        track.number, track.coast = memory.confirmed, memory.coast
     if track.number:
-        track.is_over = track.score < _LOST and look.row[TIME] - track.time > _FADE_S
-    else:
-        track.is_over = track.score < _GIVEN_UP
+        if track.emitter > NAMELESS:
+            longest = LIFE.named_coasts * memory.coast
+            track.coast = clamp(LIFE.silences * silence, track.coast, longest)
+        _write(store, track, out, index)
 
 
 @kernel
-def are_one(store: Store, first: Record, second: Record) -> bool:
-    """Whether two tracks, as this look last blended them, cannot be told apart."""
-    a, b = store.beliefs[first.slot, BLENDED], store.beliefs[second.slot, BLENDED]
-    chi2 = 0.0
-    for part in (POSITION, VELOCITY):
-        apart = moved(vector_at(a.mean, part), -1.0, vector_at(b.mean, part))
-        chi2 += form(_inverse(plus_matrix(block(a, part, part), 1.0, block(b, part, part))), apart)
-    return chi2 < _SAME_CHI2
+def close(store: Store, out: Messages, index: int) -> None:
+    """Publish the tracks that were heard, and end those that are improbable or have coasted too long.
+    An ended track's last message repeats its last state."""
+    memory, tracks, k = store.memory, store.tracks, 0
+    for track in tracks[: memory.count]:
+        track.is_over |= track.existence < (LIFE.lost if track.number else LIFE.given_up)
+        if track.hits > 0.5 and not track.is_over:
+            _conclude(store, track, out, index)
+        track.hits, track.is_waiting, track.is_split = 0.0, False, False
+    while k < memory.count:
+        if tracks[k].is_over:
+            if tracks[k].number:
+                _write(store, tracks[k], out, index)
+            memory.count -= 1
+            tracks[k] = tracks[memory.count]
+        else:
+            k += 1

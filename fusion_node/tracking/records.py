@@ -1,78 +1,93 @@
-"""The records and rows of the tracker's kernel."""
+"""The tracker's memory, and the thresholds that rule a track's life."""
 
 from typing import NamedTuple
 
-import numpy as np
+from fusion_node.association.hypotheses import ASSOCIATION
+from fusion_node.association.sets import SEARCH
+from fusion_node.filtering.gaussian import GAUSSIAN, STATE
+from fusion_node.filtering.imm import MODES
+from fusion_node.model.clutter import CLUTTER
+from fusion_node.model.records import MOST_LINKS
+from fusion_node.numerics.arrays import Floats, Record, Records, record_type
 
-from fusion_node.model.rows import BEAM_COLUMNS, FIX_COLUMNS
-from fusion_node.numerics.arrays import Floats, Integers, Record, Records, record_type
 
-TRACK = np.dtype(
-    [
-        *((name, "f8", 3) for name in ("position", "velocity", "bend", "chances", "chances_ahead")),
-        *record_type(
-            "time",  # of its state
-            "born",  # when it started; in a passive radar, later for each echo that a rival had first
-            "located",  # when it last used two channels
-            *("spread", "speed_spread"),  # the roots of its covariances' traces
-            "score",  # the log of the odds that it is a target
-            "wish",  # its best set's score in this look
-            "merit",  # the running mean of that
-            "doubt",  # how far the fixes of its own echoes have lately disagreed with it
-            "log_lit",  # of the chance that this look lit it
-            *("emitter", "patience"),  # how long it lasts with no update
-            whole=("slot", "serial", "number", "misfits", "hits", "is_due", "is_over"),
-        ).descr,
-    ],
-    align=True,
+class Life(NamedTuple):
+    """Each is a probability or a multiple of `coast_s`, so it holds for a bird as for an airliner."""
+
+    confirmed: float = 0.99  # the probability at which a track is published
+    lost: float = 0.05  # a confirmed track ends below this
+    given_up: float = 1e-5  # and a tentative one below this
+    births: float = 1e-3  # the new targets that a scan is expected to show
+    name_odds: float = 1e3  # that two emissions of one name are one emitter's
+    lifetime_coasts: float = 10.0  # a target's mean life
+    fade_coasts: float = 1 / 30  # a fade's mean length
+    exposure_coasts: float = 1 / 15  # the mean time in which a ghost gives itself away
+    memory_coasts: float = 2.0  # for which clutter is remembered
+    bias_coasts: float = 20.0  # for which the error of a stated height lasts
+    tentative_coasts: float = 0.5  # the coast limit of a tentative track
+    # A name lets a track outlast so many of its own longest silences, up to a limit.
+    silences: float = 10.0
+    named_coasts: float = 30.0
+
+
+LIFE = Life()
+
+TRACK = record_type(
+    "time",  # of its state
+    *("spread", "speed_spread"),  # the roots of its covariances' traces
+    "emitter",
+    "located",  # when two links last heard it
+    "coast",  # how long after that it ends
+    "existence",  # the probability that something gives its echoes
+    "ghost",  # that those are several targets' echoes, which fit together by chance
+    "visible",  # that it has not faded
+    "astray",  # that its state is wrong, and its fixes are right
+    "judged",  # the time at which those hold
+    "reviewed",  # when it last had a fix of its own
+    "hits",  # the echoes that it has taken since its last message
+    whole=(
+        "number",  # zero while it is tentative
+        "is_over",
+        "is_waiting",  # for a fix, since it is too vague to take a frame's links one at a time
+        "is_split",  # whether it has taken a group since its last message
+        "unchecked",  # how many of its latest fixes in a row had no echo to spare
+    ),
+    position=3,
+    velocity=3,
+    bend=3,  # of its coordinates
+    gap=3,  # to its latest fix
+    probabilities=MODES,
+    probabilities_ahead=MODES,
+    hearing=MOST_LINKS,  # how much likelier each link is to hear it than any target
+    modes=(GAUSSIAN, MODES),
+    ahead=(GAUSSIAN, MODES),  # their predictions
 )
 
-SETTINGS = record_type(
-    *("speed_max", "climb_max", "acceleration", "coast"),
-    *("hit", "rate", "miss"),  # as in `Odds`
-    # The tracker's own counts: live tracks, tracks started and confirmed, starts that found no
-    # room, and messages written. Then whether a track must be heard by several pairs in turn.
-    whole=("count", "started", "confirmed", "refused", "written", "pairs"),
-)
+# What a part of a frame leaves for the frame's review, for each echo.
+CLAIM = record_type("claimed", "log_clutter", whole=("owner",))
+# The columns of a message. After them come its state and that state's covariance.
+NUMBER, ENDED, SCAN_INDEX, TIME, PROBABILITY, HEAD_COLUMNS = range(6)
 
-# A look: its beam, and then these. SILENCE is 1 if to hear nothing speaks against a lit track.
-TIME, SILENCE, EMITTER, CHANNELS, SEEDS, LOOK_COLUMNS = range(BEAM_COLUMNS, BEAM_COLUMNS + 6)
-# As EMITTER: the look is of any number of targets, or of one with no name.
-MANY, NAMELESS = -1.0, 0.0
-# A seed: a fix; which of the look's echoes must be free for it to start a track, or −1; and, if
-# it is to check a track instead, the owner of its echoes.
-ANCHOR, OWNER, SEED_COLUMNS = range(FIX_COLUMNS, FIX_COLUMNS + 3)
-# A message: these, beside its state and its covariance.
-NUMBER, ENDED, LOOK, AT, HEAD_COLUMNS = range(5)
+MEMORY = record_type(
+    *("speed_max", "climb_max", "acceleration_max", "coast", "known_height"),
+    "flashes",  # the fixes in a scan, of late, that were of nothing known
+    whole=("count", "scans", "started", "confirmed", "refused", "written"),
+    clutter=CLUTTER,
+    association=ASSOCIATION,
+    search=SEARCH,
+    newcomer=TRACK,  # a target of which nothing is known
+    spare=(GAUSSIAN, 3),
+    work=(2, STATE, STATE),
+)
 
 
 class Store(NamedTuple):
-    """A track's `slot` indexes the arrays after `tracks`."""
-
-    settings: Record
-    scene: Record
+    memory: Record
+    scan: Record
     tracks: Records
-    beliefs: Records  # for each mode; then the same, predicted; then the blend of those
-    picks: Integers
-    support: Floats  # how well each pair has heard it of late
-
-
-class Space(NamedTuple):
-    """Scratch space."""
-
-    beliefs: Records
-    picks: Integers
-    work: Floats
-
-
-class Look(NamedTuple):
-    row: Floats
-    channels: Records
-    echoes: Floats
-    owners: Integers  # of each echo: a track's number, minus a tentative one's serial, or zero
+    sensors: Records
 
 
 class Messages(NamedTuple):
     heads: Floats
     states: Floats
-    covariances: Floats

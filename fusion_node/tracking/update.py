@@ -1,170 +1,137 @@
-"""One track and one look: predict, choose its echoes, and update by them."""
+"""A track's state and existence after a scan, from its hypotheses' marginal probabilities.
+
+This is joint integrated probabilistic data association (Mušicki and Evans, 2004) over sets of echoes.
+"""
 
 import math
 
-from fusion_node.association.gates import Odds, gather
-from fusion_node.filtering.gaussian import POSITION, VELOCITY, along, block, put_vector, vector_at
-from fusion_node.filtering.imm import MODES, blend, predict
-from fusion_node.filtering.limits import draw_within, log_chance_within, view_at
-from fusion_node.filtering.linear_model import MISS, absorb_picks, linearise
-from fusion_node.filtering.sphere import bend_at, carry, swing
-from fusion_node.model import rows
-from fusion_node.numerics.arrays import Record, Vector
+from fusion_node.association.hypotheses import NO_FIX
+from fusion_node.filtering.fixes import update_by_fix
+from fusion_node.filtering.gaussian import POSITION, STATE, VELOCITY, along, block, forget, merge
+from fusion_node.filtering.imm import MODES
+from fusion_node.filtering.limits import confine_to_beam, view_at
+from fusion_node.filtering.linear_model import update_by_picks
+from fusion_node.filtering.sphere import carry
+from fusion_node.model.detection import learn_hearing, learn_splitting
+from fusion_node.model.records import MANY, MISS, NAMELESS, SIZE
+from fusion_node.numerics.arrays import Integers, Record, Vector
 from fusion_node.numerics.jit import kernel
-from fusion_node.numerics.linalg import ZERO, inverse_root, trace
-from fusion_node.solver.model.earth import height_of
-from fusion_node.tracking.records import TIME, Look, Space, Store
+from fusion_node.numerics.linalg import ZERO, inverse_root, vector_at
+from fusion_node.tracking.birth import update_by_rates
+from fusion_node.tracking.prediction import finest_sigma, linearise_round, summarise
+from fusion_node.tracking.records import Store
 
-AHEAD, BLENDED, BELIEFS = MODES, 2 * MODES, 2 * MODES + 1
-
-# A target fades at all its sensors together, so no number of misses costs more than this.
-_FADE = -3.0
-# While echoes are sought, the share of its bend that each channel takes as its own noise.
-_DOUBT = 0.25
-# Of the greatest acceleration, what is taken to act during a late look's lag.
-_LAG_ACCELERATION = 0.3
-_LEAST_CHANCE = 1e-9
+# A hypothesis with less than this share of its mode's probability leaves the state alone.
+_LEAST_SHARE = 1e-3
+_LEAST_MODE = 1e-9
 
 
 @kernel
-def look_ahead(store: Store, space: Space, track: Record, look: Look) -> float:
-    """Predict the track, and write the chance that it is lit. Returns a more generous one."""
-    beliefs, dt = store.beliefs[track.slot], max(look.row[TIME] - track.time, 0.0)
-    up, acceleration = (
-        height_of(store.scene, vector_at(track.position, 0))[1],
-        store.settings.acceleration,
-    )
-    ahead, blended = beliefs[AHEAD:], beliefs[BLENDED]
-    predict(beliefs, track.chances, ahead, track.chances_ahead, up, dt, acceleration, space.work)
-    bend = bend_at(look.channels, vector_at(ahead[0].mean, POSITION), track.spread)
-    put_vector(track.bend, 0, bend)
-    for mode in range(MODES):
-        swing(ahead[mode], bend, dt)
-    blend(ahead, track.chances_ahead, blended)
-    view, generous = view_at(store.scene, look.row, vector_at(blended.mean, POSITION)), 0.0
-    track.log_lit = 0.0
-    for k in range(3):
-        track.log_lit += log_chance_within(view[k], blended, 1.0)
-        generous += log_chance_within(view[k], blended, 4.0)
-    return generous
-
-
-@kernel
-def _linearise(store: Store, look: Look, around: Record, bend: Vector, doubt: float) -> float:
-    acceleration = _LAG_ACCELERATION * store.settings.acceleration
-    return linearise(store.scene, look.channels, around, bend, acceleration, doubt)
-
-
-@kernel
-def _set_lags(track: Record, look: Look) -> None:
-    for channel in look.channels:
-        channel.lag = min(look.row[TIME] - track.time, 0.0)
-
-
-@kernel
-def wish(store: Store, space: Space, track: Record, look: Look) -> None:
-    """Write the track's best set among the free echoes, under whichever mode bears one out best."""
-    settings, beliefs, m = store.settings, store.beliefs[track.slot], len(look.channels)
-    odds, picks = Odds(settings.hit, settings.rate, settings.miss), space.picks[0]
-    _set_lags(track, look)
-    _linearise(store, look, beliefs[BLENDED], vector_at(track.bend, 0), _DOUBT)
-    track.wish, track.hits = -math.inf, 0
-    for mode in range(MODES):
-        chance = track.chances_ahead[mode]
-        space.beliefs[0] = beliefs[AHEAD + mode]
-        score, hits = gather(
-            space.beliefs, look.channels, look.echoes, look.owners, odds, picks, space.picks[1]
-        )
-        score += math.log(chance) + max((m - hits) * odds.miss, _FADE)
-        if score > track.wish:
-            track.wish, track.hits = score, hits
-            for k in range(m):
-                store.picks[track.slot, k] = picks[k]
-        if hits == m and chance > 0.5:
-            break
-
-
-@kernel
-def finest_sigma(store: Store, track: Record, look: Look) -> float:
-    finest = math.inf
-    for echo in store.picks[track.slot, : len(look.channels)]:
-        finest = finest if echo == MISS else min(finest, look.echoes[echo, rows.SIGMA])
-    return finest
-
-
-@kernel
-def _settle_model(store: Store, space: Space, track: Record, look: Look, belief: Record) -> Vector:
+def _settle_model(
+    store: Store, track: Record, state: Record, picks: Integers, lag: float
+) -> Vector:
     """Write the linear model for a prediction, and return the bend of its coordinates.
 
-    Where the look knows far more than a wide prediction, the model is made round the result.
+    Where the scan knows far more than the prediction, the model is made again round the result.
     """
-    bend, fine = vector_at(track.bend, 0), 0.2 * finest_sigma(store, track, look)
-    first = error = _linearise(store, look, belief, bend, 0.0)
+    bend, spare = vector_at(track.bend, 0), store.memory.spare
+    fine = 0.2 * finest_sigma(store.scan, picks)
+    first = error = linearise_round(store, state, bend, lag, 0.0)
     if first < fine:
         return bend
     for _ in range(4):
-        space.beliefs[0] = belief
-        absorb_picks(space.beliefs[0], look.channels, look.echoes, store.picks[track.slot])
-        before, error = error, _linearise(store, look, space.beliefs[0], ZERO, 0.0)
+        spare[2] = state
+        update_by_picks(spare[2], store.scan, picks)
+        before, error = error, linearise_round(store, spare[2], ZERO, lag, 0.0)
         if error < 0.1 * fine or error > 0.7 * before:
             break
     if error < 0.3 * first:
         return ZERO
-    _linearise(store, look, belief, bend, 0.0)
+    linearise_round(store, state, bend, lag, 0.0)
     return bend
 
 
 @kernel
-def _absorb(store: Store, space: Space, track: Record, look: Look, belief: Record) -> float:
-    """Update a mode's prediction, and return the echoes' log density."""
-    bend, picks = _settle_model(store, space, track, look, belief), store.picks[track.slot]
-    start = vector_at(belief.mean, POSITION), vector_at(belief.mean, VELOCITY)
-    density, _ = absorb_picks(belief, look.channels, look.echoes, picks)
-    for slab in view_at(store.scene, look.row, vector_at(belief.mean, POSITION)):
-        draw_within(slab, belief, 0.5)
-    carry(belief, start, bend, space.work)
-    return density if _is_sound(belief) else math.nan
-
-
-@kernel
-def summarise(store: Store, track: Record) -> None:
-    """Write the blend of its modes, and the little of it that each look's first test needs."""
-    beliefs = store.beliefs[track.slot]
-    blended = beliefs[BLENDED]
-    blend(beliefs, track.chances, blended)
-    put_vector(track.position, 0, vector_at(blended.mean, POSITION))
-    put_vector(track.velocity, 0, vector_at(blended.mean, VELOCITY))
-    track.spread = math.sqrt(trace(block(blended, POSITION, POSITION)))
-    track.speed_spread = math.sqrt(trace(block(blended, VELOCITY, VELOCITY)))
-
-
-@kernel
-def _is_sound(belief: Record) -> bool:
+def is_sound(state: Record) -> bool:
     """Noise far finer than the prediction can leave nothing but rounding."""
-    roots = (
-        inverse_root(block(belief, POSITION, POSITION)),
-        inverse_root(block(belief, VELOCITY, VELOCITY)),
-    )
-    return bool(roots[0][2][2] + roots[1][2][2] + abs(along(belief.mean, belief.mean)) < math.inf)
+    total = inverse_root(block(state, POSITION, POSITION))[2][2] + along(state.mean, state.mean)
+    return bool(total + inverse_root(block(state, VELOCITY, VELOCITY))[2][2] < math.inf)
 
 
 @kernel
-def update(store: Store, space: Space, track: Record, look: Look) -> bool:
-    """By the echoes that it wished for. False if that fails, which leaves the track as it was."""
-    _set_lags(track, look)
-    beliefs, densities, top = store.beliefs[track.slot], space.work[2, 0], -math.inf
+def _update_by(store: Store, track: Record, state: Record, hypothesis: Record) -> bool:
+    scan, lag = store.scan, min(store.scan.time - track.time, 0.0)
+    if hypothesis.fix != NO_FIX:
+        update_by_fix(scan.fixes[hypothesis.fix], state, lag)
+        update_by_rates(store, state, hypothesis.picks, lag)
+        return is_sound(state)
+    bend = _settle_model(store, track, state, hypothesis.picks, lag)
+    start = vector_at(state.mean, POSITION), vector_at(state.mean, VELOCITY)
+    update_by_picks(state, scan, hypothesis.picks)
+    forget(state, STATE, SIZE)
+    point = vector_at(state.mean, POSITION)
+    confine_to_beam(view_at(scan, point), point, state)
+    carry(state, start, bend, store.memory.work)
+    return is_sound(state)
+
+
+@kernel
+def _update_state(store: Store, candidate: Record, track: Record, unheard: float) -> None:
+    """Each mode becomes the mixture of its updates, and of its prediction with the weight `unheard`."""
+    hypotheses, spare = store.memory.association.hypotheses, store.memory.spare
+    own, whole = hypotheses[candidate.first + 1 : candidate.end], 0.0
     for mode in range(MODES):
-        densities[mode] = _absorb(store, space, track, look, beliefs[AHEAD + mode])
-        if not densities[mode] > -math.inf:
-            return False
-        top = max(top, densities[mode])
-    chances, total = track.chances, 0.0
+        total = expected = unheard * track.probabilities_ahead[mode]
+        track.modes[mode] = track.ahead[mode]
+        for hypothesis in own:
+            hypothesis.by_mode[mode] = math.exp(hypothesis.by_mode[mode] - hypothesis.log_weight)
+            expected += hypothesis.probability * hypothesis.by_mode[mode]
+        for hypothesis in own:
+            weight = hypothesis.probability * hypothesis.by_mode[mode]
+            if weight > _LEAST_SHARE * expected:
+                spare[1] = track.ahead[mode]
+                if _update_by(store, track, spare[1], hypothesis):
+                    total += weight
+                    merge(track.modes[mode], spare[1], weight / total)
+        track.probabilities[mode], whole = total + 1e-300, whole + total + 1e-300
     for mode in range(MODES):
-        beliefs[mode] = beliefs[AHEAD + mode]
-        chances[mode] = track.chances_ahead[mode] * math.exp(densities[mode] - top)
-        total += chances[mode]
-    for mode in range(MODES):
-        chances[mode] = max(chances[mode] / total, _LEAST_CHANCE)
-    track.time = max(track.time, look.row[TIME])
-    summarise(store, track)
-    return True
+        track.probabilities[mode] = max(track.probabilities[mode] / whole, _LEAST_MODE)
+    track.time = max(track.time, store.scan.time)
+    summarise(track, spare[0])
+
+
+@kernel
+def _learn(store: Store, candidate: Record, track: Record, in_view: float) -> None:
+    """An echo that fits counts as heard whoever gets it, or two tracks could share one target."""
+    scan, best = store.scan, store.memory.association.hypotheses[candidate.best]
+    for k in range(scan.link_count if scan.emitter == MANY and not scan.is_review else 0):
+        link, pick = scan.links[k], best.picks[k]
+        learn_hearing(store.sensors, link, track, pick != MISS, 1.0 if best.hits else in_view)
+        if pick != MISS and track.number:
+            learn_splitting(store.sensors[link.sensor], pick >= link.first_group, best.probability)
+        track.is_split |= pick >= link.first_group and best.probability > 0.5
+
+
+@kernel
+def update(store: Store, candidate: Record) -> None:
+    scan, track = store.scan, store.tracks[candidate.track]
+    hypotheses, heard, hits = store.memory.association.hypotheses, 0.0, 0.0
+    for hypothesis in hypotheses[candidate.first + 1 : candidate.end]:
+        heard, hits = (
+            heard + hypothesis.probability,
+            hits + hypothesis.probability * hypothesis.hits,
+        )
+    # That it gave nothing and is there all the same, for each unit of its chance of giving nothing.
+    there = hypotheses[candidate.first].probability * track.existence
+    there /= 1.0 - track.existence * (1.0 - candidate.silence)
+    unheard, visible = there * candidate.silence, there * track.visible * candidate.visible_silence
+    existence = heard + unheard + 1e-300
+    in_view = (1.0 - candidate.visible_silence) * visible / existence
+    track.existence, track.visible = min(existence, 1.0), min((heard + visible) / existence, 1.0)
+    _learn(store, candidate, track, in_view)
+    if heard > 10.0 * _LEAST_SHARE * existence:
+        _update_state(store, candidate, track, unheard)
+        # A beam says where its one echo came from, as a second link would.
+        track.hits += (hits + heard * (scan.is_part and scan.beam.tan_azimuth > 0.0)) / existence
+        if scan.emitter > NAMELESS and heard > 0.5:
+            track.emitter = scan.emitter

@@ -120,6 +120,7 @@ class Estimate(msgspec.Struct, omit_defaults=True, gc=False):
     emitter: str | None = None
     velocity_mps: list[float] | None = None
     velocity_covariance_m2ps2: list[list[float]] | None = None
+    transmitter: str | None = None  # where all its paths have the same
 
 
 class Track(msgspec.Struct, omit_defaults=True, gc=False):
@@ -138,3 +139,4 @@ class Track(msgspec.Struct, omit_defaults=True, gc=False):
     state_covariance: list[list[float]]  # of the position, then the velocity
     geodetic: Geodetic | None = None
     emitter: str | None = None
+    probability: float | None = None  # that it is a target; None only from a node that predates it

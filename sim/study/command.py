@@ -55,9 +55,10 @@ def _experiments(arguments: argparse.Namespace) -> "dict[str, list[Case]]":
     network = network_of(arguments) if "config" in arguments else None
     if network is None and arguments.range_m:
         raise InputError("--range-m is for a network of your own; add --config")
-    if network and not network.is_radar:
+    if network and not network.is_one_radar:
         raise InputError(
-            f"{network.path}: this study is of active radars; for this kind use fusion-node check"
+            f"{network.path}: this study is of active radars with one transmitter; "
+            "for this network use fusion-node check"
         )
     from fusion_node.offline.resolution import typical_ranges_m
     from sim.study.experiments import Study

@@ -10,9 +10,9 @@ from msgspec.structs import replace
 from fusion_node.config.network import Network, load_network
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.intake import Intake
-from fusion_node.fusion.kinds import pipeline_for
+from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.wire.messages import Estimate, Track
-from sim.kinds import traffic_for
+from sim.kinds import dwells_a_step, traffic_for
 from sim.scenario import Scenario, Target, load_scenario
 from sim.track_scoring import Figures, TrackScore
 from sim.traffic import SimulatedDwell
@@ -24,7 +24,8 @@ _G_MPS2 = 9.81
 def flown(
     scene: Scene, seconds: float, snr_db: float = 20.0, seed: int = 0
 ) -> Iterable[SimulatedDwell]:
-    return islice(traffic_for(*scene, snr_db, seed), round(seconds * scene[0].rate_hz))
+    count = round(seconds * scene[0].rate_hz) * dwells_a_step(scene[1])
+    return islice(traffic_for(*scene, snr_db, seed), count)
 
 
 def through_node(
@@ -32,12 +33,13 @@ def through_node(
 ) -> Iterator[tuple[SimulatedDwell, list[Estimate], list[Track]]]:
     """Each dwell, with what a node that tracks has published by its end."""
     network, counters = network.with_tracking(), new_counters()
-    intake, pipeline = Intake(network, counters), pipeline_for(network, counters)
+    intake, pipeline = Intake(network, counters), Pipeline(network, counters)
+    sensors = {sensor.id: sensor for sensor in intake.sensors}
     for dwell in dwells:
         now = dwell.time_us / 1e6
         intake.join.expire(now)
-        for sensor, report in zip(intake.sensors, dwell.reports, strict=True):
-            intake.join.add(sensor, report, now)
+        for report in dwell.reports:
+            intake.join.add(sensors[report.sensor], report, now)
         solved = pipeline.solve(intake.join.backlog.take(-math.inf, 1 << 60))
         yield dwell, [estimate for _, estimate in solved], pipeline.take_tracks()
 

@@ -77,7 +77,7 @@ def test_estimates_are_honest_and_those_of_three_echoes_are_flagged(is_tracking)
             assert ("unchecked" in estimate.flags) == (kept == 3)
             assert_covariance(estimate.velocity_covariance_m2ps2)
             if kept > 3:
-                scores.append(Scorecard(scene[1].ids, False))
+                scores.append(Scorecard(False))
                 scores[-1].add_estimate(dwell, estimate)
     pure = [score for score in scores if score.precision == 1]
     assert len(pure) > 0.99 * len(scores) > 400

@@ -45,7 +45,7 @@ def test_one_estimate_for_each_detection(node):
 
 def test_the_crowded_scene_is_associated(start_node):
     node = start_node(timeout_s=30)
-    dwells, score = simulate(node, "crowded", 20, 5000), Scorecard(PAPER.ids)
+    dwells, score = simulate(node, "crowded", 20, 5000), Scorecard()
     for dwell in dwells.values():
         score.add_dwell(dwell)
     for estimate in msgspec.convert(node.estimates, list[Estimate]):

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from fusion_node.config.network import Network
 from fusion_node.config.schema import SHIPPED_CONFIGS, Input
 from fusion_node.fusion.counters import new_counters
-from fusion_node.fusion.locators.dwells import Pipeline
+from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.model.dwell import Dwell
 from fusion_node.service.health.problems import Problem
 from fusion_node.service.health.steady import Steady
@@ -158,7 +158,7 @@ def solved_in_batches(truths, size):
 def test_a_known_bias_leaves_the_covariance_honest(sensor, bias_s):
     truths, score = (
         {d.time_us: d for d in biased_dwells(sensor, bias_s, 1500)},
-        Scorecard(PAPER.ids),
+        Scorecard(),
     )
     for estimate in solved_in_batches(truths.values(), 50)[500:]:
         score.add_estimate(truths[estimate.time_us], estimate)

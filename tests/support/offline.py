@@ -12,7 +12,7 @@ from structlog.testing import ReturnLogger
 
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.intake import Intake
-from fusion_node.fusion.kinds import pipeline_for
+from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.service.health.audit import Audit
 from fusion_node.service.health.status import Health
 from sim.kinds import traffic_for
@@ -29,13 +29,11 @@ class OfflineNode:
         self.now, self.counters = time.monotonic(), new_counters()
         self.network, self.tracks = network, []
         self.intake = Intake(network, self.counters)
-        self.join, self._pipeline = self.intake.join, pipeline_for(network, self.counters)
+        self.join, self._pipeline = self.intake.join, Pipeline(network, self.counters)
         self.health = Health(
             network, self.intake, self.counters, 0, structlog.wrap_logger(ReturnLogger())
         )
-        self.health.become_ready(
-            self.now, self._pipeline.watch, Audit(network) if network.is_radar else None
-        )
+        self.health.become_ready(self.now, self._pipeline.watch, list(map(Audit, network.radars)))
 
     def take(self, *reports):
         for report in reports:
@@ -53,7 +51,9 @@ class OfflineNode:
         solved = self._pipeline.solve(dwells)
         payloads = [msgspec.msgpack.encode(estimate) for _, estimate in solved]
         self.health.note_published(dwells, solved, payloads, self.now)
-        self.tracks += self._pipeline.take_tracks()
+        tracks = self._pipeline.take_tracks()
+        self.health.trails.note(tracks, self.now)
+        self.tracks += tracks
         return [estimate for _, estimate in solved]
 
     def estimates_of(self, reports):

@@ -15,7 +15,7 @@ CELLS = "127.1,124.0,123.9"
 def read(tmp_path):
     def read(*lines, **options):
         (tmp_path / "t.csv").write_text("\n".join(lines))
-        return list(Table(tmp_path / "t.csv", PAPER, **options).sound_looks())
+        return list(Table(tmp_path / "t.csv", PAPER, **options).sound_instants())
 
     return read
 

@@ -158,7 +158,7 @@ def test_healthy_minutes_raise_nothing(name):
 def test_a_receiver_whose_clock_is_off_is_named_and_spoils_nothing(bias_s, code):
     scenario, network = load_scenario("aircraft")
     scenario = replace(scenario, sensors=(SensorTruth("east", bias_s),))
-    node, score = OfflineNode(network), Scorecard(network.ids, False)
+    node, score = OfflineNode(network), Scorecard(False)
     for k, step in enumerate(islice(Signals(scenario, network, 20), 160)):
         node.take(*step.reports)
         for estimate in node.solve() + node.solve(after_s=0.5):

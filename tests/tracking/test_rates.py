@@ -59,7 +59,7 @@ def test_the_velocity_is_at_its_bound_on_random_networks():
 
 
 def scored(scene, dwells):
-    score = Scorecard(scene[1].ids)
+    score = Scorecard()
     for dwell, estimates, _ in through_node(scene[1], dwells):
         score.add_dwell(dwell)
         for estimate in estimates:

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Targets, Tracking
 from fusion_node.fusion.counters import new_counters
-from fusion_node.fusion.locators.dwells import Pipeline
+from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.model.dwell import Dwell
 from sim.scenario import Noise, Scenario, Target, load_scenario
 from sim.study.flights import (

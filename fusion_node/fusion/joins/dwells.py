@@ -2,14 +2,14 @@
 
 A report's time is only a key. Every timeout runs on the node's own clock, so no sensor's clock can
 stall or rush the others. With a tolerance, the key is the time in steps just longer than that, and a
-report also looks in the steps beside its own.
+report also expected in the steps beside its own.
 """
 
 import math
 from collections import OrderedDict
 from itertools import islice
 
-from fusion_node.config.schema import Config
+from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, count_loss
 from fusion_node.fusion.joins.backlog import Backlog
 from fusion_node.fusion.joins.closed import Closed, ClosedDwells
@@ -27,26 +27,33 @@ _ABSENT_DWELLS, _ABSENT_S = 3, 1.0
 _ORDER_DEPTH = 64
 
 
-class Join:
+class DwellJoin:
+    """Of one radar. Its transmitter is the first of its sensors."""
+
     arrivals_waiting = 0
 
-    def __init__(self, config: Config, sensors: list[SensorLog], counters: Counters) -> None:
-        self.backlog = Backlog(config.input.max_lag_s, counters)
+    def __init__(
+        self, network: Network, sensors: list[SensorLog], backlog: Backlog, counters: Counters
+    ) -> None:
+        config = network.config
         self.open: OrderedDict[int, Dwell] = OrderedDict()
-        self.looks = 0  # closed dwells that could be solved
+        self.expected = (
+            0  # closed dwells that could be solved, in which each sensor should have been
+        )
         self.absent = 0  # one bit for each receiver that is not waited for
         self._settings, self._min_receivers = config.input, config.solver.min_receivers
         self._needs_transmitter = config.solver.require_transmitter
         self._keeps_order = config.tracking is not None
         self._tolerance_us = config.input.time_tolerance_us
-        self._sensors, self._counters = sensors, counters
-        self._everyone = self._awaited = (1 << len(sensors)) - 1
+        self._sensors, self._transmitter = {s.index: s for s in sensors}, sensors[0]
+        self._backlog, self._counters, self._own = backlog, counters, sensors[0].bit
+        self._everyone = self._awaited = sum(sensor.bit for sensor in sensors)
         self._closed = ClosedDwells()
-        self._first_look_at, self._last_look_at = math.inf, -math.inf
+        self._first_whole_at, self._last_whole_at = math.inf, -math.inf
 
     @property
-    def dwells_waiting(self) -> int:
-        return len(self.open) + len(self.backlog.dwells)
+    def dwells_open(self) -> int:
+        return len(self.open)
 
     def add(self, sensor: SensorLog, report: Report, now: float) -> str | None:
         """Take a report, or return the reason not to."""
@@ -61,6 +68,7 @@ class Join:
             if sensor.held >= SENSOR_QUOTA:
                 return "over_quota"
             dwell = self.open[key] = Dwell(report.time_us, {}, now, 0.0, key)
+            dwell.transmitter = self._transmitter.index
             self._counters["dwells_opened"] += 1
         elif dwell.present & sensor.bit:
             return "duplicate"
@@ -84,8 +92,8 @@ class Join:
                 return key
         if not near:
             return own
-        dwell = max(near, key=lambda dwell: dwell.present & 1)
-        if sensor.index == 0 and not dwell.present & 1:
+        dwell = max(near, key=lambda dwell: dwell.present & self._own)
+        if sensor is self._transmitter and not dwell.present & self._own:
             dwell.time_us = time_us
             for other in near:
                 if not other.present & dwell.present:
@@ -106,58 +114,65 @@ class Join:
             dwell = next(iter(self.open.values()))
             self._counters["dwells_timed_out"] += 1
             self._close(dwell, now)
-            if self._is_look(dwell):
+            if self._is_whole(dwell):
                 self._notice_absences(dwell, now)
 
     def close_all(self, now: float) -> None:
         for dwell in list(self.open.values()):
             self._close(dwell, now)
 
-    def shed_open(self, unopened: int) -> None:
-        """Drop the open dwells, whose other reports were discarded with those of `unopened` more."""
-        unopened = max(unopened - sum(not dwell.present & 1 for dwell in self.open.values()), 0)
+    def shed_open(self, unread: dict[int, int]) -> None:
+        """Drop the open dwells, whose other reports were discarded with those of some more."""
+        unopened = unread.get(self._transmitter.index, 0)
+        unopened = max(
+            unopened - sum(not dwell.present & self._own for dwell in self.open.values()), 0
+        )
         self._counters["dwells_opened"] += unopened
         count_loss(self._counters, "dwells_dropped", "overload", unopened + len(self.open))
         self.open.clear()
-        for sensor in self._sensors:
+        for sensor in self._sensors.values():
             sensor.held = 0
 
-    def _is_look(self, dwell: Dwell) -> bool:
+    def _is_whole(self, dwell: Dwell) -> bool:
         """Whether the transmitter reported, or need not and enough receivers did."""
-        return bool(dwell.present & 1) or (not self._needs_transmitter and len(dwell.reports) >= 3)
+        return bool(dwell.present & self._own) or (
+            not self._needs_transmitter and len(dwell.reports) >= 3
+        )
 
     def _close(self, dwell: Dwell, now: float) -> None:
         del self.open[dwell.key]
-        is_look = dwell.present & 1 or self._is_look(dwell)
-        looks = self.looks = self.looks + is_look
+        is_whole = dwell.present & self._own or self._is_whole(dwell)
+        expected = self.expected = self.expected + is_whole
         sensors, total = self._sensors, 0
         for index, report in dwell.reports.items():
             sensor, size = sensors[index], REPORT_OVERHEAD + len(report.delays_s)
             sensor.held -= size
             total += size
-            if is_look:
+            if is_whole:
                 sensor.joined += 1
-                sensor.joined_number, sensor.joined_at = looks, now
+                sensor.joined_number, sensor.joined_at = expected, now
             else:
                 sensor.unmatched += 1
-        if not is_look:
+        if not is_whole:
             # Not remembered: a receiver's wild times must not use up the transmitter's future ones.
             count_loss(self._counters, "dwells_dropped", "no_transmitter")
             return
         if dwell.present & self.absent:
             self._set_absent(self.absent & ~dwell.present)
         self._closed.add(dwell.key, (dwell.opened_at, dwell.present, dwell.time_us))
-        dwell.closed_at = self._last_look_at = now
+        dwell.closed_at = self._last_whole_at = now
         dwell.size = total
         if self._keeps_order and self.open:
             earliest = islice(self.open.values(), _ORDER_DEPTH)
-            dwell.waits_for_us = next((d.time_us for d in earliest if d.present & 1), math.inf)
-        self.backlog.add(dwell)
+            dwell.waits_for_us = next(
+                (d.time_us for d in earliest if d.present & self._own), math.inf
+            )
+        self._backlog.add(dwell)
 
     def _after_close(self, sensor: SensorLog, closed: Closed, now: float) -> str | None:
         """Why a report for a closed dwell is refused; None if it starts a replay."""
         opened_at, present, _ = closed
-        quiet_s = now - max(self._sensors[0].last_heard, self._last_look_at)
+        quiet_s = now - max(self._transmitter.last_heard, self._last_whole_at)
         if quiet_s >= self._settings.replay_pause_s:
             self._closed = ClosedDwells()
             self._set_absent(0)
@@ -165,16 +180,16 @@ class Join:
         if present & sensor.bit:
             return "duplicate"
         if now - opened_at <= self._settings.join_timeout_s:  # in time, had the dwell waited
-            sensor.joined_number, sensor.joined_at = self.looks, now
+            sensor.joined_number, sensor.joined_at = self.expected, now
             self._set_absent(self.absent & ~sensor.bit)
         return "late"
 
     def _notice_absences(self, dwell: Dwell, now: float) -> None:
-        self._first_look_at = min(self._first_look_at, dwell.opened_at)
+        self._first_whole_at = min(self._first_whole_at, dwell.opened_at)
         absent = self.absent
-        for sensor in self._sensors:
-            missed_for_s = now - max(sensor.joined_at, self._first_look_at)
-            if self.looks - sensor.joined_number >= _ABSENT_DWELLS and missed_for_s >= _ABSENT_S:
+        for sensor in self._sensors.values():
+            missed_for_s = now - max(sensor.joined_at, self._first_whole_at)
+            if self.expected - sensor.joined_number >= _ABSENT_DWELLS and missed_for_s >= _ABSENT_S:
                 absent |= sensor.bit
         if absent != self.absent:
             self._set_absent(absent)

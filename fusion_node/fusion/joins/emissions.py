@@ -15,18 +15,19 @@ SENSOR_QUOTA = 8192
 
 
 class EmissionJoin:
-    looks = 0  # no receiver is expected to hear any one emission
+    expected = 0  # no receiver is expected to hear any one emission
 
-    def __init__(self, network: Network, sensors: list[SensorLog], counters: Counters) -> None:
-        self.backlog = Backlog(network.config.input.max_lag_s, counters)
-        self._named = NamedJoin(network, sensors, self.backlog, counters)
-        self._pool = Pool(network, sensors, self.backlog, counters)
+    def __init__(
+        self, network: Network, sensors: list[SensorLog], backlog: Backlog, counters: Counters
+    ) -> None:
+        self._named = NamedJoin(network, sensors, backlog, counters)
+        self._pool = Pool(network, sensors, backlog, counters)
         self._counters, self._pause_s = counters, network.config.input.replay_pause_s
         self._heard_at = -math.inf
 
     @property
-    def dwells_waiting(self) -> int:
-        return len(self._named.open) + len(self.backlog.dwells)
+    def dwells_open(self) -> int:
+        return len(self._named.open)
 
     @property
     def arrivals_waiting(self) -> int:
@@ -67,7 +68,7 @@ class EmissionJoin:
         self._named.expire(math.inf, now)
         self._pool.expire(math.inf, now)
 
-    def shed_open(self, unopened: int) -> None:
+    def shed_open(self, unread: dict[int, int]) -> None:
         """Nothing says how many emissions the discarded reports held."""
         self._named.shed_open()
         self._pool.shed()

@@ -1,7 +1,7 @@
-"""Put the pairs' reports in order of their time, and cut them into frames.
+"""Put the links' reports in order of their time, and cut them into frames.
 
-A frame closes as soon as every pair has a report waiting, since none can then bring an earlier one.
-So the frames do not depend on how the pairs' streams interleave. Timeouts run on the node's clock.
+A frame closes as soon as every link has a report waiting, since none can then bring an earlier one.
+So the frames do not depend on how the links' streams interleave. Timeouts run on the node's clock.
 """
 
 import math
@@ -18,9 +18,9 @@ from fusion_node.model.dwell import Frame
 from fusion_node.tracking.clock import LATE_US
 from fusion_node.wire.messages import Report
 
-# A frame spans the slowest pair's interval, within these limits.
+# A frame spans the slowest link's interval, within these limits.
 _FIRST_SPAN_US, _LONGEST_SPAN_US, _MOST_INTERVALS = 1_000_000, 5_000_000, 4
-# Pairs may differ by this much in how long their reports take to come.
+# Links may differ by this much in how long their reports take to come.
 _LEAST_PATIENCE_S = 1.0
 _ABSENT_FRAMES, _REMEMBERED = 3, 64
 
@@ -30,7 +30,7 @@ class _Waiting(NamedTuple):
     since: float
 
 
-class _Pair:
+class _Link:
     def __init__(self, log: SensorLog) -> None:
         self.log, self.missed, self.interval_us = log, 0, 0
         self.queue: deque[_Waiting] = deque()
@@ -58,11 +58,14 @@ class _Pair:
 class FrameJoin:
     arrivals_waiting = 0
 
-    def __init__(self, network: Network, sensors: list[SensorLog], counters: Counters) -> None:
+    def __init__(
+        self, network: Network, sensors: list[SensorLog], backlog: Backlog, counters: Counters
+    ) -> None:
         settings = network.config.input
-        self.backlog = Backlog(settings.max_lag_s, counters)
-        self.looks = 0
-        self._pairs, self._counters = [_Pair(sensor) for sensor in sensors], counters
+        self._backlog = backlog
+        self.expected = 0
+        self._links, self._counters = [_Link(sensor) for sensor in sensors], counters
+        self._by_sensor = {link.log.index: link for link in self._links}
         self._pause_s, self._heard_at = settings.replay_pause_s, -math.inf
         self._slack_s = max(settings.join_timeout_s, _LEAST_PATIENCE_S)
         self._span_us = _FIRST_SPAN_US
@@ -70,37 +73,37 @@ class FrameJoin:
         self._is_open = False  # whether any report waits, which counts as one open dwell
 
     @property
-    def dwells_waiting(self) -> int:
-        return self._is_open + len(self.backlog.dwells)
+    def dwells_open(self) -> int:
+        return int(self._is_open)
 
     def add(self, sensor: SensorLog, report: Report, now: float) -> str | None:
         """Take a report, or return the reason not to."""
         if now - self._heard_at >= self._pause_s:
-            for pair in self._pairs:
-                pair.times_us = deque(list(pair.times_us)[-1:], _REMEMBERED)
-        self._heard_at, pair = now, self._pairs[sensor.index]
-        if report.time_us in pair.times_us:
+            for link in self._links:
+                link.times_us = deque(list(link.times_us)[-1:], _REMEMBERED)
+        self._heard_at, link = now, self._by_sensor[sensor.index]
+        if report.time_us in link.times_us:
             return "duplicate"
         if sensor.held >= SENSOR_QUOTA:
             return "over_quota"
-        pair.put(report, now)
+        link.put(report, now)
         self._note_open()
-        while self._is_open and all(p.queue or p.missed >= _ABSENT_FRAMES for p in self._pairs):
+        while self._is_open and all(p.queue or p.missed >= _ABSENT_FRAMES for p in self._links):
             self._close(self._earliest(), now)
         return None
 
     def next_deadline(self) -> float:
-        since = min((pair.queue[0].since for pair in self._pairs if pair.queue), default=math.inf)
+        since = min((link.queue[0].since for link in self._links if link.queue), default=math.inf)
         return since + self._span_us / 1e6 + self._slack_s
 
     def expire(self, now: float) -> None:
-        """Close what has waited too long for the other pairs, which may be down or behind."""
+        """Close what has waited too long for the other links, which may be down or behind."""
         while self.next_deadline() <= now:
             self._counters["dwells_timed_out"] += 1
             overdue = now - self._span_us / 1e6 - self._slack_s + 1e-9
             first = min(
-                (p for p in self._pairs if p.queue and p.queue[0].since <= overdue),
-                key=lambda pair: pair.next_us,
+                (p for p in self._links if p.queue and p.queue[0].since <= overdue),
+                key=lambda link: link.next_us,
                 default=self._earliest(),
             )
             self._close(first, now)
@@ -109,68 +112,68 @@ class FrameJoin:
         while self._is_open:
             self._close(self._earliest(), now)
 
-    def shed_open(self, unopened: int) -> None:
+    def shed_open(self, unread: dict[int, int]) -> None:
         count_loss(self._counters, "dwells_dropped", "overload", self._is_open)
         self._is_open = False
-        for pair in self._pairs:
-            pair.queue.clear()
-            pair.log.held = 0
+        for link in self._links:
+            link.queue.clear()
+            link.log.held = 0
 
     def _note_open(self) -> None:
-        if not self._is_open and any(pair.queue for pair in self._pairs):
+        if not self._is_open and any(link.queue for link in self._links):
             self._is_open = True
             self._counters["dwells_opened"] += 1
 
-    def _earliest(self) -> _Pair:
-        return min((pair for pair in self._pairs if pair.queue), key=lambda pair: pair.next_us)
+    def _earliest(self) -> _Link:
+        return min((link for link in self._links if link.queue), key=lambda link: link.next_us)
 
-    def _close(self, first: _Pair, now: float) -> None:
-        """Close the frame that begins with this pair's next report."""
+    def _close(self, first: _Link, now: float) -> None:
+        """Close the frame that begins with this link's next report."""
         start_us, opened_at = first.next_us, first.queue[0].since
-        members = [p for p in self._pairs if p.queue and 0 <= p.next_us - start_us < self._span_us]
-        end_us, in_order = max(pair.next_us for pair in members), []
-        for pair in members:
-            while pair.queue and start_us <= pair.next_us <= end_us:
-                in_order.append((pair.log.index, pair.pop()))
+        members = [p for p in self._links if p.queue and 0 <= p.next_us - start_us < self._span_us]
+        end_us, in_order = max(link.next_us for link in members), []
+        for link in members:
+            while link.queue and start_us <= link.next_us <= end_us:
+                in_order.append((link.log.index, link.pop()))
         self._is_open = False
         self._note_open()
         if self._is_stray(members, start_us, opened_at):
             count_loss(self._counters, "dwells_dropped", "out_of_time")
-            for pair in members:
-                pair.missed, pair.log.unmatched = _ABSENT_FRAMES, pair.log.unmatched + 1
-                pair.log.clock_gap_s = (pair.times_us[-1] - (self._end_us or 0)) / 1e6
+            for link in members:
+                link.missed, link.log.unmatched = _ABSENT_FRAMES, link.log.unmatched + 1
+                link.log.clock_gap_s = (link.times_us[-1] - (self._end_us or 0)) / 1e6
             return
         in_order.sort(key=lambda entry: entry[1].time_us)
         reports = dict(sorted(dict(in_order).items()))
         time_us = sum(report.time_us for report in reports.values()) // len(reports)
         size = sum(REPORT_OVERHEAD + len(report.delays_s) for _, report in in_order)
-        self.backlog.add(Frame(time_us, reports, opened_at, now, size=size, in_order=in_order))
-        self._end_us, self.looks = end_us, self.looks + 1
+        self._backlog.add(Frame(time_us, reports, opened_at, now, size=size, in_order=in_order))
+        self._end_us, self.expected = end_us, self.expected + 1
         self._note_members(members, now)
 
-    def _is_stray(self, members: list[_Pair], start_us: int, opened_at: float) -> bool:
-        """Whether a few pairs' time is far from that of the others, who go on as before."""
+    def _is_stray(self, members: list[_Link], start_us: int, opened_at: float) -> bool:
+        """Whether a few links' time is far from that of the others, who go on as before."""
         if self._end_us is None or -LATE_US <= start_us - self._end_us <= 2 * self._span_us:
             return False
         lately = opened_at - self._span_us / 1e6
         others = sum(
-            pair not in members
-            and pair.log.last_heard >= lately
-            and bool(pair.times_us)
-            and abs(pair.times_us[-1] - start_us) > LATE_US
-            for pair in self._pairs
+            link not in members
+            and link.log.last_heard >= lately
+            and bool(link.times_us)
+            and abs(link.times_us[-1] - start_us) > LATE_US
+            for link in self._links
         )
         return others > len(members)
 
-    def _note_members(self, members: list[_Pair], now: float) -> None:
-        for pair in self._pairs:
-            pair.missed += not pair.queue
-        for pair in members:
-            pair.missed, pair.log.joined, pair.log.joined_at = 0, pair.log.joined + 1, now
-        # A pair that has closed a frame alone must not make each of its reports a frame.
-        if len(members) == 1 and sum(p.missed < _ABSENT_FRAMES for p in self._pairs) < 3:
-            for pair in self._pairs:
-                pair.missed = 0
-        if intervals := [pair.interval_us for pair in self._pairs if pair.interval_us]:
+    def _note_members(self, members: list[_Link], now: float) -> None:
+        for link in self._links:
+            link.missed += not link.queue
+        for link in members:
+            link.missed, link.log.joined, link.log.joined_at = 0, link.log.joined + 1, now
+        # A link that has closed a frame alone must not make each of its reports a frame.
+        if len(members) == 1 and sum(p.missed < _ABSENT_FRAMES for p in self._links) < 3:
+            for link in self._links:
+                link.missed = 0
+        if intervals := [link.interval_us for link in self._links if link.interval_us]:
             longest = min(max(intervals), _MOST_INTERVALS * statistics.median_high(intervals))
             self._span_us = min(longest, _LONGEST_SPAN_US)

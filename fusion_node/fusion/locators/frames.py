@@ -1,224 +1,237 @@
-"""A passive radar's frames in, estimates out.
+"""Frames in, estimates out: of passive pairs, monostatic radars and ranging anchors.
 
-The tracks see each report first. The echoes that a confirmed track takes are one target's with no
-search, and only what is left can start a new one. So the estimates depend on the tracks.
+The tracks see each report first, at its own time. The echoes that a track takes are one target's
+with no search, and only what is left is searched. So the estimates depend on the tracks. The tracker
+then reviews the frame with its fixes.
 """
 
-from collections import Counter, defaultdict
+import math
+from collections import defaultdict
 from collections.abc import Mapping
 
 import numpy as np
 
-from fusion_node.config.network import Network
-from fusion_node.filtering.engine import advanced, at_one_time, raised, seed_row
-from fusion_node.fusion.counters import Counters
-from fusion_node.fusion.estimates import NO_DETECTION
-from fusion_node.fusion.pipeline import Stage
+from fusion_node.filtering.velocity import USUAL_ACCELERATION
+from fusion_node.fusion.locators.locator import NO_DETECTION, Context, Locator
+from fusion_node.initiation.beam import fix_in_beam
 from fusion_node.initiation.unaided.search import Found, UnaidedSearch
-from fusion_node.initiation.unaided.sweep import FEWEST
-from fusion_node.model import rows
 from fusion_node.model.dwell import Dwell, Frame, Solved
-from fusion_node.model.scans import Echoes, tables_of
+from fusion_node.model.links import Detection
+from fusion_node.model.records import MISS
+from fusion_node.model.scan import EVERYWHERE, Scan, view_of
 from fusion_node.model.tones import Tones
 from fusion_node.solver.batch_engine import PairEngine
-from fusion_node.tracking.tracker import NO_BEAM, Look
-from fusion_node.wire.messages import Estimate, Measurement, Report, Track
+from fusion_node.solver.engine import Solution
+from fusion_node.tracking.tracker import UNCLAIMED, Tracker
+from fusion_node.wire.messages import Estimate, Measurement, Report
 
 MAX_WORK = 1_500_000
-# A settled track knows a path to about this share of one echo's noise.
-_TRACK_SIGMAS = 0.1
-_DOUBTED_FRAMES = 2
+# An echo that the tracks claim with this probability is not searched.
+_TAKEN = 0.9
 
-Owners = dict[int, dict[int, int]]  # by sensor, then by echo: as the tracker gives them
+Heard = dict[int, list[Detection]]  # by sensor
 
 
-class FramePipeline(Stage):
-    def __init__(self, network: Network, counters: Counters, run: int = 0) -> None:
-        super().__init__(network, counters, run)
-        solver = network.config.solver
-        self._fewest = max(solver.min_receivers, FEWEST)
+class FrameLocator(Locator):
+    def __init__(self, context: Context) -> None:
+        network = context.links.network
+        super().__init__(context, network.config.node.kind)
+        solver, self._unknowns = network.config.solver, 3 - self._is_level
+        self._fewest = max(solver.min_receivers, min(3, len(network.ids)), self._unknowns)
         self._engine = PairEngine(
             network.world,
             2 * len(network.ids),
             reject_outliers=solver.reject_outliers,
             min_receivers=self._fewest,
         )
-        self._search, self._tones = UnaidedSearch(network, MAX_WORK), defaultdict[int, Tones](Tones)
-        self._offsets_m = network.path_offsets_m(network.positions_m)
-        self._corrections_m: dict[int, float] = {}
-        self._unchecked_frames: dict[int, int] = {}  # in a row, by track
-        self._tracked: set[int] = set()  # the seq of each estimate of a track, in this batch
+        self._search = UnaidedSearch(network, MAX_WORK, min(self._fewest, 3))
+        self._tones = defaultdict[int, Tones](Tones)
+        self._tracked: set[int] = (
+            set()
+        )  # the seq of each estimate of a confirmed track, in this batch
 
-    def _begin_epoch(self) -> None:
-        """The tracks have followed paths that have since been corrected."""
-        before, self._corrections_m = self._corrections_m, self.watch.corrections_m
-        if self.tracker and before != self._corrections_m:
-            step = max(
-                abs(self._corrections_m.get(i, 0.0) - before.get(i, 0.0)) / sigma_m
-                for i, sigma_m in enumerate(self._network.sigmas_m)
-            )
-            self.tracker.widen(1 + (step / _TRACK_SIGMAS) ** 2)
-
-    def _trusted(self, solved: Solved) -> Solved:
-        return [(f, e) for f, e in solved if e.seq in self._tracked or "unchecked" not in e.flags]
-
-    def _solve_batch(self, dwells: list[Dwell]) -> Solved:
+    def locate(self, dwells: list[Dwell]) -> Solved:
         solved: Solved = []
         self._tracked.clear()
         for frame in dwells:
             assert isinstance(frame, Frame)
-            solved += self._solve_frame(frame)
+            self.has_rates |= any(report.rates_mps for report in frame.reports.values())
+            own = self._of_one_target(frame) if frame.is_one_target else self._of_frame(frame)
+            solved += [(frame, estimate) for estimate in own]
         return solved
 
-    def _solve_frame(self, frame: Frame) -> Solved:
-        messages = self.tracker.messages if self.tracker else []
-        earlier = len(messages)
-        owners, frame.failure = self._follow(frame), "no_detection"
-        known = self._of_tracks(owners, messages[earlier:])
-        new = self._searched(frame, owners, self._in_doubt(known))
-        followers = [self._follower_of(target, owners) for target in new]
-        known = {track: target for track, target in known.items() if track not in followers}
-        estimates = self._solve(frame, [*known.values(), *new])
-        solved: Solved = [(frame, estimate) for estimate in estimates if estimate]
-        self._tracked.update(estimate.seq for estimate in estimates[: len(known)] if estimate)
-        self._add_velocities(solved)
-        if self.tracker:
-            if (look := self._seeds_of(frame, estimates, [*known, *followers])).seeds:
-                self.tracker.follow([look])
-            self._add_doubt(messages[earlier:])
-        return solved
+    def trusted(self, solved: Solved) -> Solved:
+        return [(f, e) for f, e in solved if e.seq in self._tracked or "unchecked" not in e.flags]
 
-    def _seeds_of(
-        self, frame: Frame, estimates: list[Estimate | None], followers: list[int]
-    ) -> Look:
-        """An estimate starts a track, or checks the one that has its echoes."""
-        end_us, seeds = frame.in_order[-1][1].time_us, []
-        for owner, estimate in zip(followers, estimates, strict=True):
-            if estimate and not (owner and "unchecked" in estimate.flags):
-                seed = seed_row(estimate, -1, self._has_floor, owner)
-                seed = seed if owner else raised(seed, self._network.world)
-                seeds += advanced(seed, (end_us - frame.time_us) / 1e6)
-        return Look(end_us, Echoes(self._network), seeds)
+    def scan_of(self, dwell: Dwell, picks: Mapping[int, int] | None = None) -> Scan:
+        scan = Scan(self._links, dwell.time_us)
+        for i in picks or dwell.reports:
+            own = [each for each in dwell.detections[i] if not picks or each[4] == picks[i]]
+            report = dwell.reports[i]
+            scan.add(i, own, report, self._source(dwell, i), (report.time_us - dwell.time_us) / 1e6)
+        return scan
 
-    def _add_doubt(self, tracks: list[Track]) -> None:
-        if tracks and self.watch.joint and self.watch.settled_m:
-            spreads = np.array([track.state_covariance for track in tracks])
-            points_m = np.array([track.position_m for track in tracks])
-            spreads[:, :3, :3] += self.watch.joint.doubt_at(points_m, self.watch.corrections_m)
-            for track, whole in zip(tracks, spreads.tolist(), strict=True):
-                track.state_covariance, track.covariance_m2 = whole, [row[:3] for row in whole[:3]]
+    def show(self, dwell: Dwell, estimates: list[Estimate]) -> Scan | None:
+        """The tracker has seen any other frame already."""
+        assert isinstance(dwell, Frame)
+        return super().show(dwell, estimates) if dwell.is_one_target else None
 
-    def _follow(self, frame: Frame) -> Owners:
-        """Show the tracks each report. Returns the owners of the echoes that are no tones."""
-        looks, kept = [], []
-        for i, report in frame.in_order:
-            echoes, indices = (
-                self._echoes_at(report.time_us, {i: report}),
-                list(range(len(report.delays_s))),
-            )
-            if report.rates_mps is not None:
-                indices = self._tones[i].others(report.time_us, tables_of([echoes])[1])
-            if tones := len(report.delays_s) - len(indices):
-                self._counters["echoes_of_tones"] += tones
-                echoes = self._echoes_at(report.time_us, {i: report}, {i: indices})
-            looks.append(Look(report.time_us, echoes))
-            kept.append((i, indices))
-        owners = iter(self.tracker.follow(looks).tolist() if self.tracker else ())
-        return {i: {k: next(owners, 0) for k in indices} for i, indices in kept}
+    def _source(self, frame: Dwell, sensor: int) -> Report | None:
+        return frame.reports.get(self._network.transmitter_of[sensor])
 
-    def _of_tracks(self, owners: Owners, messages: list[Track]) -> dict[int, Found]:
-        picks: defaultdict[int, dict[int, int]] = defaultdict(dict)
-        for i in sorted(owners):
-            for k, owner in owners[i].items():
-                if owner > 0:
-                    picks[owner][i] = k
-        points = {message.track: message.position_m for message in messages}
-        return {
-            track: Found(own, points[track])
-            for track, own in sorted(picks.items())
-            if len(own) >= self._fewest and track in points
-        }
+    def _of_one_target(self, frame: Frame) -> list[Estimate]:
+        """The search only says where to start: the solver judges which echoes are wrong."""
+        for i, report in frame.reports.items():
+            frame.detections[i] = self._links.detections(i, report, self._source(frame, i))
+        picks = {i: 0 for i, own in frame.detections.items() if own}
+        self._counters["detections"] += 1
+        if len(picks) < self._fewest:
+            self._drop(frame, "too_few_receivers")
+            return []
+        found = self._search.targets(
+            Scan(self._links, frame.time_us), frame.detections, frame.reports
+        )
+        target = Found(picks, found[0].point_m if found else self._network.centre_m)
+        solution = self._next_solution(
+            frame, iter(self._solve(frame, frame.detections, [target])), ()
+        )
+        return [self._estimate_of(frame, target, solution)] if solution else []
 
-    def _in_doubt(self, known: dict[int, Found]) -> set[int]:
-        """The tracks that no fourth pair has borne out for a while. Each may have settled on the
-        wrong one of the places that its three pairs allow."""
-        self._unchecked_frames = {
-            track: self._unchecked_frames.get(track, 0) + 1
-            for track, target in known.items()
-            if len(target.picks) == FEWEST < len(self._network.ids)
-        }
-        return {track for track, n in self._unchecked_frames.items() if n >= _DOUBTED_FRAMES}
-
-    def _searched(self, frame: Frame, owners: Owners, doubted: set[int]) -> list[Found]:
-        """A doubted track's echoes are searched too, but only for a larger set that has them all."""
-        free = {
-            i: [k for k, owner in own.items() if owner <= 0 or owner in doubted]
-            for i, own in owners.items()
-        }
-        reports = {i: frame.reports[i] for i in self._search.order(free)}
-        found = self._search.targets(free, self._echoes_at(frame.time_us, reports, free), NO_BEAM)
-        self._counters["dwells_associated"] += len(reports) >= FEWEST
+    def _of_frame(self, frame: Frame) -> list[Estimate]:
+        tracker, frame.failure = self._context.tracker, "no_detection"
+        parts = [self._part_of(frame, i, report) for i, report in frame.in_order]
+        heard = free = {i: self._at_one_time(frame, i) for i in frame.reports}
+        owners, known = dict[tuple[int, int], int](), dict[int, Found]()
+        if tracker:
+            for i, report in frame.reports.items():
+                tracker.claims[i, : len(report.delays_s)] = UNCLAIMED
+            tracker.follow(*parts)
+            free, owners, known = self._after_tracks(tracker, heard)
+        new = self._search.targets(Scan(self._links, frame.time_us), free, frame.reports)
+        self._counters["dwells_associated"] += sum(map(bool, free.values())) >= self._fewest
         self._counters["dwells_cut_down"] += self._search.was_cut
 
-        def is_wanted(target: Found) -> bool:
-            tracks = [owners[i][k] for i, k in target.picks.items() if owners[i][k] > 0]
-            if tracks:
-                return len(target.picks) > FEWEST and tracks == tracks[:1] * FEWEST
-            return len(target.picks) >= self._fewest
-
-        return list(filter(is_wanted, found))
-
-    @staticmethod
-    def _follower_of(target: Found, owners: Owners) -> int:
-        """A track that has taken three of its echoes, or zero."""
-        counts = Counter(owners[i][k] for i, k in target.picks.items() if owners[i][k])
-        return next((owner for owner, count in counts.items() if count >= FEWEST), 0)
-
-    def _solve(self, frame: Frame, targets: list[Found]) -> list[Estimate | None]:
-        if not targets:
-            return []
+        # A set that borrows a track's echoes is only a rival for the tracker to weigh, unless it has
+        # all of them and more. Then the track may have settled on the wrong place that they allow.
+        fresh, rivals = [], []
+        for target in (each for each in new if len(each.picks) >= self._fewest):
+            lenders = [owners[pick] for pick in target.picks.items() if pick in owners]
+            if not lenders:
+                fresh.append(target)
+            elif len(lenders) < len(target.picks):
+                own = known.get(lenders[0])
+                if own and own.picks.items() < target.picks.items():
+                    known[lenders[0]] = target
+                else:
+                    rivals.append(target)
+        targets = [*known.values(), *fresh]
+        results = iter(self._solve(frame, heard, targets + rivals))
         self._counters["detections"] += len(targets)
-        channels, echoes = tables_of(self._echoes_of(frame, target.picks) for target in targets)
-        at_one_time(channels, echoes, self._network.motion)
-        sites, sources = (channels[:, k : k + 3] for k in (rows.SITE, rows.TRANSMITTER))
-        table = iter(np.hstack([sites, echoes[:, : rows.RATE], sources]).tolist())
-        for target in targets:
-            self._engine.add([next(table) for _ in target.picks], *target.point_m)
-        results = iter(self._engine.solve_queued())
-        solutions, ids = (
-            [self._next_solution(frame, results, ()) for _ in targets],
-            self._network.ids,
-        )
-        estimates: list[Estimate | None] = [None] * len(targets)
-        for n, ((picks, _), solution) in enumerate(zip(targets, solutions, strict=True)):
-            if solution:
-                used = solution.echoes(Measurement, [ids[i] for i in picks], list(picks.values()))
-                for i, echo in zip(picks, used, strict=True):
-                    echo.time_us = frame.reports[i].time_us
-                estimates[n] = self._estimates.make(
-                    frame, frame.time_us, NO_DETECTION, used, solution
+        solutions = [self._next_solution(frame, results, ()) for _ in targets]
+        estimates = [
+            s and self._estimate_of(frame, t, s) for t, s in zip(targets, solutions, strict=True)
+        ]
+        if tracker:
+            for owner, estimate in zip(known, estimates, strict=False):
+                if estimate and tracker.tracks["number"][owner]:
+                    self._tracked.add(estimate.seq)
+            pairs = zip(rivals, results, strict=True)
+            others = [self._estimate_of(frame, t, s, 0) for t, s in pairs if not isinstance(s, str)]
+            self._review(tracker, frame, [*filter(None, estimates), *others])
+        return list(filter(None, estimates))
+
+    def _part_of(self, frame: Frame, sensor: int, report: Report) -> Scan:
+        """One report, less its tones. Its own narrow beam makes a fix of each echo of a transmitter."""
+        network, source = self._network, self._source(frame, sensor)
+        transmitter = network.transmitter_of[sensor]
+        source = report if transmitter == sensor else source
+        detections = self._links.detections(sensor, report, source)
+        if report.rates_mps is not None:
+            detections = self._tones[sensor].others(report.time_us, detections)
+            self._counters["echoes_of_tones"] += len(report.delays_s) - len(detections)
+        frame.detections[sensor], beam = detections, None
+        if source and source.time_us == report.time_us:
+            beam = source.beam or network.beams[transmitter]
+        origin_m = self._links.ends_m(sensor, report, source)[0]
+        scan = Scan(self._links, report.time_us, view_of(beam, origin_m) if beam else EVERYWHERE)
+        scan.is_part = True
+        scan.add(sensor, detections, report, source)
+        for path_m, sigma_m, _, _, k in detections if beam and transmitter == sensor else ():
+            if beam and (
+                fix := fix_in_beam(network.world, beam, origin_m, path_m / 2, sigma_m / 2)
+            ):
+                scan.add_fix(*fix, (sensor, k))
+        return scan
+
+    def _at_one_time(self, frame: Frame, sensor: int) -> list[Detection]:
+        """Each path moved by its rate to the frame's time, and its noise widened by what may have
+        happened in between."""
+        motion, lag_s = self._network.motion, (frame.reports[sensor].time_us - frame.time_us) / 1e6
+        drift, moved = 2 * USUAL_ACCELERATION * motion.acceleration_mps2 * lag_s, []
+        for path_m, sigma_m, rate, rate_sigma, k in frame.detections[sensor]:
+            unknown = 0.7 * motion.speed_mps
+            if rate == rate:
+                path_m, unknown = path_m - rate * lag_s, math.hypot(rate_sigma, drift / 2)
+            moved.append(
+                (
+                    path_m,
+                    math.hypot(sigma_m, unknown * lag_s),
+                    rate,
+                    math.hypot(rate_sigma, drift),
+                    k,
                 )
-        return estimates
+            )
+        return moved
 
-    def _echoes_at(
-        self,
-        time_us: int,
-        reports: Mapping[int, Report],
-        indices: Mapping[int, list[int]] | None = None,
-    ) -> Echoes:
-        network, echoes = self._network, Echoes(self._network)
-        for i, report in reports.items():
-            offset_m = self._offsets_m[i]
-            if report.position_m:
-                offset_m = network.pair_offset_m(i, network.sources_m[i], report.position_m)
-            offset_m -= self.watch.corrections_m.get(i, 0.0)
-            lag_s = (report.time_us - time_us) / 1e6
-            echoes.add(i, report, offset_m, indices[i] if indices else None, None, lag_s)
-        return echoes
+    def _after_tracks(
+        self, tracker: Tracker, heard: Heard
+    ) -> tuple[Heard, dict[tuple[int, int], int], dict[int, Found]]:
+        """The echoes to search; each echo's track; and the echoes of each track that has enough."""
+        free, owners, picks = Heard(), {}, defaultdict[int, dict[int, int]](dict)
+        for i, own in heard.items():
+            claims = tracker.claims[i, : own[-1][4] + 1 if own else 0].tolist()
+            free[i] = [each for each in own if claims[each[4]][0] < _TAKEN]
+            for *_, k in own:
+                if (owner := claims[k][2]) != MISS:
+                    owners[i, k] = owner
+                    picks[owner].setdefault(i, k)
+        known = {
+            owner: Found(own, tracker.tracks["position"][owner].tolist())
+            for owner, own in sorted(picks.items())
+            if len(own) >= self._fewest
+        }
+        return free, owners, known
 
-    def _echoes_of(self, dwell: Dwell, picks: Mapping[int, int]) -> Echoes:
-        reports = {i: dwell.reports[i] for i in picks}
-        return self._echoes_at(dwell.time_us, reports, {i: [k] for i, k in picks.items()})
+    def _solve(self, frame: Frame, heard: Heard, targets: list[Found]) -> list[Solution | str]:
+        rows = {}
+        for i, own in heard.items():
+            source_m, site_m = self._links.ends_m(i, frame.reports[i], self._source(frame, i))
+            rows.update(
+                {(i, k): (*site_m, path_m, sigma_m, *source_m) for path_m, sigma_m, _, _, k in own}
+            )
+        for picks, point_m in targets:
+            self._engine.add([rows[pick] for pick in picks.items()], *point_m)
+        return self._engine.solve_queued() if targets else []
 
-    def _look_of(self, dwell: Dwell, estimates: list[Estimate]) -> None:
-        """The tracker has seen the frame already."""
+    def _estimate_of(
+        self, frame: Frame, target: Found, solution: Solution, seq: int | None = None
+    ) -> Estimate:
+        network, picks = self._network, target.picks
+        used = solution.echoes(Measurement, [network.ids[i] for i in picks], list(picks.values()))
+        for i, echo in zip(picks, used, strict=True):
+            echo.time_us = frame.reports[i].time_us
+        return self._estimate(frame, NO_DETECTION, used, solution, seq)
+
+    def _review(self, tracker: Tracker, frame: Frame, fixes: list[Estimate]) -> None:
+        scan, earlier, joint = self.scan_of(frame), len(tracker.messages), self._context.watch.joint
+        scan.time_us = frame.in_order[-1][1].time_us
+        scan.is_review, scan.lag_s = True, (frame.time_us - scan.time_us) / 1e6
+        for fix in fixes:
+            self._add_fix(scan, fix)
+        tracker.follow(scan)
+        if joint and joint.is_likely and (tracks := tracker.messages[earlier:]):
+            spreads = np.array([track.state_covariance for track in tracks])
+            points_m = np.array([track.position_m for track in tracks])
+            spreads[:, :3, :3] += joint.covariance_at(points_m, self._links.biases_m)
+            for track, whole in zip(tracks, spreads.tolist(), strict=True):
+                track.state_covariance, track.covariance_m2 = whole, [row[:3] for row in whole[:3]]

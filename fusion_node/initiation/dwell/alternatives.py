@@ -21,19 +21,19 @@ _CONFIDENT = 0.75
 Weighted = list[tuple[float, Hypothesis]]
 
 
-def alternatives_to(chosen: list[Hypothesis], wishes: list[list[Hypothesis]]) -> list[Weighted]:
+def alternatives_to(chosen: list[Hypothesis], rankings: list[list[Hypothesis]]) -> list[Weighted]:
     """For each detection, its likeliest other hypotheses, with their odds against the chosen one."""
     owners = {echo: owner for owner, hypothesis in enumerate(chosen) for echo in hypothesis.echoes}
     found: list[Weighted] = []
     for detection, own in enumerate(chosen):
         odds: dict[frozenset[int], tuple[float, Hypothesis]] = {}
-        for other in wishes[detection] if own.echoes else ():
+        for other in rankings[detection] if own.echoes else ():
             log_odds = other.score - own.score
             if log_odds < _LEAST_LOG_ODDS or not other.echoes:
                 break
             # Whoever holds one of its echoes would have to make do with its best without them.
             for rival in {owners.get(echo, detection) for echo in other.echoes} - {detection}:
-                fallback = next(h for h in wishes[rival] if other.echoes.isdisjoint(h.echoes))
+                fallback = next(h for h in rankings[rival] if other.echoes.isdisjoint(h.echoes))
                 log_odds += min(fallback.score - chosen[rival].score, 0.0)
             if log_odds >= _LEAST_LOG_ODDS and other.echoes != own.echoes:
                 odds.setdefault(other.echoes, (math.exp(min(log_odds, 0.0)), other))

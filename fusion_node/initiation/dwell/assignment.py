@@ -17,22 +17,22 @@ _ROUNDS = 2
 
 def associate(search: EchoSearch, detections: int) -> list[tuple[Hypothesis, Weighted]]:
     """Each detection's hypothesis and its alternatives, for as many as the work limit allows."""
-    wishes: list[list[Hypothesis]] = []
-    while len(wishes) < min(detections, MAX_DETECTIONS) and search.work < MAX_WORK // 2:
-        wishes.append(search.hypotheses(len(wishes)))
-    chosen = _choose_greedily(search, wishes)
+    rankings: list[list[Hypothesis]] = []
+    while len(rankings) < min(detections, MAX_DETECTIONS) and search.work < MAX_WORK // 2:
+        rankings.append(search.hypotheses(len(rankings)))
+    chosen = _choose_greedily(search, rankings)
     for _ in range(_ROUNDS):
         improved = False
-        for first, second in _rivals(wishes, chosen):
+        for first, second in _rivals(rankings, chosen):
             if search.work < MAX_WORK:
                 improved |= _settle(search, chosen, first, second)
         if not improved:
             break
-    return list(zip(chosen, alternatives_to(chosen, wishes), strict=True))
+    return list(zip(chosen, alternatives_to(chosen, rankings), strict=True))
 
 
-def _choose_greedily(search: EchoSearch, wishes: list[list[Hypothesis]]) -> list[Hypothesis]:
-    chosen, best = [NO_TARGET] * len(wishes), [options[0] for options in wishes]
+def _choose_greedily(search: EchoSearch, rankings: list[list[Hypothesis]]) -> list[Hypothesis]:
+    chosen, best = [NO_TARGET] * len(rankings), [options[0] for options in rankings]
     queue = sorted((-hypothesis.score, detection) for detection, hypothesis in enumerate(best))
     taken: set[int] = set()
     while queue:
@@ -42,17 +42,19 @@ def _choose_greedily(search: EchoSearch, wishes: list[list[Hypothesis]]) -> list
             taken |= best[detection].echoes
             search.mark(best[detection], taken=True)
         else:
-            options = search.hypotheses(detection) if search.work < MAX_WORK else wishes[detection]
+            options = (
+                search.hypotheses(detection) if search.work < MAX_WORK else rankings[detection]
+            )
             best[detection] = next(option for option in options if taken.isdisjoint(option.echoes))
             heapq.heappush(queue, (-best[detection].score, detection))
     return chosen
 
 
-def _rivals(wishes: list[list[Hypothesis]], chosen: list[Hypothesis]) -> list[tuple[int, int]]:
+def _rivals(rankings: list[list[Hypothesis]], chosen: list[Hypothesis]) -> list[tuple[int, int]]:
     """The pairs in which one holds an echo of the other's best hypothesis."""
     owners = {echo: owner for owner, hypothesis in enumerate(chosen) for echo in hypothesis.echoes}
     pairs = set()
-    for detection, options in enumerate(wishes):
+    for detection, options in enumerate(rankings):
         for echo in options[0].echoes:
             if (owner := owners.get(echo, detection)) != detection:
                 pairs.add((min(detection, owner), max(detection, owner)))

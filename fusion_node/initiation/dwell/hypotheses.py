@@ -10,10 +10,10 @@ from typing import NamedTuple
 from fusion_node.initiation.dwell.rates import any_velocity, with_rate
 from fusion_node.initiation.dwell.tiles import (
     MAX_TILES,
-    Belief,
+    Gaussian,
     Prediction,
     Tile,
-    first_belief,
+    first_state,
     log_density,
     log_prior_correction,
     point_of,
@@ -43,7 +43,7 @@ MISS = -1
 
 _BASE_WIDTH, _WIDTH_PER_TILE = 28, 4
 MAX_WIDTH = _BASE_WIDTH + _WIDTH_PER_TILE * MAX_TILES
-# One partial set after one receiver: its last choice, the set that it grew from, and its belief.
+# One partial set after one receiver: its last choice, the set that it grew from, and its state.
 STEP = record_type(
     *("score", "parent", "echo", "tile", "r", "u", "v", "rr", "ru", "rv", "uu", "uv", "vv"),
     *("path", "variance", "gain_r", "gain_u", "gain_v"),
@@ -56,15 +56,15 @@ class Rates(NamedTuple):
 
 
 @kernel
-def _belief_of(step: Record) -> Belief:
+def _state_of(step: Record) -> Gaussian:
     rr, ru, rv, uu, uv, vv = step.rr, step.ru, step.rv, step.uu, step.uv, step.vv
-    return Belief((step.r, step.u, step.v), ((rr, ru, rv), (ru, uu, uv), (rv, uv, vv)))
+    return Gaussian((step.r, step.u, step.v), ((rr, ru, rv), (ru, uu, uv), (rv, uv, vv)))
 
 
 @kernel
-def _store(step: Record, belief: Belief) -> None:
-    step.r, step.u, step.v = belief.mean
-    (step.rr, step.ru, step.rv), (_, step.uu, step.uv), (_, _, step.vv) = belief.covariance
+def _store(step: Record, state: Gaussian) -> None:
+    step.r, step.u, step.v = state.mean
+    (step.rr, step.ru, step.rv), (_, step.uu, step.uv), (_, _, step.vv) = state.covariance
 
 
 @kernel
@@ -129,13 +129,11 @@ def _extend(
                 weakest = _weakest(children)
     for child in children[:count]:
         parent, echo = parents[int(child.parent)], int(child.echo)
-        belief = _belief_of(parent)
+        state = _state_of(parent)
         if echo != MISS:
-            belief = updated(
-                belief, _prediction_of(parent), echoes[PATH, echo], echoes[SIGMA, echo]
-            )
+            state = updated(state, _prediction_of(parent), echoes[PATH, echo], echoes[SIGMA, echo])
         child.tile = parent.tile
-        _store(child, belief)
+        _store(child, state)
     return count
 
 
@@ -150,7 +148,7 @@ def _rate_score(
     paths: Records,
     rates: Rates,
     point: Vector,
-    doubt: float,
+    spread: float,
     echoes: Floats,
     chosen: Integers,
 ) -> float:
@@ -164,7 +162,7 @@ def _rate_score(
             )
             rate, sigma = echoes[RATE, chosen[i]], echoes[RATE_SIGMA, chosen[i]]
             velocity, density = with_rate(
-                velocity, point, doubt, place(paths[i]), sites, rate, sigma
+                velocity, point, spread, place(paths[i]), sites, rate, sigma
             )
             total += density + math.log(4.0 * rates.speed_max) if i else 0.0
     return total
@@ -178,28 +176,28 @@ def _rescore(
 
     It writes the set, and its air, into `paths`.
     """
-    tile, around, total = _tile_of(scene, last), _belief_of(last), 0.0
+    tile, around, total = _tile_of(scene, last), _state_of(last), 0.0
     for i in range(len(paths)):
         paths[i].measured = math.nan if chosen[i] == MISS else echoes[PATH, chosen[i]]
     for _ in range(2):
         point = point_of(tile, around)
         refract(scene, paths, point)
-        belief, total = (
-            first_belief(tile, in_vacuum(paths[0], point), echoes[SIGMA, chosen[0]]),
+        state, total = (
+            first_state(tile, in_vacuum(paths[0], point), echoes[SIGMA, chosen[0]]),
             0.0,
         )
         for i in range(1, len(paths)):
             if chosen[i] != MISS:
                 path, sigma = paths[i].measured, echoes[SIGMA, chosen[i]]
-                prediction = predict(scene, tile, belief, around, paths[i])
+                prediction = predict(scene, tile, state, around, paths[i])
                 total += log_density(prediction, path, sigma)
-                belief = updated(belief, prediction, path, sigma)
-        around = belief
+                state = updated(state, prediction, path, sigma)
+        around = state
     if len(echoes) > RATE:
-        doubt = around.mean[0] * math.sqrt(
+        spread = around.mean[0] * math.sqrt(
             0.5 * abs(around.covariance[1][1] + around.covariance[2][2])
         )
-        total += _rate_score(scene, paths, rates, point_of(tile, around), doubt, echoes, chosen)
+        total += _rate_score(scene, paths, rates, point_of(tile, around), spread, echoes, chosen)
     return total + log_prior_correction(scene, paths, tile, around)
 
 
@@ -241,7 +239,7 @@ def search_echoes(
         step = steps[0, k]
         step.tile, step.score = k, 0.0
         tile = _tile_of(scene, step)
-        _store(step, first_belief(tile, echoes[PATH, detection], echoes[SIGMA, detection]))
+        _store(step, first_state(tile, echoes[PATH, detection], echoes[SIGMA, detection]))
 
     tile_index, tile = 0, _tile_of(scene, steps[0, 0])
     for i in range(1, m):
@@ -252,8 +250,8 @@ def search_echoes(
         for step in steps[i - 1, : count if choices > 1 else 0]:
             if step.tile != tile_index:
                 tile_index, tile = int(step.tile), _tile_of(scene, step)
-            belief = _belief_of(step)
-            step.path, variance, gain = predict(scene, tile, belief, belief, paths[i])
+            state = _state_of(step)
+            step.path, variance, gain = predict(scene, tile, state, state, paths[i])
             step.variance = variance + air * air
             step.gain_r, step.gain_u, step.gain_v = gain
         work += count * (choices + 4)

@@ -1,12 +1,13 @@
 """A dwell's echoes in one array, and the search for the sets of them that one target explains."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from fusion_node.config.network import Network
 from fusion_node.initiation.dwell.hypotheses import MAX_WIDTH, MISS, STEP, TAKEN, search_echoes
+from fusion_node.model.links import Detection
 from fusion_node.solver.geometries import Geometries
 from fusion_node.solver.model.paths import PATH
 from fusion_node.solver.model.scene import SCENE
@@ -30,8 +31,7 @@ class EchoSearch:
     def __init__(self, network: Network, geometries: Geometries) -> None:
         m = len(network.ids)
         self.work = 0
-        self.paths: list[float] = []
-        self.sigmas: list[float] = []
+        self.detections: list[Detection] = []
         self.sources: list[tuple[int, int]] = []  # each echo's sensor, and its index in the report
         self._network, self._geometries = network, geometries
         self._hit_score, _, self._miss_score = network.echo_odds
@@ -43,42 +43,27 @@ class EchoSearch:
 
     def load(
         self,
-        reports: Mapping[int, Report],
+        reports: Mapping[int, tuple[Report, list[Detection]]],
         slot: int,
         range_limits_m: tuple[float, float],
-        offsets_m: Sequence[float],
-        has_rates: bool,
     ) -> None:
         """`reports` are by the index of their sensor."""
         self._range_limits = float(range_limits_m[0]), float(range_limits_m[1])
-        speed, starts, miss_scores = self._network.speed_mps, [0], []
-        self.work, self.paths, self.sigmas, self.sources = 0, [], [], []
-        for i, (offset, sigma_s) in enumerate(zip(offsets_m, self._network.sigmas_s, strict=True)):
-            if report := reports.get(i):
-                count = len(report.delays_s)
-                self.paths += [speed * delay + offset for delay in report.delays_s]
-                self.sigmas += [speed * sigma for sigma in report.sigma_s or [sigma_s] * count]
-                self.sources += [(i, index) for index in range(count)]
-            starts.append(len(self.paths))
+        starts, miss_scores, has_rates = [0], [], False
+        self.work, self.detections, self.sources = 0, [], []
+        for i in range(len(self._velocities)):
+            if i in reports:
+                report, detections = reports[i]
+                self.detections += detections
+                self.sources += [(i, index) for index in range(len(detections))]
+                if report.rates_mps:
+                    self._velocities[i], has_rates = report.velocity_mps or 0.0, True
+            starts.append(len(self.detections))
             # A sensor that did not report says nothing against a target.
-            miss_scores.append(self._miss_score if report else 0.0)
-        rates = self._rates_of(reports) if has_rates else ()
-        self._echoes = np.array(
-            [self.paths, self.sigmas, [0.0] * len(self.paths), *rates], np.float64
-        )
+            miss_scores.append(self._miss_score if i in reports else 0.0)
+        paths, sigmas, *rates, _ = zip(*self.detections, strict=True)
+        self._echoes = np.array([paths, sigmas, [0.0] * len(paths), *(rates if has_rates else ())])
         self._slot, self._starts, self._miss_scores = slot, np.array(starts), np.array(miss_scores)
-
-    def _rates_of(self, reports: Mapping[int, Report]) -> tuple[list[float | None], list[float]]:
-        rates: list[float | None] = []
-        sigmas: list[float] = []
-        for i, report in sorted(reports.items()):
-            count = len(report.delays_s)
-            rates += report.rates_mps or [None] * count
-            sigmas += (report.rates_mps and report.rate_sigma_mps) or [
-                self._network.rate_sigmas_mps[i]
-            ] * count
-            self._velocities[i] = report.velocity_mps or 0.0
-        return rates, sigmas
 
     def mark(self, hypothesis: Hypothesis, *, taken: bool) -> None:
         for echo in hypothesis.echoes:

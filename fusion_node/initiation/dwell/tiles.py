@@ -38,7 +38,7 @@ class Tile(NamedTuple):
     variance_v: float
 
 
-class Belief(NamedTuple):
+class Gaussian(NamedTuple):
     mean: Vector
     covariance: Axes
 
@@ -75,7 +75,7 @@ def tile_at(tan_azimuth: float, tan_elevation: float, index: int) -> Tile:
 
 
 @kernel
-def first_belief(tile: Tile, path: float, sigma: float) -> Belief:
+def first_state(tile: Tile, path: float, sigma: float) -> Gaussian:
     """What the transmitter's echo alone says of a target in a tile."""
     range_variance = 0.25 * sigma * sigma
     covariance = (
@@ -83,19 +83,19 @@ def first_belief(tile: Tile, path: float, sigma: float) -> Belief:
         (0.0, tile.variance_u, 0.0),
         (0.0, 0.0, tile.variance_v),
     )
-    return Belief((0.5 * path, 0.0, 0.0), covariance)
+    return Gaussian((0.5 * path, 0.0, 0.0), covariance)
 
 
 @kernel
-def point_of(tile: Tile, belief: Belief) -> Vector:
-    r, u, v = belief.mean
+def point_of(tile: Tile, state: Gaussian) -> Vector:
+    r, u, v = state.mean
     return scaled(combine(tile.axes, (1.0, u, v)), r / math.sqrt(1.0 + u * u + v * v))
 
 
 @kernel
-def _by_state(tile: Tile, belief: Belief, gradient: Vector) -> Vector:
+def _by_state(tile: Tile, state: Gaussian, gradient: Vector) -> Vector:
     """A gradient by position as one by range, u and v."""
-    r, u, v = belief.mean
+    r, u, v = state.mean
     shrink = 1.0 / math.sqrt(1.0 + u * u + v * v)
     x, y, z = coordinates(tile.axes, gradient)
     along = (x + y * u + z * v) * shrink
@@ -103,7 +103,9 @@ def _by_state(tile: Tile, belief: Belief, gradient: Vector) -> Vector:
 
 
 @kernel
-def predict(scene: Record, tile: Tile, belief: Belief, around: Belief, path: Record) -> Prediction:
+def predict(
+    scene: Record, tile: Tile, state: Gaussian, around: Gaussian, path: Record
+) -> Prediction:
     """A path, linearised at the mean of `around`."""
     point, site = point_of(tile, around), place(path)
     length, gradient = path_to(scene, path, point)
@@ -113,8 +115,8 @@ def predict(scene: Record, tile: Tile, belief: Belief, around: Belief, path: Rec
     across2 = abs(dot(site, site) * dot(point, point) - along * along)
     curvature = inverse * (abs(along) + across2 * inverse * inverse)
     bend = 0.5 * curvature * (around.covariance[1][1] + around.covariance[2][2])
-    gain = combine(belief.covariance, slopes)
-    length += dot(slopes, moved(belief.mean, -1.0, around.mean))
+    gain = combine(state.covariance, slopes)
+    length += dot(slopes, moved(state.mean, -1.0, around.mean))
     return Prediction(length, abs(dot(slopes, gain)) + 2.0 * bend * bend, gain)
 
 
@@ -125,20 +127,20 @@ def log_density(prediction: Prediction, path: float, sigma: float) -> float:
 
 
 @kernel
-def updated(belief: Belief, prediction: Prediction, path: float, sigma: float) -> Belief:
+def updated(state: Gaussian, prediction: Prediction, path: float, sigma: float) -> Gaussian:
     inverse = 1.0 / (prediction.variance + sigma * sigma)
-    mean = moved(belief.mean, (path - prediction.path) * inverse, prediction.gain)
-    return Belief(mean, plus_outer(belief.covariance, -inverse, prediction.gain))
+    mean = moved(state.mean, (path - prediction.path) * inverse, prediction.gain)
+    return Gaussian(mean, plus_outer(state.covariance, -inverse, prediction.gain))
 
 
 @kernel
-def log_prior_correction(scene: Record, paths: Records, tile: Tile, belief: Belief) -> float:
+def log_prior_correction(scene: Record, paths: Records, tile: Tile, state: Gaussian) -> float:
     """What turns a score under the tile's Gaussian prior into one that is uniform within the limits."""
-    _, u, v = belief.mean
-    spread = (u * u + belief.covariance[1][1]) / tile.variance_u
-    spread += (v * v + belief.covariance[2][2]) / tile.variance_v
+    _, u, v = state.mean
+    spread = (u * u + state.covariance[1][1]) / tile.variance_u
+    spread += (v * v + state.covariance[2][2]) / tile.variance_v
     share = 0.5 * math.sqrt(tile.variance_u * tile.variance_v)  # 2π√det over the sphere's 4π
-    point, tan_a, tan_e = point_of(tile, belief), scene.tan_azimuth, scene.tan_elevation
+    point, tan_a, tan_e = point_of(tile, state), scene.tan_azimuth, scene.tan_elevation
     if tan_a > 0.0:
         if point[0] <= 0.0:
             return -math.inf
@@ -147,7 +149,7 @@ def log_prior_correction(scene: Record, paths: Records, tile: Tile, belief: Beli
     total = 0.5 * spread + math.log(share)
     for limit in limits_at(scene, paths, point):
         if limit.low > -math.inf or limit.high < math.inf:
-            variance = abs(form(belief.covariance, _by_state(tile, belief, limit.normal))) + TINY
+            variance = abs(form(state.covariance, _by_state(tile, state, limit.normal))) + TINY
             total += truncated_normal(
                 limit.low / math.sqrt(variance), limit.high / math.sqrt(variance)
             )[0]

@@ -7,12 +7,12 @@ rate counts as that rate's noise. The paths have been moved to one time.
 import math
 from typing import NamedTuple
 
-from fusion_node.association.gates import Gate, Odds
-from fusion_node.filtering.linear_model import MISS, hessian_of, product, rate_of
-from fusion_node.model import rows
-from fusion_node.numerics.arrays import Axes, Floats, Integers, Record, Records, Vector
+from fusion_node.association.gates import Gate
+from fusion_node.filtering.linear_model import hessian_of, rate_of
+from fusion_node.model.records import MISS
+from fusion_node.numerics.arrays import Axes, Integers, Record, Vector
 from fusion_node.numerics.jit import inlined, kernel
-from fusion_node.numerics.linalg import combine, dot, form, moved, plus_outer, trace
+from fusion_node.numerics.linalg import combine, dot, form, moved, plus_outer, product, trace
 from fusion_node.solver.model.paths import NO_LEG, trace_path
 
 
@@ -29,7 +29,7 @@ class Guess(NamedTuple):
 
 
 @inlined
-def _absorbed(part: Gaussian, slope: Vector, error: float, noise: float) -> tuple[Gaussian, float]:
+def _updated(part: Gaussian, slope: Vector, error: float, noise: float) -> tuple[Gaussian, float]:
     """The Kalman update, and the error's variance."""
     gain = combine(part.covariance, slope)
     variance = abs(dot(gain, slope)) + noise
@@ -38,51 +38,37 @@ def _absorbed(part: Gaussian, slope: Vector, error: float, noise: float) -> tupl
 
 
 @kernel
-def gate_for(scene: Record, channel: Record, guess: Guess) -> Gate:
+def gate_for(scene: Record, link: Record, guess: Guess) -> Gate:
     (point, spread), (velocity, drift) = guess.position, guess.velocity
-    path, slope, outgoing, incoming = trace_path(scene, channel, point, NO_LEG)
+    path, slope, outgoing, incoming = trace_path(scene, link, point, NO_LEG)
     bent = product(hessian_of(outgoing, incoming), spread)
-    rate, turn = rate_of(channel, outgoing, incoming, velocity)
+    rate, turn = rate_of(link, outgoing, incoming, velocity)
     path_variance = form(spread, slope) + 0.25 * trace(bent) ** 2
     rate_variance = form(drift, slope) + form(spread, turn)
     return Gate(path, rate, abs(path_variance), 0.0, abs(rate_variance))
 
 
 @kernel
-def fitted(
-    scene: Record, channels: Records, echoes: Floats, picks: Integers, prior: Guess, around: Guess
-) -> Guess:
+def fitted(scan: Record, picks: Integers, prior: Guess, around: Guess) -> Guess:
     """One Gauss-Newton step: the prior updated by the picks, with the model made round a guess."""
     position, velocity, chi2, volume = prior
     point = around.position.mean
-    for k in range(len(channels)):
+    for k in range(scan.link_count):
         if picks[k] != MISS:
-            path, slope, _, _ = trace_path(scene, channels[k], point, NO_LEG)
-            error = echoes[picks[k], rows.PATH] - path
+            path, slope, _, _ = trace_path(scan.scene, scan.links[k], point, NO_LEG)
+            error = scan.echoes[picks[k]].path - path
             error -= dot(slope, moved(position.mean, -1.0, point))
-            position, variance = _absorbed(
-                position, slope, error, echoes[picks[k], rows.SIGMA] ** 2
-            )
+            position, variance = _updated(position, slope, error, scan.echoes[picks[k]].sigma ** 2)
             chi2, volume = chi2 + error * error / variance, volume + math.log(math.tau * variance)
-    for k in range(len(channels)):
-        if picks[k] != MISS and not math.isnan(echoes[picks[k], rows.RATE]):
-            _, slope, outgoing, incoming = trace_path(scene, channels[k], position.mean, NO_LEG)
-            rate, turn = rate_of(channels[k], outgoing, incoming, around.velocity.mean)
-            error = echoes[picks[k], rows.RATE] - rate
+    for k in range(scan.link_count):
+        if picks[k] != MISS and not math.isnan(scan.echoes[picks[k]].rate):
+            _, slope, outgoing, incoming = trace_path(
+                scan.scene, scan.links[k], position.mean, NO_LEG
+            )
+            rate, turn = rate_of(scan.links[k], outgoing, incoming, around.velocity.mean)
+            error = scan.echoes[picks[k]].rate - rate
             error -= dot(slope, moved(velocity.mean, -1.0, around.velocity.mean))
-            noise = echoes[picks[k], rows.RATE_SIGMA] ** 2 + abs(form(position.covariance, turn))
-            velocity, variance = _absorbed(velocity, slope, error, noise)
+            noise = scan.echoes[picks[k]].rate_sigma ** 2 + abs(form(position.covariance, turn))
+            velocity, variance = _updated(velocity, slope, error, noise)
             chi2, volume = chi2 + error * error / variance, volume + math.log(math.tau * variance)
     return Guess(position, velocity, chi2, volume)
-
-
-@kernel
-def score_of(guess: Guess, echoes: Floats, picks: Integers, odds: Odds) -> float:
-    """The log of the picks' likelihood as one target's, over that as clutter."""
-    score = -0.5 * (guess.chi2 + guess.volume)
-    for echo in picks:
-        if echo == MISS:
-            score += odds.miss
-        else:
-            score += odds.hit + (0.0 if math.isnan(echoes[echo, rows.RATE]) else odds.rate)
-    return score

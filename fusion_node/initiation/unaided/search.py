@@ -1,4 +1,4 @@
-"""Targets among echoes that no transmitter's own echo leads to: a passive radar's, or a missed one."""
+"""Targets among echoes that no transmitter's own echo leads to: a frame's, or a missed one's."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -6,20 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fusion_node.config.network import Network
-from fusion_node.filtering.engine import at_one_time, scene_of
-from fusion_node.filtering.linear_model import CHANNEL, MISS
-from fusion_node.initiation.unaided.sweep import (
-    FEWEST,
-    FOUND_COLUMNS,
-    POINT,
-    SCORE,
-    SETTINGS,
-    sweep_echoes,
-)
-from fusion_node.model import rows
-from fusion_node.model.scans import Echoes, tables_of
+from fusion_node.initiation.unaided.sweep import SWEEP, sweep_echoes
+from fusion_node.model.links import Detection
+from fusion_node.model.records import MISS, MOST_LINKS, blank_scan, sensor_table
+from fusion_node.model.scan import Scan, pack
+from fusion_node.numerics.arrays import Records
+from fusion_node.wire.messages import Report
 
-_MOST_SETS, _MOST_UNCHECKED = 1024, 64
+_MOST_UNCHECKED = 64
 
 
 class Found(NamedTuple):
@@ -28,52 +22,49 @@ class Found(NamedTuple):
 
 
 class UnaidedSearch:
-    def __init__(self, network: Network, most_work: int) -> None:
+    def __init__(self, network: Network, most_work: int, fewest: int) -> None:
         """A unit of work is about one prediction of a path and its rate."""
         self.was_cut = False  # whether the last search left anything out
-        self._motion, self._most_work, self._turn = network.motion, most_work, 0
-        self._settings = np.array([(*network.motion[:2], *network.echo_odds, 0, 0, 0)], SETTINGS)
-        self._sets = np.empty((_MOST_SETS, rows.MOST_CHANNELS), np.int64)
-        self._found, scene = np.empty((_MOST_SETS, FOUND_COLUMNS)), scene_of(network)
-        space = np.zeros(rows.MOST_CHANNELS, CHANNEL), np.empty(rows.MOST_CHANNELS, np.int64)
-        self._arguments = (self._settings, scene, *space, self._sets, self._found)
-
-    def order(self, free: Mapping[int, Sequence[int]]) -> list[int]:
-        """The sensors to search. After a cut another leads, so that no target is always left out."""
-        sensors = sorted(i for i, own in free.items() if own)
-        lead = self._turn % max(len(sensors), 1)
-        return (sensors[lead:] + sensors[:lead])[: rows.MOST_CHANNELS]
+        self._network, self._most_work, self._fewest, self._turn = network, most_work, fewest, 0
+        sweep: Records = np.zeros(1, SWEEP)
+        sweep[["speed_max", "climb_max", "fewest"]] = (*network.motion[:2], fewest)
+        sweep[["log_hit", "log_rates", "log_miss"]] = network.echo_odds
+        self._counts, self._found = sweep[["work", "count", "crowded_out"]], sweep["found"][0]
+        self._space = sweep, blank_scan(network), sensor_table(network)
 
     def targets(
-        self, free: Mapping[int, Sequence[int]], echoes: Echoes, beam: Sequence[float]
+        self, scan: Scan, free: Mapping[int, Sequence[Detection]], reports: Mapping[int, Report]
     ) -> list[Found]:
-        """`echoes` holds the `free` ones of each sensor, in `order`.
+        """`scan` is empty, and the `free` echoes hold at its time.
 
-        Sets of four echoes or more check themselves, so they come first and share none. Any three
-        can fit, so sets of three may share what is left.
+        Sets with an echo to spare check themselves, so they come first and share none. Any that
+        have not can fit, so they may share what is left.
         """
-        sensors, self.was_cut = self.order(free), False
-        if len(sensors) < FEWEST:
+        sensors, self.was_cut = sorted(i for i, own in free.items() if own), False
+        if len(sensors) < self._fewest:
             return []
-        channels, table = tables_of([echoes])
-        at_one_time(channels, table, self._motion)
-        self._settings[["work", "count", "crowded_out"]] = self._most_work, 0, 0
-        sweep_echoes(
-            channels, table, np.array(beam), np.zeros(len(table), np.int64), *self._arguments
-        )
-        *_, work, count, crowded_out = self._settings.item()
-        sets, found = self._sets[:count, : len(sensors)], self._found[:count]
-        is_unchecked = (sets != MISS).sum(axis=1) == FEWEST
-        sources = [(i, k) for i in sensors for k in free[i]]
-        targets, taken, unchecked = [], set[int](), 0
-        for n in np.lexsort((-found[:, SCORE], is_unchecked)).tolist():
-            own = [echo for echo in sets[n].tolist() if echo != MISS]
+        lead = self._turn % len(
+            sensors
+        )  # after a cut another leads, so that none is always left out
+        sensors = (sensors[lead:] + sensors[:lead])[:MOST_LINKS]
+        for i in sensors:
+            scan.add(i, free[i], reports[i], reports.get(self._network.transmitter_of[i]))
+        self._counts[0] = self._most_work, 0, 0
+        sweep_echoes(pack([scan], scan.time_us), *self._space)
+        work, count, crowded_out = self._counts.item()
+        found = self._found[:count]
+        sets = found["indices"][:, : len(sensors)]
+        is_unchecked = (sets != MISS).sum(axis=1) == self._fewest
+        targets, taken, unchecked = [], set[tuple[int, int]](), 0
+        for n in np.lexsort((-found["score"], is_unchecked)).tolist():
+            own = sorted(
+                (i, k) for i, k in zip(sensors, sets[n].tolist(), strict=True) if k != MISS
+            )
             if taken.isdisjoint(own):
-                unchecked += len(own) == FEWEST
-                taken.update(own if len(own) > FEWEST else ())
+                unchecked += len(own) == self._fewest
+                taken.update(own if len(own) > self._fewest else ())
                 if unchecked <= _MOST_UNCHECKED:
-                    picks = dict(sorted(sources[echo] for echo in own))
-                    targets.append(Found(picks, found[n, POINT:].tolist()))
+                    targets.append(Found(dict(own), found["point"][n].tolist()))
         self.was_cut = work < 0 or crowded_out > 0 or unchecked > _MOST_UNCHECKED
         self._turn += self.was_cut
         return targets

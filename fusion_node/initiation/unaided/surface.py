@@ -7,11 +7,20 @@ ellipsoid that reach the allowed heights, so that a long echo costs no more than
 import math
 from typing import NamedTuple
 
-from fusion_node.filtering.gaussian import matrix_at, vector_at
-from fusion_node.model import rows
-from fusion_node.numerics.arrays import Axes, Floats, Record, Vector
+from fusion_node.numerics.arrays import Axes, Record, Vector
 from fusion_node.numerics.jit import kernel
-from fusion_node.numerics.linalg import clamp, combine, cross, dot, moved, norm, scaled, unit
+from fusion_node.numerics.linalg import (
+    clamp,
+    combine,
+    cross,
+    dot,
+    matrix_of,
+    moved,
+    norm,
+    scaled,
+    unit,
+    vector_at,
+)
 from fusion_node.solver.model.earth import height_of
 from fusion_node.solver.model.scene import place, transmitter_of
 from fusion_node.solver.model.world import EQUATORIAL_RADIUS_M
@@ -49,16 +58,16 @@ def _half_axes(baseline: Vector, path: float, up: Vector) -> Axes:
 
 
 @kernel
-def surface_of(scene: Record, channel: Record, path: float, beam: Floats) -> Surface:
+def surface_of(scene: Record, link: Record, path: float, beam: Record) -> Surface:
     """It has no tiles if nothing in view gives that path."""
-    origin = transmitter_of(channel)
-    baseline, axes = moved(place(channel), -1.0, origin), matrix_at(beam, rows.AXES)
-    around, highest = math.atan(beam[rows.TAN_AZIMUTH]), math.atan(beam[rows.TAN_ELEVATION])
+    origin = transmitter_of(link)
+    baseline, axes = moved(place(link), -1.0, origin), matrix_of(beam.axes)
+    around, highest = math.atan(beam.tan_azimuth), math.atan(beam.tan_elevation)
     has_beam, lowest = around > 0.0, -highest
     if not path > norm(baseline):
         return Surface(origin, axes, baseline, path, has_beam, 0.0, 0.0, 0.0, 0, 0)
     if has_beam:
-        origin = vector_at(beam, rows.ORIGIN)
+        origin = vector_at(beam.origin, 0)
     else:
         origin, around = moved(origin, 0.5, baseline), math.pi
         level, up = height_of(scene, origin)
@@ -67,7 +76,10 @@ def surface_of(scene: Record, channel: Record, path: float, beam: Floats) -> Sur
         sag = 0.125 * path * path / EQUATORIAL_RADIUS_M if scene.is_round else 0.0
         lowest = math.asin(clamp((scene.height_min - level - tilt - sag) / rise, -1.0, 1.0))
         highest = math.asin(clamp((scene.height_max - level + tilt) / rise, -1.0, 1.0))
-    columns, bands = math.ceil(2.0 * around / _TILE_RAD), math.ceil((highest - lowest) / _TILE_RAD)
+    columns, bands = (
+        math.ceil(2.0 * around / _TILE_RAD),
+        math.ceil((highest - lowest) / _TILE_RAD - 1e-12),
+    )
     return Surface(origin, axes, baseline, path, has_beam, around, lowest, highest, columns, bands)
 
 

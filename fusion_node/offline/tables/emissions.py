@@ -10,7 +10,7 @@ from fusion_node.config.network import Network
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.model.dwell import Dwell, Emission
-from fusion_node.offline.tables.sheet import Look
+from fusion_node.offline.tables.sheet import Instant
 from fusion_node.wire.messages import Arrivals
 
 
@@ -23,18 +23,20 @@ class Case(NamedTuple):
     errors: tuple[str, ...] = ()
 
 
-def row_emissions(looks: Iterable[Look]) -> Iterator[Case]:
-    for look in looks:
-        emission = Emission(look.time_us or 0, look.reports, picks=dict.fromkeys(look.reports, 0))
-        for report in look.reports.values():
+def row_emissions(instants: Iterable[Instant]) -> Iterator[Case]:
+    for instant in instants:
+        emission = Emission(
+            instant.time_us or 0, instant.reports, picks=dict.fromkeys(instant.reports, 0)
+        )
+        for report in instant.reports.values():
             emission.signal = (
                 report.signals[0] if isinstance(report, Arrivals) and report.signals else None
             )
-        yield Case(emission, look.time_us, look.truths_m, look.errors)
+        yield Case(emission, instant.time_us, instant.truths_m, instant.errors)
 
 
 def joined_emissions(
-    network: Network, looks: Iterable[Look], longest_delay_s: float
+    network: Network, instants: Iterable[Instant], longest_delay_s: float
 ) -> Iterator[Case]:
     """The join runs on the table's own time, and waits long enough for every arrival."""
     patience_s = 2 * (longest_delay_s + network.span_m / network.speed_mps)
@@ -43,8 +45,8 @@ def joined_emissions(
     )
     intake = Intake(Network(replace(network.config, input=settings), network.path), new_counters())
     join, first_us, now = intake.join, None, 0.0
-    recent: deque[tuple[float, Look]] = deque()
-    by_report: dict[int, Look] = {}
+    recent: deque[tuple[float, Instant]] = deque()
+    by_report: dict[int, Instant] = {}
 
     def closed() -> Iterator[Case]:
         for emission in join.backlog.take(-1.0, 1 << 60):
@@ -52,30 +54,30 @@ def joined_emissions(
             truths = {
                 (i, k): truth
                 for i, k in emission.picks.items()
-                if (look := by_report.get(id(emission.reports[i])))
-                and (truth := look.truths_m.get((i, k)))
+                if (instant := by_report.get(id(emission.reports[i])))
+                and (truth := instant.truths_m.get((i, k)))
             }
             yield Case(emission, emission.time_us, truths)
 
-    for look in looks:
-        errors = list(look.errors)
-        if look.time_us is not None:
-            first_us = look.time_us if first_us is None else first_us
-            now = (look.time_us - first_us) / 1e6
+    for instant in instants:
+        errors = list(instant.errors)
+        if instant.time_us is not None:
+            first_us = instant.time_us if first_us is None else first_us
+            now = (instant.time_us - first_us) / 1e6
             join.expire(now)
             yield from closed()
         while recent and recent[0][0] < now - 2 * patience_s:
             for report in recent.popleft()[1].reports.values():
                 del by_report[id(report)]
-        if look.truths_m:
-            recent.append((now, look))
-            by_report.update((id(report), look) for report in look.reports.values())
-        for i, report in look.reports.items():
+        if instant.truths_m:
+            recent.append((now, instant))
+            by_report.update((id(report), instant) for report in instant.reports.values())
+        for i, report in instant.reports.items():
             if join.add(intake.sensors[i], report, now):
                 errors.append(
-                    f"line {look.line}: too many arrivals of {report.sensor} wait at once"
+                    f"line {instant.line}: too many arrivals of {report.sensor} wait at once"
                 )
         if errors:
-            yield Case(Dwell(0, {}), look.time_us, {}, tuple(errors))
+            yield Case(Dwell(0, {}), instant.time_us, {}, tuple(errors))
     join.close_all(now)
     yield from closed()

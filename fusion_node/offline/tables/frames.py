@@ -1,22 +1,41 @@
-"""The frames of a passive radar's table, as the node's own join cuts them."""
+"""The dwells of a table of echoes: its radars' own, and the frames that the node's join cuts."""
 
 import math
 from collections.abc import Iterable, Iterator
 
-from fusion_node.config.network import Network
+from fusion_node.config.network import Network, Radar
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.model.dwell import Dwell, Frame
 from fusion_node.offline.tables.emissions import Case
-from fusion_node.offline.tables.sheet import Look
+from fusion_node.offline.tables.sheet import Instant
 from fusion_node.wire.messages import Estimate
 
 _SAME_TARGET = 2.0  # times the way that the fastest covers between two reports
 
 
-def joined_frames(network: Network, looks: Iterable[Look]) -> Iterator[Case]:
-    intake, now = Intake(network, new_counters()), 0.0
-    waiting: dict[tuple[int, int], Look] = {}  # by pair and time
+def _dwell_of(radar: Radar, instant: Instant) -> Case:
+    reports = {i: instant.reports[i] for i in radar.sensors if i in instant.reports}
+    time_us = next((report.time_us for report in reports.values()), instant.time_us)
+    dwell = Dwell(time_us or 0, reports, transmitter=radar.sensors[0])
+    return Case(dwell, time_us, instant.truths_m)
+
+
+def row_dwells(network: Network, instants: Iterable[Instant]) -> Iterator[Case]:
+    """Each is one radar's dwell, or else one target's echoes."""
+    for instant in instants:
+        heard = {i for i, report in instant.reports.items() if report.delays_s}
+        if radar := next((r for r in network.radars if heard.issubset(r.sensors)), None):
+            yield _dwell_of(radar, instant)._replace(errors=instant.errors)
+        else:
+            reports = {i: instant.reports[i] for i in sorted(heard)} or instant.reports
+            frame = Frame(instant.time_us or 0, reports, is_one_target=True)
+            yield Case(frame, instant.time_us, instant.truths_m, instant.errors)
+
+
+def joined_dwells(network: Network, instants: Iterable[Instant]) -> Iterator[Case]:
+    intake, now, loose = Intake(network, new_counters()), 0.0, set(network.loose)
+    waiting: dict[tuple[int, int], Instant] = {}  # by sensor and time
 
     def closed() -> Iterator[Case]:
         for frame in intake.join.backlog.take(-math.inf, 1 << 60):
@@ -24,26 +43,34 @@ def joined_frames(network: Network, looks: Iterable[Look]) -> Iterator[Case]:
             own = {i: waiting.pop((i, report.time_us)) for i, report in frame.in_order}
             truths = {
                 key: at
-                for i, look in own.items()
-                for key, at in look.truths_m.items()
+                for i, instant in own.items()
+                for key, at in instant.truths_m.items()
                 if key[0] == i
             }
             yield Case(frame, frame.time_us, truths)
 
-    for look in looks:
-        errors = list(look.errors)
-        if look.time_us is not None:
-            now = look.time_us / 1e6
+    for instant in instants:
+        errors = list(instant.errors)
+        if instant.time_us is not None:
+            now = instant.time_us / 1e6
             intake.join.expire(now)
-        for i, report in look.reports.items():
-            sensor, waiting[i, report.time_us] = intake.sensors[i], look
+        yield from closed()
+        for radar in network.radars:
+            if radar.sensors[0] in instant.reports:
+                yield _dwell_of(radar, instant)
+        for i, report in instant.reports.items():
+            if i not in loose:
+                continue
+            sensor, waiting[i, report.time_us] = intake.sensors[i], instant
             if intake.join.add(sensor, report, now):
                 del waiting[i, report.time_us]
-                errors.append(f"line {look.line}: too many reports of {report.sensor} wait at once")
+                errors.append(
+                    f"line {instant.line}: too many reports of {report.sensor} wait at once"
+                )
             sensor.last_heard = now
         yield from closed()
         if errors:
-            yield Case(Dwell(0, {}), look.time_us, {}, tuple(errors))
+            yield Case(Dwell(0, {}), instant.time_us, {}, tuple(errors))
     intake.join.close_all(now)
     yield from closed()
 

@@ -89,6 +89,13 @@ def _interpret(line: int, delimiter: str, names: list[str], network: Network) ->
     is_long = "sensor" in keys and sum(key in spellings for key in keys) < 3
     known_values = _long_columns(network.speed_mps) if is_long else {}
     known_texts = ["sensor"] if is_long else []
+    # Beside delays, a column of ranges is of use only where some sensors have one and some the other.
+    has_delays = any(known_values.get(key, "?")[0] == "delay" for key in keys)
+    if is_long and (network.config.transmitters or not has_delays):
+        known_values |= {"range_m": ("range", 2 / network.speed_mps)}
+        known_values |= {f"range_rate_{unit}": ("range_rate", 2.0) for unit in ("mps", "m/s")}
+    if not is_long:
+        _add_range_spellings(spellings, names, network)
     if network.is_passive and not is_long:
         raise InputError(
             "a passive network's pairs keep no common schedule, so its table has a row for each "
@@ -151,6 +158,23 @@ def _spellings(ids: Sequence[str]) -> dict[str, list[Spelling]]:
     return found
 
 
+def _add_range_spellings(
+    spellings: dict[str, list[Spelling]], names: list[str], network: Network
+) -> None:
+    """A sensor that has no column of delays may have one of ranges, if it hears its own echo."""
+    keys = dict(zip(map(normal, names), names, strict=True))
+    timed = {i for key in keys for _, i, _ in spellings.get(key, ())}
+    for i, id_ in enumerate(network.ids):
+        if (key := normal(exact := f"{id_}_range_m")) in keys and i not in timed:
+            if network.transmitter_of[i] != i:
+                raise InputError(f"column {printable(keys[key])} {no_range(id_)}")
+            spellings.setdefault(key, []).append((exact, i, 2 / network.speed_mps))
+
+
+def no_range(sensor: str) -> str:
+    return f"is a range, but {sensor} does not hear its own echo; give its delay or its path"
+
+
 def _sensor_column(
     name: str, options: list[Spelling], ids: Sequence[str]
 ) -> tuple[int, float] | None:
@@ -182,8 +206,10 @@ def _check_long(values: dict[str, tuple[int, float]], ignored: list[str], networ
             raise InputError(
                 f"column {printable(name)} is not known; use {meaning}_s, _ms, _us or _ns"
             )
-    if "delay" not in values and not network.is_tdoa:
-        raise InputError("a table with a sensor column needs delay_s, _ms, _us or _ns, or path_m")
+    if values.keys().isdisjoint(("delay", "range")) and not network.is_tdoa:
+        raise InputError(
+            "a table with a sensor column needs delay_s, _ms, _us or _ns, or path_m or range_m"
+        )
 
 
 def _check_wide(delays: dict[int, tuple[int, float]], ignored: list[str], network: Network) -> None:
@@ -194,8 +220,9 @@ def _check_wide(delays: dict[int, tuple[int, float]], ignored: list[str], networ
                 raise InputError(
                     f"column {printable(name)} has an unknown unit; use {id_}_s, _ms, _us or _ns"
                 )
-    if (network.is_radar and 0 not in delays) or len(delays) < 3:
-        needed = "the transmitter and two receivers" if network.is_radar else "three receivers"
+    if (network.is_one_radar and 0 not in delays) or len(delays) < min(3, len(ids)):
+        needed = "the transmitter and two receivers" if network.is_one_radar else "three receivers"
+        needed = "three sensors" if network.config.transmitters else needed
         missing = ", ".join(id_ for i, id_ in enumerate(ids) if i not in delays)
         raise InputError(
             f"no column for {printable(missing)}; {needed} or more need one, "

@@ -9,8 +9,9 @@ from collections.abc import Iterator
 from itertools import islice, pairwise
 
 from fusion_node.errors import InputError
+from fusion_node.offline.tables.header import no_range
 from fusion_node.offline.tables.numbers import tidy
-from fusion_node.offline.tables.sheet import Line, Look, Sheet
+from fusion_node.offline.tables.sheet import Instant, Line, Sheet
 from fusion_node.wire.messages import MAX_DELAYS, VERSION, Arrivals, Report
 
 _UNIT_SAMPLE_ROWS = 1000
@@ -33,7 +34,7 @@ class LongReader:
         times = (time_us for time_us, _ in self._timed() if time_us is not None)
         self._is_ordered = all(a <= b for a, b in pairwise(times))
 
-    def __iter__(self) -> Iterator[Look]:
+    def __iter__(self) -> Iterator[Instant]:
         """A row that cannot be read is left out of its dwell, which then names it in `errors`."""
         tolerance_us, first_us = self._network.config.input.time_tolerance_us, 0
         group: list[tuple[int, Line]] = []
@@ -42,15 +43,15 @@ class LongReader:
                 try:
                     self._sheet.time_us(line)
                 except InputError as error:
-                    yield Look(line.number, None, {}, {}, (str(error),))
+                    yield Instant(line.number, None, {}, {}, (str(error),))
                 continue
             if group and time_us - first_us > 2 * tolerance_us:
-                yield self._look(group)
+                yield self._instant(group)
                 group = []
             first_us = first_us if group else time_us
             group.append((time_us, line))
         if group:
-            yield self._look(group)
+            yield self._instant(group)
 
     def _timed(self) -> Iterator[Timed]:
         column, last_cell, time_us = self._sheet.header.time, None, None
@@ -76,15 +77,19 @@ class LongReader:
 
     def _delays(self) -> Iterator[tuple[int, float, int, int]]:
         sheet = self._sheet
-        column, unit_s = sheet.header.values["delay"]
-        for line in sheet.lines():
+        columns = [own for name, own in sheet.header.values.items() if name in ("delay", "range")]
+        for line, (column, unit_s) in ((line, own) for line in sheet.lines() for own in columns):
             with contextlib.suppress(InputError):
-                yield (
-                    self._sensor_of(line),
-                    sheet.read(line, column, sheet.number) * unit_s,
-                    line.number,
-                    column,
-                )
+                delay_s = sheet.read(line, column, sheet.number) * unit_s
+                yield self._sensor_of(line), delay_s, line.number, column
+
+    def _either(self, line: Line, sensor: int, whole: float, half: float, name: str) -> float:
+        """A path or its rate, from its own cell or else from that of the range."""
+        if not math.isnan(half) and self._network.transmitter_of[sensor] != sensor:
+            column = self._sheet.header.values[name][0]
+            cell = self._sheet.at(line.number, column, line.cells[column])
+            raise InputError(f"{cell} {no_range(self._network.ids[sensor])}")
+        return half if math.isnan(whole) else whole
 
     def _sensor_of(self, line: Line) -> int:
         def parse(cell: str) -> int:
@@ -96,58 +101,73 @@ class LongReader:
 
         return self._sheet.read(line, self._sheet.header.texts["sensor"], parse)
 
-    def _look(self, group: list[tuple[int, Line]]) -> Look:
-        time_us, errors = group[0][0], []
-        ids = self._network.ids if self._network.is_radar else ()  # a radar reports silence too
-        reports = {i: Report(VERSION, name, time_us, []) for i, name in enumerate(ids)}
-        look = Look(group[0][1].number, time_us, reports, {})
+    def _instant(self, group: list[tuple[int, Line]]) -> Instant:
+        time_us, errors, network = group[0][0], [], self._network
+        instant, transmitted_us = Instant(group[0][1].number, time_us, {}, {}), {}
         for own_us, line in group:
             try:
-                if self._add(look, line) == 0:
-                    time_us = own_us
+                if network.transmitter_of[i := self._add(instant, line)] == i:
+                    transmitted_us[i] = own_us
             except InputError as error:
                 errors.append(str(error))
-        for report in reports.values():
-            report.time_us = time_us
-        return look._replace(time_us=time_us, errors=tuple(errors))
+        reports = instant.reports
+        for sensors, _ in network.radars:  # a radar reports silence too
+            if network.is_one_radar or not reports.keys().isdisjoint(sensors):
+                reports = {
+                    i: Report(VERSION, network.ids[i], time_us, []) for i in sensors
+                } | reports
+        for i, report in reports.items():
+            report.time_us = transmitted_us.get(network.transmitter_of[i], time_us)
+        time_us = min(transmitted_us.values(), default=time_us)
+        return instant._replace(time_us=time_us, reports=reports, errors=tuple(errors))
 
-    def _add(self, look: Look, line: Line) -> int:
+    def _add(self, instant: Instant, line: Line) -> int:
         """Add a row's echo to its sensor's report, and return that sensor."""
         sheet, values = self._sheet, self._sheet.header.values
         sheet.check_width(line)
         i = self._sensor_of(line)
         delay = sheet.delay_s(line, *values["delay"]) if "delay" in values else 0.0
-        if i not in look.reports:
+        if "range" in values:
+            own = sheet.delay_s(line, *values["range"])
+            delay = self._either(line, i, delay if "delay" in values else math.nan, own, "range")
+        if i not in instant.reports:
             kind = Arrivals if self._network.is_tdoa else Report
-            look.reports[i] = kind(VERSION, self._network.ids[i], look.time_us or 0, [])
+            instant.reports[i] = kind(VERSION, self._network.ids[i], instant.time_us or 0, [])
         sigma = sheet.delay_s(line, *values["sigma"]) if "sigma" in values else math.nan
-        report, truth_m, beam = look.reports[i], sheet.truth_m(line), sheet.beam(line)
+        transmitter = self._network.transmitter_of[i]
+        report, truth_m, beam = (
+            instant.reports[i],
+            sheet.truth_m(line),
+            sheet.beam(line, transmitter),
+        )
         rate, rate_sigma = (sheet.speed_mps(line, name) for name in ("rate", "rate_sigma"))
+        rate = self._either(line, i, rate, sheet.speed_mps(line, "range_rate"), "range_rate")
         if sigma <= 0 or rate_sigma <= 0:
             raise InputError(f"line {line.number}: a sigma must be above 0, or its cell empty")
         if len(report.delays_s) == MAX_DELAYS:
             raise InputError(
                 f"line {line.number}: {report.sensor} has over {MAX_DELAYS} echoes at this time"
             )
-        if beam and look.reports[0].beam not in (None, beam):
-            raise InputError(
-                f"line {line.number}: an earlier row of this time points the beam elsewhere"
-            )
         if beam:
-            look.reports[0].beam = beam
+            silent = Report(VERSION, self._network.ids[transmitter], report.time_us, [])
+            if (source := instant.reports.setdefault(transmitter, silent)).beam not in (None, beam):
+                raise InputError(
+                    f"line {line.number}: an earlier row of this time points the beam elsewhere"
+                )
+            source.beam = beam
         if not math.isnan(delay):
             if isinstance(report, Arrivals):
                 sheet.add_arrival(report, line, delay + sheet.time_rest_s(line))
             else:
                 report.delays_s.append(delay)
             if truth_m:
-                look.truths_m[i, len(report.delays_s) - 1] = truth_m
+                instant.truths_m[i, len(report.delays_s) - 1] = truth_m
             if "sigma" in values:
                 report.sigma_s = [
                     *(report.sigma_s or ()),
                     self._network.sigmas_s[i] if math.isnan(sigma) else sigma,
                 ]
-            if "rate" in values:
+            if "rate" in values or "range_rate" in values:
                 report.rates_mps = [*(report.rates_mps or ()), None if math.isnan(rate) else rate]
             if "rate_sigma" in values:
                 own = self._network.rate_sigmas_mps[i] if math.isnan(rate_sigma) else rate_sigma

@@ -5,12 +5,11 @@ from pathlib import Path
 
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError, printable
-from fusion_node.model.dwell import Dwell
 from fusion_node.offline.tables.emissions import Case, joined_emissions, row_emissions
-from fusion_node.offline.tables.frames import joined_frames
+from fusion_node.offline.tables.frames import joined_dwells, row_dwells
 from fusion_node.offline.tables.long import LongReader
-from fusion_node.offline.tables.sheet import Look, Sheet
-from fusion_node.offline.tables.wide import check_wide_units, wide_looks
+from fusion_node.offline.tables.sheet import Instant, Sheet
+from fusion_node.offline.tables.wide import check_wide_units, wide_instants
 
 
 class Table:
@@ -31,7 +30,7 @@ class Table:
         self._warns_of_repeats = network.is_radar  # two emissions may well share a time
         self._sheet = sheet = Sheet(path, network, decimal, date_order)
         self.is_long = sheet.header.is_long
-        self.has_rates = "rate" in sheet.header.values
+        self.has_rates = not sheet.header.values.keys().isdisjoint(("rate", "range_rate"))
         self._long = LongReader(sheet) if self.is_long else None
         missing = []
         if not self.is_long:
@@ -49,39 +48,35 @@ class Table:
         """The share of the file that has been read."""
         return self._sheet.progress
 
-    def __iter__(self) -> Iterator[Look]:
-        return iter(self._long) if self._long else self._wide_looks()
+    def __iter__(self) -> Iterator[Instant]:
+        return iter(self._long) if self._long else self._wide_instants()
 
-    def sound_looks(self) -> Iterator[Look]:
-        """The looks, raising at the first that has an error."""
-        for look in self:
-            if look.errors:
-                raise InputError(f"{self.path}: {look.errors[0]}")
-            yield look
+    def sound_instants(self) -> Iterator[Instant]:
+        """The instants, raising at the first that has an error."""
+        for instant in self:
+            if instant.errors:
+                raise InputError(f"{self.path}: {instant.errors[0]}")
+            yield instant
 
-    def cases(self, looks: Iterable[Look] | None = None) -> Iterator[Case]:
-        """The dwells that a node would make of its looks, or of these."""
-        looks = self if looks is None else looks
-        if self._network.is_radar:
-            return (
-                Case(Dwell(k.time_us or 0, k.reports), k.time_us, k.truths_m, k.errors)
-                for k in looks
-            )
-        if self._network.is_passive:
-            return joined_frames(self._network, looks)
+    def cases(self, instants: Iterable[Instant] | None = None) -> Iterator[Case]:
+        """The dwells that a node would make of its instants, or of these."""
+        instants = self if instants is None else instants
+        if not self._network.is_tdoa:
+            is_joined = self.is_long and not self._network.is_one_radar
+            return (joined_dwells if is_joined else row_dwells)(self._network, instants)
         if self._long:
-            return joined_emissions(self._network, looks, self._long.longest_delay_s)
-        return row_emissions(looks)
+            return joined_emissions(self._network, instants, self._long.longest_delay_s)
+        return row_emissions(instants)
 
-    def _wide_looks(self) -> Iterator[Look]:
+    def _wide_instants(self) -> Iterator[Instant]:
         previous_us = None
-        for look in wide_looks(self._sheet):
-            if look.time_us == previous_us and self._warns_of_repeats and not look.errors:
+        for instant in wide_instants(self._sheet):
+            if instant.time_us == previous_us and self._warns_of_repeats and not instant.errors:
                 self._warns_of_repeats = False
                 self._warn(
-                    f"{self.path}: line {look.line} repeats the time before it. Each row is taken as "
+                    f"{self.path}: line {instant.line} repeats the time before it. Each row is taken as "
                     "one target's echoes, and a node drops the repeat. If they are not matched, use the "
                     "long form: one row for each echo, with the columns time_s, sensor and delay_us"
                 )
-            previous_us = look.time_us
-            yield look
+            previous_us = instant.time_us
+            yield instant

@@ -44,7 +44,7 @@ def _name(cell: str) -> str | None:
     return name or None
 
 
-class Look(NamedTuple):
+class Instant(NamedTuple):
     """What a table says of one time. If it has `errors`, the rest is what could be read."""
 
     line: int
@@ -78,7 +78,7 @@ class Sheet:
             raise InputError(
                 f"{path}: line {header.line}: a {network.config.node.kind} network has no beam to point"
             )
-        if header.pointing and network.beam is None:
+        if header.pointing and not any(network.beams):
             raise InputError(
                 f"{path}: line {header.line}: the table points a beam, but {network.path} gives no "
                 "half widths; add [transmitter.beam] there"
@@ -224,12 +224,12 @@ class Sheet:
         """NaN where the table has no such column."""
         if name not in self.header.values:
             return math.nan
-        column, _ = self.header.values[name]
+        column, factor = self.header.values[name]
         if abs(speed := self.read(line, column, self.number)) > MAX_LENGTH_M:
             raise InputError(
                 f"{self.at(line.number, column, line.cells[column])} is out of all scale"
             )
-        return speed
+        return factor * speed
 
     def truth_m(self, line: Line) -> list[float] | None:
         truth = [self.read(line, column, self.number) for column in self.header.truth]
@@ -242,15 +242,15 @@ class Sheet:
         except ValueError as error:
             raise InputError(f"line {line.number}: true_{error}") from None
 
-    def beam(self, line: Line) -> Beam | None:
+    def beam(self, line: Line, transmitter: int) -> Beam | None:
         angles = {
             name: self.read(line, at, self.number) for name, at in self.header.pointing.items()
         }
         stated = {name: angle for name, angle in angles.items() if not math.isnan(angle)}
-        if not (stated and self.network.beam):
+        if not (stated and (beam := self.network.beams[transmitter])):
             return None
         try:
-            return Beam(**asdict(self.network.beam) | stated)
+            return Beam(**asdict(beam) | stated)
         except ValueError as error:
             raise InputError(f"line {line.number}: {error}") from None
 

@@ -11,7 +11,8 @@ import numpy as np
 from fusion_node.config.air import heights_and_ups
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, new_counters
-from fusion_node.fusion.kinds import pipeline_for
+from fusion_node.fusion.pipeline import Pipeline
+from fusion_node.model.dwell import Frame
 from fusion_node.offline.tables.emissions import Case
 from fusion_node.offline.tables.frames import truth_of
 from fusion_node.solver.options import FAILURES
@@ -36,16 +37,16 @@ def solve_cases(
     counters: Counters | None = None,
     take_tracks: Callable[[list[Track]], object] = len,
 ) -> Iterator[Outcome]:
-    pipeline, remaining = pipeline_for(network, counters or new_counters()), iter(cases)
+    pipeline, remaining = Pipeline(network, counters or new_counters()), iter(cases)
     index = {name: i for i, name in enumerate(network.ids)}
     while batch := list(islice(remaining, _BATCH)):
         # Copies, because solving writes to a dwell and a caller may solve the same cases again.
-        dwells = [replace(case.dwell, key=k) for k, case in enumerate(batch)]
+        dwells = [replace(case.dwell, key=k, detections={}) for k, case in enumerate(batch)]
         found: list[list[tuple[Estimate, list[float] | None]]] = [[] for _ in batch]
         for dwell, estimate in pipeline.solve([dwell for dwell in dwells if dwell.reports]):
             first = estimate.measurements[0]
             truth_m = batch[dwell.key].truths_m.get((index[first.sensor], first.index))
-            if truth_m and network.is_passive:
+            if truth_m and isinstance(dwell, Frame) and not dwell.is_one_target:
                 truth_m = truth_of(network, batch[dwell.key], estimate)
             found[dwell.key].append((estimate, truth_m))
         for case, dwell, estimates in zip(batch, dwells, found, strict=True):

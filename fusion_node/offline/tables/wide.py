@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from fusion_node.errors import InputError
-from fusion_node.offline.tables.sheet import Line, Look, Sheet
+from fusion_node.offline.tables.sheet import Instant, Line, Sheet
 from fusion_node.wire.messages import VERSION, Arrivals, Report
 
 _UNIT_SAMPLE_ROWS = 200
@@ -16,13 +16,13 @@ _UNIT_SAMPLE_ROWS = 200
 def _check_spread(sheet: Sheet) -> None:
     """The arrivals of an emission lie about as far apart as their receivers."""
     network, ratios = sheet.network, []
-    for look in islice(wide_looks(sheet), _UNIT_SAMPLE_ROWS):
-        if len(look.reports) > 2:
+    for instant in islice(wide_instants(sheet), _UNIT_SAMPLE_ROWS):
+        if len(instant.reports) > 2:
             paths = [
                 network.speed_mps * r.delays_s[0] + network.path_offset_m(i, network.positions_m)
-                for i, r in look.reports.items()
+                for i, r in instant.reports.items()
             ]
-            first, *others = (network.positions_m[i] for i in look.reports)
+            first, *others = (network.positions_m[i] for i in instant.reports)
             typical = statistics.median(abs(path - statistics.median(paths)) for path in paths)
             ratios.append(typical / (max(math.dist(first, other) for other in others) + 1e-9))
     if len(ratios) > 2 and not 1e-3 < (ratio := statistics.median(ratios)) < 5:
@@ -47,11 +47,11 @@ def check_wide_units(sheet: Sheet) -> None:
     sheet.check_units(delays())
 
 
-def wide_looks(sheet: Sheet) -> Iterator[Look]:
-    return (_look(sheet, line) for line in sheet.lines())
+def wide_instants(sheet: Sheet) -> Iterator[Instant]:
+    return (_instant(sheet, line) for line in sheet.lines())
 
 
-def _look(sheet: Sheet, line: Line) -> Look:
+def _instant(sheet: Sheet, line: Line) -> Instant:
     time_us = None
     try:
         time_us = sheet.time_us(line)
@@ -63,13 +63,14 @@ def _look(sheet: Sheet, line: Line) -> Look:
         if sheet.network.is_radar:
             for i, name in enumerate(ids):
                 reports[i] = Report(VERSION, name, time_us, [delays[i]] if i in delays else [])
-            reports[0].beam = sheet.beam(line)
+            for k in {sheet.network.transmitter_of[i] for i in delays} or {0}:
+                reports[k].beam = sheet.beam(line, k)
         else:
             for i, delay in delays.items():
                 reports[i] = report = Arrivals(VERSION, ids[i], time_us, [])
                 sheet.add_arrival(report, line, delay)
         truth_m = sheet.truth_m(line)
         truths_m = {(i, 0): truth_m for i in delays} if truth_m else {}
-        return Look(line.number, time_us, reports, truths_m)
+        return Instant(line.number, time_us, reports, truths_m)
     except InputError as error:
-        return Look(line.number, time_us, {}, {}, (str(error),))
+        return Instant(line.number, time_us, {}, {}, (str(error),))

@@ -32,7 +32,7 @@ class Activity:
         self._latest = [(0, _NOTHING)] * len(intake.sensors)
         self._history = deque([self._totals()], maxlen=600)
         self._periods: deque[float] = deque(maxlen=5)
-        self._last_look: tuple[float, int] | None = None
+        self._last_report: tuple[float, int] | None = None
 
     def update(self, now: float) -> None:
         self.now = now
@@ -57,11 +57,11 @@ class Activity:
 
     def _track_period(self) -> None:
         transmitter = self._intake.sensors[0]
-        if self._last_look and (looks := transmitter.reports - self._last_look[1]):
-            self._periods.append((transmitter.last_heard - self._last_look[0]) / looks)
+        if self._last_report and (reports := transmitter.reports - self._last_report[1]):
+            self._periods.append((transmitter.last_heard - self._last_report[0]) / reports)
             self.period_s = statistics.median_low(self._periods)
         if transmitter.reports:
-            self._last_look = transmitter.last_heard, transmitter.reports
+            self._last_report = transmitter.last_heard, transmitter.reports
 
     def _totals(self) -> _Totals:
         """A sensor that has sent nothing keeps its object, so that many idle ones cost little."""
@@ -72,7 +72,7 @@ class Activity:
                     reports=s.reports,
                     joined=s.joined,
                     unmatched=s.unmatched,
-                    missed=self._intake.join.looks - s.joined,
+                    missed=self._intake.join.missed_by(s),
                     late=s.late,
                     lost=s.lost,
                     restarts=s.restarts,

@@ -4,6 +4,7 @@ False alarms give no estimate either. So each sign of a target is counted beside
 only chance can pass.
 """
 
+import dataclasses
 import math
 import random
 from collections import Counter, deque
@@ -14,10 +15,10 @@ import numpy as np
 from msgspec.structs import replace
 
 from fusion_node.config.air import apparent_offsets_m
-from fusion_node.config.network import Network
+from fusion_node.config.network import Network, Radar
 from fusion_node.config.schema import Solver
 from fusion_node.fusion.counters import new_counters
-from fusion_node.fusion.locators.dwells import Pipeline
+from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.model.dwell import Dwell, Solved
 from fusion_node.service.health.faults import deaf_sensor
 from fusion_node.service.health.problems import Problem
@@ -42,7 +43,8 @@ def _plain_pipeline(network: Network, needs_transmitter: bool) -> Pipeline:
 
 
 class Audit:
-    def __init__(self, network: Network) -> None:
+    def __init__(self, radar: Radar) -> None:
+        network, self._sensors = radar.network, radar.sensors
         self._network, self._random = network, random.Random(0)
         self._pipelines = {needs: _plain_pipeline(network, needs) for needs in (True, False)}
         self._doubtful: list[Dwell] = []  # with a detection that was dropped, or held by the beam
@@ -52,6 +54,9 @@ class Audit:
         self._signs: deque[tuple[float, Counter[str]]] = deque()
 
     def note(self, dwells: list[Dwell], solved: Solved) -> None:
+        transmitter = self._sensors[0]
+        dwells = [dwell for dwell in dwells if dwell.transmitter == transmitter]
+        solved = [pair for pair in solved if pair[0].transmitter == transmitter]
         self._solved += len(solved)
         if len(self._doubtful) < _NOTED:
             for dwell, estimate in solved:
@@ -65,6 +70,9 @@ class Audit:
 
     def problems(self, now: float) -> list[Problem]:
         signs: Counter[str] = Counter()
+        self._doubtful, self._barren = (
+            list(map(self._own, d)) for d in (self._doubtful, self._barren)
+        )
         for dwell in self._random.sample(self._doubtful, min(len(self._doubtful), _SOLVED_AGAIN)):
             self._look_beside_the_beam(dwell, signs)
         if self._solved < len(self._barren):
@@ -85,6 +93,11 @@ class Audit:
         for _, each in self._signs:
             total.update(each)
         return list(self._conclusions(total))
+
+    def _own(self, dwell: Dwell) -> Dwell:
+        """With its sensors numbered as in this radar alone."""
+        reports = {k: dwell.reports[i] for k, i in enumerate(self._sensors) if i in dwell.reports}
+        return dataclasses.replace(dwell, reports=reports, transmitter=0)
 
     def _conclusions(self, signs: Counter[str]) -> Iterator[Problem]:
         transmitter = self._network.ids[0]

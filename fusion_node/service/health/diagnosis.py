@@ -1,8 +1,7 @@
 """What the recent traffic says is wrong."""
 
 import statistics
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import REASONS
@@ -16,9 +15,10 @@ _WRONG_UNIT_RATIO = 100.0
 _MOST_SILENT = 10
 
 
-class Diagnosis(ABC):
+class Diagnosis:
     def __init__(self, network: Network, intake: Intake, activity: Activity) -> None:
         self._network, self._intake, self._activity = network, intake, activity
+        self._odd_units: dict[str, Problem] = {}
 
     def problems(self, last_message_at: float) -> list[Problem]:
         activity = self._activity
@@ -30,9 +30,20 @@ class Diagnosis(ABC):
             found += self._of_solving()
         return [*found, *self._of_refusals(), *self._of_load()]
 
-    @abstractmethod
     def _of_delays(self) -> Iterator[Problem]:
-        """What is wrong with their times and units, which each kind judges in its own way."""
+        """What is wrong with their times and units, which depends on how they are joined."""
+        if self._network.is_tdoa:
+            yield from self._of_arrivals()
+            return
+        for radar in self._network.radars:
+            yield from self._of_dwell_times(radar.sensors)
+        for sensor in self._reporting():
+            recent = self._activity.sensors[sensor.index]
+            if sensor.index in self._network.loose and recent["unmatched"] >= max(
+                3, recent["joined"]
+            ):
+                yield _wrong_clock(sensor)
+        yield from self._of_units()
 
     def _reporting(self) -> list[SensorLog]:
         return [s for s in self._intake.sensors if self._activity.sensors[s.index]["reports"] >= 3]
@@ -43,12 +54,14 @@ class Diagnosis(ABC):
             state = "has sent no valid report"
             if sensor.reports:
                 state = f"has been silent for {self._activity.now - sensor.last_heard:.0f} s"
-            if sensor.index == 0 and self._network.is_radar:
+            if any(sensor.index == radar.sensors[0] for radar in self._network.radars):
                 is_needed = self._network.config.solver.require_transmitter
                 state += ", so no dwell can be solved" if is_needed else ""
                 yield Problem("no_transmitter", f"The transmitter {sensor.id} {state}.", sensor.id)
             else:
-                yield Problem("silent_sensor", f"Receiver {sensor.id} {state}.", sensor.id)
+                is_own = self._network.transmitter_of[sensor.index] == sensor.index
+                role = "Transmitter" if is_own else "Receiver"
+                yield Problem("silent_sensor", f"{role} {sensor.id} {state}.", sensor.id)
         if len(silent) > _MOST_SILENT:
             yield Problem(
                 "silent_sensor", f"{len(silent) - _MOST_SILENT} more receivers are silent."
@@ -85,8 +98,11 @@ class Diagnosis(ABC):
 
     def _of_solving(self) -> Iterator[Problem]:
         network = self._network
-        needed = max(network.config.solver.min_receivers, 0 if network.is_radar else 3)
-        receivers = self._intake.sensors[network.is_radar :]
+        needed, receivers = network.config.solver.min_receivers, self._intake.sensors
+        if network.radars:
+            receivers = [s for s in receivers if network.transmitter_of[s.index] != s.index]
+        elif not any(network.beams):
+            needed = max(needed, min(3, len(receivers)))
         live = sum(not self._activity.is_quiet(sensor.last_heard) for sensor in receivers)
         if live < needed:
             message = (
@@ -124,23 +140,13 @@ class Diagnosis(ABC):
         if count := recent["dwells_cut_down"]:
             yield Problem("too_costly", f"{count} dwells had too many echoes to solve in full.")
 
-
-class RadarDiagnosis(Diagnosis):
-    def __init__(self, network: Network, intake: Intake, activity: Activity) -> None:
-        super().__init__(network, intake, activity)
-        self._odd_units: dict[str, Problem] = {}
-
-    def _of_delays(self) -> Iterator[Problem]:
-        yield from self._of_time()
-        yield from self._of_units()
-
-    def _of_time(self) -> Iterator[Problem]:
-        activity, transmitter = self._activity, self._intake.sensors[0]
-        if activity.is_quiet(transmitter.last_heard) or activity.sensors[0]["joined"] < 3:
+    def _of_dwell_times(self, sensors: Sequence[int]) -> Iterator[Problem]:
+        activity, transmitter = self._activity, self._intake.sensors[sensors[0]]
+        if activity.is_quiet(transmitter.last_heard) or activity.sensors[sensors[0]]["joined"] < 3:
             return
         if activity.node["reports_rejected_overload"]:  # the node itself has broken dwells up
             return
-        receivers = [sensor for sensor in self._reporting() if sensor.index > 0]
+        receivers = [sensor for sensor in self._reporting() if sensor.index in sensors[1:]]
         unmatched = []
         for sensor in receivers:
             recent = activity.sensors[sensor.index]
@@ -161,7 +167,7 @@ class RadarDiagnosis(Diagnosis):
             )
 
     def _of_units(self) -> Iterator[Problem]:
-        """A sensor whose paths are out of all proportion is named once two looks agree."""
+        """A sensor whose paths are out of all proportion is named once two checks agree."""
         earlier, self._odd_units = self._odd_units, {p.sensor or "": p for p in self._odd_paths()}
         for sensor in self._intake.sensors:
             if count := self._activity.sensors[sensor.index]["implausible_delay"]:
@@ -198,29 +204,12 @@ class RadarDiagnosis(Diagnosis):
     def _mismatch(self, sensor: SensorLog, other: SensorLog, whose: str) -> Problem:
         assert sensor.last_report and other.last_report
         message = f"The time_us of {sensor.id} jitters: it often misses {whose}, and is then lost."
-        if self._activity.is_quiet((other if sensor.index == 0 else sensor).joined_at):
+        if self._activity.is_quiet((other if sensor.index < other.index else sensor).joined_at):
             gap_s = (sensor.last_report.time_us - other.last_report.time_us) / 1e6
             message = f"The time_us of {sensor.id} never matches {whose}; it last differed by {gap_s:+.6f} s."
         return Problem("time_mismatch", message, sensor.id)
 
-
-class PassiveDiagnosis(RadarDiagnosis):
-    def _of_time(self) -> Iterator[Problem]:
-        for sensor in self._reporting():
-            recent = self._activity.sensors[sensor.index]
-            if recent["unmatched"] >= max(3, recent["joined"]):
-                yield _wrong_clock(sensor)
-
-
-def _wrong_clock(sensor: SensorLog) -> Problem:
-    message = (
-        f"The clock of {sensor.id} is off by about {sensor.clock_gap_s:+.4g} s from the others'."
-    )
-    return Problem("wrong_clock", message, sensor.id)
-
-
-class EmitterDiagnosis(Diagnosis):
-    def _of_delays(self) -> Iterator[Problem]:
+    def _of_arrivals(self) -> Iterator[Problem]:
         for sensor in self._intake.sensors:
             recent, name = self._activity.sensors[sensor.index], sensor.id
             if not recent:
@@ -238,8 +227,8 @@ class EmitterDiagnosis(Diagnosis):
                 yield Problem("late_reports", message, name)
 
 
-DIAGNOSES: dict[str, Callable[[Network, Intake, Activity], Diagnosis]] = {
-    "active": RadarDiagnosis,
-    "tdoa": EmitterDiagnosis,
-    "passive": PassiveDiagnosis,
-}
+def _wrong_clock(sensor: SensorLog) -> Problem:
+    message = (
+        f"The clock of {sensor.id} is off by about {sensor.clock_gap_s:+.4g} s from the others'."
+    )
+    return Problem("wrong_clock", message, sensor.id)

@@ -18,8 +18,8 @@ def sensor_faults(network: Network, watch: SensorWatch) -> Iterator[Problem]:
 
     known = watch.settled_m | dict(watch.suspects if len(watch.suspects) == 1 else ())
     for i, path_m in known.items():
-        # A passive radar's pairs are all corrected at once, however slight a bias.
-        if network.is_passive and abs(path_m) < network.sigmas_m[i] / 2:
+        # These are all corrected at once, however slight a bias.
+        if watch.joint and abs(path_m) < network.sigmas_m[i] / 2:
             continue
         message = f"The delays of {ids[i]} have {lasting(path_m)}; add that to its delay_offset_s."
         yield Problem(

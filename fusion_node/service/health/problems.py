@@ -26,6 +26,7 @@ MENDS = {
     "overload": "Lower the dwell rate, or give the node a faster or idler processor.",
     "too_costly": "Raise the sensors' detection thresholds, so that they report fewer echoes.",
     "too_many_tracks": "Raise tracking.max_tracks, or the sensors' detection thresholds.",
+    "shared_name": "Give each emitter its own name. Until then each has a track of its own.",
     "refused_clients": "Add its public key to security.sensor_keys or security.subscriber_keys.",
     "recording_stopped": "Free some space or mend the folder, then restart the node.",
 }

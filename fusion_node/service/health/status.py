@@ -16,12 +16,12 @@ from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.sensors import SensorLog
 from fusion_node.model.dwell import Dwell, Solved
 from fusion_node.service.health.activity import Activity
-from fusion_node.service.health.diagnosis import DIAGNOSES
+from fusion_node.service.health.diagnosis import Diagnosis
 from fusion_node.service.health.faults import sensor_faults
 from fusion_node.service.health.problems import Problem
 from fusion_node.service.health.steady import Steady
 from fusion_node.service.health.trails import Trails
-from fusion_node.solver.model.beam import Beam
+from fusion_node.tracking.names import in_two_places
 from fusion_node.wire.messages import VERSION
 
 if TYPE_CHECKING:
@@ -48,16 +48,18 @@ class Health:
         self.recording_failure: str | None = None
         # For the page, each with its dwell's closing time. Estimates stay encoded: to hold their
         # many objects, and free them later from a cold cache, costs as much as the checks do.
-        self.recent_beams: deque[tuple[float, Beam | None]] = deque(maxlen=32)
+        self.recent_dwells: deque[Dwell] = deque(
+            maxlen=32 * min(len(network.config.all_transmitters), 8)
+        )
         self.recent_estimates: deque[tuple[float, bytes]] = deque(maxlen=128)
         self.trails = Trails()
         self._latency_counts, self._latency_sum_s = [0] * (len(LATENCY_BOUNDS_S) + 1), 0.0
         self._network, self._intake, self._counters = network, intake, counters
         self._run, self._log, self._started_at = run, log, now
         self._activity = Activity(intake, counters, now, network.is_tdoa)
-        self._diagnosis = DIAGNOSES[network.config.node.kind](network, intake, self._activity)
+        self._diagnosis = Diagnosis(network, intake, self._activity)
         self._watch, self._steady = SensorWatch(network), Steady()
-        self._audit: Audit | None = None
+        self._audits: list[Audit] = []
         self._warned: dict[object, float] = {}  # when each kind of warning was last logged
         self._refusals_logged = dict.fromkeys(REASONS["reports_rejected"], 0)
         self._standing: set[tuple[str, str | None]] = set()
@@ -66,24 +68,22 @@ class Health:
     def state_at(self, now: float) -> str:
         return self.state if now - self.updated_at < _STUCK_S else "stuck"
 
-    def become_ready(self, now: float, watch: SensorWatch, audit: "Audit | None") -> None:
+    def become_ready(self, now: float, watch: SensorWatch, audits: "list[Audit]") -> None:
         """The last two come with the solver, which loads after the sockets are up."""
-        self._watch, self._audit = watch, audit
+        self._watch, self._audits = watch, audits
         self.state, self._activity.started_at = "ready", now
 
     def note_published(
         self, dwells: list[Dwell], solved: Solved, payloads: list[bytes], now: float
     ) -> None:
-        for dwell in dwells:
-            own = dwell.reports.get(0)
-            self.recent_beams.append((dwell.closed_at, own.beam if own else None))
+        self.recent_dwells += dwells
         for (dwell, _), payload in zip(solved, payloads, strict=True):
             self.recent_estimates.append((dwell.closed_at, payload))
             latency_s = now - dwell.closed_at
             self._latency_counts[bisect_left(LATENCY_BOUNDS_S, latency_s)] += 1
             self._latency_sum_s += latency_s
-        if self._audit:
-            self._audit.note(dwells, solved)
+        for audit in self._audits:
+            audit.note(dwells, solved)
 
     def update(self, now: float) -> Status:
         self._activity.update(now)
@@ -99,7 +99,7 @@ class Health:
         problems = self._diagnosis.problems(self.last_message_at)
         found = [
             *sensor_faults(self._network, self._watch),
-            *(self._audit.problems(now) if self._audit else ()),
+            *(problem for audit in self._audits for problem in audit.problems(now)),
         ]
         # One cause gets one problem: a wrong unit, say, is a bias and a deafness too.
         named = {problem.sensor or problem.code for problem in problems}
@@ -109,6 +109,8 @@ class Health:
             problems += [
                 problem for problem in found if (problem.sensor or problem.code) not in named
             ]
+        if names := self.trails.names.shared:
+            problems.append(Problem("shared_name", in_two_places(names)))
         if self.recording_failure:
             message = f"The recording has stopped: {self.recording_failure}."
             problems.append(Problem("recording_stopped", message))
@@ -169,7 +171,7 @@ class Health:
             "rejected": sensor.rejected.total(),
             "lost": min(sensor.lost, 2**63 - 1),
             "restarts": sensor.restarts,
-            "dwells_missed": max(self._intake.join.looks - sensor.joined, 0),
+            "dwells_missed": max(self._intake.join.missed_by(sensor), 0),
         }
 
     def _is_due(self, kind: object, now: float) -> bool:

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from fusion_node.tracking.names import SharedNames
 from fusion_node.wire.messages import Track
 
 _POINTS, _STEP_US = 40, 1_500_000
@@ -23,9 +24,11 @@ class Trails:
 
     def __init__(self) -> None:
         self.live: dict[int, _Trail] = {}
+        self.names = SharedNames()
 
     def note(self, messages: Iterable[Track], now: float) -> None:
         for message in messages:
+            self.names.note(message)
             if message.ended:
                 self.live.pop(message.track, None)
                 continue

@@ -67,13 +67,21 @@ class Routes:
     def _live(self, now: float) -> Response:
         """What the page draws. Its times are on the node's own clock."""
         # list() copies a deque without letting the loop run in between.
-        beams, estimates = list(self._health.recent_beams), list(self._health.recent_estimates)
-        beam = self._network.beam
+        dwells, estimates = list(self._health.recent_dwells), list(self._health.recent_estimates)
+        network = self._network
+        beams = [
+            (dwell.closed_at, dwell.reports[k].beam or network.beams[k], network.ids[k])
+            for dwell in dwells
+            for k in range(len(network.beams))
+            if k in dwell.reports
+        ]
         feed = {
             "now_s": now,
             "status": self._health.status,
-            "beams": [(at, own or beam) for at, own in beams],
-            "beam": beam,
+            "beams": [(at, beam) for at, beam, _ in beams],
+            "beams_of": [name for _, _, name in beams],
+            "beam": network.beam,
+            "transmitters": list(zip(network.ids, network.beams, strict=False)),
             "transmitter": self._network.ids[0] if self._network.is_radar else None,
             "illuminators": list(self._network.illuminators_m.items()),
             "centre_m": self._network.centre_m,

@@ -49,7 +49,7 @@ class Linearised(NamedTuple):
 @kernel
 def freedom(scene: Record, paths: Records) -> int:
     """How many more paths are in use than there are unknowns."""
-    return count_used(paths) - (4 if scene.free_offset else 3)
+    return count_used(paths) - (4 if scene.free_offset else 3 - int(scene.is_level))
 
 
 @kernel

@@ -33,6 +33,7 @@ SCENE = np.dtype(
             "size",  # the farthest sensor's distance from the origin
             whole=(
                 "is_round",
+                "is_level",  # whether the height is known
                 "is_limited",  # whether the limits on range, height and reach hold
                 "free_offset",  # whether an unknown amount is added to every path
                 "has_one_minimum",
@@ -55,7 +56,19 @@ def blank_scene(
         *(world.height_min_m, world.height_max_m, world.reach_m, math.inf, world.refractivity),
         *(a * east + b * north + c * up for a, b, c in axes),
         *(a * axis[0] + b * axis[1] + c * axis[2] for a, b, c in axes),
-        *(0.0, 0.0, 1.0, 0.0, 0.0, world.earth is not None, False, False, False, False),
+        *(
+            0.0,
+            0.0,
+            1.0,
+            0.0,
+            0.0,
+            world.earth is not None,
+            world.is_level,
+            False,
+            False,
+            False,
+            False,
+        ),
     )
 
 

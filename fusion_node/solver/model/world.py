@@ -18,3 +18,4 @@ class World(NamedTuple):
     refractivity: float = 0.0
     # The Earth's centre and axis in local coordinates. Without them, height is local up.
     earth: tuple[Vector, Vector] | None = None
+    is_level: bool = False  # whether the limits on height are so close that it is known

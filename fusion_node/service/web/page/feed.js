@@ -63,7 +63,7 @@ export class Feed {
     this.status = live.status;
     this.centre = live.centre_m;
     this.sensors = [
-      ...Object.entries(live.status.sensors).map(([id, sensor]) => ({ ...sensor, id, isTransmitter: id === live.transmitter })),
+      ...Object.entries(live.status.sensors).map(([id, sensor]) => ({ ...sensor, id, isTransmitter: live.transmitters.some(([name]) => name === id) })),
       ...live.illuminators.map(([id, position_m]) => ({ id, position_m, isTransmitter: true })),
     ];
 
@@ -75,8 +75,10 @@ export class Feed {
     }
     this.estimates = this.estimates.filter(({ at }) => clock() - at < this.fadeS).slice(-MAX_ESTIMATES);
     this.tracks = live.tracks.map(([at, track, trail]) => ({ ...track, trail, at: at + shift }));
-    this.beams = live.beams.filter(([, beam]) => beam).map(([at, beam]) => ({ ...beam, at: at + shift }));
-    if (!live.beams.length && live.beam) this.beams = [{ ...live.beam, at: -Infinity }];
-    this.sweepS = Math.min(Math.max(sweepOf(this.beams), LEAST_SWEEP_S), 30);
+    const placed = (id, beam, at) => (beam ? [{ ...beam, id, at, origin: live.status.sensors[id].position_m }] : []);
+    this.beams = live.beams.flatMap(([at, beam], k) => placed(live.beams_of[k], beam, at + shift));
+    if (!live.beams.length) this.beams = live.transmitters.flatMap(([id, beam]) => placed(id, beam, -Infinity));
+    const sweeps = live.transmitters.map(([id]) => sweepOf(this.beams.filter((beam) => beam.id === id)));
+    this.sweepS = Math.min(Math.max(...sweeps, LEAST_SWEEP_S), 30);
   }
 }

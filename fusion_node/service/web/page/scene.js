@@ -63,15 +63,16 @@ export class Scene {
     const newestFirst = beams.filter(({ at }) => at <= now).reverse();
     const distinct = new Map();
     for (const beam of newestFirst.length ? newestFirst : beams.slice(0, 1)) {
-      const key = `${this.isPlan ? beam.azimuth_deg : ""} ${beam.elevation_deg}`;
-      if (!distinct.has(key)) distinct.set(key, { outline: this.#outline(beam), isCurrent: !distinct.size && now - beam.at < 5 });
+      const key = `${beam.id} ${this.isPlan ? beam.azimuth_deg : ""} ${beam.elevation_deg}`;
+      const isCurrent = beam === newestFirst.find(({ id }) => id === beam.id) && now - beam.at < 5;
+      if (!distinct.has(key)) distinct.set(key, { outline: this.#outline(beam), isCurrent });
     }
     return [...distinct.values()].slice(0, 8);
   }
 
   #outline(beam) {
     const [near, far] = [beam.range_min_m ?? 0, beam.range_max_m ?? this.frame.reach];
-    const at = (range, u, v) => this.#point(inBeam(beam, this.frame.centre, range, u, v));
+    const at = (range, u, v) => this.#point(inBeam(beam, beam.origin, range, u, v));
     if (this.isPlan) {
       const rim = steps(6).flatMap((s) => [-1, 0, 1].flatMap((edge) => [[2 * s - 1, edge], [edge, 2 * s - 1]]));
       return convexHull([near, far].flatMap((range) => rim.map(([u, v]) => at(range, u, v))));

@@ -1,0 +1,85 @@
+"""A fix as a measurement: where a target is born, and where its prediction is too wide for a linear
+model of the paths to hold."""
+
+import math
+
+from fusion_node.config.network import Motion
+from fusion_node.filtering.gaussian import (
+    HEIGHT_BIAS,
+    POSITION,
+    VELOCITY,
+    block,
+    forget,
+    narrow,
+    set_part,
+    update_part,
+)
+from fusion_node.model.records import SIZE
+from fusion_node.numerics.arrays import Record, Vector
+from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.linalg import (
+    ZERO,
+    ZERO_MATRIX,
+    combine,
+    coordinates,
+    dot,
+    eigen_symmetric,
+    inverse_root,
+    matrix_of,
+    moved,
+    plus_diagonal,
+    plus_matrix,
+    plus_outer,
+    product,
+    trace,
+    vector_at,
+)
+from fusion_node.solver.model.earth import height_of
+
+
+@kernel
+def start_at(scene: Record, fix: Record, state: Record, motion: Motion, bias_sigma: float) -> None:
+    """Write the state of a target of which only a fix is known. Each limit is two deviations."""
+    forget(state, 0, SIZE)
+    up = height_of(scene, vector_at(fix.position, 0))[1]
+    level, climb = 0.25 * motion.speed_mps**2, 0.25 * motion.climb_mps**2
+    set_part(state, POSITION, vector_at(fix.position, 0), matrix_of(fix.covariance))
+    set_part(
+        state, VELOCITY, ZERO, plus_outer(plus_diagonal(ZERO_MATRIX, level), climb - level, up)
+    )
+    state.covariance[HEIGHT_BIAS, HEIGHT_BIAS] = bias_sigma * bias_sigma
+
+
+@kernel
+def gap_to(fix: Record, state: Record, lag: float) -> Vector:
+    """From a state to a fix that holds this much later."""
+    there = moved(vector_at(state.mean, POSITION), lag, vector_at(state.mean, VELOCITY))
+    return moved(vector_at(fix.position, 0), -1.0, there)
+
+
+@kernel
+def compare(fix: Record, state: Record, lag: float) -> tuple[float, float]:
+    """The χ² of that gap, and the log of the volume that its Gaussian fills."""
+    spread = plus_matrix(matrix_of(fix.covariance), 1.0, block(state, POSITION, POSITION))
+    root = inverse_root(spread)
+    whitened = coordinates(root, gap_to(fix, state, lag))
+    volume = math.tau**1.5 / (root[0][0] * root[1][1] * root[2][2])
+    return dot(whitened, whitened), math.log(volume)
+
+
+@kernel
+def update_by_fix(fix: Record, state: Record, lag: float) -> None:
+    for axis in inverse_root(matrix_of(fix.covariance)):
+        update_part(state, POSITION, axis, dot(axis, gap_to(fix, state, lag)), 1.0)
+
+
+@kernel
+def narrow_to_fix(fix: Record, state: Record, lag: float) -> None:
+    """Leave a state that has taken a fix's echoes no vaguer than that fix, in any direction."""
+    root = inverse_root(matrix_of(fix.covariance))
+    half = product(root, block(state, POSITION, POSITION))
+    whitened = coordinates(root, half[0]), coordinates(root, half[1]), coordinates(root, half[2])
+    if trace(whitened) > 1.0:
+        for direction in eigen_symmetric(whitened)[1]:
+            axis = combine(root, direction)
+            narrow(state, POSITION, axis, dot(axis, gap_to(fix, state, lag)), 1.0)

@@ -1,0 +1,60 @@
+"""The join of a whole network: one for each radar's dwells, and one for the links that are left."""
+
+from fusion_node.config.network import Network
+from fusion_node.fusion.counters import Counters
+from fusion_node.fusion.joins.backlog import Backlog
+from fusion_node.fusion.joins.dwells import DwellJoin
+from fusion_node.fusion.joins.emissions import EmissionJoin
+from fusion_node.fusion.joins.frames import FrameJoin
+from fusion_node.fusion.sensors import SensorLog
+from fusion_node.wire.messages import Report
+
+
+class NetworkJoin:
+    def __init__(self, network: Network, sensors: list[SensorLog], counters: Counters) -> None:
+        self.backlog = backlog = Backlog(network.config.input.max_lag_s, counters)
+        groups = [(DwellJoin, radar.sensors) for radar in network.radars]
+        others = (
+            (EmissionJoin, range(len(sensors))) if network.is_tdoa else (FrameJoin, network.loose)
+        )
+        self._joins: list[DwellJoin | EmissionJoin | FrameJoin] = []
+        self._join_of = {}  # by sensor
+        for join, members in (*groups, others):
+            if members:
+                self._joins.append(join(network, [sensors[i] for i in members], backlog, counters))
+                self._join_of.update(dict.fromkeys(members, self._joins[-1]))
+        if len(self._joins) == 1:  # it is called for every report
+            self.add = self._joins[0].add  # type: ignore[method-assign]
+
+    @property
+    def dwells_waiting(self) -> int:
+        return sum(join.dwells_open for join in self._joins) + len(self.backlog.dwells)
+
+    @property
+    def arrivals_waiting(self) -> int:
+        return sum(join.arrivals_waiting for join in self._joins)
+
+    def missed_by(self, sensor: SensorLog) -> int:
+        """How many dwells closed without its report."""
+        return self._join_of[sensor.index].expected - sensor.joined
+
+    def add(self, sensor: SensorLog, report: Report, now: float) -> str | None:
+        """Take a report, or return the reason not to."""
+        return self._join_of[sensor.index].add(sensor, report, now)
+
+    def next_deadline(self) -> float:
+        return min([join.next_deadline() for join in self._joins])
+
+    def expire(self, now: float) -> None:
+        """Close what has waited long enough, with the reports that it has."""
+        for join in self._joins:
+            join.expire(now)
+
+    def close_all(self, now: float) -> None:
+        for join in self._joins:
+            join.close_all(now)
+
+    def shed_open(self, unopened: dict[int, int]) -> None:
+        """Drop what is open. `unopened` counts, by transmitter, the reports that were not read."""
+        for join in self._joins:
+            join.shed_open(unopened)
