@@ -12,7 +12,11 @@ from fusion_node.numerics.arrays import Integers, Record, record_type
 from fusion_node.numerics.jit import kernel
 
 NO_FIX = -1
-MOST_CANDIDATES, _MOST_EACH, _MOST_HYPOTHESES, _MOST_CLAIMS = 1024, 16, 4096, 1 << 16
+MOST_CANDIDATES, _MOST_CLAIMS = 512, 1 << 16
+# A candidate looks for sets in up to three rounds, and keeps so many from each.
+_MOST_A_ROUND = 8
+_MOST_EACH = 1 + 3 * _MOST_A_ROUND
+_MOST_HYPOTHESES = MOST_CANDIDATES * _MOST_EACH
 MASK_WORDS = 4
 
 HYPOTHESIS = record_type(
@@ -26,13 +30,13 @@ HYPOTHESIS = record_type(
 CANDIDATE = record_type(
     *("silence", "visible_silence"),  # the chances that it gives nothing; and if it has not faded
     # `track` is its place among the tracks, or MISS for the target that `fix` may be of.
-    whole=("track", "fix", "first", "end", "best", "cluster"),
+    whole=("track", "fix", "first", "round", "end", "best", "cluster"),
 )
 # One level of the search over a cluster's joint hypotheses.
 _LEVEL = record_type("score", whole=("candidate", "choice"), mask=("i8", MASK_WORDS))
 
 ASSOCIATION = record_type(
-    whole=("candidate_count", "hypothesis_count", "claim_count"),
+    whole=("candidate_count", "claim_count"),
     candidates=(CANDIDATE, MOST_CANDIDATES),
     hypotheses=(HYPOTHESIS, _MOST_HYPOTHESES),
     claims=("i8", _MOST_CLAIMS),  # the echoes of each hypothesis, with its groups spelt out
@@ -44,8 +48,7 @@ ASSOCIATION = record_type(
 
 @kernel
 def has_room(association: Record) -> bool:
-    is_free = association.hypothesis_count + _MOST_EACH <= _MOST_HYPOTHESES
-    return bool(is_free and association.candidate_count < MOST_CANDIDATES)
+    return bool(association.candidate_count < MOST_CANDIDATES)
 
 
 @kernel
@@ -53,13 +56,13 @@ def add_candidate(association: Record, track: int, fix: int, link_count: int) ->
     """Its first hypothesis is that it gave nothing."""
     candidate = association.candidates[association.candidate_count]
     candidate.track, candidate.fix = track, fix
-    candidate.first = candidate.best = association.hypothesis_count
-    candidate.end, nothing = candidate.first + 1, association.hypotheses[candidate.first]
+    candidate.first = candidate.best = association.candidate_count * _MOST_EACH
+    candidate.round = candidate.end = candidate.first + 1
+    nothing = association.hypotheses[candidate.first]
     nothing.log_weight, nothing.fix, nothing.hits = 0.0, NO_FIX, 0
     for k in range(link_count):
         nothing.picks[k] = MISS
     association.candidate_count += 1
-    association.hypothesis_count += _MOST_EACH
     return candidate
 
 
@@ -67,8 +70,8 @@ def add_candidate(association: Record, track: int, fix: int, link_count: int) ->
 def offer(
     association: Record, candidate: Record, picks: Integers, fix: int, mode: int, log_weight: float
 ) -> None:
-    """Note a set's weight under one mode. When there is no room, the weakest set goes."""
-    hypotheses, place, weakest = association.hypotheses, candidate.end, candidate.first + 1
+    """Note a set's weight under one mode. When there is no room, the round's weakest set goes."""
+    hypotheses, place, weakest = association.hypotheses, candidate.end, candidate.round
     if not abs(log_weight) < math.inf:
         return
     for n in range(candidate.first + 1, candidate.end):
@@ -76,9 +79,10 @@ def offer(
         for k in range(len(picks)):
             is_same &= hypotheses[n].picks[k] == picks[k]
         place = n if is_same else place
-        weakest = n if hypotheses[n].log_weight < hypotheses[weakest].log_weight else weakest
+        if n > weakest and hypotheses[n].log_weight < hypotheses[weakest].log_weight:
+            weakest = n
     if place == candidate.end:
-        if place == candidate.first + _MOST_EACH:
+        if place == candidate.round + _MOST_A_ROUND:
             if log_weight <= hypotheses[weakest].log_weight:
                 return
             place = weakest

@@ -5,7 +5,16 @@ import math
 from fusion_node.model.records import SIZE
 from fusion_node.numerics.arrays import Axes, Floats, Record, Vector, record_type
 from fusion_node.numerics.jit import inlined, kernel
-from fusion_node.numerics.linalg import dot, form, put_vector, vector_at
+from fusion_node.numerics.linalg import (
+    coordinates,
+    dot,
+    form,
+    inverse_root,
+    moved,
+    plus_matrix,
+    put_vector,
+    vector_at,
+)
 
 # HEIGHT_BIAS is the lasting error of the height that an emitter states.
 POSITION, VELOCITY, TURN_RATE, HEIGHT_BIAS, STATE = 0, 3, 6, 7, 8
@@ -55,6 +64,18 @@ def merge(into: Record, other: Record, share: float) -> None:
     for i in range(STATE):
         for j in range(STATE):
             p[i, j] = rest * (p[i, j] + share * gap[i] * gap[j]) + share * other.covariance[i, j]
+
+
+@kernel
+def chi2_between(first: Record, second: Record, lead: float) -> float:
+    """Of two states' difference in position and in velocity. The first holds `lead` later."""
+    total = 0.0
+    for part in (POSITION, VELOCITY):
+        gap = moved(vector_at(first.mean, part), -1.0, vector_at(second.mean, part))
+        gap = moved(gap, -lead if part == POSITION else 0.0, vector_at(second.mean, VELOCITY))
+        root = inverse_root(plus_matrix(block(first, part, part), 1.0, block(second, part, part)))
+        total += dot(coordinates(root, gap), coordinates(root, gap))
+    return total
 
 
 @kernel

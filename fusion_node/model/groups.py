@@ -33,7 +33,8 @@ def _log_nearness(first: Record, second: Record) -> float:
 
 @kernel
 def add_groups(scan: Record, link: Record, split_probability: float) -> None:
-    """A group's `log_clutter` makes its odds those of all its echoes as one target's."""
+    """A group's `log_clutter` makes its odds those of all its echoes as one target's. It is barred
+    at first, so that groups cannot crowd out the sets of two targets that are close."""
     log_split = math.log(split_probability / (1.0 - split_probability))
     for k in range(link.first, link.first_group):
         first, count, log_clutter = scan.echoes[k], 1, scan.echoes[k].log_clutter
@@ -52,4 +53,4 @@ def add_groups(scan: Record, link: Record, split_probability: float) -> None:
             group.path, group.rate = first.path + gap / count, first.rate + rate_gap / count
             # The target may be at any one of them, as well as in their midst.
             group.sigma = math.sqrt(first.sigma**2 / count + abs(gap2 / count - (gap / count) ** 2))
-            group.log_clutter = log_clutter
+            group.log_clutter, group.is_barred = log_clutter, True

@@ -53,6 +53,7 @@ ECHO = record_type(
     *("path", "sigma", "rate", "rate_sigma"),  # the rate is NaN if it has none
     "log_clutter",  # the density of false echoes there
     "claimed",  # the probability that it is a target's
+    "own_claim",  # the part of that which is of the candidate in hand
     whole=(
         "index",  # in its report
         "group",  # the echo that stands for it and its neighbours together, or MISS

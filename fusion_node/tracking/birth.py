@@ -130,9 +130,9 @@ def enter_fixes(store: Store) -> None:
 
 
 @kernel
-def learn_flashes(memory: Record, new_fixes: float) -> None:
-    memory.scans = min(memory.scans + 1, _MOST_SCANS)
-    memory.flashes += (new_fixes - memory.flashes) / (_FIRST_SCANS + memory.scans)
+def count_flashes(memory: Record, flashes: float, scans: int) -> None:
+    memory.scans = min(memory.scans + scans, _MOST_SCANS)
+    memory.flashes += (flashes - scans * memory.flashes) / (_FIRST_SCANS + memory.scans)
 
 
 @kernel
@@ -160,7 +160,7 @@ def initialise(store: Store, track: Record, fix: Record) -> None:
     forget_turn(state, memory.acceleration_max)
     for mode in range(MODES):
         track.modes[mode], track.probabilities[mode] = state, FIRST_PROBABILITIES[mode]
-    track.time, track.astray = store.scan.time, 0.0
+    track.time, track.astray, track.bias_sigma = store.scan.time, 0.0, store.sensors[-1].sigma
     put_vector(track.bend, 0, ZERO)
     summarise(track, memory.spare[0])
 
@@ -184,6 +184,7 @@ def give_birth(store: Store, fix: Record, probability: float) -> None:
     """`probability` is that the fix is of nothing known."""
     memory, scan, existence = store.memory, store.scan, probability * lasting_share(store)
     if existence < LIFE.given_up:
+        count_flashes(memory, probability, 0)
         return
     is_full = memory.count == len(store.tracks)
     place = _place_for(store, existence)
@@ -191,8 +192,9 @@ def give_birth(store: Store, fix: Record, probability: float) -> None:
     if place != MISS:
         store.tracks[place], memory.started = memory.newcomer, memory.started + 1
         track = store.tracks[place]
-        track.existence, track.visible = existence, VISIBLE
-        track.located = track.judged = track.reviewed = scan.time
+        track.serial = memory.started
+        track.existence, track.visible, track.novelty = existence, VISIBLE, probability
+        track.born = track.stated_at = track.located = track.judged = track.reviewed = scan.time
         track.emitter, track.ghost = max(scan.emitter, NAMELESS), 0.0 if fix.is_checked else 0.5
         track.coast = memory.coast * (LIFE.named_coasts if track.emitter else LIFE.tentative_coasts)
         initialise(store, track, fix)

@@ -14,7 +14,6 @@ from fusion_node.tracking.birth import (
     enter_fixes,
     give_birth,
     lasting_share,
-    learn_flashes,
     owner_of,
     weigh_fixes,
 )
@@ -53,12 +52,8 @@ def _weigh_echoes(store: Store, claims: Records) -> None:
 @kernel
 def _bar_rivals_echoes(scan: Record, best: Record, is_barred: bool) -> None:
     for k in range(scan.link_count):
-        link, pick = scan.links[k], best.picks[k]
-        for n in range(link.first, link.first_group):
-            echo = scan.echoes[n]
-            echo.is_barred = is_barred and echo.wanted > (pick != MISS and pick in (n, echo.group))
-            if echo.group != MISS and (echo.is_barred or not is_barred):
-                scan.echoes[echo.group].is_barred = is_barred
+        for n in range(scan.links[k].first, scan.links[k].first_group):
+            scan.echoes[n].is_barred = is_barred and scan.echoes[n].wanted > (best.picks[k] == n)
 
 
 @kernel
@@ -84,14 +79,27 @@ def _propose_alternatives(store: Store) -> None:
 
 
 @kernel
+def _propose_groups(store: Store) -> None:
+    association, has_groups = store.memory.association, False
+    for link in store.scan.links[: store.scan.link_count]:
+        for group in store.scan.echoes[link.first_group : link.end]:
+            group.is_barred, has_groups = False, True
+    for candidate in association.candidates[: association.candidate_count if has_groups else 0]:
+        propose(store, candidate)
+
+
+@kernel
 def _note_claims(store: Store, candidate: Record, share: float) -> None:
-    association = store.memory.association
-    for hypothesis in association.hypotheses[candidate.first : candidate.end]:
+    association, echoes = store.memory.association, store.scan.echoes
+    own = association.hypotheses[candidate.first : candidate.end]
+    for n in association.claims[own[0].first_claim : own[-1].end_claim]:
+        echoes[n].own_claim = 0.0
+    for hypothesis in own:
         for n in association.claims[hypothesis.first_claim : hypothesis.end_claim]:
-            echo = store.scan.echoes[n]
-            echo.claimed += share * hypothesis.probability
-            if candidate.track != MISS and hypothesis.probability > 0.5:
-                echo.owner = candidate.track
+            echoes[n].claimed += share * hypothesis.probability
+            echoes[n].own_claim += hypothesis.probability
+            if candidate.track != MISS and echoes[n].own_claim > 0.5:
+                echoes[n].owner = candidate.track
 
 
 @kernel
@@ -113,7 +121,7 @@ def _leave_claims(store: Store, claims: Records) -> None:
 @kernel
 def _take(store: Store, claims: Records) -> None:
     memory, scan, association = store.memory, store.scan, store.memory.association
-    association.candidate_count = association.hypothesis_count = 0
+    association.candidate_count = 0
     _weigh_echoes(store, claims)
     if scan.fix_count:
         weigh_fixes(store)
@@ -130,6 +138,7 @@ def _take(store: Store, claims: Records) -> None:
                 enter(store, k)
     if association.candidate_count > 1:
         _propose_alternatives(store)
+    _propose_groups(store)
     tracks = association.candidate_count
     if scan.fix_count:
         enter_fixes(store)
@@ -142,17 +151,16 @@ def _take(store: Store, claims: Records) -> None:
     for fix in scan.fixes[: scan.fix_count]:
         owner = owner_of(scan, fix)
         if 0 <= owner < memory.count:
-            review(store, store.tracks[owner], fix)
-    new_fixes = 0.0
+            review(store, owner, fix)
     for candidate in association.candidates[tracks : association.candidate_count]:
         probability = 1.0 - association.hypotheses[candidate.first].probability
-        give_birth(store, scan.fixes[candidate.fix], probability)
+        if (
+            owner_of(scan, scan.fixes[candidate.fix]) == MISS
+        ):  # else it would be that track's double
+            give_birth(store, scan.fixes[candidate.fix], probability)
         _note_claims(store, candidate, lasting_share(store))
-        new_fixes += probability
     if scan.is_part:
         _leave_claims(store, claims)
-    else:
-        learn_flashes(memory, new_fixes)
     if scan.emitter == MANY and not scan.is_review:
         clutter.learn(memory.clutter, store.sensors, scan)
 

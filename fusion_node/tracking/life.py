@@ -3,16 +3,16 @@
 import math
 
 from fusion_node.filtering.fixes import compare, gap_to, narrow_to_fix
-from fusion_node.filtering.gaussian import POSITION
+from fusion_node.filtering.gaussian import POSITION, chi2_between
 from fusion_node.filtering.imm import MODES
 from fusion_node.filtering.limits import log_chance_possible, put_within_limits
 from fusion_node.filtering.sphere import straighten
 from fusion_node.model.records import MISS, NAMELESS
 from fusion_node.numerics.arrays import Record
 from fusion_node.numerics.jit import kernel
-from fusion_node.numerics.linalg import clamp, norm, put_vector, vector_at
+from fusion_node.numerics.linalg import clamp, moved, norm, put_vector, vector_at
 from fusion_node.tracking import records
-from fusion_node.tracking.birth import initialise
+from fusion_node.tracking.birth import count_flashes, initialise
 from fusion_node.tracking.prediction import motion_of, summarise
 from fusion_node.tracking.records import LIFE, Messages, Store
 from fusion_node.tracking.update import is_sound
@@ -20,8 +20,10 @@ from fusion_node.tracking.update import is_sound
 # A track that is astray lies this many times farther from its fixes. The chance that it goes astray
 # between two of them; and the χ² beyond which a fix may as well be the one that is wrong.
 _ASTRAY_SIGMAS, _GOES_ASTRAY, _WRONG_FIX_CHI2 = 4.0, 1e-3, 14.0
+_SUSPECT = 0.05  # from here on its covariance covers the fix too; one wrong fix leaves it below
 # The chance that a ghost's fix has an echo to spare.
 _CHECKED_GHOST = 0.01
+_SAME_CHI2 = 16.8  # two estimates of one state differ by more once in a hundred times
 _STATE = 6
 
 
@@ -49,13 +51,14 @@ def _judge_ghost(store: Store, track: Record, fix: Record) -> None:
 
 
 @kernel
-def review(store: Store, track: Record, fix: Record) -> None:
+def review(store: Store, index: int, fix: Record) -> None:
     """Keep a track no worse than the fixes of its own echoes.
 
     One that began from a wrong echo, or at a wrong height, is sure of its place and mends slowly.
     Shiryaev's test finds that out, and the track starts afresh under its number.
     """
-    blended, lag = store.memory.spare[0], store.scan.time - track.time
+    track, blended = store.tracks[index], store.memory.spare[0]
+    lag, is_own = store.scan.time - track.time, True
     summarise(track, blended)
     _judge_ghost(store, track, fix)
     if track.is_split:  # the fix has one echo of each group, and the track their mean
@@ -68,7 +71,9 @@ def review(store: Store, track: Record, fix: Record) -> None:
     if track.astray > 0.9:
         initialise(store, track, fix)
         return
-    for mode in range(MODES):
+    for pick in fix.picks[: store.scan.link_count]:
+        is_own &= pick == MISS or store.scan.echoes[pick].owner == index
+    for mode in range(MODES if is_own and chi2 < _WRONG_FIX_CHI2 else 0):
         store.memory.spare[1] = track.modes[mode]
         narrow_to_fix(fix, store.memory.spare[1], lag)
         if is_sound(store.memory.spare[1]):
@@ -76,22 +81,45 @@ def review(store: Store, track: Record, fix: Record) -> None:
 
 
 @kernel
+def _merge_doubles(store: Store, track: Record) -> None:
+    """Tentative tracks that cannot be told from a likelier one are other accounts of its target."""
+    own, theirs = store.memory.spare[0], store.memory.spare[1]
+    for other in store.tracks[: store.memory.count]:
+        is_less = not other.number and (track.number or other.existence <= track.existence)
+        if other.hits > 0.5 and is_less and not other.is_over and other.serial != track.serial:
+            apart = moved(vector_at(other.position, 0), -1.0, vector_at(track.position, 0))
+            reach = 4.0 * (track.spread + other.spread)
+            reach += norm(vector_at(track.velocity, 0)) * abs(track.time - other.time)
+            if norm(apart) < reach and other.emitter in (NAMELESS, track.emitter):
+                summarise(track, own)
+                summarise(other, theirs)
+                if chi2_between(own, theirs, track.time - other.time) < _SAME_CHI2:
+                    track.existence = min(
+                        track.existence + other.existence, max(track.existence, LIFE.confirmed)
+                    )
+                    other.is_over, other.novelty = True, 0.0
+
+
+@kernel
+def _write_head(store: Store, track: Record, out: Messages, index: int) -> None:
+    head, store.memory.written = out.heads[store.memory.written], store.memory.written + 1
+    head[records.NUMBER], head[records.ENDED] = track.number, track.is_over
+    head[records.SCAN_INDEX], head[records.TIME] = index, track.time
+    head[records.PROBABILITY] = track.existence * (1.0 - track.ghost)
+
+
+@kernel
 def _write(store: Store, track: Record, out: Messages, index: int) -> None:
     memory, state, k = store.memory, store.memory.spare[0], store.memory.written
     summarise(track, state)
     straighten(state, vector_at(track.bend, 0))
-    for i in range(3):
+    for i in range(3 if track.astray > _SUSPECT else 0):
         for j in range(3):
             state.covariance[POSITION + i, POSITION + j] += (
                 track.astray * track.gap[i] * track.gap[j]
             )
-    if track.is_over:  # the scan in hand need not be of the sensors that heard it
-        store.scan.link_count = 0
     put_within_limits(store.scan, state, motion_of(memory), memory.known_height)
-    memory.written, head = k + 1, out.heads[k]
-    head[records.NUMBER], head[records.ENDED] = track.number, track.is_over
-    head[records.SCAN_INDEX], head[records.TIME] = index, track.time
-    head[records.PROBABILITY] = track.existence * (1.0 - track.ghost)
+    _write_head(store, track, out, index)
     for i in range(_STATE):
         out.states[k, 0, i] = state.mean[i]
         for j in range(_STATE):  # rounding must not leave it indefinite
@@ -101,13 +129,12 @@ def _write(store: Store, track: Record, out: Messages, index: int) -> None:
 
 @kernel
 def _conclude(store: Store, track: Record, out: Messages, index: int) -> None:
-    """After a dwell, an emission or a whole frame in which it was heard."""
+    """After a dwell, an emission or a whole frame in which two links heard it."""
     memory, silence = store.memory, track.time - track.located
-    if track.hits > 1.5:
-        track.located = track.time
+    track.located = track.time
     if not track.number and track.existence * (1.0 - track.ghost) > LIFE.confirmed:
         memory.confirmed += 1
-        track.number, track.coast = memory.confirmed, memory.coast
+        track.number, track.coast, track.novelty = memory.confirmed, memory.coast, 0.0
     if track.number:
         if track.emitter > NAMELESS:
             longest = LIFE.named_coasts * memory.coast
@@ -117,18 +144,22 @@ def _conclude(store: Store, track: Record, out: Messages, index: int) -> None:
 
 @kernel
 def close(store: Store, out: Messages, index: int) -> None:
-    """Publish the tracks that were heard, and end those that are improbable or have coasted too long.
-    An ended track's last message repeats its last state."""
+    """Publish the tracks that were heard, and end those that are improbable or have coasted too long."""
     memory, tracks, k = store.memory, store.tracks, 0
     for track in tracks[: memory.count]:
-        track.is_over |= track.existence < (LIFE.lost if track.number else LIFE.given_up)
         if track.hits > 0.5 and not track.is_over:
+            _merge_doubles(store, track)
+    for track in tracks[: memory.count]:
+        track.is_over |= track.existence < (LIFE.lost if track.number else LIFE.given_up)
+        if track.hits > 1.5 and not track.is_over:
             _conclude(store, track, out, index)
         track.hits, track.is_waiting, track.is_split = 0.0, False, False
+    count_flashes(memory, 0.0, 1)
     while k < memory.count:
         if tracks[k].is_over:
             if tracks[k].number:
-                _write(store, tracks[k], out, index)
+                _write_head(store, tracks[k], out, index)
+            count_flashes(memory, tracks[k].novelty, 0)
             memory.count -= 1
             tracks[k] = tracks[memory.count]
         else:

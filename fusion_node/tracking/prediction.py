@@ -29,6 +29,7 @@ _OWN_BEND = 0.25
 _WIDEST = 0.25
 # A fix serves better than a linear model whose bend is so many times the echoes' noise.
 _BEND_SIGMAS = 3.0
+_MOST_SEARCHED = 0.9
 _LOG_UNLIT = math.log(1e-6)
 # That a named emitter's arrivals are noisier than they say, so that only their fix is of use.
 _LOG_NOISY = math.log(1e-4)
@@ -103,7 +104,11 @@ def _predict(store: Store, track: Record) -> None:
         swing(ahead[mode], bend, dt)
     since, track.judged = max(scan.time - track.judged, 0.0), max(scan.time, track.judged)
     track.existence *= math.exp(-since / (LIFE.lifetime_coasts * max(track.coast, memory.coast)))
-    track.visible = visible_after(track.visible, since / (LIFE.fade_coasts * memory.coast))
+    fades = since / (LIFE.fade_coasts * memory.coast)
+    track.visible, track.searched = (
+        visible_after(track.visible, fades),
+        track.searched * math.exp(-fades),
+    )
 
 
 @kernel
@@ -120,6 +125,7 @@ def propose(store: Store, candidate: Record) -> None:
     """Offer a track's hypotheses under each mode: sets of raw echoes, or where that fails, fixes."""
     association, search, scan = store.memory.association, store.memory.search, store.scan
     track = store.tracks[candidate.track]
+    candidate.round = candidate.end
     set_chances(scan, store.sensors, track)
     odds = track.existence * track.visible / (1.0 - track.existence * (1.0 - candidate.silence))
     odds *= LIFE.name_odds if scan.emitter == track.emitter > NAMELESS else 1.0
@@ -137,7 +143,8 @@ def propose(store: Store, candidate: Record) -> None:
             if is_better or scan.emitter > NAMELESS:
                 chi2, log_volume = compare(fix, state, lag)
                 # A target that is heard is in view, however wide its prediction.
-                score = fix.log_evidence - 0.5 * chi2 - min(log_volume, fix.log_volume)
+                excess = min(log_volume - fix.log_volume, 0.0)
+                score = fix.log_evidence - fix.log_volume - excess + 0.5 * chi2 * math.expm1(excess)
                 if chi2 < GATE_CHI2:
                     score += log_prior + (0.0 if is_better else _LOG_NOISY)
                     offer(association, candidate, fix.picks[: scan.link_count], n, mode, score)
@@ -165,6 +172,13 @@ def enter(store: Store, index: int) -> None:
         if scan.emitter == track.emitter > NAMELESS:
             candidate.silence = candidate.visible_silence = 0.5  # as if two shared the name
         elif scan.emitter == MANY and scan.counts_silence and not scan.is_review:
-            heard = math.exp(log_lit) * (1.0 - set_chances(scan, store.sensors, track))
+            # A beam that has just passed over part of it in vain makes the rest likelier.
+            lit = math.exp(log_lit)
+            heard = min(lit / (1.0 - track.searched), 1.0) * (
+                1.0 - set_chances(scan, store.sensors, track)
+            )
+            track.searched = (
+                min(track.searched + lit, _MOST_SEARCHED) if scan.beam.tan_azimuth else 0.0
+            )
             candidate.silence, candidate.visible_silence = 1.0 - track.visible * heard, 1.0 - heard
         propose(store, candidate)

@@ -41,11 +41,15 @@ TRACK = record_type(
     "existence",  # the probability that something gives its echoes
     "ghost",  # that those are several targets' echoes, which fit together by chance
     "visible",  # that it has not faded
+    "searched",  # that the beam has just been on it in vain
     "astray",  # that its state is wrong, and its fixes are right
     "judged",  # the time at which those hold
     "reviewed",  # when it last had a fix of its own
+    *("born", "novelty"),  # when it started; and the chance that its fix was of nothing known
+    *("stated_height", "stated_at", "bias_sigma"),
     "hits",  # the echoes that it has taken since its last message
     whole=(
+        "serial",
         "number",  # zero while it is tentative
         "is_over",
         "is_waiting",  # for a fix, since it is too vague to take a frame's links one at a time
@@ -70,7 +74,8 @@ NUMBER, ENDED, SCAN_INDEX, TIME, PROBABILITY, HEAD_COLUMNS = range(6)
 
 MEMORY = record_type(
     *("speed_max", "climb_max", "acceleration_max", "coast", "known_height"),
-    "flashes",  # the fixes in a scan, of late, that were of nothing known
+    "flashes",  # the fixes in a scan, of late, that were of nothing that lasted
+    *("height_scatter", "height_steps"),  # the variance of stated heights, from so many steps
     whole=("count", "scans", "started", "confirmed", "refused", "written"),
     clutter=CLUTTER,
     association=ASSOCIATION,

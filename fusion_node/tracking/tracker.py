@@ -5,6 +5,7 @@ import math
 from itertools import count
 
 import numpy as np
+from msgspec.structs import replace
 
 from fusion_node.config.schema import Tracking
 from fusion_node.model.links import Links
@@ -38,7 +39,7 @@ class Tracker:
         self._due: list[Scan] = []
         self._leaper: Scan | None = None
         self._coast_us = 1e6 * tracking.coast_s
-        self._emitters: dict[int, str] = {}
+        self._latest: dict[int, Track] = {}
         memory: Records = np.zeros(1, records.MEMORY)
         memory[["speed_max", "climb_max", "acceleration_max"]] = tuple(network.motion)
         memory["coast"], memory["known_height"] = tracking.coast_s, network.known_height_m
@@ -121,33 +122,36 @@ class Tracker:
                 self._publish(written, scans, zero_us)
 
     def _publish(self, written: int, scans: list[Scan], zero_us: int) -> None:
-        network, emitters = self._links.network, self._emitters
+        network, latest = self._links.network, self._latest
         node, frame = network.config.node.id, network.frame
         heads, states = (array[:written].tolist() for array in self._out)
         for (number, ended, index, time_s, probability), (state, *p) in zip(
             heads, states, strict=True
         ):
-            track, position = int(number), state[:3]
-            if ended:
-                self._counters["tracks_ended"] += 1
-            elif (emitter := scans[int(index)].emitter) is not None:
-                emitters[track] = emitter
-            self.messages.append(
-                Track(
-                    VERSION,
-                    node,
-                    self._run,
-                    next(self._seq),
-                    zero_us + round(1e6 * time_s),
-                    track,
-                    ended != 0,
-                    position,
-                    state[3:],
-                    [p[0][:3], p[1][:3], p[2][:3]],
-                    p,
-                    frame.geodetic(position) if frame else None,
-                    emitters.pop(track, None) if ended else emitters.get(track),
-                    probability,
+            track, position, seq = int(number), state[:3], next(self._seq)
+            if ended:  # its last message repeats its last update
+                self.messages.append(
+                    replace(latest.pop(track), seq=seq, ended=True, probability=probability)
                 )
+                self._counters["tracks_ended"] += 1
+                continue
+            if (emitter := scans[int(index)].emitter) is None and track in latest:
+                emitter = latest[track].emitter
+            latest[track] = Track(
+                VERSION,
+                node,
+                self._run,
+                seq,
+                zero_us + round(1e6 * time_s),
+                track,
+                False,
+                position,
+                state[3:],
+                [p[0][:3], p[1][:3], p[2][:3]],
+                p,
+                frame.geodetic(position) if frame else None,
+                emitter,
+                probability,
             )
+            self.messages.append(latest[track])
         self._counters["track_messages"] += written

@@ -13,11 +13,12 @@ from fusion_node.filtering.limits import confine_to_beam, view_at
 from fusion_node.filtering.linear_model import update_by_picks
 from fusion_node.filtering.sphere import carry
 from fusion_node.model.detection import learn_hearing, learn_splitting
-from fusion_node.model.records import MANY, MISS, NAMELESS, SIZE
+from fusion_node.model.records import MANY, MISS, SIZE
 from fusion_node.numerics.arrays import Integers, Record, Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import ZERO, inverse_root, vector_at
-from fusion_node.tracking.birth import update_by_rates
+from fusion_node.tracking.birth import count_flashes, update_by_rates
+from fusion_node.tracking.heights import note_stated_height
 from fusion_node.tracking.prediction import finest_sigma, linearise_round, summarise
 from fusion_node.tracking.records import Store
 
@@ -127,11 +128,16 @@ def update(store: Store, candidate: Record) -> None:
     unheard, visible = there * candidate.silence, there * track.visible * candidate.visible_silence
     existence = heard + unheard + 1e-300
     in_view = (1.0 - candidate.visible_silence) * visible / existence
+    if existence < 0.2 * track.existence:  # a new track that fails so soon was of a flash
+        count_flashes(store.memory, track.novelty, 0)
+        track.novelty = 0.0
+    track.searched *= 1.0 - heard / existence
     track.existence, track.visible = min(existence, 1.0), min((heard + visible) / existence, 1.0)
     _learn(store, candidate, track, in_view)
     if heard > 10.0 * _LEAST_SHARE * existence:
         _update_state(store, candidate, track, unheard)
         # A beam says where its one echo came from, as a second link would.
         track.hits += (hits + heard * (scan.is_part and scan.beam.tan_azimuth > 0.0)) / existence
-        if scan.emitter > NAMELESS and heard > 0.5:
-            track.emitter = scan.emitter
+        if scan.emitter != MANY and heard > 0.5:
+            track.emitter = max(scan.emitter, track.emitter)
+            note_stated_height(store, track)

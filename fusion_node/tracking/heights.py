@@ -1,0 +1,37 @@
+"""How much of a stated height's error lasts, and so does not average away.
+
+`stated_height_sigma_m` is the whole error. What successive heights scatter by is taken off it, and
+the rest is the deviation of the bias in each track's state.
+"""
+
+import math
+
+from fusion_node.filtering.gaussian import HEIGHT_BIAS, update_part
+from fusion_node.numerics.arrays import Record
+from fusion_node.numerics.jit import kernel
+from fusion_node.tracking.records import Store
+
+_LEAST_LASTING = 0.05  # of the whole variance
+_MOST_STEPS = 2000.0
+
+
+@kernel
+def note_stated_height(store: Store, track: Record) -> None:
+    """For a track that has taken an emission. A stated height is its scan's last link."""
+    memory, scan, link = store.memory, store.scan, store.scan.links[store.scan.link_count - 1]
+    if link.legs:
+        return
+    height, variance = scan.echoes[link.first].path, scan.echoes[link.first].sigma ** 2
+    step, since = height - track.stated_height, scan.time - track.stated_at
+    if track.stated_at > track.born and (memory.climb_max * since) ** 2 < 0.25 * variance:
+        memory.height_steps = min(memory.height_steps + 1.0, _MOST_STEPS)
+        scatter = min(0.5 * step * step, 9.0 * variance)
+        memory.height_scatter += (scatter - memory.height_scatter) / memory.height_steps
+        at_least = memory.height_scatter * max(1.0 - math.sqrt(3.0 / memory.height_steps), 0.0)
+        store.sensors[-1].sigma = math.sqrt(max(variance - at_least, _LEAST_LASTING * variance))
+    track.stated_height, track.stated_at, sigma = height, scan.time, store.sensors[-1].sigma
+    if sigma < 0.9 * track.bias_sigma:  # add what the narrower prior would have said
+        for state in track.modes:
+            noise = 1.0 / (sigma**-2 - track.bias_sigma**-2)
+            update_part(state, HEIGHT_BIAS, (1.0, 0.0, 0.0), -state.mean[HEIGHT_BIAS], noise)
+        track.bias_sigma = sigma
