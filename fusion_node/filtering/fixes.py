@@ -15,7 +15,7 @@ from fusion_node.filtering.gaussian import (
     update_part,
 )
 from fusion_node.model.records import SIZE
-from fusion_node.numerics.arrays import Record, Vector
+from fusion_node.numerics.arrays import Axes, Floats, Record, Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import (
     ZERO,
@@ -51,35 +51,43 @@ def start_at(scene: Record, fix: Record, state: Record, motion: Motion, bias_sig
 
 
 @kernel
-def gap_to(fix: Record, state: Record, lag: float) -> Vector:
-    """From a state to a fix that holds this much later."""
+def gap_to(point: Floats, state: Record, lag: float) -> Vector:
+    """From a state to a point that holds this much later."""
     there = moved(vector_at(state.mean, POSITION), lag, vector_at(state.mean, VELOCITY))
-    return moved(vector_at(fix.position, 0), -1.0, there)
+    return moved(vector_at(point, 0), -1.0, there)
 
 
 @kernel
 def compare(fix: Record, state: Record, lag: float) -> tuple[float, float]:
-    """The χ² of that gap, and the log of the volume that its Gaussian fills."""
+    """The χ² of a state's gap to a fix, and the log of the volume that its Gaussian fills."""
     spread = plus_matrix(matrix_of(fix.covariance), 1.0, block(state, POSITION, POSITION))
     root = inverse_root(spread)
-    whitened = coordinates(root, gap_to(fix, state, lag))
+    whitened = coordinates(root, gap_to(fix.position, state, lag))
     volume = math.tau**1.5 / (root[0][0] * root[1][1] * root[2][2])
     return dot(whitened, whitened), math.log(volume)
 
 
 @kernel
+def _root_at_peak(fix: Record) -> Axes:
+    """Whitens the error of the fix itself. The posterior's mean is nearer on the whole, but leans
+    to the middle of the limits, and the same way in every scan."""
+    miss = moved(vector_at(fix.peak, 0), -1.0, vector_at(fix.position, 0))
+    return inverse_root(plus_outer(matrix_of(fix.covariance), 1.0, miss))
+
+
+@kernel
 def update_by_fix(fix: Record, state: Record, lag: float) -> None:
-    for axis in inverse_root(matrix_of(fix.covariance)):
-        update_part(state, POSITION, axis, dot(axis, gap_to(fix, state, lag)), 1.0)
+    for axis in _root_at_peak(fix):
+        update_part(state, POSITION, axis, dot(axis, gap_to(fix.peak, state, lag)), 1.0)
 
 
 @kernel
 def narrow_to_fix(fix: Record, state: Record, lag: float) -> None:
     """Leave a state that has taken a fix's echoes no vaguer than that fix, in any direction."""
-    root = inverse_root(matrix_of(fix.covariance))
+    root = _root_at_peak(fix)
     half = product(root, block(state, POSITION, POSITION))
     whitened = coordinates(root, half[0]), coordinates(root, half[1]), coordinates(root, half[2])
     if trace(whitened) > 1.0:
         for direction in eigen_symmetric(whitened)[1]:
             axis = combine(root, direction)
-            narrow(state, POSITION, axis, dot(axis, gap_to(fix, state, lag)), 1.0)
+            narrow(state, POSITION, axis, dot(axis, gap_to(fix.peak, state, lag)), 1.0)

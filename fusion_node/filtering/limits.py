@@ -99,10 +99,10 @@ def log_chance_possible(scan: Record, state: Record, motion: Motion) -> float:
 
 @kernel
 def _confine(state: Record, start: int, slab: Slab) -> None:
-    """Leave a Gaussian no wider than an even spread over a slab, and draw it in from outside."""
+    """Leave a Gaussian no wider than half a slab, and draw it in from outside."""
     before = vector_at(state.mean, start)
     narrow(
-        state, start, slab.normal, 0.5 * (slab.low + slab.high), (slab.high - slab.low) ** 2 / 12.0
+        state, start, slab.normal, 0.5 * (slab.low + slab.high), (slab.high - slab.low) ** 2 / 4.0
     )
     way = dot(slab.normal, moved(vector_at(state.mean, start), -1.0, before))
     gap = clamp(way, slab.low, slab.high) - way

@@ -100,7 +100,9 @@ class VelocityFit:
     def add_velocities(self, pairs: Sequence[tuple[Estimate, Scan]]) -> None:
         """Write each estimate's velocity, from a scan that has one echo with a rate in each link."""
         for estimate, scan in pairs:
-            scan.add_fix(estimate.posterior_mean_m, estimate.posterior_covariance_m2, ())
+            scan.add_fix(
+                estimate.position_m, estimate.posterior_mean_m, estimate.posterior_covariance_m2, ()
+            )
         results = np.empty((len(pairs), 4, 3))
         _fit_velocities(pack((scan for _, scan in pairs), 0), results, *self._space, *self._spreads)
         spreads = 0.5 * (results[:, 1:] + results[:, 1:].transpose(0, 2, 1))

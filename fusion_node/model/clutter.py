@@ -13,9 +13,9 @@ from fusion_node.numerics.linalg import vector_at
 
 # Each level's width in path, in the link's sigmas; and in rate: all, coarse, or fine.
 _ALL, _COARSE, _FINE = range(3)
-_PATH_SIGMAS = (4096.0, 512.0, 512.0, 64.0, 8.0, 8.0)
+_PATH_SIGMAS = (4096.0, 512.0, 512.0, 64.0, 8.0, 3.0)
 _RATES = (_ALL, _ALL, _COARSE, _COARSE, _COARSE, _FINE)
-_COARSE_CELLS, _FINE_SIGMAS = 16.0, 8.0
+_COARSE_CELLS, _FINE_SIGMAS = 16.0, 4.0
 _CELLS, _SECTORS, _LINKS = 1 << 18, 512, 256
 # A sky that has been clear is no proof against the next stray echo.
 _LEAST_SHARE = 0.01
@@ -26,28 +26,30 @@ CLUTTER = record_type(
     "memory",  # in seconds
     # What one echo or one scan counts for. It grows with time, so that the past need not be aged.
     *("weight", "weighed_at"),
-    whole=("sector",),  # of the scan in hand
     scans=(_LINKS, _SECTORS + 1),  # the last column is for all pointings
     cells=(record_type("count", whole=("key",)), _CELLS),
 )
 
 
 @kernel
-def begin_scan(clutter: Record, scan: Record) -> None:
+def begin_scan(clutter: Record, sensors: Records, scan: Record) -> None:
+    """Note its time, and where its links point. A review keeps the pointings of its parts."""
     beam, age = scan.beam, abs(scan.time - clutter.weighed_at) / clutter.memory
     if age > 60.0:
         for cell in clutter.cells:
             cell.count *= math.exp(-age)
-        for link in range(_LINKS):
-            for sector in range(_SECTORS + 1):
-                clutter.scans[link, sector] *= math.exp(-age)
+        for row in range(_LINKS):
+            for column in range(_SECTORS + 1):
+                clutter.scans[row, column] *= math.exp(-age)
         clutter.weighed_at = scan.time
-    clutter.weight, clutter.sector = math.exp((scan.time - clutter.weighed_at) / clutter.memory), 0
+    clutter.weight, sector = math.exp((scan.time - clutter.weighed_at) / clutter.memory), 0
     if beam.tan_azimuth > 0.0:
         east, north, up = vector_at(beam.axes[0], 0)
         around = math.atan2(east, north) / max(2.0 * math.atan(beam.tan_azimuth), math.tau / 360.0)
         above = math.asin(up) / max(2.0 * math.atan(beam.tan_elevation), math.tau / 360.0)
-        clutter.sector = (math.floor(around + 0.25) + 181 * math.floor(above + 0.25)) % _SECTORS
+        sector = (math.floor(around + 0.25) + 181 * math.floor(above + 0.25)) % _SECTORS
+    for link in scan.links[: 0 if scan.is_review else scan.link_count]:
+        sensors[link.sensor].sector = sector
 
 
 @inlined
@@ -65,7 +67,7 @@ def _cell_of(
         share = _FINE_SIGMAS * sensors[sensor].rate_sigma / clutter.rate_span
         share = min(share if rates == _FINE else max(share, 1.0 / _COARSE_CELLS), 1.0)
         rate_cell = math.floor(echo.rate / (share * clutter.rate_span) + 0.5)
-    key = (sensor * (_SECTORS + 1) + (clutter.sector if level else _SECTORS)) * 8 + level
+    key = (sensor * (_SECTORS + 1) + (sensors[sensor].sector if level else _SECTORS)) * 8 + level
     key = (key * 1000003 + math.floor(echo.path / width)) * 998244353 + rate_cell
     key *= 6364136223846793005
     return key ^ (key >> 32), width * share
@@ -83,7 +85,7 @@ def log_density(clutter: Record, sensors: Records, sensor: int, echo: Record) ->
     """For each metre of path, and each metre a second of rate if the echo has one."""
     density = clutter.density
     for level in range(len(_PATH_SIGMAS)):
-        scans = clutter.scans[sensor % _LINKS, clutter.sector if level else _SECTORS]
+        scans = clutter.scans[sensor % _LINKS, sensors[sensor].sector if level else _SECTORS]
         if scans > 0.0 and _is_level(echo, level):
             key, size = _cell_of(clutter, sensors, sensor, echo, level)
             cell = clutter.cells[key % _CELLS]
@@ -98,7 +100,7 @@ def learn(clutter: Record, sensors: Records, scan: Record) -> None:
     """Count each echo of a scan as far as it is unclaimed. Of two cells with one place in the
     table, each wears the other down, and the fuller stays."""
     for link in scan.links[: scan.link_count]:
-        clutter.scans[link.sensor % _LINKS, clutter.sector] += clutter.weight
+        clutter.scans[link.sensor % _LINKS, sensors[link.sensor].sector] += clutter.weight
         clutter.scans[link.sensor % _LINKS, _SECTORS] += clutter.weight
         for echo in scan.echoes[link.first : link.first_group]:
             weight = clutter.weight * (1.0 - echo.claimed)

@@ -14,7 +14,7 @@ from fusion_node.numerics.linalg import clamp
 # The share of the time that a target has not faded.
 VISIBLE = 0.95
 # No link is taken to be sure, or deaf: one echo lost or found would decide too much.
-_LEAST, _MOST = 0.05, 0.98
+_LEAST, _MOST = 0.02, 0.98
 # What one scan counts for: in a track's own chances, and in its links'.
 _TRACK_GAIN, _LINK_GAIN = 0.1, 0.005
 _LEAST_SPLIT, _MOST_SPLIT = 0.003, 0.8

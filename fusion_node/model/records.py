@@ -25,7 +25,7 @@ SENSOR = record_type(
     *("sigma", "rate_sigma"),
     "detection_probability",
     "split_probability",  # that a target's echo comes as several
-    whole=("legs",),
+    whole=("legs", "sector"),  # the latter is the clutter map's, for its latest pointing
     site=3,
     transmitter=3,
 )
@@ -53,6 +53,7 @@ ECHO = record_type(
     *("path", "sigma", "rate", "rate_sigma"),  # the rate is NaN if it has none
     "log_clutter",  # the density of false echoes there
     "claimed",  # the probability that it is a target's
+    "held",  # how firmly it was, by the parts of its frame
     "own_claim",  # the part of that which is of the candidate in hand
     whole=(
         "index",  # in its report
@@ -67,8 +68,9 @@ FIX = record_type(
     "log_evidence",  # of its echoes' odds as one target's, integrated over all places
     "log_volume",  # in which such a target could have turned up
     whole=("is_checked",),  # whether it has more echoes than unknowns
-    position=3,
+    position=3,  # the moments of its posterior
     covariance=(3, 3),
+    peak=3,  # the fix itself
     picks=("i8", MOST_LINKS),  # an echo or MISS for each link
 )
 

@@ -76,7 +76,8 @@ class Scan:
 
     def add_fix(
         self,
-        position_m: Sequence[float],
+        peak_m: Sequence[float],
+        mean_m: Sequence[float],
         covariance_m2: Sequence[Sequence[float]],
         picks: Sequence[int],
         is_checked: bool = True,
@@ -85,7 +86,7 @@ class Scan:
         if self.fix_count < MOST_FIXES:
             self.fix_count += 1
             x, y, z = covariance_m2
-            self._values += *position_m, *x, *y, *z, is_checked, len(picks) // 2, *picks
+            self._values += *peak_m, *mean_m, *x, *y, *z, is_checked, len(picks) // 2, *picks
 
 
 def pack(scans: Iterable[Scan], zero_us: int) -> Floats:
@@ -131,6 +132,8 @@ def _load_link(scan: Record, link: Record, sensors: Records, values: Floats, at:
 
 @kernel
 def _load_fix(scan: Record, fix: Record, values: Floats, at: int) -> int:
+    put_vector(fix.peak, 0, vector_at(values, at))
+    at += 3
     put_vector(fix.position, 0, vector_at(values, at))
     for i in range(3):
         put_vector(fix.covariance[i], 0, vector_at(values, at + 3 + 3 * i))

@@ -66,9 +66,7 @@ def _log_free(scan: Record, picks: Integers) -> float:
     """The chance that no track has had these echoes already, in the parts of their frame."""
     total = 0.0
     for pick in picks:
-        total += (
-            0.0 if pick == MISS else math.log(max(1.0 - scan.echoes[pick].claimed, _LEAST_FREE))
-        )
+        total += 0.0 if pick == MISS else math.log(max(1.0 - scan.echoes[pick].held, _LEAST_FREE))
     return total
 
 
@@ -183,6 +181,12 @@ def _place_for(store: Store, existence: float) -> int:
 def give_birth(store: Store, fix: Record, probability: float) -> None:
     """`probability` is that the fix is of nothing known."""
     memory, scan, existence = store.memory, store.scan, probability * lasting_share(store)
+    # A target that was missed has raised the clutter round its own echoes. It gets a chance still.
+    free = 1.0
+    for pick in fix.picks[: scan.link_count]:
+        if pick != MISS:
+            free *= 1.0 - (scan.echoes[pick].held or scan.echoes[pick].claimed)
+    existence = max(existence, LIFE.benefit * free)
     if existence < LIFE.given_up:
         count_flashes(memory, probability, 0)
         return

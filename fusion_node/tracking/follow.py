@@ -1,7 +1,5 @@
 """Take scans in turn: weigh each candidate's hypotheses, find their marginals, and act on those."""
 
-import math
-
 from fusion_node.association.hypotheses import has_room, list_claims
 from fusion_node.association.marginals import find_marginals
 from fusion_node.model import clutter
@@ -30,23 +28,20 @@ _UNCHECKED_HOLD = 0.5
 def _weigh_echoes(store: Store, claims: Records) -> None:
     scan, sky = store.scan, store.memory.clutter
     if scan.emitter == MANY:
-        clutter.begin_scan(sky, scan)
+        clutter.begin_scan(sky, store.sensors, scan)
     for link in scan.links[: scan.link_count]:
         for echo in scan.echoes[link.first : link.end]:
-            echo.log_clutter = math.nan
+            echo.log_clutter, echo.held = (
+                clutter.log_density(sky, store.sensors, link.sensor, echo),
+                0.0,
+            )
             if scan.is_review:
                 claim = claims[link.sensor, echo.index]
-                echo.claimed, echo.log_clutter, echo.owner = (
-                    claim.claimed,
-                    claim.log_clutter,
-                    claim.owner,
-                )
-            if math.isnan(echo.log_clutter):
-                echo.log_clutter = clutter.log_density(sky, store.sensors, link.sensor, echo)
+                echo.claimed, echo.held, echo.owner = claim.claimed, claim.held, claim.owner
         add_groups(scan, link, store.sensors[link.sensor].split_probability)
         for echo in scan.echoes[link.first : link.first_group]:
             if echo.group != MISS:
-                scan.echoes[echo.group].claimed = max(scan.echoes[echo.group].claimed, echo.claimed)
+                scan.echoes[echo.group].held = max(scan.echoes[echo.group].held, echo.held)
 
 
 @kernel
@@ -107,15 +102,11 @@ def _leave_claims(store: Store, claims: Records) -> None:
     for link in store.scan.links[: store.scan.link_count]:
         for echo in store.scan.echoes[link.first : link.first_group]:
             claim = claims[link.sensor, echo.index]
-            claim.claimed, claim.log_clutter, claim.owner = (
-                echo.claimed,
-                echo.log_clutter,
-                echo.owner,
-            )
+            claim.claimed, claim.held, claim.owner = echo.claimed, echo.claimed, echo.owner
             if echo.owner != MISS:
                 owner = store.tracks[echo.owner]
                 if owner.unchecked > 1 or owner.ghost > 1.0 - LIFE.confirmed:
-                    claim.claimed *= _UNCHECKED_HOLD
+                    claim.held *= _UNCHECKED_HOLD
 
 
 @kernel
@@ -161,7 +152,7 @@ def _take(store: Store, claims: Records) -> None:
         _note_claims(store, candidate, lasting_share(store))
     if scan.is_part:
         _leave_claims(store, claims)
-    if scan.emitter == MANY and not scan.is_review:
+    elif scan.emitter == MANY:
         clutter.learn(memory.clutter, store.sensors, scan)
 
 

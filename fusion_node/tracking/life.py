@@ -24,6 +24,7 @@ _SUSPECT = 0.05  # from here on its covariance covers the fix too; one wrong fix
 # The chance that a ghost's fix has an echo to spare.
 _CHECKED_GHOST = 0.01
 _SAME_CHI2 = 16.8  # two estimates of one state differ by more once in a hundred times
+_TWO_LINKS = 1.9  # expected echoes: two, and each of them probable
 _STATE = 6
 
 
@@ -67,7 +68,7 @@ def review(store: Store, index: int, fix: Record) -> None:
     ratio = math.exp(0.5 * chi2 * (1.0 - _ASTRAY_SIGMAS**-2)) / _ASTRAY_SIGMAS**3
     astray = track.astray + _GOES_ASTRAY * (1.0 - track.astray)
     track.astray = astray * ratio / (1.0 + astray * (ratio - 1.0))
-    put_vector(track.gap, 0, gap_to(fix, blended, lag))
+    put_vector(track.gap, 0, gap_to(fix.position, blended, lag))
     if track.astray > 0.9:
         initialise(store, track, fix)
         return
@@ -151,7 +152,7 @@ def close(store: Store, out: Messages, index: int) -> None:
             _merge_doubles(store, track)
     for track in tracks[: memory.count]:
         track.is_over |= track.existence < (LIFE.lost if track.number else LIFE.given_up)
-        if track.hits > 1.5 and not track.is_over:
+        if track.hits > _TWO_LINKS and not track.is_over:
             _conclude(store, track, out, index)
         track.hits, track.is_waiting, track.is_split = 0.0, False, False
     count_flashes(memory, 0.0, 1)

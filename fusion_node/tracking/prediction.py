@@ -27,6 +27,8 @@ _LAG_ACCELERATION = 0.3
 _OWN_BEND = 0.25
 # No linear model holds over a prediction that spans this share of its way to a site.
 _WIDEST = 0.25
+# One that has grown so many times may span this share, if it is to take the links one at a time.
+_GROWTH, _WIDEST_ALONE = 10.0, 0.02
 # A fix serves better than a linear model whose bend is so many times the echoes' noise.
 _BEND_SIGMAS = 3.0
 _MOST_SEARCHED = 0.9
@@ -112,10 +114,10 @@ def _predict(store: Store, track: Record) -> None:
 
 
 @kernel
-def _is_too_wide(scan: Record, state: Record) -> bool:
+def _is_too_wide(scan: Record, state: Record, share: float) -> bool:
     point, spread = vector_at(state.mean, POSITION), spread_of(state)
     for link in scan.links[: scan.link_count]:
-        if link.legs and spread > _WIDEST * norm(moved(point, -1.0, place(link))):
+        if link.legs and spread > share * norm(moved(point, -1.0, place(link))):
             return True
     return False
 
@@ -132,7 +134,7 @@ def propose(store: Store, candidate: Record) -> None:
     lag, bend = min(scan.time - track.time, 0.0), vector_at(track.bend, 0)
     for mode in range(MODES):
         state, log_prior = track.ahead[mode], math.log(odds * track.probabilities_ahead[mode])
-        needs_fix, error = scan.is_review or _is_too_wide(scan, state), math.inf
+        needs_fix, error = scan.is_review or _is_too_wide(scan, state, _WIDEST), math.inf
         if not needs_fix:
             error = linearise_round(store, state, bend, lag, _OWN_BEND)
         for n in range(scan.fix_count):
@@ -164,7 +166,9 @@ def enter(store: Store, index: int) -> None:
     mix(track.ahead, track.probabilities_ahead, blended)
     point = vector_at(blended.mean, POSITION)
     log_lit = log_chance_lit(view_at(scan, point), point, blended)
-    if scan.is_part and _is_too_wide(scan, blended):
+    # One link at a time is for a track that is under way. After a silence it waits for a fix.
+    has_grown = spread_of(blended) > _GROWTH * track.spread and scan.beam.tan_azimuth == 0.0
+    if scan.is_part and _is_too_wide(scan, blended, _WIDEST_ALONE if has_grown else _WIDEST):
         track.is_waiting = True
     elif log_lit > _LOG_UNLIT or scan.fix_count:
         candidate = add_candidate(store.memory.association, index, NO_FIX, scan.link_count)

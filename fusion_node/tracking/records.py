@@ -17,6 +17,7 @@ class Life(NamedTuple):
     confirmed: float = 0.99  # the probability at which a track is published
     lost: float = 0.05  # a confirmed track ends below this
     given_up: float = 1e-5  # and a tentative one below this
+    benefit: float = 2e-4  # what any fix of free echoes starts with, at least
     births: float = 1e-3  # the new targets that a scan is expected to show
     name_odds: float = 1e3  # that two emissions of one name are one emitter's
     lifetime_coasts: float = 10.0  # a target's mean life
@@ -68,7 +69,7 @@ TRACK = record_type(
 )
 
 # What a part of a frame leaves for the frame's review, for each echo.
-CLAIM = record_type("claimed", "log_clutter", whole=("owner",))
+CLAIM = record_type("claimed", "held", whole=("owner",))  # held against a new target
 # The columns of a message. After them come its state and that state's covariance.
 NUMBER, ENDED, SCAN_INDEX, TIME, PROBABILITY, HEAD_COLUMNS = range(6)
 

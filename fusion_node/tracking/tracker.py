@@ -1,7 +1,6 @@
 """The Python side of the tracker: its memory, the order of its scans, and its messages."""
 
 import heapq
-import math
 from itertools import count
 
 import numpy as np
@@ -20,7 +19,7 @@ from fusion_node.wire.messages import MAX_DELAYS, VERSION, Track
 _MOST_HELD, _WIDEST_SPANS = 8192, 0.02
 # A settled track knows a path to about this share of one echo's noise.
 _TRACK_SIGMAS = 0.1
-UNCLAIMED = 0.0, math.nan, MISS
+UNCLAIMED = 0.0, 0.0, MISS
 
 
 class Tracker:

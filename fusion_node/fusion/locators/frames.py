@@ -160,7 +160,7 @@ class FrameLocator(Locator):
             if beam and (
                 fix := fix_in_beam(network.world, beam, origin_m, path_m / 2, sigma_m / 2)
             ):
-                scan.add_fix(*fix, (sensor, k))
+                scan.add_fix(fix[0], *fix, (sensor, k))
         return scan
 
     def _at_one_time(self, frame: Frame, sensor: int) -> list[Detection]:
@@ -190,7 +190,7 @@ class FrameLocator(Locator):
         free, owners, picks = Heard(), {}, defaultdict[int, dict[int, int]](dict)
         for i, own in heard.items():
             claims = tracker.claims[i, : own[-1][4] + 1 if own else 0].tolist()
-            free[i] = [each for each in own if claims[each[4]][0] < _TAKEN]
+            free[i] = [each for each in own if claims[each[4]][1] < _TAKEN]
             for *_, k in own:
                 if (owner := claims[k][2]) != MISS:
                     owners[i, k] = owner

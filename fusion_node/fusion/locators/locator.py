@@ -70,10 +70,11 @@ class Locator(ABC):
         for echo in fix.measurements:
             if not echo.outlier:
                 picks += index[echo.sensor], echo.index
-        mean, spread = fix.posterior_mean_m, fix.posterior_covariance_m2
+        peak, mean, spread = fix.position_m, fix.posterior_mean_m, fix.posterior_covariance_m2
         if not self._has_floor and "ambiguous" in fix.flags:
             mean, spread = _upper_image(fix)
-        scan.add_fix(mean, spread, picks, "unchecked" not in fix.flags)
+            peak = peak if mean is fix.posterior_mean_m else mean
+        scan.add_fix(peak, mean, spread, picks, "unchecked" not in fix.flags)
 
     def _next_solution(
         self, dwell: Dwell, solutions: Iterator[Solution | str], odds: Sequence[float]
