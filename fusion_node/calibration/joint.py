@@ -1,6 +1,6 @@
-"""The biases of all of a passive radar's pairs at once.
+"""The biases of all of a network's links at once, where each reports alone.
 
-Each pair has a bias of its own, so no single one explains an estimate's residuals. But what a
+Each link has a bias of its own, so no single one explains an estimate's residuals. But what a
 target's position cannot absorb of them differs from place to place, and a few targets show them all.
 This is a Kalman filter on the biases, with each estimate's position projected out.
 """
@@ -16,6 +16,7 @@ from fusion_node.numerics.arrays import Floats
 MOST_PAIRS = 128
 # In a pair's own deviations: how large a bias may be, and how far it may wander in a second.
 _FIRST_SIGMAS, _WANDER_SIGMAS = 4.0, 0.004
+_ACCOUNTS = 0.8, 0.1, 0.1  # before any data: no biases, one for all, and one for each
 _LONGEST_STEP_S = 3600.0
 
 
@@ -53,11 +54,6 @@ class JointBiases:
             self._spread -= shared @ inverse @ shared.T
             self._spread = 0.5 * (self._spread + self._spread.T)
 
-    @property
-    def is_likely(self) -> bool:
-        """Whether the estimates so far show biases."""
-        return not self._is_near({}, 4.0)
-
     def revised(self, settled_m: dict[int, float]) -> dict[int, float]:
         """The biases to correct, which stay as they were until they are plainly wrong."""
         if self._is_near({}, 0.0 if settled_m else 4.0):
@@ -71,13 +67,35 @@ class JointBiases:
         gap = self._gap(biases_m)
         return bool(gap @ np.linalg.solve(self._spread, gap) < _limit(len(gap), sigmas))
 
+    def _error(self, corrections_m: dict[int, float]) -> Floats:
+        """The expected outer product of what the corrections leave, over three accounts of the
+        network: no link is biased, all are alike, or each has its own. Biases that are alike are
+        the slowest to show."""
+        prior = _FIRST_SIGMAS**2 * self._variances
+        information = np.linalg.inv(self._spread)
+        pull, taken = information @ self._mean, self._mean - self._gap(corrections_m)
+        alike = 1 / (max(information.sum() - (1 / prior).sum(), 0.0) + 1 / prior.mean())
+        accounts = (
+            (np.zeros_like(pull), np.zeros_like(information), 0.0),
+            (
+                np.full_like(pull, alike * pull.sum()),
+                np.full_like(information, alike),
+                np.log(alike / prior.mean()),
+            ),
+            (self._mean, self._spread, np.linalg.slogdet(self._spread)[1] - np.log(prior).sum()),
+        )
+        logs = np.log(_ACCOUNTS) + [0.5 * (mean @ pull + shrink) for mean, _, shrink in accounts]
+        weights = np.exp(logs - logs.max())
+        errors = [spread + np.outer(mean - taken, mean - taken) for mean, spread, _ in accounts]
+        return np.asarray(np.average(errors, 0, weights))
+
     def covariance_at(self, points_m: Floats, corrections_m: dict[int, float]) -> Floats:
         """The covariance that what is left of the biases gives each of these positions.
 
         It does not average out, so it outweighs the noise in a settled track.
         """
         slopes = legs_to(self._ends_m, points_m[:, None, None])[1].sum(axis=1)
-        weighted, gap = slopes.transpose(0, 2, 1) / self._variances, self._gap(corrections_m)
+        weighted = slopes.transpose(0, 2, 1) / self._variances
         gains = np.linalg.solve(weighted @ slopes + self._ridge, weighted)
-        spreads: Floats = gains @ (self._spread + np.outer(gap, gap)) @ gains.transpose(0, 2, 1)
+        spreads: Floats = gains @ self._error(corrections_m) @ gains.transpose(0, 2, 1)
         return 0.5 * (spreads + spreads.transpose(0, 2, 1))

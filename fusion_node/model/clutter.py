@@ -19,6 +19,8 @@ _COARSE_CELLS, _FINE_SIGMAS = 16.0, 4.0
 _CELLS, _SECTORS, _LINKS = 1 << 18, 512, 256
 # A sky that has been clear is no proof against the next stray echo.
 _LEAST_SHARE = 0.01
+# The config's density may be wrong by decades, so it is worth only this many echoes.
+_CONFIG_ECHOES = 0.1
 
 CLUTTER = record_type(
     "density",  # the config's, for each metre of path
@@ -70,7 +72,7 @@ def _cell_of(
     key = (sensor * (_SECTORS + 1) + (sensors[sensor].sector if level else _SECTORS)) * 8 + level
     key = (key * 1000003 + math.floor(echo.path / width)) * 998244353 + rate_cell
     key *= 6364136223846793005
-    return key ^ (key >> 32), width * share
+    return key ^ (key >> 32), min(width, max(sensors[sensor].longest, abs(echo.path))) * share
 
 
 @inlined
@@ -90,7 +92,8 @@ def log_density(clutter: Record, sensors: Records, sensor: int, echo: Record) ->
             key, size = _cell_of(clutter, sensors, sensor, echo, level)
             cell = clutter.cells[key % _CELLS]
             count = cell.count if cell.key == key else 0.0
-            density = (count + clutter.weight) / (scans * size + clutter.weight / density)
+            worth = clutter.weight * (1.0 if level else _CONFIG_ECHOES)
+            density = (count + worth) / (scans * size + worth / density)
     density = max(density, _LEAST_SHARE * clutter.density)
     return math.log(density if math.isnan(echo.rate) else density / clutter.rate_span)
 
@@ -103,6 +106,7 @@ def learn(clutter: Record, sensors: Records, scan: Record) -> None:
         clutter.scans[link.sensor % _LINKS, sensors[link.sensor].sector] += clutter.weight
         clutter.scans[link.sensor % _LINKS, _SECTORS] += clutter.weight
         for echo in scan.echoes[link.first : link.first_group]:
+            sensors[link.sensor].longest = max(sensors[link.sensor].longest, echo.path)
             weight = clutter.weight * (1.0 - echo.claimed)
             for level in range(len(_PATH_SIGMAS) if echo.claimed < 0.99 else 0):
                 if _is_level(echo, level):

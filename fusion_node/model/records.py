@@ -24,6 +24,7 @@ BEAM = record_type("tan_azimuth", "tan_elevation", "range_min", "range_max", ori
 SENSOR = record_type(
     *("sigma", "rate_sigma"),
     "detection_probability",
+    "longest",  # path that it has reported
     "split_probability",  # that a target's echo comes as several
     whole=("legs", "sector"),  # the latter is the clutter map's, for its latest pointing
     site=3,

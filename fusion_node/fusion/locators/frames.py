@@ -229,7 +229,7 @@ class FrameLocator(Locator):
         for fix in fixes:
             self._add_fix(scan, fix)
         tracker.follow(scan)
-        if joint and joint.is_likely and (tracks := tracker.messages[earlier:]):
+        if joint and (tracks := tracker.messages[earlier:]):
             spreads = np.array([track.state_covariance for track in tracks])
             points_m = np.array([track.position_m for track in tracks])
             spreads[:, :3, :3] += joint.covariance_at(points_m, self._links.biases_m)
