@@ -17,7 +17,6 @@ from fusion_node.config.network import load_network
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.model.dwell import Dwell
-from fusion_node.tracking.tracker import Tracker
 from sim.scenario import Target, load_scenario
 from sim.study import rival
 from sim.study.flights import Scene, flown, level_velocity, through_node
@@ -43,18 +42,18 @@ def _in_the_node() -> None:
 
 
 def _tracker_s(scene: Scene, dwells: list, batch: int) -> tuple[float, int]:
-    """The time that the tracks take, and their updates."""
+    """The time that the tracks add to a pipeline, and their updates."""
     counters, seconds = new_counters(), 0.0
-    pipeline, tracker = (
-        Pipeline(scene[1].with_tracking(False), counters),
-        Tracker(scene[1], counters),
-    )
+    pipelines = [Pipeline(scene[1].with_tracking(is_on), counters) for is_on in (False, True)]
     for start in range(0, len(dwells), batch):
-        own = [Dwell(d.time_us, dict(enumerate(d.reports))) for d in dwells[start : start + batch]]
-        solved, started = pipeline.solve(own), time.perf_counter()
-        tracker.follow([pipeline._look_of(d, [e for of, e in solved if of is d]) for d in own])
-        tracker.messages.clear()
-        seconds += time.perf_counter() - started
+        for sign, pipeline in zip((-1, 1), pipelines, strict=True):
+            own = [
+                Dwell(d.time_us, dict(enumerate(d.reports))) for d in dwells[start : start + batch]
+            ]
+            started = time.perf_counter()
+            pipeline.solve(own)
+            pipeline.take_tracks()
+            seconds += sign * (time.perf_counter() - started)
     return seconds, counters["track_messages"]
 
 
@@ -100,7 +99,7 @@ def _growth() -> None:
         [[_tracker_s(*each, 8) for each in scenes] for _ in range(_ROUNDS)]
     ).transpose(1, 2, 0)
     print(f"30 aircraft: {few[1][0]:,.0f} updates; 300: {many[1][0]:,.0f}")
-    report("time for ten times the tracks", ratio(many[0], few[0]), high=15)
+    report("time for ten times the tracks", ratio(many[0], few[0]), high=12)
 
 
 def run() -> None:

@@ -213,9 +213,8 @@ def load_scenario(name_or_file: str, config: Path | None = None) -> tuple[Scenar
         raise InputError(
             f"{path}: targets: a site needs an origin; add node.origin to {network.path}"
         )
-    if any(each.scan not in (None, Scan()) for each in (scenario, *scenario.sensors)) and not any(
-        network.beams
-    ):
+    is_steered = scenario.scan != Scan() or any(each.scan for each in scenario.sensors)
+    if is_steered and not any(network.beams):
         raise InputError(
             f"{path}: scan: the half widths are missing; add [transmitter.beam] to {network.path}"
         )

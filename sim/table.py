@@ -40,7 +40,7 @@ def write_table(
             writer.writerows((_long_rows if is_long else _wide_rows)(dwell, angles))
 
 
-def _long_rows(dwell: SimulatedDwell, angles: list[float]) -> Iterator[Row]:
+def _long_rows(dwell: SimulatedDwell, angles: Row) -> Iterator[Row]:
     # A row with no delay keeps a dwell, or a passive pair's report, that heard nothing.
     if not (any(dwell.sources) or dwell.is_staggered or isinstance(dwell.reports[0], Arrivals)):
         yield [dwell.time_us, dwell.reports[0].sensor, "", "", *angles, "", "", ""]
@@ -72,7 +72,7 @@ def _long_rows(dwell: SimulatedDwell, angles: list[float]) -> Iterator[Row]:
             ]
 
 
-def _wide_rows(dwell: SimulatedDwell, angles: list[float]) -> Iterator[Row]:
+def _wide_rows(dwell: SimulatedDwell, angles: Row) -> Iterator[Row]:
     """A row for each target that the transmitter hears, with that target's echoes alone."""
     for k, target in enumerate(sorted(set(dwell.sources[0]) - {CLUTTER})):
         delays = [

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from fusion_node.config.network import Network
+from fusion_node.config.view import Mask
 from fusion_node.wire.messages import Track
 from sim.flights import Flights
 from sim.noise import Floats
@@ -150,10 +151,10 @@ class TrackScore:
             self._published, self._flights.positions_m, covered, self._cutoff_m, self._start_us
         )
 
-    def _is_covered(self, target: int, instants_s: Floats) -> Floats:
+    def _is_covered(self, target: int, instants_s: Floats) -> Mask:
         times_s = self._heard_s[target]
         steps_s = np.diff([-math.inf, *times_s, math.inf])
         # A beam that dwells on a target in two steps in a row has heard it once.
         usual_s = np.quantile(steps_s[1:-1], 0.9) if len(times_s) > 1 else 0.0
-        is_short: Floats = steps_s <= max(_GAP_S, _GAP_STEPS * usual_s)
+        is_short: Mask = steps_s <= max(_GAP_S, _GAP_STEPS * usual_s)
         return is_short[np.searchsorted(times_s, instants_s)]

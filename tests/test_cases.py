@@ -5,8 +5,10 @@ import math
 import re
 import shutil
 
+import numpy as np
 import pytest
 
+from fusion_node.config.network import load_network
 from tests.support.commands import run
 from tests.support.offline import watch
 from tests.support.scenes import ROOT
@@ -51,3 +53,96 @@ def test_two_targets_in_a_wide_table():
     echoes = [f"0,{name[:-3]},{row[name]}" for row in rows for name in row if name != "time_s"]
     text = "\n".join(["time_s,sensor,delay_us", *echoes])
     assert "2 estimates" in run("fusion-node", "solve", "-", *config, cwd=folder, input=text).stderr
+
+
+def _table(text, *columns):
+    return np.array(
+        [[float(row[c] or "nan") for c in columns] for row in csv.DictReader(text.splitlines())]
+    )
+
+
+def _followed(name, tmp_path):
+    """The fixes' times and places; the tracks', with their numbers and NEES; and what was said."""
+    folder, tracks = CASES / name, tmp_path / "tracks.csv"
+    done = run(
+        "fusion-node", "solve", "input.csv", "--config", "node.toml", "--tracks", tracks, cwd=folder
+    )
+    places = "time_s", "x_m", "y_m", "z_m"
+    spreads = (f"covariance_{min(a, b)}{max(a, b)}_m2" for a in "xyz" for b in "xyz")
+    fixes, own = (
+        _table(done.stdout, *places),
+        _table(tracks.read_text(), *places, "track", *spreads),
+    )
+    flights = [np.array([[0, *np.median(fixes[:, 1:], axis=0)]])]
+    if (folder / "truth.csv").exists():
+        rows = list(csv.reader((folder / "truth.csv").read_text().splitlines()))[1:]
+        truth = np.array([[row[0], *row[2:]] for row in rows], float)
+        whose = truth[:, 3] > 5000 if name == "shared-name" else np.array([row[1] for row in rows])
+        flights = [truth[whose == one] for one in np.unique(whose)]
+
+    def errors(table):
+        true = [[np.interp(table[:, 0], f[:, 0], axis) for axis in f.T[1:]] for f in flights]
+        gaps = table[:, 1:4] - np.swapaxes(true, 1, 2)
+        return gaps[np.linalg.norm(gaps, axis=2).argmin(axis=0), range(len(table))]
+
+    gaps = errors(own)
+    nees = np.mean(
+        [e @ np.linalg.solve(p.reshape(3, 3), e) for e, p in zip(gaps, own[:, 5:], strict=True)]
+    )
+    return errors(fixes), gaps, own, nees, done.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "tracks"),
+    [
+        ("still-bird", 1),
+        ("slow-tags", 2),
+        ("split-echo", 1),
+        ("steady-height-error", 1),
+        ("shared-name", 2),
+    ],
+)
+def test_tracks_are_few_honest_and_no_worse_than_the_fixes(name, tracks, tmp_path):
+    of_fixes, of_tracks, own, nees, said = _followed(name, tmp_path)
+    assert len(set(own[:, 4])) == tracks
+    assert len(of_tracks) > 0.85 * len(of_fixes)
+    assert np.square(of_tracks).mean() <= np.square(of_fixes).mean()
+    assert nees < 4.5
+    assert ("two emitters share it" in said) == (name == "shared-name")
+    assert name != "slow-tags" or ((own[:, 3] >= -10) & (own[:, 3] <= 0)).all()
+
+
+def test_real_ranges_with_heavy_outliers():
+    """The HYMN data set (TU Dresden ITVS, doi:10.5281/zenodo.17979434, CC BY 4.0)."""
+    folder = CASES.parent / "data" / "hymn"
+    output = run("fusion-node", "solve", "ranges.csv", "--config", "node.toml", cwd=folder).stdout
+    errors = _table(output, "x_m", "y_m") - _table(
+        (folder / "ranges.csv").read_text(), "true_x_m", "true_y_m"
+    )
+    spreads = _table(output, *(f"covariance_{axes}_m2" for axes in ("xx", "xy", "xy", "yy")))
+    is_solved = np.isfinite(errors[:, 0])
+    errors, spreads = errors[is_solved], spreads[is_solved].reshape(-1, 2, 2)
+    metres = np.linalg.norm(errors, axis=1)
+    squares = (errors * np.linalg.solve(spreads, errors[..., None])[..., 0]).sum(axis=1)
+    assert len(metres) >= 1676
+    assert np.median(metres) <= 0.46
+    assert np.quantile(metres, 0.99) <= 2
+    assert np.mean((metres > 3) & (squares > 25)) < 0.005
+
+
+def test_real_radar_echoes_through_a_live_node_give_one_track(start_node):
+    """Yanqi Hong's recording for the TU Delft course ET4173; see docs/tracks.md."""
+    folder = CASES.parent / "data" / "uwb-radar-walk"
+    node = start_node(config=load_network(folder / "node.toml").config)
+    flags = "--config", "node.toml", "--connect", node.input, "--speed", 8
+    run("radar-sim", "play", "echoes.csv", *flags, cwd=folder)
+    rows = csv.DictReader((folder / "echoes.csv").read_text().splitlines())
+    node.settle(len({(row["time_s"], row["sensor"]) for row in rows}))
+    truth = _table((folder / "truth.csv").read_text(), "time_s", "x_m", "y_m", "moving")
+    times_s, *places = np.array([[t["time_us"] / 1e6, *t["position_m"][:2]] for t in node.tracks]).T
+    true = [np.interp(times_s, truth[:, 0], axis) for axis in truth.T[1:3]]
+    is_near = np.hypot(*np.subtract(places, true)) < 0.5
+    assert {track["track"] for track in node.tracks} == {1}
+    assert is_near.mean() > 0.99
+    since_s = truth[truth[:, 3] == 1, :1] - times_s[is_near]
+    assert ((since_s >= 0) & (since_s < 0.3)).any(axis=1).mean() >= 0.97

@@ -40,7 +40,7 @@ def _most_gain(scan: Record, link: Record, gate: Gate) -> float:
         if (echo.path - gate.path) ** 2 < GATE_CHI2 * (gate.path_variance + echo.sigma**2):
             exact = Gate(echo.path, echo.rate, link.path_noise, 0.0, link.rate_noise)
             most = max(most, log_likelihood_ratio(exact, echo))
-    return most + link.log_hit
+    return most + float(link.log_hit)
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""The biases of all of a network's links at once, where each reports alone.
+"""The biases of all of a passive radar's links at once.
 
 Each link has a bias of its own, so no single one explains an estimate's residuals. But what a
 target's position cannot absorb of them differs from place to place, and a few targets show them all.
@@ -33,6 +33,7 @@ class JointBiases:
         self._spread = np.diag(_FIRST_SIGMAS**2 * self._variances)
         self._ends_m = np.array([network.positions_m, network.sources_m])
         self._ridge = np.eye(3) / (network.span_m + min(network.sigmas_m)) ** 2
+        self._ridge[2, 2] += 12 / (network.world.height_max_m - network.world.height_min_m) ** 2
 
     def add(self, samples: Iterable[Sample], settled_m: dict[int, float], since_s: float) -> None:
         """The samples' paths have `settled_m` taken off."""

@@ -52,7 +52,8 @@ class SensorWatch:
         self._recent: deque[Sample] = deque(maxlen=2 * _REVIEW_SAMPLES)
         self._summaries: dict[int, Summary] = {}
         self._sampled = self._skipped = self._sampled_at_us = self._reviewed_at_us = 0
-        is_joint = len(network.loose) == len(network.ids) and len(network.ids) <= MOST_PAIRS
+        # Not for anchors: the errors of one place, where a tag stays, would pass for biases.
+        is_joint = network.is_passive and len(network.ids) <= MOST_PAIRS
         self.joint = JointBiases(network) if is_joint else None
 
     @property

@@ -36,7 +36,7 @@ def within_limits(world: World, sensors_m: ArrayLike, points_m: Floats) -> Mask:
     return allowed
 
 
-def _on_level(world: World, points_m: Floats, centre_m: ArrayLike) -> Floats:
+def _on_level(world: World, points_m: Floats, centre_m: Floats) -> Floats:
     """Each point moved to the known height, at its azimuth and as near its range as that allows."""
     ranges_m = np.linalg.norm(points_m - centre_m, axis=1, keepdims=True)
     for _ in range(20):
@@ -68,7 +68,9 @@ def draw_targets(
             sensors[0] if centre_m is None else np.asarray(centre_m)
         ) + ranges * directions_in(beam, batch, rng)
         if world.is_level:
-            points = _on_level(world, points, sensors[0] if centre_m is None else centre_m)
+            points = _on_level(
+                world, points, sensors[0] if centre_m is None else np.asarray(centre_m)
+            )
         allowed = within_limits(world, sensors, points)
         if world.refractivity or world.is_level:
             allowed &= in_beam(world, beam, sensors[0], points)

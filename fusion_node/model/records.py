@@ -68,7 +68,7 @@ ECHO = record_type(
 FIX = record_type(
     "log_evidence",  # of its echoes' odds as one target's, integrated over all places
     "log_volume",  # in which such a target could have turned up
-    whole=("is_checked",),  # whether it has more echoes than unknowns
+    whole=("is_checked", "is_ambiguous"),  # whether it has an echo to spare; and two minima
     position=3,  # the moments of its posterior
     covariance=(3, 3),
     peak=3,  # the fix itself

@@ -80,13 +80,14 @@ class Scan:
         mean_m: Sequence[float],
         covariance_m2: Sequence[Sequence[float]],
         picks: Sequence[int],
-        is_checked: bool = True,
+        flags: Sequence[str] = (),
     ) -> None:
         """After all the links. `picks` has the sensor, and then the index, of each of its echoes."""
         if self.fix_count < MOST_FIXES:
             self.fix_count += 1
             x, y, z = covariance_m2
-            self._values += *peak_m, *mean_m, *x, *y, *z, is_checked, len(picks) // 2, *picks
+            self._values += *peak_m, *mean_m, *x, *y, *z
+            self._values += "unchecked" not in flags, "ambiguous" in flags, len(picks) // 2, *picks
 
 
 def pack(scans: Iterable[Scan], zero_us: int) -> Floats:
@@ -137,7 +138,8 @@ def _load_fix(scan: Record, fix: Record, values: Floats, at: int) -> int:
     put_vector(fix.position, 0, vector_at(values, at))
     for i in range(3):
         put_vector(fix.covariance[i], 0, vector_at(values, at + 3 + 3 * i))
-    fix.is_checked, first, end = values[at + 12] > 0.0, at + 14, at + 14 + 2 * int(values[at + 13])
+    fix.is_checked, fix.is_ambiguous = values[at + 12] > 0.0, values[at + 13] > 0.0
+    first, end = at + 15, at + 15 + 2 * int(values[at + 14])
     for k in range(scan.link_count):
         link, fix.picks[k] = scan.links[k], MISS
         for pick in range(first, end, 2):

@@ -1,4 +1,4 @@
-"""From one target's paths to a fix and its posterior: fit, doubt, integrate. Every kind shares this."""
+"""From one target's paths to a fix and its posterior: fit, test, integrate. Every kind shares this."""
 
 import math
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from fusion_node.solver.fit.faults import (
     assume,
     freedom,
     least_chi2,
+    list_fault_sets,
     list_faults,
     paths_fit,
     set_long_leg,
@@ -185,7 +186,11 @@ def solve(
             unlimited_chi2 = math.inf
 
     while not fits:
-        faults = scratch.faults[: list_faults(scene, paths, modes, scratch.faults, fit, least)]
+        count = list_faults(scene, paths, modes, scratch.faults, fit, least)
+        if _likeliest(scratch.faults[:count], least.chi2) < 0 and unlimited_chi2 == math.inf:
+            room, most = scratch.faults[count:], count_used(paths) - fewest
+            count += list_fault_sets(scene, paths, modes, room, fit.best.place.point, most)
+        faults = scratch.faults[:count]
         best = _likeliest(faults, least.chi2)
         is_rival = best >= 0 and unlimited_chi2 < math.inf
         if is_rival and (faults[best].freedom < 1 or faults[best].chi2 > unlimited_chi2):

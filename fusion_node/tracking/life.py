@@ -3,14 +3,24 @@
 import math
 
 from fusion_node.filtering.fixes import compare, gap_to, narrow_to_fix
-from fusion_node.filtering.gaussian import POSITION, chi2_between
+from fusion_node.filtering.gaussian import POSITION, block, chi2_between
 from fusion_node.filtering.imm import MODES
 from fusion_node.filtering.limits import log_chance_possible, put_within_limits
 from fusion_node.filtering.sphere import straighten
 from fusion_node.model.records import MISS, NAMELESS
 from fusion_node.numerics.arrays import Record
 from fusion_node.numerics.jit import kernel
-from fusion_node.numerics.linalg import clamp, moved, norm, put_vector, vector_at
+from fusion_node.numerics.linalg import (
+    clamp,
+    dot,
+    form,
+    longest_axis,
+    matrix_of,
+    moved,
+    norm,
+    put_vector,
+    vector_at,
+)
 from fusion_node.tracking import records
 from fusion_node.tracking.birth import count_flashes, initialise
 from fusion_node.tracking.prediction import motion_of, summarise
@@ -66,10 +76,18 @@ def review(store: Store, index: int, fix: Record) -> None:
         return
     chi2 = min(compare(fix, blended, lag)[0], _WRONG_FIX_CHI2)
     ratio = math.exp(0.5 * chi2 * (1.0 - _ASTRAY_SIGMAS**-2)) / _ASTRAY_SIGMAS**3
+    put_vector(track.gap, 0, gap_to(fix.position, blended, lag))
+    if fix.is_ambiguous:
+        # Of two points with these moments, one at the track, the other has odds of χ² along them.
+        axis = longest_axis(matrix_of(fix.covariance))
+        own = form(block(blended, POSITION, POSITION), axis)
+        ratio = max(
+            ratio, min(dot(axis, vector_at(track.gap, 0)) ** 2 / (dot(axis, axis) ** 2 + own), chi2)
+        )
     astray = track.astray + _GOES_ASTRAY * (1.0 - track.astray)
     track.astray = astray * ratio / (1.0 + astray * (ratio - 1.0))
-    put_vector(track.gap, 0, gap_to(fix.position, blended, lag))
     if track.astray > 0.9:
+        put_vector(fix.position, 0, vector_at(fix.peak, 0))
         initialise(store, track, fix)
         return
     for pick in fix.picks[: store.scan.link_count]:

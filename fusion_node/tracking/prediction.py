@@ -87,7 +87,7 @@ def may_be_in(store: Store, track: Record) -> bool:
     if scan.fix_count == 0:
         return bool(track.number)
     margin += 5.0 * math.sqrt(trace(matrix_of(scan.fixes[0].covariance)))
-    return norm(moved(point, -1.0, vector_at(scan.fixes[0].position, 0))) < margin
+    return bool(norm(moved(point, -1.0, vector_at(scan.fixes[0].position, 0))) < margin)
 
 
 @kernel

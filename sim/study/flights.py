@@ -44,8 +44,13 @@ def through_node(
         yield dwell, [estimate for _, estimate in solved], pipeline.take_tracks()
 
 
-def score_tracks(scene: Scene, dwells: Iterable[SimulatedDwell], from_s: float = 0.0) -> Figures:
-    score = TrackScore(*scene, from_s=from_s)
+def score_tracks(
+    scene: Scene,
+    dwells: Iterable[SimulatedDwell],
+    from_s: float = 0.0,
+    cutoff_m: float | None = None,
+) -> Figures:
+    score = TrackScore(*scene, from_s=from_s, cutoff_m=cutoff_m)
     for dwell, _, tracks in through_node(scene[1], dwells):
         score.add_dwell(dwell)
         score.add_tracks(tracks)

@@ -113,9 +113,8 @@ def test_tones_are_counted_and_start_no_track():
     )
     node = _run(network, flown((scenario, network), 40))
     assert {track.track for track in node.tracks} == {1, 2}
-    assert node.counters["echoes_of_tones"] in range(
-        60 * 15, 80 * 15
-    )  # a tone takes seconds to show
+    # A tone takes seconds to show. The still one is no tone: its path does follow its rate.
+    assert node.counters["echoes_of_tones"] in range(60 * 10, 80 * 10)
 
 
 def test_a_flood_of_echoes_is_cut_and_counted():

@@ -97,5 +97,5 @@ def run_any(seed, steps=80):
 
     tracks = [track for track in node.tracks if not track.ended]
     own = [e for e in estimates if tracks and e.time_us >= tracks[0].time_us]
-    about = f"{kind}, {size_m:.3g} m, {speed:.3g} of {limit_mps:.3g} m/s, every {silence_s:.3g} s, rates {has_rates}"
+    about = f"{kind}, {size_m:.3g} m, {speed:.3g} of {limit_mps:.3g} m/s, every {silence_s:.3g} s"
     return Run(network, rmse_m(tracks), rmse_m(own), tracks, len(own), about)

@@ -31,7 +31,7 @@ class EmissionLocator(Locator):
 
     def locate(self, dwells: list[Dwell]) -> Solved:
         self._counters["detections"] += len(dwells)
-        network, jobs, solved = self._network, [], []
+        network, jobs, solved = self._network, [], Solved()
         for emission in dwells:
             assert isinstance(emission, Emission)
             emitter, height_m = emission.stated()

@@ -129,7 +129,8 @@ class FrameLocator(Locator):
         self._counters["detections"] += len(targets)
         solutions = [self._next_solution(frame, results, ()) for _ in targets]
         estimates = [
-            s and self._estimate_of(frame, t, s) for t, s in zip(targets, solutions, strict=True)
+            self._estimate_of(frame, t, s) if s else None
+            for t, s in zip(targets, solutions, strict=True)
         ]
         if tracker:
             for owner, estimate in zip(known, estimates, strict=False):

@@ -74,7 +74,7 @@ class Locator(ABC):
         if not self._has_floor and "ambiguous" in fix.flags:
             mean, spread = _upper_image(fix)
             peak = peak if mean is fix.posterior_mean_m else mean
-        scan.add_fix(peak, mean, spread, picks, "unchecked" not in fix.flags)
+        scan.add_fix(peak, mean, spread, picks, fix.flags)
 
     def _next_solution(
         self, dwell: Dwell, solutions: Iterator[Solution | str], odds: Sequence[float]

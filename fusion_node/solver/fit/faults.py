@@ -1,6 +1,6 @@
 """Whether the paths fit, and if not, which faults would explain them.
 
-A fault frees one unknown or two: a path's error, or an offset that a long outgoing leg adds to all.
+A fault frees some unknowns: the errors of paths, or an offset that a long outgoing leg adds to all.
 Each costs a fixed penalty in χ², so that a fault's score is −2·ln of its odds.
 """
 
@@ -24,10 +24,16 @@ from fusion_node.solver.fit.steps import is_polar, steadied
 from fusion_node.solver.model.paths import count_used, path_to, set_outlier
 
 NO_PATH = -1
-FAULT = record_type("score", "cost", "chi2", whole=("path", "is_long_leg", "fits", "freedom"))
+FAULT = record_type(
+    *("score", "cost", "chi2"),
+    # `others` has a bit for each further path that is wrong with it.
+    whole=("path", "others", "is_long_leg", "fits", "freedom"),
+)
 # Up to this many paths, each is tried as the outlier. Among more, a linear test picks the suspects.
 _FEW_PATHS = 9
-MAX_FAULTS = _FEW_PATHS + 3
+# Where no one fault will do, sets of so many among so many paths are tried.
+_MOST_AT_ONCE, _MOST_FOR_SETS = 3, 12
+MAX_FAULTS = _FEW_PATHS + 15
 _SUSPECT_MARGIN = 12.0
 # A χ² below this needs no closer look: no test here can fail.
 _PLAUSIBLE_CHI2 = 11.0
@@ -158,6 +164,9 @@ def assume(scene: Record, paths: Records, fault: Record, is_assumed: bool) -> No
     """Write a fault into the scene and the paths, or take it out again."""
     if fault.path != NO_PATH:
         set_outlier(paths[fault.path], is_assumed)
+    for i in range(min(len(paths), 63) if fault.others else 0):
+        if fault.others >> i & 1:
+            set_outlier(paths[i], is_assumed)
     if fault.is_long_leg:
         set_long_leg(scene, paths, is_assumed)
 
@@ -173,10 +182,13 @@ def _weigh_fault(
     least = least_chi2(scene, paths, modes, fit)
     fault.cost, fault.chi2, fault.freedom = fit.best.cost, least.chi2, freedom(scene, paths)
     fault.fits, fault.score = least.chi2 <= chi2_limit(fault.freedom), least.chi2
-    if fault.path != NO_PATH:
-        path = paths[fault.path]
-        is_short = path.measured < path_to(scene, path, least.place.point)[0] + least.place.offset
-        fault.score += penalty + (_SHORT_PENALTY if is_short and path.legs > 0 else 0.0)
+    for i in range(len(paths)):
+        if i == fault.path or (i < 63 and fault.others >> i & 1):
+            path = paths[i]
+            is_short = (
+                path.measured < path_to(scene, path, least.place.point)[0] + least.place.offset
+            )
+            fault.score += penalty + (_SHORT_PENALTY if is_short and path.legs > 0 else 0.0)
     if fault.is_long_leg:
         is_short = least.place.offset < 0.0
         fault.score += penalty + _LONG_LEG_PENALTY + (_SHORT_PENALTY if is_short else 0.0)
@@ -212,5 +224,41 @@ def list_faults(
             faults[count].path, faults[count].is_long_leg = (NO_PATH, 0)[k], True
             count += 1
     for fault in faults[:count]:
+        fault.others = 0
         _weigh_fault(scene, paths, modes, fault, fit.best.place.point, least.chi2)
+    return count
+
+
+@kernel
+def list_fault_sets(
+    scene: Record, paths: Records, modes: Records, faults: Records, start: Vector, most: int
+) -> int:
+    """Write the best of the smallest sets of paths without which the rest fit; return how many.
+
+    Dropping the worst path again and again can end at a set that fits, and never see its rivals.
+    """
+    used = count = 0
+    for i in range(len(paths) if len(paths) < 63 and count_used(paths) <= _MOST_FOR_SETS else 0):
+        used |= int(paths[i].weight > 0.0) << i
+    for size in range(2, min(most, freedom(scene, paths) - 1, _MOST_AT_ONCE) + 1):
+        subset = used
+        while subset:
+            members, rest = 0, subset
+            while rest:
+                members, rest = members + 1, rest & (rest - 1)
+            if members == size:
+                fault = faults[count]
+                fault.path, fault.others, fault.is_long_leg = 0, subset & (subset - 1), False
+                while not subset >> fault.path & 1:
+                    fault.path += 1
+                _weigh_fault(scene, paths, modes, fault, start, math.inf)
+                count += fault.fits
+                if count == len(faults):  # the worst makes room
+                    count, worst = count - 1, 0
+                    for k in range(len(faults)):
+                        worst = k if faults[k].score > faults[worst].score else worst
+                    faults[worst] = faults[count]
+            subset = (subset - 1) & used
+        if count:
+            break
     return count
