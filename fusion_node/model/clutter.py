@@ -21,6 +21,7 @@ _CELLS, _SECTORS, _LINKS = 1 << 18, 512, 256
 _LEAST_SHARE = 0.01
 # The config's density may be wrong by decades, so it is worth only this many echoes.
 _CONFIG_ECHOES = 0.1
+_POINT_GAIN = 4.0  # the density of a point's echoes at their peak, over their mean in a finest cell
 
 CLUTTER = record_type(
     "density",  # the config's, for each metre of path
@@ -107,8 +108,11 @@ def learn(clutter: Record, sensors: Records, scan: Record) -> None:
         clutter.scans[link.sensor % _LINKS, _SECTORS] += clutter.weight
         for echo in scan.echoes[link.first : link.first_group]:
             sensors[link.sensor].longest = max(sensors[link.sensor].longest, echo.path)
-            weight = clutter.weight * (1.0 - echo.claimed)
-            for level in range(len(_PATH_SIGMAS) if echo.claimed < 0.99 else 0):
+            # Two masts' echoes fit a ghost that moves along both paths. It must not hide them.
+            is_still = abs(echo.rate) < 3.0 * echo.rate_sigma
+            free = 1.0 - echo.claimed + _POINT_GAIN * echo.passed * is_still
+            weight = clutter.weight * free
+            for level in range(len(_PATH_SIGMAS) if free > 0.01 else 0):
                 if _is_level(echo, level):
                     key = _cell_of(clutter, sensors, link.sensor, echo, level)[0]
                     cell = clutter.cells[key % _CELLS]

@@ -54,6 +54,7 @@ ECHO = record_type(
     *("path", "sigma", "rate", "rate_sigma"),  # the rate is NaN if it has none
     "log_clutter",  # the density of false echoes there
     "claimed",  # the probability that it is a target's
+    "passed",  # the part of that which is of moving tracks that may be ghosts
     "held",  # how firmly it was, by the parts of its frame
     "own_claim",  # the part of that which is of the candidate in hand
     whole=(

@@ -202,3 +202,6 @@ def give_birth(store: Store, fix: Record, probability: float) -> None:
         track.emitter, track.ghost = max(scan.emitter, NAMELESS), 0.0 if fix.is_checked else 0.5
         track.coast = memory.coast * (LIFE.named_coasts if track.emitter else LIFE.tentative_coasts)
         initialise(store, track, fix)
+        for pick in fix.picks[: scan.link_count]:
+            track.has_neighbours |= pick != MISS and scan.echoes[pick].group != MISS
+        track.hits = track.has_neighbours  # so that a fix of the other peaks is merged with it

@@ -23,6 +23,7 @@ from fusion_node.numerics.linalg import (
 )
 from fusion_node.tracking import records
 from fusion_node.tracking.birth import count_flashes, initialise
+from fusion_node.tracking.lone_radars import widen_along_arc
 from fusion_node.tracking.prediction import motion_of, summarise
 from fusion_node.tracking.records import LIFE, Messages, Store
 from fusion_node.tracking.update import is_sound
@@ -34,8 +35,14 @@ _SUSPECT = 0.05  # from here on its covariance covers the fix too; one wrong fix
 # The chance that a ghost's fix has an echo to spare.
 _CHECKED_GHOST = 0.01
 _SAME_CHI2 = 16.8  # two estimates of one state differ by more once in a hundred times
+_PEAK_VARIANCES = 4.5  # the gap between two peaks of a target, against that of two mere errors
 _TWO_LINKS = 1.9  # expected echoes: two, and each of them probable
 _STATE = 6
+
+
+@kernel
+def is_moving(track: Record) -> bool:
+    return bool(norm(vector_at(track.velocity, 0)) > 2.0 * track.speed_spread)
 
 
 @kernel
@@ -56,7 +63,7 @@ def _judge_ghost(store: Store, track: Record, fix: Record) -> None:
         : scan.link_count
     ]:  # fixed clutter on a few links never gives itself away
         is_exposed &= pick != MISS
-    if is_exposed or norm(vector_at(track.velocity, 0)) > 2.0 * track.speed_spread:
+    if is_exposed or is_moving(track):
         track.ghost *= math.exp(-possible * since / (LIFE.exposure_coasts * store.memory.coast))
     track.unchecked += 1
 
@@ -112,7 +119,8 @@ def _merge_doubles(store: Store, track: Record) -> None:
             if norm(apart) < reach and other.emitter in (NAMELESS, track.emitter):
                 summarise(track, own)
                 summarise(other, theirs)
-                if chi2_between(own, theirs, track.time - other.time) < _SAME_CHI2:
+                peaks = _PEAK_VARIANCES if track.has_neighbours and other.has_neighbours else 1.0
+                if chi2_between(own, theirs, track.time - other.time) < peaks * _SAME_CHI2:
                     track.existence = min(
                         track.existence + other.existence, max(track.existence, LIFE.confirmed)
                     )
@@ -137,6 +145,7 @@ def _write(store: Store, track: Record, out: Messages, index: int) -> None:
             state.covariance[POSITION + i, POSITION + j] += (
                 track.astray * track.gap[i] * track.gap[j]
             )
+    widen_along_arc(store, track, state)
     put_within_limits(store.scan, state, motion_of(memory), memory.known_height)
     _write_head(store, track, out, index)
     for i in range(_STATE):
@@ -172,7 +181,7 @@ def close(store: Store, out: Messages, index: int) -> None:
         track.is_over |= track.existence < (LIFE.lost if track.number else LIFE.given_up)
         if track.hits > _TWO_LINKS and not track.is_over:
             _conclude(store, track, out, index)
-        track.hits, track.is_waiting, track.is_split = 0.0, False, False
+        track.hits = track.is_waiting = track.is_split = track.has_neighbours = 0
     count_flashes(memory, 0.0, 1)
     while k < memory.count:
         if tracks[k].is_over:

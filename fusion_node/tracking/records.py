@@ -45,6 +45,9 @@ TRACK = record_type(
     "searched",  # that the beam has just been on it in vain
     "astray",  # that its state is wrong, and its fixes are right
     "judged",  # the time at which those hold
+    "crossed",  # when anything but its last two lone radars heard it
+    "switched",  # when it last went from one of those to the other
+    *("tan_azimuth", "tan_elevation"),  # of the last one's beam
     "reviewed",  # when it last had a fix of its own
     *("born", "novelty"),  # when it started; and the chance that its fix was of nothing known
     *("stated_height", "stated_at", "bias_sigma"),
@@ -55,6 +58,8 @@ TRACK = record_type(
         "is_over",
         "is_waiting",  # for a fix, since it is too vague to take a frame's links one at a time
         "is_split",  # whether it has taken a group since its last message
+        "has_neighbours",  # or an echo that is one of a group
+        *("radar", "other_radar"),  # the last two lone radars that ranged it, counted from 1
         "unchecked",  # how many of its latest fixes in a row had no echo to spare
     ),
     position=3,
@@ -69,7 +74,7 @@ TRACK = record_type(
 )
 
 # What a part of a frame leaves for the frame's review, for each echo.
-CLAIM = record_type("claimed", "held", whole=("owner",))  # held against a new target
+CLAIM = record_type("claimed", "passed", "held", whole=("owner",))  # held against a new target
 # The columns of a message. After them come its state and that state's covariance.
 NUMBER, ENDED, SCAN_INDEX, TIME, PROBABILITY, HEAD_COLUMNS = range(6)
 

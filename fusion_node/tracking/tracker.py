@@ -19,7 +19,7 @@ from fusion_node.wire.messages import MAX_DELAYS, VERSION, Track
 _MOST_HELD, _WIDEST_SPANS = 8192, 0.02
 # A settled track knows a path to about this share of one echo's noise.
 _TRACK_SIGMAS = 0.1
-UNCLAIMED = 0.0, 0.0, MISS
+UNCLAIMED = 0.0, 0.0, 0.0, MISS
 
 
 class Tracker:

@@ -19,6 +19,7 @@ from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import ZERO, inverse_root, vector_at
 from fusion_node.tracking.birth import count_flashes, update_by_rates
 from fusion_node.tracking.heights import note_stated_height
+from fusion_node.tracking.lone_radars import note_radar
 from fusion_node.tracking.prediction import finest_sigma, linearise_round, summarise
 from fusion_node.tracking.records import Store
 
@@ -110,6 +111,7 @@ def _learn(store: Store, candidate: Record, track: Record, in_view: float) -> No
         learn_hearing(store.sensors, link, track, pick != MISS, 1.0 if best.hits else in_view)
         if pick != MISS and track.number:
             learn_splitting(store.sensors[link.sensor], pick >= link.first_group, best.probability)
+        track.has_neighbours |= pick != MISS and scan.echoes[pick].group != MISS
         track.is_split |= pick >= link.first_group and best.probability > 0.5
 
 
@@ -137,7 +139,8 @@ def update(store: Store, candidate: Record) -> None:
     if heard > 10.0 * _LEAST_SHARE * existence:
         _update_state(store, candidate, track, unheard)
         # A beam says where its one echo came from, as a second link would.
-        track.hits += (hits + heard * (scan.is_part and scan.beam.tan_azimuth > 0.0)) / existence
+        is_lone_radar = heard > 0.5 * existence and note_radar(track, scan)
+        track.hits += (hits + heard * is_lone_radar) / existence
         if scan.emitter != MANY and heard > 0.5:
             track.emitter = max(scan.emitter, track.emitter)
             note_stated_height(store, track)

@@ -70,7 +70,7 @@ def test_seq_tells_loss_from_reordering_and_restart(node, seqs, lost, restarts):
 def test_open_dwells_are_bounded_and_a_flood_spares_the_others(node):
     stray = paper_reports(0)[1]
     node.take(*(stray | {"time_us": -k} for k in range(1, 10_001)))
-    assert len(node.join.open) == 4096
+    assert node.join.dwells_waiting == 4096
     (estimate,) = node.estimates_of(paper_reports(1))
     assert estimate.flags == ()
 

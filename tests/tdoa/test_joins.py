@@ -144,7 +144,7 @@ def test_names_that_never_repeat_are_forgotten(monkeypatch):
     for k in range(300):
         node.take(*reports_of([(k * 0.01, TARGET_M, f"n{k}")])[:2])
         node.solve(after_s=0.05)
-    assert len(node.join._named._by_name) <= 53
+    assert len(node.join._joins[0]._named._by_name) <= 53
 
 
 @pytest.mark.parametrize("name", ["aircraft", "sound"])

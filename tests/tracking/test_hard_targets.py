@@ -76,7 +76,7 @@ def test_one_name_on_two_emitters_gives_two_tracks_and_a_problem():
     node = OfflineNode(network)
     for dwell in dwells:
         node.take(*dwell.reports)
-        node.solve(after_s=0.5)
+        node.solve(after_s=0.1)
     assert sorted({t.track: t.emitter for t in node.tracks}.values()) == ["T1", "T1", "T3"]
     (problem,) = node.health.update(node.now)["problems"]
     assert problem["code"] == "shared_name"

@@ -128,8 +128,8 @@ def test_a_track_goes_on_with_too_few_echoes_for_a_fix():
 
 @pytest.mark.parametrize(("azimuth_deg", "numbers"), [(270.0, {1}), (90.0, {1, 2})])
 def test_silence_ends_a_track_only_if_the_beam_was_on_it(azimuth_deg, numbers):
-    dwells = list(flown(FLIGHT, 15))
-    for dwell in dwells[100:200]:
+    dwells = list(flown(FLIGHT, 25))
+    for dwell in dwells[100:400]:  # half of coast_s
         dwell.reports[0].beam = replace(PAPER.beam, azimuth_deg=azimuth_deg)
         for report in dwell.reports:
             report.delays_s, report.sigma_s = [], None

@@ -141,7 +141,7 @@ class DwellJoin:
 
     def _close(self, dwell: Dwell, now: float) -> None:
         del self.open[dwell.key]
-        is_whole = dwell.present & self._own or self._is_whole(dwell)
+        is_whole = dwell.present & self._own > 0 or self._is_whole(dwell)
         expected = self.expected = self.expected + is_whole
         sensors, total = self._sensors, 0
         for index, report in dwell.reports.items():

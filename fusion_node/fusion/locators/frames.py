@@ -191,9 +191,9 @@ class FrameLocator(Locator):
         free, owners, picks = Heard(), {}, defaultdict[int, dict[int, int]](dict)
         for i, own in heard.items():
             claims = tracker.claims[i, : own[-1][4] + 1 if own else 0].tolist()
-            free[i] = [each for each in own if claims[each[4]][1] < _TAKEN]
+            free[i] = [each for each in own if claims[each[4]][2] < _TAKEN]
             for *_, k in own:
-                if (owner := claims[k][2]) != MISS:
+                if (owner := claims[k][3]) != MISS:
                     owners[i, k] = owner
                     picks[owner].setdefault(i, k)
         known = {
