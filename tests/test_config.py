@@ -37,7 +37,10 @@ def site(latitude, longitude):
         (SITED.replace(RX1, site(95, 4.4)), r"receivers\[rx1\].site: latitude_deg 95.*swapped"),
         (SITED.replace(RX1, site(52, 355.6)), r"receivers\[rx1\].site: longitude_deg"),
         (SITED.replace(RX1, site(4.4, 52)), "sensor rx1 is [\\d,]+ km from the others.*swapped"),
-        (TEXT + "[targets]\nheight_min_m = 6\nheight_max_m = 5", "targets: height_min_m 6 must not"),
+        (
+            TEXT + "[targets]\nheight_min_m = 6\nheight_max_m = 5",
+            "targets: height_min_m 6 must not",
+        ),
         (TEXT + "[targets]\nheight_min_m = 9e3\nrange_max_m = 5e3", "height_min_m leaves no room"),
         (TEXT + "[targets]\nheight_max_m = -3e3\nrange_max_m = 2e4", "height_max_m leaves no room"),
         (TEXT.replace("[input]", "refractivity = 315\n[input]"), "refractivity needs.*origin"),

@@ -145,7 +145,7 @@ def _write(store: Store, track: Record, out: Messages, index: int) -> None:
             state.covariance[POSITION + i, POSITION + j] += (
                 track.astray * track.gap[i] * track.gap[j]
             )
-    widen_along_arc(store, track, state)
+    widen_along_arc(store, track, state, 1.0)
     put_within_limits(store.scan, state, motion_of(memory), memory.known_height)
     _write_head(store, track, out, index)
     for i in range(_STATE):

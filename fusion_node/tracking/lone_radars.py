@@ -5,11 +5,11 @@ comes to believe otherwise, since its gradients move with its mean. It follows t
 same, so its messages are given the whole arc that the beam and the limits allow.
 """
 
-from fusion_node.filtering.gaussian import POSITION, VELOCITY
+from fusion_node.filtering.gaussian import POSITION, VELOCITY, block
 from fusion_node.filtering.limits import view_at
 from fusion_node.numerics.arrays import Record, Vector
 from fusion_node.numerics.jit import kernel
-from fusion_node.numerics.linalg import TINY, cross, dot, moved, norm, scaled, unit, vector_at
+from fusion_node.numerics.linalg import TINY, cross, dot, form, moved, norm, scaled, unit, vector_at
 from fusion_node.numerics.slabs import Slab
 from fusion_node.tracking.records import LIFE, Store
 
@@ -28,24 +28,30 @@ def note_radar(track: Record, scan: Record) -> bool:
 
 
 @kernel
-def _widen(state: Record, slabs: tuple[Slab, Slab, Slab], line: Vector, axis: Vector) -> None:
+def _widen(
+    state: Record, slabs: tuple[Slab, Slab, Slab], line: Vector, axis: Vector, share: float
+) -> None:
     around, low, high = cross(axis, line), -1.0, 1.0  # the step for a radian, and how many
     for slab in slabs:
         slope = dot(slab.normal, around) + TINY
         first, second = slab.low / slope, slab.high / slope
         low, high = max(low, min(first, second, 0.0)), min(high, max(first, second, 0.0))
-    variance = (low * low + low * high + high * high) / 3.0
+    variance = share * (low * low + low * high + high * high) / 3.0
+    if share < 1.0:
+        present = form(block(state, POSITION, POSITION), around) / (dot(around, around) ** 2 + TINY)
+        variance = max(variance - present, 0.0)
     step = around + cross(axis, vector_at(state.mean, VELOCITY))
     inward = scaled(cross(axis, around), 0.5)  # the arc leaves its tangent
     for i in range(6):
         for j in range(6):
             state.covariance[i, j] += variance * step[i] * step[j]
-            if max(i, j) < 3:
+            if max(i, j) < 3 and share == 1.0:
                 state.covariance[i, j] += 2.0 * variance**2 * inward[i] * inward[j]
 
 
 @kernel
-def widen_along_arc(store: Store, track: Record, state: Record) -> None:
+def widen_along_arc(store: Store, track: Record, state: Record, share: float) -> None:
+    """Add the whole arc to a message's state; or see that a filter's keeps a lesser share of it."""
     lately = track.time - LIFE.tentative_coasts * store.memory.coast
     if not track.radar or track.crossed > max(lately, track.born):
         return
@@ -57,7 +63,7 @@ def widen_along_arc(store: Store, track: Record, state: Record) -> None:
     slabs = Slab(left, -aside, aside), Slab(cross(unit(line), left), -above, above), heights
     if track.other_radar and track.switched > lately:
         other = vector_at(store.sensors[track.other_radar - 1].site, 0)
-        _widen(state, slabs, line, unit(moved(other, -1.0, site)))
+        _widen(state, slabs, line, unit(moved(other, -1.0, site)), share)
     else:
-        _widen(state, slabs, line, left)
-        _widen(state, slabs, line, heights.normal)
+        _widen(state, slabs, line, left, share)
+        _widen(state, slabs, line, heights.normal, share)

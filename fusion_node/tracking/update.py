@@ -19,13 +19,15 @@ from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import ZERO, inverse_root, vector_at
 from fusion_node.tracking.birth import count_flashes, update_by_rates
 from fusion_node.tracking.heights import note_stated_height
-from fusion_node.tracking.lone_radars import note_radar
+from fusion_node.tracking.lone_radars import note_radar, widen_along_arc
 from fusion_node.tracking.prediction import finest_sigma, linearise_round, summarise
 from fusion_node.tracking.records import Store
 
 # A hypothesis with less than this share of its mode's probability leaves the state alone.
 _LEAST_SHARE = 1e-3
 _LEAST_MODE = 1e-9
+# The share of an open arc's variance that stays in the state, so that the beam can still move it.
+_KEPT_ARC = 0.1
 
 
 @kernel
@@ -140,6 +142,8 @@ def update(store: Store, candidate: Record) -> None:
         _update_state(store, candidate, track, unheard)
         # A beam says where its one echo came from, as a second link would.
         is_lone_radar = heard > 0.5 * existence and note_radar(track, scan)
+        for mode in range(MODES if is_lone_radar else 0):
+            widen_along_arc(store, track, track.modes[mode], _KEPT_ARC)
         track.hits += (hits + heard * is_lone_radar) / existence
         if scan.emitter != MANY and heard > 0.5:
             track.emitter = max(scan.emitter, track.emitter)
