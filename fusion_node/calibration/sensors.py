@@ -53,7 +53,7 @@ class SensorWatch:
         self._summaries: dict[int, Summary] = {}
         self._sampled = self._skipped = self._sampled_at_us = self._reviewed_at_us = 0
         # Not for anchors: the errors of one place, where a tag stays, would pass for biases.
-        is_joint = network.is_passive and len(network.ids) <= MOST_PAIRS
+        is_joint = network.is_passive and 3 < len(network.ids) <= MOST_PAIRS
         self.joint = JointBiases(network) if is_joint else None
 
     @property
