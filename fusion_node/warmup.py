@@ -65,6 +65,10 @@ def _fit_velocities() -> None:
     VelocityFit(load_network()).add_velocities([])
 
 
+def _survey() -> None:
+    Tracker(Links(load_network()), new_counters()).survey()
+
+
 def _follow() -> None:
     Tracker(Links(load_network()), new_counters()).finish()
 
@@ -75,6 +79,7 @@ _OTHERS: dict[str, Callable[[], None]] = {
     "emissions": _search_emissions,
     "unaided": _search_unaided,
     "velocity": _fit_velocities,
+    "survey": _survey,
     "tracking": _follow,
 }
 
@@ -109,7 +114,9 @@ def warm_up(announce: Callable[[str], object], network: Network | None = None) -
     config, searches = network.config, ["dwells"] if network.radars else []
     if not network.is_one_radar or not config.solver.require_transmitter:
         searches.append("emissions" if network.is_tdoa else "unaided")
-    shares = [[*searches, "velocity"], *([["tracking"]] if config.tracking else [])]
+    shares = [[*searches, "velocity"]]
+    if config.tracking:
+        shares = [[*shares[0], "survey"], ["tracking"]]
     listener = _FirstCompilation(announce, shares)
     with event.install_listener("numba:compile", listener):
         if network.radars:

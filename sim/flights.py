@@ -40,9 +40,17 @@ class Flights:
             .T
         )
         self._spins = -1j * np.radians([target.turn_rate_deg_per_s for target in targets])
+        self._stops_s = np.array([np.inf if t.stop_s is None else t.stop_s for t in targets])
+        self._brakings_s = np.array([target.braking_s for target in targets])
+        self._any_stops = np.isfinite(self._stops_s).any()
 
     def positions_m(self, time_s: float | Floats) -> Floats:
         """At one time, or at one for each target."""
+        if self._any_stops:  # each keeps to its way, ever more slowly
+            braked_s = np.clip(time_s - self._stops_s, 0.0, self._brakings_s)
+            time_s = (
+                np.minimum(time_s, self._stops_s) + braked_s - braked_s**2 / (2 * self._brakings_s)
+            )
         turning = self._spins != 0
         start_s, end_s = self._turns_s
         within_s = np.clip(time_s, start_s, end_s) - start_s

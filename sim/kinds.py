@@ -4,6 +4,7 @@ from fusion_node.config.network import Network
 from sim.pairs import PairTraffic
 from sim.scenario import Scenario
 from sim.signals import Signals
+from sim.sky_traffic import SkyTraffic
 from sim.traffic import Radars, Source
 
 
@@ -11,7 +12,7 @@ def traffic_for(
     scenario: Scenario, network: Network, snr_db: float, seed: int = 0, start_us: int = 0
 ) -> Source:
     kind = Signals if network.is_tdoa else PairTraffic if is_framed(network) else Radars
-    return kind(scenario, network, snr_db, seed, start_us)
+    return (SkyTraffic if scenario.sky else kind)(scenario, network, snr_db, seed, start_us)
 
 
 def is_framed(network: Network) -> bool:

@@ -12,14 +12,12 @@ from fusion_node.config.schema import EXAMPLES, SHIPPED_CONFIGS, Site
 from fusion_node.config.tomlfile import NotNegative, Number, Position, Positive, Section, load_toml
 from fusion_node.errors import InputError
 from sim.noise import Noise
+from sim.sky_tables import Echoes, Probability, Reflector, Shadow, Sky
 
 SHIPPED_SCENARIOS = SHIPPED_CONFIGS / "scenarios"
 DEFAULT_SCENARIO = "scan"
-_OF_EXAMPLES = ("rotating", "drone", "aircraft", "sound", "passive", "radars", "anchors")
+_OF_EXAMPLES = ("rotating", "drone", "aircraft", "sound", "passive", "radars", "anchors", "weather")
 MIN_RATE_HZ, MAX_RATE_HZ = 1e-3, 1e6
-
-Probability = Annotated[float, Meta(ge=0, le=1)]
-Echoes = Annotated[float, Meta(ge=0, le=800)]
 
 
 def _check_order(section: Section, low: str, high: str) -> None:
@@ -53,6 +51,9 @@ class Target(Section, frozen=True):
     site: Site | None = None
     turn_start_s: NotNegative = 0.0
     turn_end_s: NotNegative | None = None
+    rcs_m2: Positive = 1.0
+    stop_s: NotNegative | None = None  # when it starts to brake, to a hover
+    braking_s: Positive = 20.0
 
     def __post_init__(self) -> None:
         if self.turn_end_s is not None:
@@ -135,6 +136,9 @@ class SensorTruth(Section, frozen=True):
     velocity_mps: Position | None = None
     tones: tuple[Tone, ...] = ()
     scan: Scan | None = None  # a transmitter's own, in the place of the scenario's
+    shadows: tuple[Shadow, ...] = ()
+    reflector: Reflector | None = None
+    rate_ambiguity_mps: Positive | None = None  # in the place of the config's
 
 
 class Scenario(Section, frozen=True):
@@ -150,16 +154,27 @@ class Scenario(Section, frozen=True):
     doppler: Doppler | None = None
     sensors: tuple[SensorTruth, ...] = ()
     signals: SignalOptions = field(default_factory=SignalOptions)
+    sky: Sky | None = None
 
     def __post_init__(self) -> None:
         if not (self.targets or self.random_targets or self.clutter):
             raise ValueError("there is nothing to hear; add [[targets]] or [random_targets]")
+        for each in self.sensors:
+            if not self.sky and (each.shadows or each.reflector or each.rate_ambiguity_mps):
+                raise ValueError(
+                    f"sensor {each.id}: its shadows, reflector or ambiguity need a [sky]"
+                )
+        has_more = self.random_targets or self.outliers or self.noise != Noise()
+        if self.sky and (has_more or any(each.velocity_mps or each.tones for each in self.sensors)):
+            raise ValueError(
+                "[sky] goes with no [random_targets], [outliers], [noise], tones or moving sensors"
+            )
 
 
 # By kind of network: the keys that it has no use for, with their defaults.
 _FOREIGN = {
     "active": (("signals", SignalOptions()),),
-    "tdoa": (("scan", Scan()), ("noise", Noise()), ("clutter", None)),
+    "tdoa": (("scan", Scan()), ("noise", Noise()), ("clutter", None), ("sky", None)),
     "passive": (
         ("scan", Scan()),
         ("noise", Noise()),

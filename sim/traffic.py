@@ -35,6 +35,18 @@ class SimulatedDwell(NamedTuple):
         return truth
 
 
+def pointings_of(scenario: Scenario, network: Network, transmitter: int) -> list[Beam | None]:
+    if not (beam := network.beams[transmitter]):
+        return [None]
+    own = (each.scan for each in scenario.sensors if each.id == network.ids[transmitter])
+    scan = next(own, None) or scenario.scan
+    return [
+        replace(beam, azimuth_deg=azimuth, elevation_deg=elevation)
+        for elevation in scan.elevations_deg or [beam.elevation_deg]
+        for azimuth in scan.azimuths_from(beam.azimuth_deg)
+    ]
+
+
 class Source(ABC):
     """A kind's traffic. It is endless, and the same for the same seed."""
 
@@ -74,18 +86,11 @@ class Traffic(Source):
         faults = {
             self._ids.index(each.id): each for each in scenario.sensors if each.id in self._ids
         }
-        scan = (0 in faults and faults[0].scan) or scenario.scan
         self._biases_s = {i: sensor.bias_s for i, sensor in faults.items()}
         self._velocities = {
             i: np.array(s.velocity_mps) for i, s in faults.items() if s.velocity_mps
         }
-        self._beams: list[Beam | None] = [None]
-        if beam := network.beams[self._transmitter]:
-            self._beams = [
-                replace(beam, azimuth_deg=azimuth, elevation_deg=elevation)
-                for elevation in scan.elevations_deg or [beam.elevation_deg]
-                for azimuth in scan.azimuths_from(beam.azimuth_deg)
-            ]
+        self._beams = pointings_of(scenario, network, self._transmitter)
         self.pointings = len(self._beams)
 
     def __iter__(self) -> Iterator[SimulatedDwell]:

@@ -20,8 +20,10 @@ _MARGIN = math.log(300.0)
 # Nor is any that is this much less likely than the candidate's best under another mode, or than none.
 _HOPELESS = math.log(1e7)
 _STEPS_A_LINK = 40
-# The edge of a beam is never known so well that an echo from beyond it is impossible.
+# An echo can come from outside the beam: through a sidelobe, or past an edge that is not well known.
 _LOG_STRAY = math.log(0.01)
+# A track meets all of the sky's clutter through the sidelobes, so there it needs an echo to spare.
+SIDELOBE_LINKS = 4
 
 SEARCH = record_type(
     picks=("i8", MOST_LINKS),
@@ -38,7 +40,7 @@ def _most_gain(scan: Record, link: Record, gate: Gate) -> float:
     most = -math.inf
     for echo in scan.echoes[link.first : link.end]:
         if (echo.path - gate.path) ** 2 < GATE_CHI2 * (gate.path_variance + echo.sigma**2):
-            exact = Gate(echo.path, echo.rate, link.path_noise, 0.0, link.rate_noise)
+            exact = Gate(echo.path, echo.rate, link.path_noise, 0.0, link.rate_noise, link.fold)
             most = max(most, log_likelihood_ratio(exact, echo))
     return most + float(link.log_hit)
 
@@ -100,8 +102,9 @@ def find_sets(
         if k + 1 < m:
             k += 1
         elif after.hits >= fewest:
-            score = after.score + max(
-                log_chance_lit(view, seen_from, states[after.source]), _LOG_STRAY
-            )
-            offer(association, candidate, search.picks[:m], NO_FIX, mode, score)
-            bar = max(bar, score - _MARGIN)
+            lit = log_chance_lit(scan.beam, view, seen_from, states[after.source])
+            score = after.score + max(lit, _LOG_STRAY)
+            is_sidelobe = scan.beam.soft_azimuth > 0.0 and lit < _LOG_STRAY
+            if not is_sidelobe or after.hits >= min(SIDELOBE_LINKS, m):
+                offer(association, candidate, search.picks[:m], NO_FIX, mode, score)
+                bar = max(bar, score - _MARGIN)

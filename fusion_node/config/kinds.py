@@ -13,6 +13,9 @@ _OF_ACTIVE = (
 _KINDS_OF = {
     **dict.fromkeys(_OF_ACTIVE, ("active",)),
     **dict.fromkeys(("association", "receivers.delay_reference"), ("active", "passive")),
+    **dict.fromkeys(
+        ("receivers.rate_ambiguity_mps", "receivers.rate_notch_mps"), ("active", "passive")
+    ),
     **dict.fromkeys(("illuminators", "receivers.illuminator"), ("passive",)),
     "targets.stated_height_sigma_m": ("tdoa",),
 }

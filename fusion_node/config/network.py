@@ -77,6 +77,12 @@ class Network:
         self.legs = 1 if self.is_tdoa else 2
         self.motion = _motion_of(config)
         self.rate_sigmas_mps = tuple(sensor.rate_sigma_mps for sensor in config.sensors)
+        self.folds_mps = tuple(sensor.rate_ambiguity_mps or 0.0 for sensor in config.sensors)
+        if config.targets.speed_min_mps > self.motion.speed_mps:
+            raise InputError(
+                f"{path}: targets.speed_min_mps {config.targets.speed_min_mps:g} is above the "
+                f"greatest speed, {self.motion.speed_mps:g}; lower it, or raise speed_max_mps"
+            )
         self.max_delay_s = MAX_ARRIVAL_S if self.is_tdoa else MAX_PATH_M / self.speed_mps
         self.stated_height_sigma_m = config.targets.stated_height_sigma_m
         self.ids = tuple(sensor.id for sensor in config.sensors)
@@ -124,6 +130,13 @@ class Network:
         self._refuse_strays()
         self._refuse_wrong_units()
         self._refuse_limits_without_room()
+
+    def beam_of(self, transmitter: int, stated: Beam | None) -> Beam | None:
+        """A report's beam replaces the config's, but for a pattern that it does not state."""
+        fixed = self.beams[transmitter]
+        if stated and fixed and fixed.pattern != stated.pattern == "hard":
+            return replace(stated, pattern=fixed.pattern)
+        return stated or fixed
 
     def with_tracking(self, is_on: bool = True) -> "Network":
         tracking = (self.config.tracking or Tracking()) if is_on else None

@@ -27,6 +27,7 @@ Seconds = Annotated[float, Meta(gt=0, le=3600)]
 Speed = Annotated[float, Meta(ge=1e-3, le=1e5)]
 Text = Annotated[str, Meta(max_length=1000)]
 MAX_RECEIVERS = 4096
+_FOLD_SIGMAS = 6.0
 
 
 def check_id(name: str) -> None:
@@ -94,6 +95,7 @@ class Targets(Section, frozen=True):
     climb_max_mps: Speed | None = None
     acceleration_max_mps2: Annotated[float, Meta(ge=1e-6, le=1e4)] | None = None
     extent_m: NotNegative = 0.0
+    speed_min_mps: NotNegative = 0.0
 
     def __post_init__(self) -> None:
         low, high = self.height_min_m, self.height_max_m
@@ -145,6 +147,7 @@ class Solver(Section, frozen=True):
 class Association(Section, frozen=True):
     detection_probability: Annotated[float, Meta(gt=0, le=1)] = 0.9
     clutter_density_per_m: Positive = 1e-4
+    learn: bool = True
 
 
 class Tracking(Section, frozen=True):
@@ -191,9 +194,19 @@ class Sensor(Section, frozen=True):
     site: Site | None = None
     delay_offset_s: Number = 0.0
     rate_sigma_mps: Annotated[float, Meta(gt=0, le=1e10)] = 1.0
+    rate_ambiguity_mps: Positive | None = None
+    rate_notch_mps: NotNegative = 0.0
 
     def __post_init__(self) -> None:
         _check_place(self.id, self.position_m, self.site)
+        span = self.rate_ambiguity_mps
+        if span and span < _FOLD_SIGMAS * self.rate_sigma_mps:
+            raise ValueError(
+                f"rate_ambiguity_mps {span:g} is within the noise of a rate; it must be at least "
+                f"{_FOLD_SIGMAS:g} times rate_sigma_mps, or the sensor should send no rates"
+            )
+        if span and span <= 2 * self.rate_notch_mps:
+            raise ValueError("rate_notch_mps must be below half of rate_ambiguity_mps")
 
 
 class Transmitter(Sensor, frozen=True):

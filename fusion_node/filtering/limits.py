@@ -69,10 +69,31 @@ def _log_chance_within(state: Record, start: int, slab: Slab, step: Vector) -> f
 
 
 @kernel
-def log_chance_lit(view: View, seen_from: Vector, state: Record) -> float:
+def _log_gain(beam: Record, state: Record) -> float:
+    """A target's chance of detection in a Gaussian beam, over that on its axis. It falls as a
+    normal density whose deviation is the half width, which is so for one of about 10 dB to spare."""
+    axes, line = (
+        matrix_of(beam.axes),
+        moved(vector_at(state.mean, POSITION), -1.0, vector_at(beam.origin, 0)),
+    )
+    (x, y, z), total = coordinates(axes, line), 0.0
+    for k, angle, half in (
+        (1, math.atan2(y, x), beam.soft_azimuth),
+        (2, math.atan2(z, math.hypot(x, y)), beam.soft_elevation),
+    ):
+        variance = half**2 + abs(form(block(state, POSITION, POSITION), axes[k])) / (
+            dot(line, line) + TINY
+        )
+        total -= 0.5 * (angle**2 / variance + math.log(variance / half**2))
+    return total
+
+
+@kernel
+def log_chance_lit(beam: Record, view: View, seen_from: Vector, state: Record) -> float:
     """That a target is in the beam, by the view from a point near it."""
-    step, total = moved(vector_at(state.mean, POSITION), -1.0, seen_from), 0.0
-    for k in range(3):
+    step = moved(vector_at(state.mean, POSITION), -1.0, seen_from)
+    total = _log_gain(beam, state) if beam.soft_azimuth else 0.0
+    for k in range(2 if beam.soft_azimuth else 0, 3):
         total += _log_chance_within(state, POSITION, view[k], step)
     return total
 

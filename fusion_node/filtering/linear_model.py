@@ -21,7 +21,9 @@ from fusion_node.filtering.gaussian import (
     along,
     block,
     update,
+    variance_along,
 )
+from fusion_node.model.folding import folded, is_ambiguous
 from fusion_node.model.records import MISS
 from fusion_node.numerics.arrays import Axes, Integers, Record, Vector
 from fusion_node.numerics.jit import inlined, kernel
@@ -142,7 +144,13 @@ def update_by_rate(state: Record, link: Record, echo: Record) -> tuple[float, fl
     if math.isnan(echo.rate):
         return 0.0, 0.0
     noise = link.rate_noise + echo.rate_sigma**2
-    return update(state, link.rate_jacobian, echo.rate - link.rate_base, noise)
+    measured = echo.rate - link.rate_base
+    if link.fold:
+        if is_ambiguous(noise + variance_along(state, link.rate_jacobian), link.fold):
+            return -math.log(link.fold), 0.0
+        expected = along(state.mean, link.rate_jacobian)
+        measured = expected + folded(measured - expected, link.fold)
+    return update(state, link.rate_jacobian, measured, noise)
 
 
 @kernel

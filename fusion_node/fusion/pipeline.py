@@ -83,9 +83,9 @@ class Pipeline:
             else:
                 count_loss(counters, "dwells_dropped", dwell.failure or "degenerate")
         counters["estimates_published"] += len(solved)
-        self.watch.offer(locator.trusted(solved))
         if locator.has_rates:
             self._add_velocities(locator, solved)
+        self.watch.offer(locator.trusted(solved))
         if self.tracker:
             estimates, start = [estimate for _, estimate in solved], 0
             for dwell in dwells:

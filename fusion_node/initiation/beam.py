@@ -1,15 +1,19 @@
-"""The fix of a radar that has only its own range, and a narrow beam."""
+"""What a beam says of a fix: all of its direction, or with receivers a weight by its pattern."""
 
 import math
 
 import numpy as np
 
 from fusion_node.config.air import heights_and_ups
+from fusion_node.solver.engine import Solution
 from fusion_node.solver.model.beam import Beam, Vector, beam_axes, range_limits
 from fusion_node.solver.model.world import World
 
 # Across a wider beam the range's arc is too bent for a Gaussian.
 _WIDEST_HALF_DEG = 8.0
+# In half widths. Targets of 5 to 25 dB over the threshold are heard with a deviation of about 1.2;
+# the solver's bounds on the main lobe and a Gaussian of this deviation give that together.
+_PATTERN_SIGMA, _HEARD_SIGMA = 1.6, 1.2
 _STEPS = (np.arange(256) + 0.5) / 128 - 1
 
 
@@ -40,5 +44,24 @@ def fix_in_beam(
     cosine, sine = math.cos(angles.mean()), math.sin(angles.mean())
     axes = np.array([cosine * forward + sine * up, left, cosine * up - sine * forward])
     across = math.radians(beam.half_azimuth_deg) * cosine / math.sqrt(3)
+    if beam.pattern != "hard":
+        across *= _HEARD_SIGMA * math.sqrt(3)
     sigmas = np.array([sigma_m, range_m * across, range_m * math.hypot(angles.std(), step)])
     return (origin_m + range_m * axes[0]).tolist(), ((axes.T * sigmas**2) @ axes).tolist()
+
+
+def weigh_by_pattern(solution: Solution, beam: Beam, origin_m: Vector) -> None:
+    """Multiply a posterior by the chance of detection across a Gaussian beam. The fix stays."""
+    axes, spread = np.array(beam_axes(beam)), np.array(solution.posterior_covariance_m2)
+    mean = np.array(solution.posterior_mean_m)
+    ahead_m = axes[0] @ (mean - origin_m)
+    for axis, half_deg in zip(
+        axes[1:], (beam.half_azimuth_deg, beam.half_elevation_deg), strict=True
+    ):
+        shared, sigma_m = spread @ axis, _PATTERN_SIGMA * ahead_m * math.tan(math.radians(half_deg))
+        gain = shared / (axis @ shared + sigma_m**2)
+        mean -= gain * (axis @ (mean - origin_m))
+        spread -= np.outer(gain, shared)
+    spread, gap = 0.5 * (spread + spread.T), solution.position_m - mean
+    solution.posterior_mean_m, solution.posterior_covariance_m2 = mean.tolist(), spread.tolist()
+    solution.covariance_m2 = (spread + np.outer(gap, gap)).tolist()

@@ -15,13 +15,15 @@ from fusion_node.numerics.linalg import vector_at
 _ALL, _COARSE, _FINE = range(3)
 _PATH_SIGMAS = (4096.0, 512.0, 512.0, 64.0, 8.0, 3.0)
 _RATES = (_ALL, _ALL, _COARSE, _COARSE, _COARSE, _FINE)
+_LEVELS = len(_PATH_SIGMAS)
 _COARSE_CELLS, _FINE_SIGMAS = 16.0, 4.0
-_CELLS, _SECTORS, _LINKS = 1 << 18, 512, 256
+_CELLS, SECTORS, _LINKS = 1 << 18, 512, 256
 # A sky that has been clear is no proof against the next stray echo.
 _LEAST_SHARE = 0.01
 # The config's density may be wrong by decades, so it is worth only this many echoes.
 _CONFIG_ECHOES = 0.1
-_POINT_GAIN = 4.0  # the density of a point's echoes at their peak, over their mean in a finest cell
+# Within so many sigmas of an echo, more echoes than this are taken for clutter.
+_CROWD_SIGMAS, _MOST_OF_TARGETS = 100.0, 3
 
 CLUTTER = record_type(
     "density",  # the config's, for each metre of path
@@ -29,7 +31,8 @@ CLUTTER = record_type(
     "memory",  # in seconds
     # What one echo or one scan counts for. It grows with time, so that the past need not be aged.
     *("weight", "weighed_at"),
-    scans=(_LINKS, _SECTORS + 1),  # the last column is for all pointings
+    scans=(_LINKS, SECTORS + 1),  # the last column is for all pointings
+    pointings=(_LINKS, SECTORS, 2),  # each sector's first and last azimuth in degrees, to draw it
     cells=(record_type("count", whole=("key",)), _CELLS),
 )
 
@@ -42,38 +45,48 @@ def begin_scan(clutter: Record, sensors: Records, scan: Record) -> None:
         for cell in clutter.cells:
             cell.count *= math.exp(-age)
         for row in range(_LINKS):
-            for column in range(_SECTORS + 1):
+            for column in range(SECTORS + 1):
                 clutter.scans[row, column] *= math.exp(-age)
         clutter.weighed_at = scan.time
     clutter.weight, sector = math.exp((scan.time - clutter.weighed_at) / clutter.memory), 0
     if beam.tan_azimuth > 0.0:
         east, north, up = vector_at(beam.axes[0], 0)
-        around = math.atan2(east, north) / max(2.0 * math.atan(beam.tan_azimuth), math.tau / 360.0)
-        above = math.asin(up) / max(2.0 * math.atan(beam.tan_elevation), math.tau / 360.0)
-        sector = (math.floor(around + 0.25) + 181 * math.floor(above + 0.25)) % _SECTORS
+        width = 2.0 * (beam.soft_azimuth or math.atan(beam.tan_azimuth))
+        height = 2.0 * (beam.soft_elevation or math.atan(beam.tan_elevation))
+        around = math.atan2(east, north) / max(width, math.tau / 360.0)
+        above = math.asin(up) / max(height, math.tau / 360.0)
+        sector = (math.floor(around + 0.25) + 181 * math.floor(above + 0.25)) % SECTORS
+        step, edges = (
+            math.degrees(max(width, math.tau / 360.0)),
+            clutter.pointings[scan.links[0].sensor % _LINKS, sector],
+        )
+        edges[0] = step * (math.floor(around + 0.25) - 0.5)
+        edges[1] = edges[0] + step
     for link in scan.links[: 0 if scan.is_review else scan.link_count]:
         sensors[link.sensor].sector = sector
 
 
 @inlined
+def _rate_span(clutter: Record, sensor: Record) -> float:
+    return float(min(clutter.rate_span, sensor.fold or math.inf))
+
+
+@inlined
 def _cell_of(
-    clutter: Record, sensors: Records, sensor: int, echo: Record, level: int
+    clutter: Record, sensors: Records, sensor: int, sector: int, echo: Record, level: int
 ) -> tuple[int, float]:
     """A cell's key; and its size, as metres of path times its share of all rates."""
-    width, rates, rate_cell, share = (
-        _PATH_SIGMAS[level] * sensors[sensor].sigma,
-        _RATES[level],
-        0,
-        1.0,
-    )
+    own = sensors[sensor]
+    width, rates, rate_cell, share = _PATH_SIGMAS[level] * own.sigma, _RATES[level], 0, 1.0
     if rates != _ALL and not math.isnan(echo.rate):
-        share = _FINE_SIGMAS * sensors[sensor].rate_sigma / clutter.rate_span
+        span = _rate_span(clutter, own)
+        share = _FINE_SIGMAS * own.rate_sigma / span
         share = min(share if rates == _FINE else max(share, 1.0 / _COARSE_CELLS), 1.0)
-        rate_cell = math.floor(echo.rate / (share * clutter.rate_span) + 0.5)
-    key = (sensor * (_SECTORS + 1) + (sensors[sensor].sector if level else _SECTORS)) * 8 + level
+        rate_cell = math.floor(echo.rate / (share * span) + 0.5)
+    key = (sensor * (SECTORS + 1) + sector) * 8 + level
     key = (key * 1000003 + math.floor(echo.path / width)) * 998244353 + rate_cell
     key *= 6364136223846793005
-    return key ^ (key >> 32), min(width, max(sensors[sensor].longest, abs(echo.path))) * share
+    return key ^ (key >> 32), min(width, max(own.longest, abs(echo.path))) * share
 
 
 @inlined
@@ -84,38 +97,72 @@ def _is_level(echo: Record, level: int) -> bool:
 
 
 @kernel
-def log_density(clutter: Record, sensors: Records, sensor: int, echo: Record) -> float:
-    """For each metre of path, and each metre a second of rate if the echo has one."""
+def density_in(
+    clutter: Record, sensors: Records, sensor: int, sector: int, echo: Record, levels: int
+) -> float:
+    """For each metre of path, by the widest so many levels."""
     density = clutter.density
-    for level in range(len(_PATH_SIGMAS)):
-        scans = clutter.scans[sensor % _LINKS, sensors[sensor].sector if level else _SECTORS]
+    for level in range(levels):
+        own = sector if level else SECTORS
+        scans = clutter.scans[sensor % _LINKS, own]
         if scans > 0.0 and _is_level(echo, level):
-            key, size = _cell_of(clutter, sensors, sensor, echo, level)
+            key, size = _cell_of(clutter, sensors, sensor, own, echo, level)
             cell = clutter.cells[key % _CELLS]
             count = cell.count if cell.key == key else 0.0
             worth = clutter.weight * (1.0 if level else _CONFIG_ECHOES)
             density = (count + worth) / (scans * size + worth / density)
-    density = max(density, _LEAST_SHARE * clutter.density)
-    return math.log(density if math.isnan(echo.rate) else density / clutter.rate_span)
+    return float(density)
+
+
+@kernel
+def _crowding(clutter: Record, sensor: Record, echoes: Records, echo: Record) -> float:
+    """The density that an echo's own report shows, for clutter that has not yet been learnt."""
+    reach, share, count = _CROWD_SIGMAS * sensor.sigma, 1.0 if math.isnan(echo.rate) else 0.25, 0
+    for other in echoes:
+        is_apart = abs(other.rate - echo.rate) > 0.5 * share * _rate_span(clutter, sensor)
+        count += abs(other.path - echo.path) < reach and not is_apart
+    return max(count - _MOST_OF_TARGETS, 0) / (2.0 * reach * share)
+
+
+@kernel
+def log_density(
+    clutter: Record, sensors: Records, scan: Record, link: Record, echo: Record
+) -> float:
+    """For each metre of path, and each metre a second of rate if the echo has one."""
+    sensor, echoes = link.sensor, scan.echoes[link.first : link.first_group]
+    density = density_in(clutter, sensors, sensor, sensors[sensor].sector, echo, _LEVELS)
+    if clutter.weight and len(echoes) > _MOST_OF_TARGETS:
+        crowding = _crowding(clutter, sensors[sensor], echoes, echo)
+        density, echo.is_crowded = max(density, crowding), crowding > 0.0
+    if scan.beam.soft_azimuth:  # what comes through the sidelobes is there at every pointing
+        density = max(density, density_in(clutter, sensors, sensor, SECTORS, echo, _LEVELS))
+    span = 1.0 if math.isnan(echo.rate) else _rate_span(clutter, sensors[sensor])
+    return math.log(max(density, _LEAST_SHARE * clutter.density) / span)
+
+
+@kernel
+def _count(clutter: Record, key: int, weight: float) -> None:
+    """Of two cells with one place in the table, each wears the other down, and the fuller stays."""
+    cell = clutter.cells[key % _CELLS]
+    cell.count += weight if cell.key == key else -weight
+    if cell.count < 0.0:
+        cell.key, cell.count = key, weight
 
 
 @kernel
 def learn(clutter: Record, sensors: Records, scan: Record) -> None:
-    """Count each echo of a scan as far as it is unclaimed. Of two cells with one place in the
-    table, each wears the other down, and the fuller stays."""
+    """Count each echo of a scan as far as it is unclaimed."""
     for link in scan.links[: scan.link_count]:
-        clutter.scans[link.sensor % _LINKS, sensors[link.sensor].sector] += clutter.weight
-        clutter.scans[link.sensor % _LINKS, _SECTORS] += clutter.weight
+        i, sensor = link.sensor, sensors[link.sensor]
+        clutter.scans[i % _LINKS, sensor.sector] += clutter.weight
+        clutter.scans[i % _LINKS, SECTORS] += clutter.weight
         for echo in scan.echoes[link.first : link.first_group]:
-            sensors[link.sensor].longest = max(sensors[link.sensor].longest, echo.path)
-            # Two masts' echoes fit a ghost that moves along both paths. It must not hide them.
-            is_still = abs(echo.rate) < 3.0 * echo.rate_sigma
-            free = 1.0 - echo.claimed + _POINT_GAIN * echo.passed * is_still
-            weight = clutter.weight * free
-            for level in range(len(_PATH_SIGMAS) if free > 0.01 else 0):
-                if _is_level(echo, level):
-                    key = _cell_of(clutter, sensors, link.sensor, echo, level)[0]
-                    cell = clutter.cells[key % _CELLS]
-                    cell.count += weight if cell.key == key else -weight
-                    if cell.count < 0.0:
-                        cell.key, cell.count = key, weight
+            sensor.longest, free = max(sensor.longest, echo.path), 1.0 - echo.claimed + echo.suspect
+            for level in range(_LEVELS if free > 0.01 else 0):
+                for sector in (sensor.sector, SECTORS):
+                    is_kept = (
+                        level > 0 if sector < SECTORS else not level or scan.beam.soft_azimuth > 0.0
+                    )
+                    if is_kept and _is_level(echo, level):
+                        key = _cell_of(clutter, sensors, i, sector, echo, level)[0]
+                        _count(clutter, key, clutter.weight * free)

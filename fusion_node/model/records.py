@@ -17,16 +17,25 @@ MANY, NAMELESS = -1.0, 0.0
 # The entries of a target's Gaussian; see filtering/gaussian.py.
 SIZE = 12
 
-# The tangents of the half widths are zero for no beam.
-BEAM = record_type("tan_azimuth", "tan_elevation", "range_min", "range_max", origin=3, axes=(3, 3))
+BEAM = record_type(
+    *("tan_azimuth", "tan_elevation"),  # of its edges; zero for no beam
+    *("soft_azimuth", "soft_elevation"),  # the half widths of a Gaussian beam; else zero
+    *("range_min", "range_max"),
+    origin=3,
+    axes=(3, 3),
+)
+# The parts of a sensor's sky in which its chance of detection is learnt: by azimuth, low and high.
+SKY_AZIMUTHS, SKY_BANDS = 36, 2
 
 # What is known of a link before any report, and what is learnt of it.
 SENSOR = record_type(
     *("sigma", "rate_sigma"),
+    *("fold", "notch"),  # its rates' ambiguity, and the least that it hears; or zero
     "detection_probability",
     "longest",  # path that it has reported
     "split_probability",  # that a target's echo comes as several
     whole=("legs", "sector"),  # the latter is the clutter map's, for its latest pointing
+    hearing=(SKY_BANDS, SKY_AZIMUTHS),  # how much likelier it is to hear a target there
     site=3,
     transmitter=3,
 )
@@ -36,11 +45,13 @@ LINK = np.dtype(
         *PATH.descr,
         *record_type(
             "lag",  # from the time of the state to that of the echoes
+            "fold",
+            "share",  # of its usual chance of detection, what the beam and its notch leave
             *("log_hit", "log_miss"),  # the chances that it hears the target in hand, and does not
             # A path is path_base + path_jacobian·x, with a noise of path_noise beside its own.
             *("path_base", "path_noise", "rate_base", "rate_noise"),
             # Its echoes run from first to first_group, and their groups from there to end.
-            whole=("sensor", "first", "first_group", "end", "has_rates"),
+            whole=("sensor", "first", "first_group", "end", "has_rates", "band", "azimuth"),
             site_velocity=3,
             transmitter_velocity=3,
             path_jacobian=SIZE,
@@ -54,7 +65,7 @@ ECHO = record_type(
     *("path", "sigma", "rate", "rate_sigma"),  # the rate is NaN if it has none
     "log_clutter",  # the density of false echoes there
     "claimed",  # the probability that it is a target's
-    "passed",  # the part of that which is of moving tracks that may be ghosts
+    "suspect",  # what it counts for as clutter all the same, since its track may be of clutter
     "held",  # how firmly it was, by the parts of its frame
     "own_claim",  # the part of that which is of the candidate in hand
     whole=(
@@ -62,6 +73,7 @@ ECHO = record_type(
         "group",  # the echo that stands for it and its neighbours together, or MISS
         "owner",  # the place of the track that probably has it, or MISS
         "wanted",  # by how many, as part of their best sets
+        "is_crowded",  # by more echoes than targets make
         "is_barred",  # from a search
     ),
 )
@@ -105,6 +117,8 @@ def sensor_table(network: Network) -> Records:
     table: Records = np.zeros(len(network.ids) + 1, SENSOR)
     table["sigma"] = *network.sigmas_m, network.stated_height_sigma_m
     table["rate_sigma"] = *network.rate_sigmas_mps, 1.0
+    table["fold"][:-1] = network.folds_mps
+    table["notch"][:-1] = [sensor.rate_notch_mps for sensor in network.config.sensors]
     table["detection_probability"] = network.config.association.detection_probability
     table["split_probability"] = 0.5 if network.config.targets.extent_m else 0.1
     own = table[:-1]

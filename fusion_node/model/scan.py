@@ -11,6 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from fusion_node.model.folding import folded
 from fusion_node.model.links import Detection, Links
 from fusion_node.model.records import MANY, MISS, MOST_FIXES, MOST_LINKS, NAMELESS
 from fusion_node.numerics.arrays import Floats, Record, Records
@@ -23,7 +24,10 @@ from fusion_node.wire.messages import Report
 @lru_cache(maxsize=4096)
 def view_of(beam: Beam | None, origin_m: Vector) -> tuple[float, ...]:
     forward, left, up = beam_axes(beam)
-    return (*beam_tangents(beam), *range_limits(beam), *origin_m, *forward, *left, *up)
+    soft = 0.0, 0.0
+    if beam and beam.pattern != "hard":
+        soft = math.radians(beam.half_azimuth_deg), math.radians(beam.half_elevation_deg)
+    return (*beam_tangents(beam), *range_limits(beam), *origin_m, *forward, *left, *up, *soft)
 
 
 EVERYWHERE = view_of(None, ZERO)
@@ -121,12 +125,14 @@ def _load_link(scan: Record, link: Record, sensors: Records, values: Floats, at:
     put_vector(link.transmitter_velocity, 0, vector_at(values, at + 13) if has_moved else ZERO)
     link.legs, link.measured = sensor.legs, 0.0 if count else math.nan
     link.end = link.first_group = link.first + count
+    link.fold = sensor.fold
     at += 16 if has_moved else 4
     for k in range(link.first, link.end):
         echo = scan.echoes[k]
         echo.path, echo.sigma, echo.rate = vector_at(values, at)
         echo.rate_sigma, echo.index, at = values[at + 3], int(values[at + 4]), at + 5
         echo.claimed, echo.group, echo.owner, echo.wanted, echo.is_barred = 0.0, MISS, MISS, 0, 0
+        echo.rate, echo.is_crowded = folded(echo.rate, link.fold), False
         link.has_rates |= not math.isnan(echo.rate)
     return at
 
@@ -160,7 +166,8 @@ def load_scan(scan: Record, sensors: Records, values: Floats, at: int) -> int:
     put_vector(beam.origin, 0, vector_at(values, at + 11))
     for i in range(3):
         put_vector(beam.axes[i], 0, vector_at(values, at + 14 + 3 * i))
-    at, first = at + 23, 0
+    beam.soft_azimuth, beam.soft_elevation = values[at + 23], values[at + 24]
+    at, first = at + 25, 0
     for k in range(scan.link_count):
         link = scan.links[k]
         link.first = first

@@ -77,6 +77,7 @@ class Loop:
         join, backlog, clock = self._join, self._join.backlog.dwells, time.monotonic
         now = clock()
         self._health.become_ready(now, pipeline.watch, audits)
+        self._health.survey = pipeline.tracker.survey if pipeline.tracker else None
         self._publish_status(now)
         while not self._signals.received:
             deadline = min(join.next_deadline(), self._status_due)

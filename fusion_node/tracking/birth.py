@@ -186,6 +186,7 @@ def give_birth(store: Store, fix: Record, probability: float) -> None:
     for pick in fix.picks[: scan.link_count]:
         if pick != MISS:
             free *= 1.0 - (scan.echoes[pick].held or scan.echoes[pick].claimed)
+            free *= not scan.echoes[pick].is_crowded
     existence = max(existence, LIFE.benefit * free)
     if existence < LIFE.given_up:
         count_flashes(memory, probability, 0)
@@ -199,7 +200,11 @@ def give_birth(store: Store, fix: Record, probability: float) -> None:
         track.serial = memory.started
         track.existence, track.visible, track.novelty = existence, VISIBLE, probability
         track.born = track.stated_at = track.located = track.judged = track.reviewed = scan.time
-        track.emitter, track.ghost = max(scan.emitter, NAMELESS), 0.0 if fix.is_checked else 0.5
+        track.emitter = max(scan.emitter, NAMELESS)
+        track.ghost = 0.0 if fix.is_checked else 0.5
+        track.has_travelled, track.marked = memory.speed_min == 0.0, scan.time
+        track.mark_variance = fix.covariance[0, 0] + fix.covariance[1, 1]
+        put_vector(track.mark, 0, vector_at(fix.position, 0))
         track.coast = memory.coast * (LIFE.named_coasts if track.emitter else LIFE.tentative_coasts)
         initialise(store, track, fix)
         for pick in fix.picks[: scan.link_count]:

@@ -15,7 +15,8 @@ from fusion_node.tracking.birth import (
     owner_of,
     weigh_fixes,
 )
-from fusion_node.tracking.life import close, is_moving, review
+from fusion_node.tracking.impostors import weight_as_clutter
+from fusion_node.tracking.life import close, review
 from fusion_node.tracking.prediction import enter, may_be_in, propose
 from fusion_node.tracking.records import LIFE, Messages, Store
 from fusion_node.tracking.update import update
@@ -27,16 +28,16 @@ _UNCHECKED_HOLD = 0.5
 @kernel
 def _weigh_echoes(store: Store, claims: Records) -> None:
     scan, sky = store.scan, store.memory.clutter
-    if scan.emitter == MANY:
+    if scan.emitter == MANY and store.memory.learns:
         clutter.begin_scan(sky, store.sensors, scan)
     for link in scan.links[: scan.link_count]:
         for echo in scan.echoes[link.first : link.end]:
-            echo.log_clutter = clutter.log_density(sky, store.sensors, link.sensor, echo)
-            echo.held = echo.passed = 0.0
+            echo.log_clutter = clutter.log_density(sky, store.sensors, scan, link, echo)
+            echo.held = echo.suspect = 0.0
             if scan.is_review:
                 claim = claims[link.sensor, echo.index]
                 echo.claimed, echo.held, echo.owner = claim.claimed, claim.held, claim.owner
-                echo.passed = claim.passed
+                echo.suspect = claim.suspect
         add_groups(scan, link, store.sensors[link.sensor].split_probability)
         for echo in scan.echoes[link.first : link.first_group]:
             if echo.group != MISS:
@@ -88,12 +89,12 @@ def _note_claims(store: Store, candidate: Record, share: float) -> None:
     own = association.hypotheses[candidate.first : candidate.end]
     for n in association.claims[own[0].first_claim : own[-1].end_claim]:
         echoes[n].own_claim = 0.0
-    track = store.tracks[candidate.track]
-    moves = candidate.track != MISS and track.unchecked > 0 and is_moving(track)
     for hypothesis in own:
         for n in association.claims[hypothesis.first_claim : hypothesis.end_claim]:
             echoes[n].claimed += share * hypothesis.probability
-            echoes[n].passed += moves * hypothesis.probability
+            if candidate.track != MISS:
+                weight = weight_as_clutter(store.memory, store.tracks[candidate.track], echoes[n])
+                echoes[n].suspect += weight * hypothesis.probability
             echoes[n].own_claim += hypothesis.probability
             if candidate.track != MISS and echoes[n].own_claim > 0.5:
                 echoes[n].owner = candidate.track
@@ -105,7 +106,7 @@ def _leave_claims(store: Store, claims: Records) -> None:
         for echo in store.scan.echoes[link.first : link.first_group]:
             claim = claims[link.sensor, echo.index]
             claim.claimed, claim.held, claim.owner = echo.claimed, echo.claimed, echo.owner
-            claim.passed = echo.passed
+            claim.suspect = echo.suspect
             if echo.owner != MISS:
                 owner = store.tracks[echo.owner]
                 if owner.unchecked > 1 or owner.ghost > 1.0 - LIFE.confirmed:
@@ -155,7 +156,7 @@ def _take(store: Store, claims: Records) -> None:
         _note_claims(store, candidate, lasting_share(store))
     if scan.is_part:
         _leave_claims(store, claims)
-    elif scan.emitter == MANY:
+    elif scan.emitter == MANY and memory.learns:
         clutter.learn(memory.clutter, store.sensors, scan)
 
 

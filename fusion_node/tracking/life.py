@@ -23,6 +23,7 @@ from fusion_node.numerics.linalg import (
 )
 from fusion_node.tracking import records
 from fusion_node.tracking.birth import count_flashes, initialise
+from fusion_node.tracking.impostors import is_copy, is_moving, is_too_slow, note_travel
 from fusion_node.tracking.lone_radars import widen_along_arc
 from fusion_node.tracking.prediction import motion_of, summarise
 from fusion_node.tracking.records import LIFE, Messages, Store
@@ -38,11 +39,6 @@ _SAME_CHI2 = 16.8  # two estimates of one state differ by more once in a hundred
 _PEAK_VARIANCES = 4.5  # the gap between two peaks of a target, against that of two mere errors
 _TWO_LINKS = 1.9  # expected echoes: two, and each of them probable
 _STATE = 6
-
-
-@kernel
-def is_moving(track: Record) -> bool:
-    return bool(norm(vector_at(track.velocity, 0)) > 2.0 * track.speed_spread)
 
 
 @kernel
@@ -160,7 +156,14 @@ def _conclude(store: Store, track: Record, out: Messages, index: int) -> None:
     """After a dwell, an emission or a whole frame in which two links heard it."""
     memory, silence = store.memory, track.time - track.located
     track.located = track.time
-    if not track.number and track.existence * (1.0 - track.ghost) > LIFE.confirmed:
+    if not track.has_travelled:
+        summarise(track, memory.spare[0])
+        note_travel(store, track, memory.spare[0])
+    is_probable = track.existence * (1.0 - track.ghost) > LIFE.confirmed
+    if is_probable and track.has_travelled and is_copy(store, track):
+        track.is_over = track.number > 0
+        return
+    if not track.number and is_probable and track.has_travelled:
         memory.confirmed += 1
         track.number, track.coast, track.novelty = memory.confirmed, memory.coast, 0.0
     if track.number:
@@ -179,6 +182,7 @@ def close(store: Store, out: Messages, index: int) -> None:
             _merge_doubles(store, track)
     for track in tracks[: memory.count]:
         track.is_over |= track.existence < (LIFE.lost if track.number else LIFE.given_up)
+        track.is_over |= is_too_slow(memory, track)
         if track.hits > _TWO_LINKS and not track.is_over:
             _conclude(store, track, out, index)
         track.hits = track.is_waiting = track.is_split = track.has_neighbours = 0

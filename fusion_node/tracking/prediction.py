@@ -4,7 +4,7 @@ import math
 
 from fusion_node.association.gates import GATE_CHI2
 from fusion_node.association.hypotheses import NO_FIX, add_candidate, offer
-from fusion_node.association.sets import find_sets
+from fusion_node.association.sets import SIDELOBE_LINKS, find_sets
 from fusion_node.config.network import Motion
 from fusion_node.filtering.fixes import compare
 from fusion_node.filtering.gaussian import POSITION, VELOCITY, block
@@ -18,7 +18,7 @@ from fusion_node.numerics.arrays import Integers, Record, Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import matrix_of, moved, norm, put_vector, trace, vector_at
 from fusion_node.solver.model.earth import height_of
-from fusion_node.solver.model.scene import place
+from fusion_node.solver.model.scene import place, transmitter_of
 from fusion_node.tracking.records import LIFE, Store
 
 # Of the greatest acceleration, what is taken to act during a late scan's lag.
@@ -32,6 +32,7 @@ _GROWTH, _WIDEST_ALONE = 10.0, 0.02
 # A fix serves better than a linear model whose bend is so many times the echoes' noise.
 _BEND_SIGMAS = 3.0
 _MOST_SEARCHED = 0.9
+_AIR_SHARE = 6e-4  # the most that the air lengthens a path
 _LOG_UNLIT = math.log(1e-6)
 # That a named emitter's arrivals are noisier than they say, so that only their fix is of use.
 _LOG_NOISY = math.log(1e-4)
@@ -72,6 +73,21 @@ def finest_sigma(scan: Record, picks: Integers) -> float:
 
 
 @kernel
+def _is_heard_near(scan: Record, point: Vector, margin: float) -> bool:
+    """Whether enough links have an echo that may be of a point, as through a sidelobe."""
+    count = 0
+    for link in scan.links[: scan.link_count]:
+        path = norm(moved(point, -1.0, place(link))) + norm(
+            moved(point, -1.0, transmitter_of(link))
+        )
+        is_near = False
+        for echo in scan.echoes[link.first : link.first_group]:
+            is_near |= abs(echo.path - path) < 2.0 * margin + 5.0 * echo.sigma + _AIR_SHARE * path
+        count += is_near
+    return count >= min(SIDELOBE_LINKS, scan.link_count)
+
+
+@kernel
 def may_be_in(store: Store, track: Record) -> bool:
     """A test that costs next to nothing, and that most tracks fail in most scans."""
     scan, dt = store.scan, store.scan.time - track.time
@@ -81,7 +97,10 @@ def may_be_in(store: Store, track: Record) -> bool:
     margin = 5.0 * (track.spread + track.speed_spread * abs(dt))
     margin += store.memory.acceleration_max * dt * dt
     if scan.emitter == MANY:
-        return is_near_beam(scan.beam, point, margin)
+        is_strong = track.number > 0 and scan.beam.soft_azimuth > 0.0
+        return is_near_beam(scan.beam, point, margin) or (
+            is_strong and _is_heard_near(scan, point, margin)
+        )
     if scan.emitter > NAMELESS and track.emitter > NAMELESS:
         return bool(scan.emitter == track.emitter and (track.number or scan.fix_count))
     if scan.fix_count == 0:
@@ -165,12 +184,14 @@ def enter(store: Store, index: int) -> None:
     _predict(store, track)
     mix(track.ahead, track.probabilities_ahead, blended)
     point = vector_at(blended.mean, POSITION)
-    log_lit = log_chance_lit(view_at(scan, point), point, blended)
+    log_lit = log_chance_lit(scan.beam, view_at(scan, point), point, blended)
+    is_soft = scan.beam.soft_azimuth > 0.0
+    track.dimming = -math.expm1(log_lit) if is_soft else 0.0
     # One link at a time is for a track that is under way. After a silence it waits for a fix.
     has_grown = spread_of(blended) > _GROWTH * track.spread and scan.beam.tan_azimuth == 0.0
     if scan.is_part and _is_too_wide(scan, blended, _WIDEST_ALONE if has_grown else _WIDEST):
         track.is_waiting = True
-    elif log_lit > _LOG_UNLIT or scan.fix_count:
+    elif log_lit > _LOG_UNLIT or scan.fix_count or is_soft:
         candidate = add_candidate(store.memory.association, index, NO_FIX, scan.link_count)
         candidate.silence = candidate.visible_silence = 1.0
         if scan.emitter == track.emitter > NAMELESS:
@@ -181,8 +202,7 @@ def enter(store: Store, index: int) -> None:
             heard = min(lit / (1.0 - track.searched), 1.0) * (
                 1.0 - set_chances(scan, store.sensors, track)
             )
-            track.searched = (
-                min(track.searched + lit, _MOST_SEARCHED) if scan.beam.tan_azimuth else 0.0
-            )
+            has_edge = scan.beam.tan_azimuth > 0.0 and not is_soft
+            track.searched = min(track.searched + lit, _MOST_SEARCHED) if has_edge else 0.0
             candidate.silence, candidate.visible_silence = 1.0 - track.visible * heard, 1.0 - heard
         propose(store, candidate)

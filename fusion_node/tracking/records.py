@@ -51,6 +51,10 @@ TRACK = record_type(
     "reviewed",  # when it last had a fix of its own
     *("born", "novelty"),  # when it started; and the chance that its fix was of nothing known
     *("stated_height", "stated_at", "bias_sigma"),
+    "dimming",  # one less its gain in a soft beam, in the scan in hand
+    *("marked", "mark_variance"),  # when it was at `mark`, and how well that is known
+    "proved_at",  # when it will have kept the least speed for long enough; zero if it has not got it
+    "faintness",  # the log odds that it is heard half as often as a target
     "hits",  # the echoes that it has taken since its last message
     whole=(
         "serial",
@@ -58,12 +62,14 @@ TRACK = record_type(
         "is_over",
         "is_waiting",  # for a fix, since it is too vague to take a frame's links one at a time
         "is_split",  # whether it has taken a group since its last message
+        "has_travelled",  # as fast as the least speed
         "has_neighbours",  # or an echo that is one of a group
         *("radar", "other_radar"),  # the last two lone radars that ranged it, counted from 1
         "unchecked",  # how many of its latest fixes in a row had no echo to spare
     ),
     position=3,
     velocity=3,
+    mark=3,
     bend=3,  # of its coordinates
     gap=3,  # to its latest fix
     probabilities=MODES,
@@ -74,15 +80,15 @@ TRACK = record_type(
 )
 
 # What a part of a frame leaves for the frame's review, for each echo.
-CLAIM = record_type("claimed", "passed", "held", whole=("owner",))  # held against a new target
+CLAIM = record_type("claimed", "suspect", "held", whole=("owner",))  # held against a new target
 # The columns of a message. After them come its state and that state's covariance.
 NUMBER, ENDED, SCAN_INDEX, TIME, PROBABILITY, HEAD_COLUMNS = range(6)
 
 MEMORY = record_type(
-    *("speed_max", "climb_max", "acceleration_max", "coast", "known_height"),
+    *("speed_max", "climb_max", "acceleration_max", "speed_min", "coast", "known_height"),
     "flashes",  # the fixes in a scan, of late, that were of nothing that lasted
     *("height_scatter", "height_steps"),  # the variance of stated heights, from so many steps
-    whole=("count", "scans", "started", "confirmed", "refused", "written"),
+    whole=("learns", "count", "scans", "started", "confirmed", "refused", "written"),
     clutter=CLUTTER,
     association=ASSOCIATION,
     search=SEARCH,

@@ -2,6 +2,7 @@
 
 import heapq
 from itertools import count
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
@@ -14,6 +15,7 @@ from fusion_node.numerics.arrays import Records
 from fusion_node.tracking import records
 from fusion_node.tracking.clock import LATE_US, Clock, Verdict
 from fusion_node.tracking.follow import follow_scans
+from fusion_node.tracking.survey import survey
 from fusion_node.wire.messages import MAX_DELAYS, VERSION, Track
 
 _MOST_HELD, _WIDEST_SPANS = 8192, 0.02
@@ -42,6 +44,8 @@ class Tracker:
         memory: Records = np.zeros(1, records.MEMORY)
         memory[["speed_max", "climb_max", "acceleration_max"]] = tuple(network.motion)
         memory["coast"], memory["known_height"] = tracking.coast_s, network.known_height_m
+        memory["speed_min"] = network.config.targets.speed_min_mps
+        memory["learns"] = network.config.association.learn
         memory["clutter"][["density", "rate_span"]] = network.clutter
         memory["clutter"]["memory"] = records.LIFE.memory_coasts * tracking.coast_s
         self._counts = memory[["count", "started", "confirmed", "refused", "written"]]
@@ -99,6 +103,10 @@ class Tracker:
         gains = np.sqrt(np.minimum(1 + (step / _TRACK_SIGMAS) ** 2, most))[:, None, None, None]
         spreads[..., :3, :] *= gains
         spreads[..., :, :3] *= gains
+
+    def survey(self) -> dict[str, list[Any]]:
+        """Any thread may ask. It only reads, and a cell that changes meanwhile does no harm."""
+        return survey(self._links.network, self._space[0], self._space[3])
 
     def finish(self) -> None:
         """Take what is held, and end every track."""

@@ -12,13 +12,14 @@ from fusion_node.filtering.imm import MODES
 from fusion_node.filtering.limits import confine_to_beam, view_at
 from fusion_node.filtering.linear_model import update_by_picks
 from fusion_node.filtering.sphere import carry
-from fusion_node.model.detection import learn_hearing, learn_splitting
+from fusion_node.model.detection import learn_hearing, learn_splitting, set_chances
 from fusion_node.model.records import MANY, MISS, SIZE
 from fusion_node.numerics.arrays import Integers, Record, Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import ZERO, inverse_root, vector_at
 from fusion_node.tracking.birth import count_flashes, update_by_rates
 from fusion_node.tracking.heights import note_stated_height
+from fusion_node.tracking.impostors import weigh_faintness
 from fusion_node.tracking.lone_radars import note_radar, widen_along_arc
 from fusion_node.tracking.prediction import finest_sigma, linearise_round, summarise
 from fusion_node.tracking.records import Store
@@ -74,7 +75,8 @@ def _update_by(store: Store, track: Record, state: Record, hypothesis: Record) -
     update_by_picks(state, scan, hypothesis.picks)
     forget(state, STATE, SIZE)
     point = vector_at(state.mean, POSITION)
-    confine_to_beam(view_at(scan, point), point, state)
+    if not scan.beam.soft_azimuth:
+        confine_to_beam(view_at(scan, point), point, state)
     carry(state, start, bend, store.memory.work)
     return is_sound(state)
 
@@ -108,9 +110,11 @@ def _update_state(store: Store, candidate: Record, track: Record, unheard: float
 def _learn(store: Store, candidate: Record, track: Record, in_view: float) -> None:
     """An echo that fits counts as heard whoever gets it, or two tracks could share one target."""
     scan, best = store.scan, store.memory.association.hypotheses[candidate.best]
+    set_chances(scan, store.sensors, track)
     for k in range(scan.link_count if scan.emitter == MANY and not scan.is_review else 0):
         link, pick = scan.links[k], best.picks[k]
-        learn_hearing(store.sensors, link, track, pick != MISS, 1.0 if best.hits else in_view)
+        if store.memory.learns:
+            learn_hearing(store.sensors, link, track, pick != MISS, 1.0 if best.hits else in_view)
         if pick != MISS and track.number:
             learn_splitting(store.sensors[link.sensor], pick >= link.first_group, best.probability)
         track.has_neighbours |= pick != MISS and scan.echoes[pick].group != MISS
@@ -138,6 +142,8 @@ def update(store: Store, candidate: Record) -> None:
     track.searched *= 1.0 - heard / existence
     track.existence, track.visible = min(existence, 1.0), min((heard + visible) / existence, 1.0)
     _learn(store, candidate, track, in_view)
+    if scan.emitter == MANY and track.dimming < 0.5 and (heard > 0.5 * existence or scan.is_part):
+        weigh_faintness(scan, track, hits / existence)
     if heard > 10.0 * _LEAST_SHARE * existence:
         _update_state(store, candidate, track, unheard)
         # A beam says where its one echo came from, as a second link would.

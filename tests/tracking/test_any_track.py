@@ -6,7 +6,6 @@ import pytest
 from tests.support.any_track import run_any
 from tests.support.checks import assert_covariance
 
-
 # A still target in the plane of its sites, whose track settles on the mirror image: 1.3 times.
 MIRRORED = pytest.param(25, marks=pytest.mark.xfail(strict=True))
 

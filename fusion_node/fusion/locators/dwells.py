@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from fusion_node.config.network import Radar
 from fusion_node.fusion.locators.geometry import GeometryCache
 from fusion_node.fusion.locators.locator import NO_DETECTION, Context, Locator
+from fusion_node.initiation.beam import weigh_by_pattern
 from fusion_node.initiation.dwell.assignment import associate
 from fusion_node.initiation.dwell.search import EchoSearch
 from fusion_node.initiation.unaided.search import UnaidedSearch
@@ -17,7 +18,7 @@ from fusion_node.model.records import MOST_LINKS
 from fusion_node.model.scan import Scan, view_of
 from fusion_node.solver.edmar.bounds import GATE_SIGMAS
 from fusion_node.solver.engine import Engine
-from fusion_node.solver.model.beam import Beam, range_limits
+from fusion_node.solver.model.beam import Beam, Vector, range_limits
 from fusion_node.solver.options import UNCHECKED, estimator_named
 from fusion_node.wire.messages import Measurement, Report
 
@@ -62,6 +63,8 @@ class DwellLocator(Locator):
         for (dwell, used, _, flags), solution in zip(jobs, found, strict=True):
             if solution:
                 solution.flags |= flags
+                if dwell.view and dwell.view.pattern != "hard":
+                    weigh_by_pattern(solution, dwell.view, self._origin_of(dwell))
                 echoes = solution.echoes(Measurement, ids, used)
                 detection = used[0] if echoes[0].sensor == ids[0] else NO_DETECTION
                 estimate = self._estimate(dwell, detection, echoes, solution)
@@ -81,18 +84,20 @@ class DwellLocator(Locator):
         return scan
 
     def _empty_scan(self, dwell: Dwell) -> Scan:
-        own = dwell.reports.get(self._transmitter)
-        view = view_of(dwell.view, (own and own.position_m) or self._radar.positions_m[0])
-        scan = Scan(self._links, dwell.time_us, view)
-        scan.counts_silence = own is not None
+        scan = Scan(self._links, dwell.time_us, view_of(dwell.view, self._origin_of(dwell)))
+        scan.counts_silence = self._transmitter in dwell.reports
         return scan
+
+    def _origin_of(self, dwell: Dwell) -> Vector:
+        own = dwell.reports.get(self._transmitter)
+        return (own and own.position_m) or self._radar.positions_m[0]
 
     def _beam_of(self, own: Report | None) -> Beam | None:
         """With no report of a transmitter that steers its beam, nobody knows where that pointed."""
         if own is None:
             return None if self._beam_moves else self._radar.beam
         self._beam_moves = own.beam is not None
-        return own.beam or self._radar.beam
+        return self._radar.beam_of(0, own.beam)
 
     def _prepare(self, dwell: Dwell, jobs: list[Job]) -> None:
         """Queue each detection of the dwell that is worth solving."""
@@ -177,7 +182,11 @@ class DwellLocator(Locator):
         """Queue the targets that only the receivers heard."""
         numbers = {source: echo for echo, source in enumerate(self._search.sources)}
         free = {
-            i: [each for k, each in enumerate(own) if numbers[self._place[i], k] not in taken]
+            i: [
+                self._search.detections[numbers[self._place[i], k]]
+                for k in range(len(own))
+                if numbers[self._place[i], k] not in taken
+            ]
             for i, own in dwell.detections.items()
             if i != self._transmitter
         }

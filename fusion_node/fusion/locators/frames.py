@@ -61,7 +61,8 @@ class FrameLocator(Locator):
         return solved
 
     def trusted(self, solved: Solved) -> Solved:
-        return [(f, e) for f, e in solved if e.seq in self._tracked or "unchecked" not in e.flags]
+        own = [(f, e) for f, e in solved if e.seq in self._tracked or "unchecked" not in e.flags]
+        return super().trusted(own) if self._network.config.targets.speed_min_mps else own
 
     def scan_of(self, dwell: Dwell, picks: Mapping[int, int] | None = None) -> Scan:
         scan = Scan(self._links, dwell.time_us)
@@ -147,12 +148,12 @@ class FrameLocator(Locator):
         transmitter = network.transmitter_of[sensor]
         source = report if transmitter == sensor else source
         detections = self._links.detections(sensor, report, source)
-        if report.rates_mps is not None:
+        if report.rates_mps is not None and not network.folds_mps[sensor]:
             detections = self._tones[sensor].others(report.time_us, detections)
             self._counters["echoes_of_tones"] += len(report.delays_s) - len(detections)
         frame.detections[sensor], beam = detections, None
         if source and source.time_us == report.time_us:
-            beam = source.beam or network.beams[transmitter]
+            beam = network.beam_of(transmitter, source.beam)
         origin_m = self._links.ends_m(sensor, report, source)[0]
         scan = Scan(self._links, report.time_us, view_of(beam, origin_m) if beam else EVERYWHERE)
         scan.is_part = True
@@ -169,8 +170,9 @@ class FrameLocator(Locator):
         happened in between."""
         motion, lag_s = self._network.motion, (frame.reports[sensor].time_us - frame.time_us) / 1e6
         drift, moved = 2 * USUAL_ACCELERATION * motion.acceleration_mps2 * lag_s, []
+        is_folded = self._network.folds_mps[sensor] > 0
         for path_m, sigma_m, rate, rate_sigma, k in frame.detections[sensor]:
-            unknown = 0.7 * motion.speed_mps
+            unknown, rate = 0.7 * motion.speed_mps, math.nan if is_folded else rate
             if rate == rate:
                 path_m, unknown = path_m - rate * lag_s, math.hypot(rate_sigma, drift / 2)
             moved.append(

@@ -45,6 +45,7 @@ class GeometryCache:
                 beam.elevation_deg,
                 beam.half_azimuth_deg,
                 beam.half_elevation_deg,
+                beam.pattern,
                 moved,
             )
         slots = self._slots

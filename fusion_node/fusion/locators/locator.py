@@ -20,6 +20,7 @@ from fusion_node.wire.messages import VERSION, Estimate, Measurement
 
 NO_DETECTION = -1
 _LEAST_RISE = 0.3
+_CROWD, _CROWD_SIGMAS = 6, 500.0  # more echoes than this, so near to one, are taken for clutter
 
 
 @dataclass
@@ -62,8 +63,28 @@ class Locator(ABC):
         return scan
 
     def trusted(self, solved: Solved) -> Solved:
-        """Those by which the sensors may be judged."""
-        return solved
+        """Those by which the sensors may be judged: not what may be clutter, or a late copy."""
+        least = self._network.config.targets.speed_min_mps
+        return [
+            (dwell, fix)
+            for dwell, fix in solved
+            if not (least and fix.velocity_mps and math.hypot(*fix.velocity_mps[:2]) < least)
+            and not (
+                any(len(own) > 1 for own in dwell.detections.values())
+                and self._is_in_crowd(dwell, fix)
+            )
+        ]
+
+    def _is_in_crowd(self, dwell: Dwell, fix: Estimate) -> bool:
+        late = 0
+        for echo in fix.measurements:
+            own = dwell.detections.get(self._links.index[echo.sensor], ())
+            for path_m, sigma_m, rate, rate_sigma, _ in (e for e in own if e[4] == echo.index):
+                near = [e for e in own if abs(e[0] - path_m) < _CROWD_SIGMAS * sigma_m]
+                if len(near) > _CROWD:
+                    return True
+                late += any(e[0] < path_m and abs(e[2] - rate) < 6 * rate_sigma for e in near)
+        return late > 0
 
     def _add_fix(self, scan: Scan, fix: Estimate, more_picks: Sequence[int] = ()) -> None:
         index, picks = self._links.index, [*more_picks]

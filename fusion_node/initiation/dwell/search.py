@@ -1,5 +1,6 @@
 """A dwell's echoes in one array, and the search for the sets of them that one target explains."""
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -54,6 +55,8 @@ class EchoSearch:
         for i in range(len(self._velocities)):
             if i in reports:
                 report, detections = reports[i]
+                if self._network.folds_mps[i]:  # such a rate says little until it is unfolded
+                    detections = [(*each[:2], math.nan, *each[3:]) for each in detections]
                 self.detections += detections
                 self.sources += [(i, index) for index in range(len(detections))]
                 if report.rates_mps:

@@ -22,14 +22,14 @@ from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.model.dwell import Dwell, Solved
 from fusion_node.service.health.faults import deaf_sensor
 from fusion_node.service.health.problems import Problem
-from fusion_node.solver.model.beam import Beam, beam_axes, beam_tangents
+from fusion_node.solver.model.beam import Beam, beam_axes, beam_tangents, widened_deg
 from fusion_node.wire.messages import Estimate, Report
 
 _WINDOW_S = 120.0
 # In each second: the dwells that are noted, those that are solved again, and the size of one.
 _NOTED, _SOLVED_AGAIN, _LARGEST = 200, 8, 400
-_ENOUGH = 10
-_WIDENING, _OUTSIDE_SIGMAS = 3.0, 2.5
+_ENOUGH, _CROWD = 10, 8
+_OUTSIDE_SIGMAS = 2.5
 _SIDES = (("to the left of", "to the right of"), ("above", "below"))
 # A target keeps its range from one look to the next, give or take this share of the signal's speed.
 _FASTEST = 1.2e-6
@@ -101,6 +101,14 @@ class Audit:
 
     def _conclusions(self, signs: Counter[str]) -> Iterator[Problem]:
         transmitter = self._network.ids[0]
+        least = min(signs[side] for side in _SIDES[0])
+        if least >= max(_ENOUGH, 0.06 * signs["widened"]) and 4 * least > max(
+            signs[side] for side in _SIDES[0]
+        ):
+            message = (
+                f"Targets lie beyond both edges of the beam of {transmitter}; check its pattern."
+            )
+            yield Problem("soft_beam", message)
         for pair in _SIDES:
             for side, other in (pair, pair[::-1]):
                 if signs[side] >= max(_ENOUGH, 4 * signs[other], 0.06 * signs["widened"]):
@@ -134,15 +142,20 @@ class Audit:
         ]
 
     def _look_beside_the_beam(self, dwell: Dwell, signs: Counter[str]) -> None:
-        beam = dwell.beam or self._network.beam
-        if beam is None or 0 not in dwell.reports or dwell.size > _LARGEST:
+        beam = self._network.beam_of(0, dwell.beam)
+        if (
+            beam is None
+            or beam.pattern != "hard"
+            or 0 not in dwell.reports
+            or dwell.size > _LARGEST
+        ):
             return
+        if max(len(report.delays_s) for report in dwell.reports.values()) > _CROWD:
+            return  # in rain, some echoes fit anywhere
         wide = replace(
             beam,
-            half_azimuth_deg=min(_WIDENING * beam.half_azimuth_deg, 45 + beam.half_azimuth_deg / 2),
-            half_elevation_deg=min(
-                _WIDENING * beam.half_elevation_deg, 45 + beam.half_elevation_deg / 2
-            ),
+            half_azimuth_deg=widened_deg(beam.half_azimuth_deg),
+            half_elevation_deg=widened_deg(beam.half_elevation_deg),
         )
         for estimate in self._estimates(
             dwell, dwell.reports | {0: replace(dwell.reports[0], beam=wide)}
@@ -186,7 +199,11 @@ class Audit:
             self._last_paths[report.beam] = dwell.time_us, paths
             travel_m = 2 * _FASTEST * speed * abs(dwell.time_us - then_us) / 1e6
             reach_m = travel_m + 4 * speed * max(report.sigma_s or [sigma_s], default=sigma_s)
-            for gap_m in (abs(a - b) for a in paths for b in before):
+            slowest_m = (
+                2 * self._network.config.targets.speed_min_mps * abs(dwell.time_us - then_us) / 1e6
+            )
+            moving = [a for a in paths if all(abs(a - b) >= slowest_m for b in before)]
+            for gap_m in (abs(a - b) for a in moving for b in before):
                 signs["lasting"] += gap_m < reach_m
                 signs["lasting by chance"] += 2 * reach_m < gap_m < 3 * reach_m
 

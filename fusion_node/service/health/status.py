@@ -3,6 +3,7 @@
 import time
 from bisect import bisect_left
 from collections import deque
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from msgspec.structs import asdict
@@ -18,6 +19,7 @@ from fusion_node.model.dwell import Dwell, Solved
 from fusion_node.service.health.activity import Activity
 from fusion_node.service.health.diagnosis import Diagnosis
 from fusion_node.service.health.faults import sensor_faults
+from fusion_node.service.health.missing_keys import FoldWatch, still_tracks
 from fusion_node.service.health.problems import Problem
 from fusion_node.service.health.steady import Steady
 from fusion_node.service.health.trails import Trails
@@ -52,7 +54,8 @@ class Health:
             maxlen=32 * min(len(network.config.all_transmitters), 8)
         )
         self.recent_estimates: deque[tuple[float, bytes]] = deque(maxlen=128)
-        self.trails = Trails()
+        self.trails, self._folds = Trails(), FoldWatch(network)
+        self.survey: Callable[[], dict[str, list[Any]]] | None = None
         self._latency_counts, self._latency_sum_s = [0] * (len(LATENCY_BOUNDS_S) + 1), 0.0
         self._network, self._intake, self._counters = network, intake, counters
         self._run, self._log, self._started_at = run, log, now
@@ -82,6 +85,7 @@ class Health:
             latency_s = now - dwell.closed_at
             self._latency_counts[bisect_left(LATENCY_BOUNDS_S, latency_s)] += 1
             self._latency_sum_s += latency_s
+        self._folds.note(solved)
         for audit in self._audits:
             audit.note(dwells, solved)
 
@@ -104,11 +108,17 @@ class Health:
         # One cause gets one problem: a wrong unit, say, is a bias and a deafness too.
         named = {problem.sensor or problem.code for problem in problems}
         if self._watch.noisy or self._watch.suspects:  # they throw targets out of the beam too
-            found = [problem for problem in found if problem.code != "beam_pointing"]
+            found = [
+                problem for problem in found if problem.code not in ("beam_pointing", "soft_beam")
+            ]
+        if any(now - trail.at < _STUCK_S for trail in self.trails.live.values()):
+            # What lasts and fits nothing, beside targets that do fit, is clutter.
+            found = [p for p in found if p.code not in ("no_support", "too_few_receivers")]
         if "no_reports" not in named:
             problems += [
                 problem for problem in found if (problem.sensor or problem.code) not in named
             ]
+        problems += *still_tracks(self._network, self.trails), *self._folds.problems(now)
         if names := self.trails.names.shared:
             problems.append(Problem("shared_name", in_two_places(names)))
         if self.recording_failure:

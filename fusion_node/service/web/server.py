@@ -24,7 +24,7 @@ Response = tuple[int, str, bytes]
 
 MAX_CONNECTIONS = 64
 # However many browsers ask, an answer is made no more often than this.
-_FRESH_S = 0.2
+_FRESH_S, _SKY_FRESH_S = 0.2, 2.0
 _TEXT, _JSON = "text/plain; charset=utf-8", "application/json"
 _FOREIGN_HOST = 403, _TEXT, b"this Host is not served; add it to http.allowed_hosts\n"
 _FILE_TYPES = {
@@ -55,14 +55,22 @@ class Routes:
             return 200 if good else 503, _TEXT, f"{state}\n".encode()
         if path == "/status":
             return 200, _JSON, msgspec.json.encode(health.status)
-        if path not in ("/metrics", "/live"):
+        if path not in ("/metrics", "/live", "/sky"):
             return self._files.get(path, (404, _TEXT, b"not found\n"))
-        if path not in self._recent or now - self._recent[path][0] > _FRESH_S:
-            response = (
-                self._live(now) if path == "/live" else (200, CONTENT_TYPE, self._metrics.render())
-            )
-            self._recent[path] = now, response
+        fresh_s = _SKY_FRESH_S if path == "/sky" else _FRESH_S
+        if path not in self._recent or now - self._recent[path][0] > fresh_s:
+            self._recent[path] = now, self._render(path, now)
         return self._recent[path][1]
+
+    def _render(self, path: str, now: float) -> Response:
+        if path == "/sky":
+            survey = self._health.survey
+            return (
+                200,
+                _JSON,
+                msgspec.json.encode(survey() if survey else {"clutter": [], "blind": []}),
+            )
+        return self._live(now) if path == "/live" else (200, CONTENT_TYPE, self._metrics.render())
 
     def _live(self, now: float) -> Response:
         """What the page draws. Its times are on the node's own clock."""

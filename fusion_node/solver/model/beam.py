@@ -8,6 +8,9 @@ Vector = tuple[float, float, float]
 
 SPEED_OF_LIGHT_MPS = 299_792_458.0
 MAX_LENGTH_M = 1e10
+PATTERNS = ("hard", "gaussian")
+# A Gaussian main lobe is taken to reach this many half widths, where it is 27 dB down.
+LOBE_WIDTHS = 3.0
 
 
 class Beam(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -15,7 +18,8 @@ class Beam(msgspec.Struct, frozen=True, omit_defaults=True):
 
     Azimuth runs clockwise from north and elevation up from the horizontal. In the beam frame (x on
     the boresight, y horizontal to its left, z upward) the half widths bound atan2(y, x) and
-    atan2(z, x). The optional limits bound the target's distance from the transmitter.
+    atan2(z, x). The optional limits bound the target's distance from the transmitter. With the pattern
+    "gaussian" the half widths are no bounds, but the one-way 3 dB points.
     """
 
     azimuth_deg: float
@@ -24,8 +28,11 @@ class Beam(msgspec.Struct, frozen=True, omit_defaults=True):
     half_elevation_deg: float
     range_min_m: float | None = None
     range_max_m: float | None = None
+    pattern: str = "hard"
 
     def __post_init__(self) -> None:
+        if self.pattern not in PATTERNS:
+            raise ValueError(f'pattern must be "hard" or "gaussian", not {self.pattern[:40]!r}')
         # Each test is written so that NaN fails it.
         if not -1e9 <= self.azimuth_deg <= 1e9:
             raise ValueError(f"azimuth_deg must be a finite angle, not {self.azimuth_deg}")
@@ -58,14 +65,24 @@ def beam_axes(beam: Beam | None) -> tuple[Vector, Vector, Vector]:
     return (east * level, north * level, up), (-north, east, 0.0), (-east * up, -north * up, level)
 
 
+def widened_deg(half_deg: float) -> float:
+    return min(LOBE_WIDTHS * half_deg, 45 + half_deg / 2)
+
+
 def beam_tangents(beam: Beam | None) -> tuple[float, float]:
-    """The tangents of the half widths, the paper's γ_a and γ_e. Zeros stand for no beam."""
+    """The tangents of the half widths, the paper's γ_a and γ_e. Zeros stand for no beam.
+
+    For a Gaussian beam they are of its main lobe's reach.
+    """
     if beam is None:
         return 0.0, 0.0
     narrowest = 1e-12  # keeps a beam that underflows from being read as none
+    azimuth, elevation = beam.half_azimuth_deg, beam.half_elevation_deg
+    if beam.pattern == "gaussian":
+        azimuth, elevation = widened_deg(azimuth), widened_deg(elevation)
     return (
-        max(math.tan(math.radians(beam.half_azimuth_deg)), narrowest),
-        max(math.tan(math.radians(beam.half_elevation_deg)), narrowest),
+        max(math.tan(math.radians(azimuth)), narrowest),
+        max(math.tan(math.radians(elevation)), narrowest),
     )
 
 

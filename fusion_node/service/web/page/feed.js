@@ -25,6 +25,8 @@ export class Feed {
   sweepS = LEAST_SWEEP_S;
   estimates = []; // oldest first, each with the time `at` which it was made
   beams = [];
+  showsSky = false;
+  sky = null; // what the tracker has learnt, while it is shown
   goneSince = null;
   #lastSeq = -1;
   #statusSeenAt = 0;
@@ -53,6 +55,7 @@ export class Feed {
     try {
       const response = await fetch("live", { signal: AbortSignal.timeout(TIMEOUT_MS) });
       live = await response.json();
+      this.sky = this.showsSky ? await (await fetch("sky", { signal: AbortSignal.timeout(TIMEOUT_MS) })).json() : null;
     } catch {
       this.goneSince ??= new Date();
       return;

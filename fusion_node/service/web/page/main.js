@@ -21,13 +21,13 @@ let reach = 0;
 let drawPending = false;
 
 function currentFrame() {
-  const { sensors, centre, beams, tracks, sweepS, fadeS } = feed;
+  const { sensors, centre, beams, tracks, sweepS, fadeS, sky } = feed;
   const distance = ({ position_m }) => Math.hypot(...position_m.map((v, i) => v - centre[i]));
   // The beam is drawn a little past the farthest estimate, and keeps its length while that will do.
   const needed = Math.max(0, ...feed.estimates.map(distance));
   if (needed > reach || (needed && needed < reach / 2)) reach = 1.1 * needed;
   const fallback = 5 * Math.max(0, ...sensors.map(distance));
-  const frame = { sensors, centre, beams, tracks, sweepS, fadeS, estimates: [...feed.estimates] };
+  const frame = { sensors, centre, beams, tracks, sweepS, fadeS, sky, estimates: [...feed.estimates] };
   return { ...frame, origin: feed.status?.origin, reach: reach || fallback, now: clock() - PLAYBACK_DELAY_S };
 }
 
@@ -68,6 +68,10 @@ function makeScene(id, projection, labels) {
 export const scenes = [makeScene("plan", PLAN, ["east", "north"]), makeScene("height", HEIGHT, ["ground range", "altitude"])];
 
 document.getElementById("newest").addEventListener("click", () => select((paused ?? feed).estimates.at(-1) ?? null));
+document.getElementById("clutter").addEventListener("click", ({ target }) => {
+  feed.showsSky = !feed.showsSky;
+  target.setAttribute("aria-pressed", feed.showsSky);
+});
 document.getElementById("pause").addEventListener("click", ({ target }) => {
   paused = paused ? null : currentFrame();
   target.textContent = paused ? "Resume" : "Pause";

@@ -5,6 +5,7 @@ import { PLAN, altitude, convexHull, ellipse, inBeam, radians, roundUp } from ".
 import { degrees, metres, nameOf, number, speed, speedOf } from "./text.js";
 
 const MAX_ELLIPSES = 8;
+const BLIND_PX = 44;
 const PICK_PX = 24;
 const VECTOR_PX = 36;
 const VECTOR_TIMES_S = [1, 2, 5, 10, 20, 30, 60, 120, 300];
@@ -41,6 +42,7 @@ export class Scene {
     const beams = this.#beams();
     this.view.draw(this.#steadyBounds(beams), colours, (context) => {
       if (this.isPlan) this.#drawRings(context);
+      if (this.isPlan && frame.sky) this.#drawSky(context, frame.sky);
       for (const beam of beams) this.#drawBeam(context, beam);
       this.#drawEstimates(context);
       const labels = [...this.#drawSensors(context), ...this.#drawTracks(context)];
@@ -126,6 +128,25 @@ export class Scene {
       const length = Math.min(toEdge(left + 18, right - 18, u), toEdge(top + 9, bottom - 9, v));
       if (length > 40) context.fillText(degrees(bearing), x + u * length, y + v * length);
     }
+  }
+
+  #drawSky(context, { clutter, blind }) {
+    const sector = (id, first, last, near, far) => {
+      const [x, y] = this.#screen(this.frame.sensors.find((sensor) => sensor.id === id));
+      const [from, to] = [radians(first - 90), radians(last - 90)];
+      context.beginPath();
+      context.arc(x, y, far, from, to);
+      context.arc(x, y, near, to, from, true);
+      context.fill();
+    };
+    const [scale] = this.view.metresPerPixel;
+    context.fillStyle = this.colours.doubt;
+    for (const [id, first, last, near, far, gain] of clutter) {
+      context.globalAlpha = Math.min(0.25 * Math.log10(gain), 0.6);
+      sector(id, first, last, near / scale, far / scale);
+    }
+    Object.assign(context, { fillStyle: this.colours.bad, globalAlpha: 0.4 });
+    for (const [id, first, last] of blind) sector(id, first, last, 8, BLIND_PX);
   }
 
   #drawBeam(context, { outline, isCurrent }) {

@@ -1,0 +1,73 @@
+"""The traffic of radars, active or passive, under a scenario's `[sky]`."""
+
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+
+from fusion_node.config.network import Network
+from fusion_node.solver.model.beam import Beam
+from fusion_node.wire.messages import VERSION, Report
+from sim.noise import Floats
+from sim.scenario import Scenario
+from sim.sky import SkyModel
+from sim.traffic import SimulatedDwell, Source, pointings_of
+
+
+class SkyTraffic(Source):
+    """In each step each transmitter has its turn. Links that make frames all report at once."""
+
+    def _prepare(self, scenario: Scenario, network: Network) -> None:
+        self._sky = SkyModel(scenario, network, self._seed, self._noise)
+        self._truths = {network.ids.index(each.id): each for each in scenario.sensors}
+        self._turns: list[tuple[list[int], list[Beam | None]]] = [
+            (
+                [i for i, own in enumerate(network.transmitter_of) if own == k],
+                pointings_of(scenario, network, k),
+            )
+            for k in range(len(network.beams))
+        ]
+        if len(network.loose) == len(network.ids) and not any(network.beams):
+            self._turns = [(list(range(len(network.ids))), [None])]
+        self.pointings = len(self._turns) * max(len(beams) for _, beams in self._turns)
+
+    def __iter__(self) -> Iterator[SimulatedDwell]:
+        rng = np.random.default_rng(self._seed)
+        for number in count():
+            for k, (sensors, beams) in enumerate(self._turns):
+                time_s = (number + k / len(self._turns)) / self._scenario.rate_hz
+                yield self._dwell(number, time_s, sensors, beams[number % len(beams)], rng)
+
+    def _dwell(
+        self,
+        number: int,
+        time_s: float,
+        sensors: list[int],
+        beam: Beam | None,
+        rng: np.random.Generator,
+    ) -> SimulatedDwell:
+        network, time_us = self._network, self._start_us + round(1e6 * time_s)
+        targets, velocities = (
+            self._flights.positions_m(time_s),
+            self._flights.velocities_mps(time_s),
+        )
+        things, echoes = self._sky.things(time_s, targets, velocities), []
+        for own in [[i] for i in sensors] if beam is None else [sensors]:
+            sites: Floats = np.array(
+                [network.sources_m[own[0]], *(network.positions_m[i] for i in own)]
+            )
+            echoes += self._sky.echoes(own, sites, beam, things, time_s, rng)
+        reports = []
+        for i, heard in zip(sensors, echoes, strict=True):
+            offset_m = network.path_offset_m(i, network.positions_m)
+            bias_s = self._truths[i].bias_s if i in self._truths else 0.0
+            delays = [(echo.path_m - offset_m) / network.speed_mps + bias_s for echo in heard]
+            report = Report(VERSION, network.ids[i], time_us, delays, number)
+            report.beam = beam if network.transmitter_of[i] == i else None
+            if self._scenario.doppler or network.is_passive:
+                report.rates_mps = [echo.rate_mps for echo in heard]
+            if delays and 0 < self._noise != 1:
+                report.sigma_s = [self._noise * network.sigmas_s[i]] * len(delays)
+            reports.append(report)
+        sources = [[echo.source for echo in heard] for heard in echoes]
+        return SimulatedDwell(time_us, reports, targets, sources, velocities)
