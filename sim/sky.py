@@ -44,7 +44,8 @@ class SkyModel:
             noise,
         )
         rng = np.random.default_rng((seed, 2))
-        self._sidelobes_db = rng.uniform(*sorted(self._sky.sidelobes_db or (0, 0)), _SIDELOBES)
+        low_db, high_db = sorted(self._sky.sidelobes_db or (0, 0))
+        self._sidelobes_db = rng.uniform(low_db, high_db, _SIDELOBES)
         rcs = [(target.rcs_m2, 0.0) for target in scenario.targets]
         rcs += [(g.rcs_m2, g.rate_spread_mps) for g in self._sky.scatterers for _ in range(g.count)]
         self._rcs, self._spreads = np.reshape(rcs, (-1, 2)).T

@@ -7,8 +7,13 @@ import shutil
 
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 
 from fusion_node.config.network import load_network
+from fusion_node.fusion.counters import new_counters
+from fusion_node.offline.tables.reader import Table
+from fusion_node.offline.tables.solving import solve_cases
+from sim.track_scoring import score
 from tests.support.commands import run
 from tests.support.offline import watch
 from tests.support.scenes import ROOT
@@ -146,3 +151,27 @@ def test_real_radar_echoes_through_a_live_node_give_one_track(start_node):
     assert is_near.mean() > 0.99
     since_s = truth[truth[:, 3] == 1, :1] - times_s[is_near]
     assert ((since_s >= 0) & (since_s < 0.3)).any(axis=1).mean() >= 0.97
+
+
+def test_an_ordinary_sky(tmp_path):
+    folder, config = CASES / "ordinary-sky", tmp_path / "node.toml"
+    text = (
+        (folder / "node.toml").read_text().replace("[targets]", "[targets]\nspeed_min_mps = 50.0")
+    )
+    config.write_text(
+        text.replace("[transmitter.beam]", '[transmitter.beam]\npattern = "gaussian"')
+    )
+    network, tracks = load_network(config), []
+    list(
+        solve_cases(
+            network, Table(folder / "input.csv", network).cases(), new_counters(), tracks.extend
+        )
+    )
+    truth = np.loadtxt(folder / "truth.csv", delimiter=",", skiprows=1)
+    truth_at = CubicSpline(truth[::8, 0], truth[:, 2:].reshape(-1, 8, 3))
+    times_s = np.maximum.accumulate([track.time_us / 1e6 for track in tracks])
+    covered = {time_s + 0.5: [True] * 8 for time_s in range(16, 98)}
+    figures = score(zip(times_s, tracks, strict=True), truth_at, covered, 1000)
+    assert figures.held_share >= 0.97
+    assert figures.false_share <= 0.03
+    assert figures.errors.nees < 5

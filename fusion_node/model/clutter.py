@@ -121,7 +121,7 @@ def _crowding(clutter: Record, sensor: Record, echoes: Records, echo: Record) ->
     for other in echoes:
         is_apart = abs(other.rate - echo.rate) > 0.5 * share * _rate_span(clutter, sensor)
         count += abs(other.path - echo.path) < reach and not is_apart
-    return max(count - _MOST_OF_TARGETS, 0) / (2.0 * reach * share)
+    return float(max(count - _MOST_OF_TARGETS, 0) / (2.0 * reach * share))
 
 
 @kernel

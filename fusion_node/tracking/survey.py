@@ -33,7 +33,7 @@ def _read_map(
 def survey(network: Network, memory: Records, sensors: Records) -> dict[str, list[Any]]:
     """`clutter` has cells of each transmitter's own echoes, as its id, two azimuths, two ranges and
     how many times the usual density they hold. `blind` has a sensor's id and two azimuths."""
-    cells, gains, blind = [], np.zeros((SECTORS, _MOST_CELLS)), []
+    cells, gains, blind = list[Any](), np.zeros((SECTORS, _MOST_CELLS)), []
     for k in range(min(len(network.beams), _MOST_TRANSMITTERS)):
         _read_map(memory, sensors, k, np.zeros(1, ECHO), gains)
         step_m, pointings = (

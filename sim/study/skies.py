@@ -7,7 +7,6 @@ import numpy as np
 from msgspec.structs import replace
 
 from fusion_node.config.network import Network
-from fusion_node.config.schema import FixedBeam
 from sim.scenario import SensorTruth, Target, load_scenario
 from sim.sky_tables import Rain, Reflector, Scatterers, Shadow, Sky
 from sim.study.flights import Scene, level_velocity
@@ -23,7 +22,7 @@ def sky_scene(seed: int, effects: Collection[str] = ORDINARY, aircraft: int = 8)
     """The weather example's radar, with its four receivers and all in its sky drawn afresh."""
     (scenario, network), rng = load_scenario("weather"), np.random.default_rng((seed, 3))
     config, first = network.config, rng.uniform(0, math.tau)
-    assert config.transmitter and isinstance(beam := config.transmitter.beam, FixedBeam)
+    assert config.transmitter and config.transmitter.beam
 
     def place(
         near_m: float, far_m: float, height_m: float, bearing: float | None = None
@@ -39,7 +38,7 @@ def sky_scene(seed: int, effects: Collection[str] = ORDINARY, aircraft: int = 8)
         "rate_ambiguity_mps": own("folded Doppler", 300.0) or None,
     }
     is_soft = "soft beam" in effects or "sidelobes" in effects
-    beam = replace(beam, pattern="gaussian" if is_soft else "hard")
+    beam = replace(config.transmitter.beam, pattern="gaussian" if is_soft else "hard")
     bearings = first + math.tau / 4 * (np.arange(4) + rng.uniform(-0.3, 0.3, 4))
     receivers = tuple(
         replace(each, position_m=place(18e3, 32e3, rng.uniform(20, 250), bearing), **rates)

@@ -45,7 +45,7 @@ def gate_for(scene: Record, link: Record, guess: Guess) -> Gate:
     rate, turn = rate_of(link, outgoing, incoming, velocity)
     path_variance = form(spread, slope) + 0.25 * trace(bent) ** 2
     rate_variance = form(drift, slope) + form(spread, turn)
-    return Gate(path, rate, abs(path_variance), 0.0, abs(rate_variance))
+    return Gate(path, rate, abs(path_variance), 0.0, abs(rate_variance), 0.0)
 
 
 @kernel

@@ -250,7 +250,7 @@ class Sheet:
         if not (stated and (beam := self.network.beams[transmitter])):
             return None
         try:
-            return Beam(**asdict(beam) | stated)
+            return Beam(**asdict(beam) | stated)  # type: ignore[arg-type]
         except ValueError as error:
             raise InputError(f"line {line.number}: {error}") from None
 
