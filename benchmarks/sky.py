@@ -6,7 +6,7 @@ import time
 from benchmarks.timing import report
 from sim.study.flights import flown, score_tracks, through_node
 from sim.study.following import pooled
-from sim.study.skies import EFFECTS, ORDINARY, sky_scene
+from sim.study.skies import EFFECTS, ORDINARY, passes_scene, sky_scene
 
 _SEEDS, _FOUR_TURNS_S, _HOUR_S = range(20), 16.0, 3600
 
@@ -19,6 +19,17 @@ def _scores() -> None:
         print(
             f"| {name} | {f['held']:.1%} | {f['false']:.1%} | {f['nees']:.1f} ({f['worst_nees']:.1f}) |"
         )
+
+
+def passes(seeds: range = _SEEDS) -> None:
+    scores = [
+        score_tracks(s := passes_scene(k), flown(s, 65, seed=k), _FOUR_TURNS_S) for k in seeds
+    ]
+    f = pooled(scores)
+    changes = f["breaks"] + f["swaps"]
+    print(
+        f"{8 * len(seeds)} passes: {changes} changes of number; {f['held']:.1%} held, {f['false']:.1%} false"
+    )
 
 
 def _speed() -> None:
@@ -43,4 +54,5 @@ def memory(seconds: float = _HOUR_S) -> None:
 def run() -> None:
     memory()  # first, while the peak is its own
     _speed()
+    passes()
     _scores()

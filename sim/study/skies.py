@@ -83,3 +83,18 @@ def sky_scene(seed: int, effects: Collection[str] = ORDINARY, aircraft: int = 8)
             )
         )
     return replace(scenario, targets=targets, sky=sky, sensors=tuple(sensors)), Network(config)
+
+
+def passes_scene(seed: int, each: int = 4, over_s: float = 40.0) -> Scene:
+    """So many aircraft fly through the rain, and as many over the wind farm, at about that time."""
+    (scenario, network), rng = sky_scene(seed, ("wind farm", "rain")), np.random.default_rng(seed)
+    assert scenario.sky
+    targets = []
+    for place in (scenario.sky.rain[0].position_m, scenario.sky.scatterers[0].position_m) * each:
+        velocity = level_velocity(rng.uniform(120, 250), rng.uniform(0, math.tau))
+        middle = np.add(
+            (*place[:2], rng.uniform(1500, 4000)), rng.uniform(-700, 700, 3) * (1, 1, 0)
+        )
+        start = middle - (over_s + rng.uniform(-5, 5)) * np.array(velocity)
+        targets.append(Target(tuple(start.tolist()), velocity))
+    return replace(scenario, targets=tuple(targets)), network

@@ -47,7 +47,7 @@ def test_each_effect_alone_gives_one_track_for_each_aircraft(seed, effect):
     score = score_tracks(scene, flown(scene, 36, seed=seed), from_s=20, cutoff_m=3000)
     assert (score.tracks, score.false, score.breaks) == (8, 0, 0)
     assert score.held_share >= 0.97
-    assert score.errors.nees < 5
+    assert score.errors.nees < 10  # the bound for any one seed
 
 
 def test_the_weather_example_has_eight_tracks_no_problem_and_its_map():

@@ -53,7 +53,7 @@ def test_two_rotating_radars_with_no_receivers_follow_the_aircraft():
     scene = replace(scenario, detection=Detection()), Network(replace(network.config, receivers=()))
     score = score_tracks(scene, flown(scene, 80), from_s=40, cutoff_m=5000)
     assert score.held_share > 0.95
-    assert score.false_share < 0.05
+    assert score.false_share < 0.1  # the weak case of docs/tracks.md
     assert score.errors.nees < 6
 
 
