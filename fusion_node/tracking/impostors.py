@@ -25,7 +25,7 @@ from fusion_node.tracking.records import LIFE, Store
 _COPY_PATH_SIGMAS, _COPY_RATE_SIGMAS = 200.0, 6.0
 # As log odds: that a track is heard as a target is; that it is not; and the most of either.
 _HEARD, _FAINT, _MOST_FAINT = math.log(100.0), math.log(1e4), 12.0
-_UNKNOWNS = 3
+_UNKNOWNS, _MOST_COPY_SPANS = 3, 0.5
 _USUAL_TURN = 0.3  # of the greatest acceleration
 _POINT_GAIN = 4.0  # the density of a point's echoes at their peak, over their mean in a finest cell
 
@@ -94,6 +94,9 @@ def is_copy(store: Store, track: Record) -> bool:
 
     A tentative track must show that it is heard so, and a confirmed one that it is not.
     """
+        # In a network that is small beside the reach of a copy, as in a room, many targets trail.
+    if _COPY_PATH_SIGMAS * store.sensors[0].sigma > _MOST_COPY_SPANS * store.scan.scene.size:
+        return False
     if store.scan.emitter != MANY or track.faintness < (_FAINT if track.number else -_HEARD):
         return False
     for other in store.tracks[: store.memory.count]:
