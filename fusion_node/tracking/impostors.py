@@ -94,7 +94,7 @@ def is_copy(store: Store, track: Record) -> bool:
 
     A tentative track must show that it is heard so, and a confirmed one that it is not.
     """
-        # In a network that is small beside the reach of a copy, as in a room, many targets trail.
+    # In a network that is small beside the reach of a copy, as in a room, many targets trail.
     if _COPY_PATH_SIGMAS * store.sensors[0].sigma > _MOST_COPY_SPANS * store.scan.scene.size:
         return False
     if store.scan.emitter != MANY or track.faintness < (_FAINT if track.number else -_HEARD):

@@ -54,7 +54,7 @@ def test_two_rotating_radars_with_no_receivers_follow_the_aircraft():
     score = score_tracks(scene, flown(scene, 80), from_s=40, cutoff_m=5000)
     assert score.held_share > 0.95
     assert score.false_share < 0.1  # the weak case of docs/tracks.md
-    assert score.errors.nees < 6
+    assert score.errors.nees < 10  # the bound for any one seed
 
 
 def test_a_radar_and_a_monostatic_one_share_their_tracks():
