@@ -8,7 +8,7 @@ from importlib import import_module
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 USUAL = ("solver", "association", "node", "emitters", "tracking", "passive", "tables")
-LONG = ("soak", "overload", "scenes", "sky")
+LONG = ("soak", "overload", "scenes", "sky", "clocks", "beast")
 
 names = sys.argv[1:] or USUAL
 if unknown := set(names) - {*USUAL, *LONG}:

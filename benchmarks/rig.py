@@ -36,21 +36,19 @@ def resident_mb(pid: int) -> float:
     return next(int(line.split()[1]) for line in lines if line.startswith("VmRSS")) / 1024
 
 
-class Rig:
-    def __init__(
-        self,
-        module: str = "fusion_node",
-        config: Config | None = None,
-        dwells: list[list[Report]] | None = None,
-    ) -> None:
-        self._dwells = dwells or sample_dwells()
-        names = [report.sensor for report in self._dwells[0]]
+def cpu_s(pid: int) -> float:
+    """Of all the process's threads; the clock's id is Linux's clock_getcpuclockid."""
+    return time.clock_gettime(~pid << 3 | 2)
+
+
+class Process:
+    def __init__(self, module: str = "fusion_node", config: Config | None = None) -> None:
         self._folder = tempfile.TemporaryDirectory()
-        file = Path(self._folder.name) / "node.toml"
-        file.write_text(
+        self.config_file = Path(self._folder.name) / "node.toml"
+        self.config_file.write_text(
             as_toml(on_free_ports(config or load_network().with_tracking(False).config))
         )
-        command = [sys.executable, "-m", module, "--config", str(file)]
+        command = [sys.executable, "-m", module, "--config", str(self.config_file)]
         self.process = subprocess.Popen(command, stderr=subprocess.PIPE)
         self.addresses: dict[str, str] = {}
         while self.addresses.get("event") != "ready":
@@ -58,8 +56,48 @@ class Rig:
         threading.Thread(target=deque, args=(self.process.stderr, 0), daemon=True).start()
 
         self._context = zmq.Context()
-        self.estimates = self._subscribe(b"estimate/")
         self._statuses = self._subscribe(b"status/")
+
+    def _subscribe(self, prefix: bytes) -> zmq.Socket[bytes]:
+        socket = self._context.socket(zmq.SUB)
+        socket.rcvtimeo, socket.rcvhwm = 10_000, 0
+        socket.subscribe(prefix)
+        socket.connect(self.addresses["output"])
+        return socket
+
+    def status(self) -> dict[str, Any]:
+        """The next one to be published."""
+        while self._statuses.poll(0):
+            self._statuses.recv_multipart()
+        return msgspec.msgpack.decode(self._statuses.recv_multipart()[1])
+
+    def cpu_s(self) -> float:
+        return cpu_s(self.process.pid)
+
+    def resident_mb(self) -> float:
+        return resident_mb(self.process.pid)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._context.destroy(0)
+        self.process.terminate()
+        self.process.wait()
+        self._folder.cleanup()
+
+
+class Rig(Process):
+    def __init__(
+        self,
+        module: str = "fusion_node",
+        config: Config | None = None,
+        dwells: list[list[Report]] | None = None,
+    ) -> None:
+        super().__init__(module, config)
+        self._dwells = dwells or sample_dwells()
+        names = [report.sensor for report in self._dwells[0]]
+        self.estimates = self._subscribe(b"estimate/")
         self.senders = [self._context.socket(zmq.XPUB) for _ in names]
         self.topics = [topic("delay", name) for name in names]
         for sender in self.senders:
@@ -71,13 +109,6 @@ class Rig:
             self.send(self.encode(self.next_dwell()))
         while self.estimates.poll(200):
             self.receive()
-
-    def _subscribe(self, prefix: bytes) -> zmq.Socket[bytes]:
-        socket = self._context.socket(zmq.SUB)
-        socket.rcvtimeo, socket.rcvhwm = 10_000, 0
-        socket.subscribe(prefix)
-        socket.connect(self.addresses["output"])
-        return socket
 
     def next_dwell(self) -> list[Report]:
         self.number += 1
@@ -102,25 +133,3 @@ class Rig:
     def receive(self) -> bytes:
         self.estimates.recv()
         return self.estimates.recv()
-
-    def status(self) -> dict[str, Any]:
-        """The next one to be published."""
-        while self._statuses.poll(0):
-            self._statuses.recv_multipart()
-        return msgspec.msgpack.decode(self._statuses.recv_multipart()[1])
-
-    def cpu_s(self) -> float:
-        """Of all the process's threads; the clock's id is Linux's clock_getcpuclockid."""
-        return time.clock_gettime(~self.process.pid << 3 | 2)
-
-    def resident_mb(self) -> float:
-        return resident_mb(self.process.pid)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._context.destroy(0)
-        self.process.terminate()
-        self.process.wait()
-        self._folder.cleanup()

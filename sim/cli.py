@@ -82,6 +82,16 @@ def build_parser() -> common.Parser:
     _add_scenario_flags(demo)
     demo.add_argument("--watch", action="store_true", help="keep running, to watch the live page")
 
+    beast = command("beast", "serve the scenario's receivers as Beast streams on loopback")
+    _add_scenario_flags(beast)
+    beast.add_argument(
+        "--port",
+        type=common.ranged(int, 0, 65000),
+        default=0,
+        metavar="N",
+        help="the first receiver's; the others' follow (default: free ones)",
+    )
+
     study = command("study", "run the Monte Carlo experiments; write tables and plots")
     study.add_argument(
         "--out", type=Path, default=Path("study"), metavar="FOLDER", help="default: %(default)s"

@@ -72,6 +72,7 @@ def run(arguments: argparse.Namespace) -> int:
         if needs_fitting(arguments) and not network.loose
         else max(enough, 3 * traffic_for(scenario, network, snr_db).pointings)
     )
+    enough *= 1 + network.has_free_clocks  # they take the first few steps to set
     count = arguments.dwells or (None if arguments.watch else enough)
     start_us, score = time.time_ns() // 1000, Scorecard(bool(network.radars))
     track_score = TrackScore(scenario, network, start_us)

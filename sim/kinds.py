@@ -1,6 +1,7 @@
 """Each kind of network has traffic of its own."""
 
 from fusion_node.config.network import Network
+from sim.clocks import ClockedSignals
 from sim.pairs import PairTraffic
 from sim.scenario import Scenario
 from sim.signals import Signals
@@ -11,7 +12,11 @@ from sim.traffic import Radars, Source
 def traffic_for(
     scenario: Scenario, network: Network, snr_db: float, seed: int = 0, start_us: int = 0
 ) -> Source:
-    kind = Signals if network.is_tdoa else PairTraffic if is_framed(network) else Radars
+    kind: type[Source] = (
+        Signals if network.is_tdoa else PairTraffic if is_framed(network) else Radars
+    )
+    if network.has_free_clocks or network.beacons_m or scenario.beacons:
+        kind = ClockedSignals
     return (SkyTraffic if scenario.sky else kind)(scenario, network, snr_db, seed, start_us)
 
 

@@ -7,8 +7,8 @@ from fusion_node.cli.common import endpoint_of, keys_of, network_of, note, open_
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError
 from fusion_node.offline.stored import inputs_in, stored_messages
+from fusion_node.offline.tables.emissions import named_by_line
 from fusion_node.offline.tables.reader import Table
-from fusion_node.wire.messages import Arrivals
 from sim.sender import Burst, burst_of, send_bursts
 
 _LONGEST_WAIT_S = 60.0
@@ -41,10 +41,9 @@ def _check(table: Table) -> None:
 def _tabled(table: Table, network: Network) -> Iterator[Burst]:
     sent = [0] * len(network.ids)
     for instant in table.sound_instants():
+        instant = instant if table.is_long else named_by_line(instant)
         for i, report in instant.reports.items():
             report.seq, sent[i] = sent[i], sent[i] + 1
-            if isinstance(report, Arrivals) and not table.is_long:  # a row is an emission
-                report.signals = report.signals or [f"line {instant.line}"]
         yield burst_of((instant.time_us or 0) / 1e6, instant.reports.values())
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Annotated
 
 from msgspec import Meta, field
+from msgspec.structs import replace
 
 from fusion_node.config.network import Network, load_network
 from fusion_node.config.schema import EXAMPLES, SHIPPED_CONFIGS, Site
@@ -16,7 +17,18 @@ from sim.sky_tables import Echoes, Probability, Reflector, Shadow, Sky
 
 SHIPPED_SCENARIOS = SHIPPED_CONFIGS / "scenarios"
 DEFAULT_SCENARIO = "scan"
-_OF_EXAMPLES = ("rotating", "drone", "aircraft", "sound", "passive", "radars", "anchors", "weather")
+_OF_EXAMPLES = (
+    "rotating",
+    "drone",
+    "aircraft",
+    "sound",
+    "passive",
+    "radars",
+    "anchors",
+    "weather",
+    "dongles",
+    "hydrophones",
+)
 MIN_RATE_HZ, MAX_RATE_HZ = 1e-3, 1e6
 
 
@@ -62,6 +74,31 @@ class Target(Section, frozen=True):
             raise ValueError("give either position_m = [east, north, up] or a WGS84 site, once")
 
 
+class MovingBeacon(Target, frozen=True):
+    """It states its place with each signal."""
+
+    error_m: Position = (0.0, 0.0, 0.0)
+
+
+class Step(Section, frozen=True):
+    at_s: NotNegative
+    size_s: Number
+
+
+class ClockOptions(Section, frozen=True):
+    """How the config's free clocks run, and what is wrong with the beacons."""
+
+    offset_max_s: NotNegative | None = None  # by default the config's
+    rate_max_ppm: Annotated[float, Meta(ge=0, le=1e4)] = 50.0
+    wander_per_s: Annotated[float, Meta(ge=0, le=1e-6)] = 0.0
+    curves: str | None = None
+    tick_hz: Positive | None = None
+    beacon_probability: Probability = 1.0
+    beacon_lag_max_s: NotNegative = 0.0
+    height_error_share: Annotated[float, Meta(ge=-1, le=1)] = 0.0
+    outage_s: tuple[NotNegative, NotNegative] = (0.0, 0.0)
+
+
 class RandomTargets(Section, frozen=True):
     """Drawn afresh for each dwell, uniform over the beam and over the ranges."""
 
@@ -105,6 +142,7 @@ class SignalOptions(Section, frozen=True):
     """What the targets of a tdoa network send, and what else its receivers hear."""
 
     named: bool = True
+    identified: bool = False  # whether arrivals that are not named still say whose they are
     states_height: bool = False
     false_arrivals: Echoes = 0.0
     echoes: Outliers | None = None
@@ -139,6 +177,7 @@ class SensorTruth(Section, frozen=True):
     shadows: tuple[Shadow, ...] = ()
     reflector: Reflector | None = None
     rate_ambiguity_mps: Positive | None = None  # in the place of the config's
+    steps: tuple[Step, ...] = ()  # of its clock
 
 
 class Scenario(Section, frozen=True):
@@ -155,6 +194,8 @@ class Scenario(Section, frozen=True):
     sensors: tuple[SensorTruth, ...] = ()
     signals: SignalOptions = field(default_factory=SignalOptions)
     sky: Sky | None = None
+    clocks: ClockOptions = field(default_factory=ClockOptions)
+    beacons: tuple[MovingBeacon, ...] = ()
 
     def __post_init__(self) -> None:
         if not (self.targets or self.random_targets or self.clutter):
@@ -172,13 +213,14 @@ class Scenario(Section, frozen=True):
 
 
 # By kind of network: the keys that it has no use for, with their defaults.
+_OF_TDOA = ("signals", SignalOptions()), ("clocks", ClockOptions()), ("beacons", ())
 _FOREIGN = {
-    "active": (("signals", SignalOptions()),),
+    "active": _OF_TDOA,
     "tdoa": (("scan", Scan()), ("noise", Noise()), ("clutter", None), ("sky", None)),
     "passive": (
         ("scan", Scan()),
         ("noise", Noise()),
-        ("signals", SignalOptions()),
+        *_OF_TDOA,
         ("random_targets", None),
     ),
 }
@@ -206,6 +248,10 @@ def load_scenario(name_or_file: str, config: Path | None = None) -> tuple[Scenar
             raise InputError(
                 f"{path}: config: {config} is no file; give its path from the scenario's folder"
             )
+    if curves := scenario.clocks.curves:
+        scenario = replace(
+            scenario, clocks=replace(scenario.clocks, curves=str(path.parent / curves))
+        )
     network = load_network(config)
     for sensor in scenario.sensors:
         if sensor.id not in network.ids:
@@ -224,7 +270,9 @@ def load_scenario(name_or_file: str, config: Path | None = None) -> tuple[Scenar
             f'{path}: {key} has no meaning for {network.path}, whose kind is "{network.config.node.kind}"; '
             "remove it, or give another --scenario"
         )
-    if network.frame is None and any(target.site for target in scenario.targets):
+    if network.frame is None and any(
+        target.site for target in (*scenario.targets, *scenario.beacons)
+    ):
         raise InputError(
             f"{path}: targets: a site needs an origin; add node.origin to {network.path}"
         )

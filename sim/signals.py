@@ -126,6 +126,7 @@ class Signals(Source):
                 f"{number}-{k}" if k != CLUTTER else f"noise-{number}-{i}-{n}"
                 for n, k in enumerate(targets)
             ]
+        if signals.named or signals.identified:
             report.emitters = [f"T{k + 1}" if k != CLUTTER else None for k in targets]
         if signals.states_height:
             report.stated_heights_m = [

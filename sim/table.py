@@ -2,10 +2,11 @@
 
 import csv
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 
 from fusion_node.config.network import Network
-from fusion_node.offline.tables.header import POINTING_COLUMNS, TRUTH_COLUMNS
+from fusion_node.offline.tables.header import BEACON_COLUMNS, POINTING_COLUMNS, TRUTH_COLUMNS
 from fusion_node.wire.messages import Arrivals
 from sim.doppler import CLUTTER
 from sim.traffic import SimulatedDwell
@@ -30,12 +31,15 @@ def write_table(
     pointing = POINTING_COLUMNS if any(network.beams) else ()
     own = ["sensor", "delay_s", "sigma_s"] if is_long else [f"{name}_s" for name in network.ids]
     own += ["signal", "emitter", "stated_height_m"] if network.is_tdoa else []
+    first = next(dwells := iter(dwells))
+    has_places = getattr(first.reports[0], "beacon_positions_m", None) is not None
+    beacon = BEACON_COLUMNS if has_places else ()
     with path.open("w", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(
-            ["time_us", *own, *pointing, *TRUTH_COLUMNS, *(_RATES if has_rates else ())]
+            ["time_us", *own, *pointing, *TRUTH_COLUMNS, *(_RATES if has_rates else ()), *beacon]
         )
-        for dwell in dwells:
+        for dwell in chain([first], dwells):
             angles = [getattr(dwell.reports[0].beam, name, "") for name in pointing]
             writer.writerows((_long_rows if is_long else _wide_rows)(dwell, angles))
 
@@ -58,6 +62,7 @@ def _long_rows(dwell: SimulatedDwell, angles: Row) -> Iterator[Row]:
                 if isinstance(report, Arrivals)
                 else ()
             )
+            places = report.beacon_positions_m if isinstance(report, Arrivals) else None
             said = [own[k] if own else None for own in lists]
             rates = [own[k] if own else None for own in (report.rates_mps, report.rate_sigma_mps)]
             yield [
@@ -69,6 +74,7 @@ def _long_rows(dwell: SimulatedDwell, angles: Row) -> Iterator[Row]:
                 *angles,
                 *truth,
                 *(rates if report.rates_mps else ()),
+                *((places[k] or [""] * 3) if places else ()),
             ]
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from asterix import generated
 
+from fusion_node.config.geodesy import turn_between
 from fusion_node.numerics.arrays import Floats
 from fusion_node.wire.messages import Estimate, Geodetic, Track
 
@@ -51,14 +52,6 @@ def _whole(items: Items) -> Items:
     }
 
 
-def _axes_at(latitude_deg: float, longitude_deg: float) -> Floats:
-    """East, north and up, on the Earth's axes."""
-    latitude, longitude = math.radians(latitude_deg), math.radians(longitude_deg)
-    east = np.array([-math.sin(longitude), math.cos(longitude), 0.0])
-    up = np.array([math.cos(latitude) * east[1], -math.cos(latitude) * east[0], math.sin(latitude)])
-    return np.array([east, np.cross(up, east), up])
-
-
 def correlations(covariance: Floats) -> list[int]:
     """Those of xy, xz and yz in steps, drawn towards zero until the matrix is positive definite."""
     sigmas = np.sqrt(covariance.diagonal())
@@ -74,8 +67,8 @@ def correlations(covariance: Floats) -> list[int]:
 class Encoder:
     """Velocities and covariances go on the east, north and up of the target's own place."""
 
-    def __init__(self, origin: Geodetic, sac: int, sic: int) -> None:
-        self._origin_axes = _axes_at(origin.latitude_deg, origin.longitude_deg)
+    def __init__(self, sac: int, sic: int) -> None:
+        self.origin = Geodetic(0.0, 0.0, 0.0)  # the node's, for its bridge to set
         self._source = sac, sic
         self._numbers: dict[int, int] = {}  # ASTERIX's for each live track
         self._run = self._last_number = 0
@@ -147,7 +140,7 @@ class Encoder:
 
     def _turn_to(self, at: Geodetic | None) -> tuple[Geodetic, Floats]:
         assert at is not None
-        return at, _axes_at(at.latitude_deg, at.longitude_deg) @ self._origin_axes.T
+        return at, turn_between(self.origin, at)
 
     def _number_of(self, track: Track) -> tuple[int, bool]:
         """A number is used again only after all the others, and never by two live tracks."""

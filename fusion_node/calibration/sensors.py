@@ -194,6 +194,7 @@ class SensorWatch:
             i: abs(summary.middle)
             for i, summary in self._summaries.items()
             if abs(summary.middle) > _BIAS_SIGNIFICANCE * summary.error
+            and self._network.clock_of[i] == self._network.shared_clock  # else it is in the offset
             and (
                 self._is_steady(i)
                 or self.histories[i].kept_share > _RARELY_KEPT

@@ -1,12 +1,14 @@
 """What `fusion-node` and `radar-sim` share: flags, errors and exit codes."""
 
 import argparse
+import contextlib
 import io
 import math
 import os
+import re
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -63,6 +65,27 @@ def run_command(parser: Parser) -> int:
         note(f"{parser.prog}: {printable(str(error), 2000)}")
         return 2 if isinstance(error, InputError) else 1
     return code
+
+
+def serve(work: Coroutine[Any, Any, None]) -> None:
+    """Run until SIGINT or SIGTERM. They wake the loop, whichever thread the system hands them to."""
+    import asyncio
+
+    async def until_stopped() -> None:
+        task = asyncio.create_task(work)
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        with contextlib.suppress(asyncio.CancelledError):
+            await task
+
+    asyncio.run(until_stopped())
+
+
+def host_and_port(text: str, what: str, lowest_port: int = 1) -> tuple[str, int]:
+    found = re.fullmatch(r"\[?(.+?)\]?:(\d{1,5})", text)
+    if not found or not lowest_port <= int(found[2]) < 65536:
+        raise InputError(f"{what} {text[:80]!r} must look like 127.0.0.1:8600")
+    return found[1], int(found[2])
 
 
 def note(text: str) -> None:

@@ -23,6 +23,13 @@ def _keygen(arguments: argparse.Namespace) -> None:
     print(public_key(public_file).decode())
 
 
+def _follower(command: common.Parser) -> common.Parser:
+    """A command that subscribes to a node."""
+    command.add_argument("endpoint", nargs="?", default=DEFAULT_OUTPUT, help="default: %(default)s")
+    common.add_key_flags(command)
+    return command
+
+
 def build_parser() -> common.Parser:
     parser = common.Parser(
         prog="fusion-node",
@@ -57,15 +64,14 @@ def build_parser() -> common.Parser:
         help="draw the expected error (default: %(const)s); needs the plots extra",
     )
 
-    tail = command("tail", "print a node's estimates")
-    tail.add_argument("endpoint", nargs="?", default=DEFAULT_OUTPUT, help="default: %(default)s")
+    tail = _follower(command("tail", "print a node's estimates"))
     tail.add_argument("--json", action="store_true", help="one JSON object a line")
     tail.add_argument("--count", type=common.ranged(int, 1), metavar="N", help="end after N lines")
     tail.add_argument("--tracks", action="store_true", help="print its tracks instead")
-    common.add_key_flags(tail)
 
-    asterix = command("asterix", "send a node's tracks and estimates as ASTERIX over UDP")
-    asterix.add_argument("endpoint", nargs="?", default=DEFAULT_OUTPUT, help="default: %(default)s")
+    asterix = _follower(
+        command("asterix", "send a node's tracks and estimates as ASTERIX over UDP")
+    )
     asterix.add_argument(
         "--to", default="127.0.0.1:8600", metavar="HOST:PORT", help="default: %(default)s"
     )
@@ -82,7 +88,6 @@ def build_parser() -> common.Parser:
             metavar="N",
             help=f"{job} (default: {default})",
         )
-    common.add_key_flags(asterix)
 
     blah2 = command("blah2", "send the frames of blah2 passive radars to a node")
     blah2.add_argument(
@@ -96,6 +101,23 @@ def build_parser() -> common.Parser:
     )
     common.add_config_flag(blah2)
     common.add_connection_flags(blah2)
+
+    beast = command("beast", "send the Mode S frames of dump1090 or readsb receivers to a node")
+    beast.add_argument(
+        "receivers", nargs="+", metavar="ID=HOST:PORT", help="such as north=192.168.1.20:30005"
+    )
+    common.add_config_flag(beast)
+    common.add_connection_flags(beast)
+
+    sbs = _follower(
+        command("sbs", "serve a node's tracks to readsb, tar1090 or Virtual Radar Server")
+    )
+    sbs.add_argument(
+        "--listen", default="127.0.0.1:30105", metavar="HOST:PORT", help="default: %(default)s"
+    )
+    sbs.add_argument(
+        "--style", choices=("readsb", "vrs"), default="readsb", help="default: %(default)s"
+    )
 
     solve = command(
         "solve", "solve a table or recordings with no sockets, to CSV on standard output"

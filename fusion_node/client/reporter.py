@@ -48,10 +48,11 @@ class Reporter:
         signals: Iterable[str] | None = None,
         emitters: Iterable[str | None] | None = None,
         stated_heights_m: Iterable[float | None] | None = None,
+        beacon_positions_m: Iterable[Iterable[float] | None] | None = None,
     ) -> bool:
         """Report one dwell, even with no delays. Returns whether the report is on its way.
 
-        The last three are for a tdoa network, and have one item for each delay.
+        The last four are for a tdoa network, and have one item for each delay.
         """
         report = Report(
             VERSION, self._sensor, operator.index(time_us), [float(d) for d in delays_s]
@@ -59,7 +60,12 @@ class Reporter:
         lists: list[Any] = [
             None if own is None else list(own) for own in (signals, emitters, stated_heights_m)
         ]
-        if lists != [None] * 3:
+        lists.append(
+            None
+            if beacon_positions_m is None
+            else [None if at is None else tuple(map(float, at)) for at in beacon_positions_m]
+        )
+        if lists != [None] * 4:
             report = Arrivals(*astuple(report), *lists)
         report.seq, report.beam = self._seq, beam
         if sigma_s is not None:

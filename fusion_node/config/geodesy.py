@@ -3,15 +3,38 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import pymap3d
 
 from fusion_node.config.schema import Site
+from fusion_node.numerics.arrays import Floats
 from fusion_node.solver.model.beam import Vector
 from fusion_node.wire.messages import Geodetic
 
 _WGS84 = pymap3d.Ellipsoid.from_name("wgs84")
 _A, _B = _WGS84.semimajor_axis, _WGS84.semiminor_axis
 _E2 = 1 - (_B / _A) ** 2
+
+
+def _axes_at(at: Geodetic) -> Floats:
+    """East, north and up, on the Earth's axes."""
+    latitude, longitude = math.radians(at.latitude_deg), math.radians(at.longitude_deg)
+    (sine, cosine), east = (
+        (math.sin(latitude), math.cos(latitude)),
+        (-math.sin(longitude), math.cos(longitude), 0.0),
+    )
+    return np.array(
+        [
+            east,
+            (-sine * east[1], sine * east[0], cosine),
+            (cosine * east[1], -cosine * east[0], sine),
+        ]
+    )
+
+
+def turn_between(origin: Geodetic, at: Geodetic) -> Floats:
+    """The rotation from the east, north and up of an origin to those of another place."""
+    return _axes_at(at) @ _axes_at(origin).T
 
 
 class LocalFrame:

@@ -17,7 +17,9 @@ _KINDS_OF = {
         ("receivers.rate_ambiguity_mps", "receivers.rate_notch_mps"), ("active", "passive")
     ),
     **dict.fromkeys(("illuminators", "receivers.illuminator"), ("passive",)),
-    "targets.stated_height_sigma_m": ("tdoa",),
+    **dict.fromkeys(
+        ("targets.stated_height_sigma_m", "receivers.clock", "clocks", "beacons"), ("tdoa",)
+    ),
 }
 
 

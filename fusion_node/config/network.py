@@ -4,6 +4,7 @@ import math
 import statistics
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from fusion_node.config.geodesy import LocalFrame
 from fusion_node.config.kinds import check_kind
 from fusion_node.config.schema import (
     DEFAULT_CONFIG,
+    Beacon,
     Config,
     Illuminator,
     Receiver,
@@ -38,6 +40,7 @@ _LEAST_MISS_PROBABILITY = 1e-3
 _VALLEY_SPANS = 0.002
 # A known height is a layer this thick each way, in the finest sensor's deviations.
 _LAYER_SIGMAS = 0.01
+_FASTEST_SOUND_MPS = 2e4
 NO_TRANSMITTER = -1
 
 
@@ -74,6 +77,7 @@ class Network:
         self.speed_mps = config.node.propagation_speed_mps
         self.is_radar = config.node.kind == "active"
         self.is_tdoa, self.is_passive = config.node.kind == "tdoa", config.node.kind == "passive"
+        self.is_sound = self.speed_mps < _FASTEST_SOUND_MPS
         self.legs = 1 if self.is_tdoa else 2
         self.motion = _motion_of(config)
         self.rate_sigmas_mps = tuple(sensor.rate_sigma_mps for sensor in config.sensors)
@@ -115,6 +119,8 @@ class Network:
         self.frame = self._local_frame()
         self.positions_m = tuple(self._position_of(sensor) for sensor in config.sensors)
         self.illuminators_m = {each.id: self._position_of(each) for each in config.illuminators}
+        self.beacons_m = {each.emitter: self._position_of(each) for each in config.beacons}
+        self._number_clocks()
         self.sites_m = (*self.positions_m, *self.illuminators_m.values())
         self.sources_m = self.sources_at(self.positions_m)
         # Ranges count from the transmitter, or with several or none from the middle of the sites.
@@ -130,6 +136,15 @@ class Network:
         self._refuse_strays()
         self._refuse_wrong_units()
         self._refuse_limits_without_room()
+
+    def _number_clocks(self) -> None:
+        """Each free receiver has a clock, and the others have the first between them."""
+        is_free = [isinstance(s, Receiver) and s.clock == "free" for s in self._sensors]
+        self.has_free_clocks, self.shared_clock = any(is_free), None if all(is_free) else 0
+        numbers = count(0 if all(is_free) else 1)
+        self.clock_of = [next(numbers) if own else 0 for own in is_free]
+        reference = self.config.clocks.reference
+        self.reference_clock = self.clock_of[self.ids.index(reference)] if reference else 0
 
     def beam_of(self, transmitter: int, stated: Beam | None) -> Beam | None:
         """A report's beam replaces the config's, but for a pattern that it does not state."""
@@ -248,10 +263,11 @@ class Network:
             )
         return tuple(positions_m[max(k, 0)] for k in self.transmitter_of)
 
-    def _position_of(self, sensor: Sensor | Illuminator) -> Vector:
+    def _position_of(self, sensor: Sensor | Illuminator | Beacon) -> Vector:
         if sensor.site and self.frame:
             return self.frame.local(sensor.site)
-        assert sensor.position_m is not None
+        if sensor.position_m is None:
+            raise InputError(f"{self.path}: beacons: a site needs an origin; add node.origin")
         return sensor.position_m
 
     def _refuse_strays(self) -> None:

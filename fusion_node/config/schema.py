@@ -26,7 +26,7 @@ DEFAULT_CONFIG = SHIPPED_CONFIGS / "node.toml"
 Seconds = Annotated[float, Meta(gt=0, le=3600)]
 Speed = Annotated[float, Meta(ge=1e-3, le=1e5)]
 Text = Annotated[str, Meta(max_length=1000)]
-MAX_RECEIVERS = 4096
+MAX_RECEIVERS, MAX_FREE_CLOCKS = 4096, 256
 _FOLD_SIGMAS = 6.0
 
 
@@ -67,6 +67,7 @@ class Node(Section, frozen=True):
     origin: Site | None = None
     refractivity: Number = 0.0
     kind: str = "active"
+    geoid_height_m: Annotated[float, Meta(ge=-200, le=200)] = 0.0
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
@@ -155,6 +156,14 @@ class Tracking(Section, frozen=True):
     max_tracks: Annotated[int, Meta(ge=1, le=10_000)] = 1000
 
 
+class Clocks(Section, frozen=True):
+    reference: str | None = None
+    offset_max_s: Positive = 1.0
+    locate_beacons: bool = False
+    beacon_sigma_m: NotNegative | None = None
+    sigma_max_s: Positive | None = None
+
+
 class Recording(Section, frozen=True):
     directory: Text
     max_file_bytes: Annotated[int, Meta(ge=1024)] = 64 * 1024 * 1024
@@ -187,6 +196,15 @@ class Illuminator(Section, frozen=True):
         _check_place(self.id, self.position_m, self.site)
 
 
+class Beacon(Section, frozen=True):
+    emitter: Annotated[str, Meta(min_length=1, max_length=128)]
+    position_m: Position | None = None
+    site: Site | None = None
+
+    def __post_init__(self) -> None:
+        _check_place("beacon", self.position_m, self.site)
+
+
 class Sensor(Section, frozen=True):
     id: str
     sigma_s: Annotated[float, Meta(gt=0, le=1e10)]
@@ -217,9 +235,12 @@ class Receiver(Sensor, frozen=True):
     delay_reference: str = "transmit"
     illuminator: str | None = None
     transmitter: str | None = None
+    clock: str = "shared"
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.clock not in ("shared", "free"):
+            raise ValueError(f'clock must be "shared" or "free", not {self.clock[:40]!r}')
         if self.delay_reference not in ("transmit", "direct_path"):
             raise ValueError(
                 f'delay_reference must be "transmit" or "direct_path", not {self.delay_reference!r}'
@@ -241,6 +262,8 @@ class Config(Section, frozen=True, kw_only=True):
     illuminators: tuple[Illuminator, ...] = ()
     transmitters: tuple[Transmitter, ...] = ()
     receivers: tuple[Receiver, ...] = ()
+    clocks: Clocks = Clocks()
+    beacons: tuple[Beacon, ...] = ()
 
     def __post_init__(self) -> None:
         if len(self.receivers) + len(self.transmitters) > MAX_RECEIVERS:
@@ -261,6 +284,7 @@ class Config(Section, frozen=True, kw_only=True):
             self._check_illuminators()
         elif self.all_transmitters:
             self._check_sources("transmitter", [each.id for each in self.all_transmitters])
+        self._check_clocks()
         seen: set[str] = set()
         for sensor in self.sensors:
             if sensor.id in seen:
@@ -269,6 +293,19 @@ class Config(Section, frozen=True, kw_only=True):
         bind = self.input.bind
         if bind == self.output.bind and not bind.endswith((":0", ":*")):
             raise ValueError(f"input.bind and output.bind are both {bind}; change one")
+
+    def _check_clocks(self) -> None:
+        ids, reference = [receiver.id for receiver in self.receivers], self.clocks.reference
+        if reference not in (None, *ids):
+            raise ValueError(
+                f"clocks.reference {str(reference)[:64]!r} is no receiver; name one of {', '.join(ids[:20])}"
+            )
+        if (free := sum(receiver.clock == "free" for receiver in self.receivers)) > MAX_FREE_CLOCKS:
+            raise ValueError(
+                f'{free} receivers have clock = "free", and the limit is {MAX_FREE_CLOCKS}'
+            )
+        if twice := [name for name, n in Counter(b.emitter for b in self.beacons).items() if n > 1]:
+            raise ValueError(f"two [[beacons]] have the emitter {twice[0]!r}; list each once")
 
     def _check_transmitters(self) -> None:
         if self.transmitter:

@@ -28,14 +28,23 @@ REASONS = {
         *_SOLVER_REASONS,
     ),
     "detections_dropped": ("too_costly", *_SOLVER_REASONS),
-    "arrivals_dropped": ("duplicate", "late", "unmatched", "echo", "too_costly", "overload"),
+    "arrivals_dropped": (
+        "duplicate",
+        "late",
+        "unmatched",
+        "echo",
+        "too_costly",
+        "overload",
+        "beacon",
+        "unsynchronised",
+    ),
 }
 _PLAIN = (
     *("reports_received", "reports_accepted", "dwells_opened", "dwells_solved", "dwells_empty"),
     *("dwells_timed_out", "dwells_associated", "dwells_cut_down", "detections"),
     *("estimates_published", "bounds_cache_hits", "bounds_cache_misses"),
     *("connections_refused", "records_written", "log_lines_dropped"),
-    *("arrivals_received", "arrivals_joined"),
+    *("arrivals_received", "arrivals_joined", "pings_used", "pings_refused"),
     *("tracks_started", "tracks_confirmed", "tracks_ended", "tracks_refused", "track_messages"),
     *("looks_out_of_time", "echoes_of_tones"),
 )

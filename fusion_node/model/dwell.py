@@ -3,11 +3,24 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from fusion_node.config.network import NO_TRANSMITTER
 from fusion_node.model.links import Detection
 from fusion_node.solver.model.beam import Beam, Vector
 from fusion_node.wire.messages import Arrivals, Estimate, Report
+
+
+class Synchronised(Arrivals, gc=False):
+    """A report on the time that all clocks have in common, with the same arrivals in the same order."""
+
+    stated: Arrivals | None = None  # as its receiver sent it
+    reference_us: int = 0  # what the reference's clock shows more than that time
+    speed_share: float = 1.0  # the propagation speed that the beacons show, over the config's
+
+
+def as_stated(report: Report) -> Report:
+    return report.stated or report if isinstance(report, Synchronised) else report
 
 
 @dataclass(slots=True)
@@ -52,22 +65,24 @@ class Emission(Dwell):
         default_factory=dict
     )  # by sensor: the arrival's index in its report
     signal: str | None = None
+    reference_us: int = 0  # as in Synchronised. Its locator adds this to `time_us`
+    speed_share: float = 1.0
     transmitter: int = NO_TRANSMITTER
+    zero_us: int = 0  # from which the paths of `detections` count
+    _stated: tuple[str | None, float | None] | None = None
 
     def stated(self) -> tuple[str | None, float | None]:
         """The emitter and its height, as most of the receivers give them."""
-        emitters, heights = [], []
-        for i, k in sorted(self.picks.items()):
-            report = self.reports[i]
-            assert isinstance(report, Arrivals)
-            if report.emitters and (emitter := report.emitters[k]) is not None:
-                emitters.append(emitter)
-            if report.stated_heights_m and (height_m := report.stated_heights_m[k]) is not None:
-                heights.append(height_m)
-        return (
-            max(emitters, key=emitters.count) if emitters else None,
-            sorted(heights)[len(heights) // 2] if heights else None,
-        )
+        if self._stated is None:
+            own: list[Any] = [(self.reports[i], self.picks[i]) for i in sorted(self.picks)]
+            emitters = [r.emitters[k] for r, k in own if r.emitters and r.emitters[k] is not None]
+            heights = [r.stated_heights_m[k] for r, k in own if r.stated_heights_m]
+            heights = sorted(height_m for height_m in heights if height_m is not None)
+            self._stated = (
+                max(dict.fromkeys(emitters), key=emitters.count) if emitters else None,
+                heights[len(heights) // 2] if heights else None,
+            )
+        return self._stated
 
 
 @dataclass(slots=True)

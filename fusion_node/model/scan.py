@@ -91,7 +91,8 @@ class Scan:
             self.fix_count += 1
             x, y, z = covariance_m2
             self._values += *peak_m, *mean_m, *x, *y, *z
-            self._values += "unchecked" not in flags, "ambiguous" in flags, len(picks) // 2, *picks
+            is_checked = self.is_emission or "unchecked" not in flags  # the join vouches for it
+            self._values += is_checked, "ambiguous" in flags, len(picks) // 2, *picks
 
 
 def pack(scans: Iterable[Scan], zero_us: int) -> Floats:

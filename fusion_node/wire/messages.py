@@ -60,6 +60,7 @@ class Arrivals(Report, omit_defaults=True, gc=False):
     signals: list[Name] | None = None
     emitters: list[Name | None] | None = None
     stated_heights_m: list[Coordinate | None] | None = None
+    beacon_positions_m: list[tuple[Coordinate, Coordinate, Coordinate] | None] | None = None
 
     def __post_init__(self) -> None:
         if self.beam is not None:
@@ -72,6 +73,10 @@ class Arrivals(Report, omit_defaults=True, gc=False):
         if self.stated_heights_m is not None and len(self.stated_heights_m) != count:
             raise ValueError(
                 f"{len(self.stated_heights_m)} stated_heights_m {UNEQUAL} {count} delays"
+            )
+        if self.beacon_positions_m is not None and len(self.beacon_positions_m) != count:
+            raise ValueError(
+                f"{len(self.beacon_positions_m)} beacon_positions_m {UNEQUAL} {count} delays"
             )
 
 

@@ -1,7 +1,9 @@
 """Join the arrivals of reports into emissions: by name where they have one, and else by search."""
 
 import math
+from collections.abc import Sequence
 
+from fusion_node.calibration.clocks.synchroniser import Synchroniser
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, count_loss
 from fusion_node.fusion.joins.backlog import Backlog
@@ -23,7 +25,8 @@ class EmissionJoin:
         self._named = NamedJoin(network, sensors, backlog, counters)
         self._pool = Pool(network, sensors, backlog, counters)
         self._counters, self._pause_s = counters, network.config.input.replay_pause_s
-        self._heard_at = -math.inf
+        self._heard_at, self.synchroniser = -math.inf, Synchroniser(network, counters)
+        self._has_clocks = network.has_free_clocks or bool(network.beacons_m)
 
     @property
     def dwells_open(self) -> int:
@@ -45,12 +48,20 @@ class EmissionJoin:
             self._named.forget()
         self._heard_at = now
         counters["arrivals_received"] += count
-        if report.signals is None:
-            for k in range(count):
+        targets: Sequence[int] = range(count)
+        if self._has_clocks or report.beacon_positions_m:
+            corrected, targets = self.synchroniser.split(sensor.index, report)
+            count_loss(counters, "arrivals_dropped", "beacon", count - len(targets))
+            if corrected is None:
+                count_loss(counters, "arrivals_dropped", "unsynchronised", len(targets))
+                return None
+            report = corrected
+        if (signals := report.signals) is None:
+            for k in targets:
                 self._pool.add(sensor, report, k, now)
             return None
-        for k, name in enumerate(report.signals):
-            if reason := self._named.add(sensor, report, k, name, now):
+        for k in targets:
+            if reason := self._named.add(sensor, report, k, signals[k], now):
                 count_loss(counters, "arrivals_dropped", reason)
                 sensor.late += reason == "late"
             else:

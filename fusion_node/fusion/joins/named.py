@@ -5,8 +5,10 @@ work for an arrival does not depend on how many receivers the network has.
 """
 
 import math
+from bisect import bisect_left, bisect_right, insort
 from collections import OrderedDict, deque
 from dataclasses import dataclass
+from operator import attrgetter
 
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, count_loss
@@ -22,6 +24,10 @@ _REMEMBERED, _OF_ONE_NAME = 32_768, 256
 _SLACK_SHARE, _SLACK_SIGMAS = 1.2, 20.0
 # One name twice at one receiver, within this many slacks, is a reflection and no second emission.
 _REFLECTION_SLACKS = 10.0
+_AT_US, _FEW = (
+    attrgetter("at_us"),
+    4,
+)  # a transponder repeats its replies, so those are kept in order
 _ARRIVAL_SIZE = 16  # in the units of the backlog, as a plain report
 
 
@@ -31,6 +37,7 @@ class _Entry:
 
     name: str
     sensor: int
+    at_us: int
     time_us: int
     delay_s: float
     site_m: Vector
@@ -61,7 +68,21 @@ class NamedJoin:
             _SLACK_SIGMAS * network.sigmas_m[i],
         )
         entries, best, least, reason = self._by_name.get(name), None, math.inf, None
-        for entry in entries or ():
+        at_us = report.time_us + round(1e6 * delay_s)
+        if entries and len(entries) > _FEW and not report.position_m:
+            reach_us = (
+                1e6
+                * (_SLACK_SHARE * (network.span_m + _REFLECTION_SLACKS * slack_m) + slack_m)
+                / network.speed_mps
+                + 2
+            )
+            first = bisect_left(entries, at_us - math.ceil(reach_us), key=_AT_US)
+            near = entries[
+                first : bisect_right(entries, at_us + math.ceil(reach_us), first, key=_AT_US)
+            ]
+        else:
+            near = entries or []
+        for entry in near:
             gap_m = network.speed_mps * abs(
                 (report.time_us - entry.time_us) * 1e-6 + delay_s - entry.delay_s
             )
@@ -80,15 +101,16 @@ class NamedJoin:
         if best is None:
             if reason:
                 return reason
-            emission = Emission(report.time_us + round(1e6 * delay_s), {}, now, signal=name)
-            best = _Entry(name, i, report.time_us, delay_s, site_m, emission)
+            emission = Emission(at_us, {}, now, signal=name)
+            best = _Entry(name, i, at_us, report.time_us, delay_s, site_m, emission)
             self.open[best] = emission
             self._counters["dwells_opened"] += 1
             if entries is None:
                 self._by_name[name] = [best]
             else:
-                entries.append(best)
-                del entries[:-_OF_ONE_NAME]
+                if len(entries) >= _OF_ONE_NAME:
+                    del entries[0 if at_us >= entries[0].at_us else -1]
+                insort(entries, best, key=_AT_US)
         assert best.emission
         best.emission.reports[i], best.emission.picks[i] = report, k
         best.heard += 1
@@ -148,6 +170,8 @@ class NamedJoin:
 
     def _note_stray(self, lone: _Entry) -> None:
         """A receiver that alone has a name at its time, while others share it, may have a wrong clock."""
+        if self._network.clock_of[lone.sensor] != self._network.shared_clock:
+            return
         others = (entry for entry in self._by_name.get(lone.name, ()) if entry.heard > 2)
         gaps_s = [(lone.time_us - e.time_us) * 1e-6 + lone.delay_s - e.delay_s for e in others]
         if gaps_s:

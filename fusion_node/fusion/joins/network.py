@@ -23,6 +23,8 @@ class NetworkJoin:
             if members:
                 self._joins.append(join(network, [sensors[i] for i in members], backlog, counters))
                 self._join_of.update(dict.fromkeys(members, self._joins[-1]))
+        first = self._joins[0]
+        self.synchroniser = first.synchroniser if isinstance(first, EmissionJoin) else None
         if len(self._joins) == 1:  # it is called for every report
             self.add = self._joins[0].add  # type: ignore[method-assign]
 

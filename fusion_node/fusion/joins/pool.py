@@ -8,7 +8,7 @@ from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, count_loss
 from fusion_node.fusion.joins.backlog import Backlog
 from fusion_node.fusion.sensors import SensorLog
-from fusion_node.model.dwell import Emission
+from fusion_node.model.dwell import Emission, Synchronised
 from fusion_node.wire.messages import Arrivals
 
 if TYPE_CHECKING:
@@ -109,6 +109,8 @@ class Pool:
 
         network, search, speed = self._network, self._search, self._network.speed_mps
         assert search
+        if isinstance(block[0].report, Synchronised):
+            speed *= block[0].report.speed_share
         due = {
             k
             for k, a in enumerate(block)

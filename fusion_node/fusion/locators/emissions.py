@@ -4,14 +4,22 @@ import math
 from collections.abc import Mapping
 
 from fusion_node.fusion.locators.locator import NO_DETECTION, Context, Locator
-from fusion_node.model.dwell import Dwell, Emission, Solved
+from fusion_node.model.dwell import Dwell, Emission, Solved, Synchronised, as_stated
 from fusion_node.model.links import Detection
 from fusion_node.model.records import MOST_LINKS
 from fusion_node.model.scan import Scan
 from fusion_node.solver.batch_engine import EmissionEngine
 from fusion_node.solver.engine import Solution
+from fusion_node.solver.options import UNCHECKED
 from fusion_node.solver.tdoa import UNKNOWNS
 from fusion_node.wire.messages import Estimate, Measurement
+
+
+def _put_on_reference(emission: Emission) -> None:
+    if isinstance(first := emission.reports[min(emission.picks)], Synchronised):
+        emission.reference_us, emission.speed_share = first.reference_us, first.speed_share
+        emission.time_us += first.reference_us
+        emission.waits_for_us += first.reference_us
 
 
 class EmissionLocator(Locator):
@@ -35,6 +43,8 @@ class EmissionLocator(Locator):
         for emission in dwells:
             assert isinstance(emission, Emission)
             emitter, height_m = emission.stated()
+            if network.has_free_clocks:
+                _put_on_reference(emission)
             height = math.nan if height_m is None else height_m, network.stated_height_sigma_m
             if self._is_level:
                 height = network.known_height_m, network.world.height_max_m - network.known_height_m
@@ -44,7 +54,9 @@ class EmissionLocator(Locator):
             sensors = sorted(emission.picks)
             first, k = emission.reports[sensors[0]], emission.picks[sensors[0]]
             # The same zero, whichever arrival came first.
-            emission.time_us = first.time_us + round(1e6 * first.delays_s[k])
+            emission.time_us = (
+                first.time_us + round(1e6 * first.delays_s[k]) + emission.reference_us
+            )
             jobs.append((emission, sensors, emitter, self._add(emission, sensors, height)))
         solutions = iter(self._engine.solve_queued() if jobs else ())
         for emission, sensors, emitter, odds in jobs:
@@ -52,21 +64,29 @@ class EmissionLocator(Locator):
                 solved.append((emission, self._timed(emission, sensors, emitter, solution)))
         return solved
 
-    def _arrival(self, emission: Dwell, sensor: int, k: int) -> Detection:
-        report = emission.reports[sensor]
-        since_s = 1e-6 * (report.time_us - emission.time_us)
-        return self._links.detections(sensor, report, None, (k,), since_s)[0]
+    def _detect(self, emission: Emission) -> dict[int, list[Detection]]:
+        """Each receiver's arrival, as a path from the emission's `zero_us`."""
+        if not emission.detections:
+            detections, stretch = self._links.detections, emission.speed_share - 1.0
+            emission.zero_us, zero_us = emission.time_us, emission.time_us - emission.reference_us
+            for i, k in emission.picks.items():
+                report = emission.reports[i]
+                since_s = 1e-6 * (report.time_us - zero_us)
+                since_s += stretch * (since_s + report.delays_s[k])
+                emission.detections[i] = detections(i, report, None, (k,), since_s)
+        return emission.detections
 
     def _add(
         self, emission: Emission, sensors: list[int], height: tuple[float, float]
     ) -> list[float]:
         """Queue an emission, and the same under each other suspect of a bias; return their odds."""
         arrivals, alternatives = [], self._context.watch.alternatives
+        detections = self._detect(emission)
         for i in sensors:
             report = emission.reports[i]
             self.has_rates |= report.rates_mps is not None
             site_m = report.position_m or self._network.positions_m[i]
-            arrivals.append((*site_m, *self._arrival(emission, i, emission.picks[i])[:2]))
+            arrivals.append((*site_m, *detections[i][0][:2]))
         self._engine.add(arrivals, *height)
         for shifts_m in alternatives:
             pairs = zip(sensors, arrivals, strict=True)
@@ -78,19 +98,24 @@ class EmissionLocator(Locator):
     def scan_of(self, dwell: Dwell, picks: Mapping[int, int] | None = None) -> Scan:
         """What an unknown carrier adds to all the rates is taken off, as far as they show it."""
         assert isinstance(dwell, Emission)
-        own = sorted((picks or dwell.picks).items())[: MOST_LINKS - 1]
-        scan, arrivals = (
-            Scan(self._links, dwell.time_us),
-            [self._arrival(dwell, *pick) for pick in own],
-        )
+        own, detections = sorted(picks or dwell.picks)[: MOST_LINKS - 1], self._detect(dwell)
+        scan, arrivals = Scan(self._links, dwell.time_us), [detections[i][0] for i in own]
         rates = sorted(rate for _, _, rate, _, _ in arrivals if rate == rate) or [0.0]
-        for (i, _), (path_m, sigma_m, rate, rate_sigma, k) in zip(own, arrivals, strict=True):
+        carrier_mps = rates[len(rates) // 2]
+        later_m = (
+            1e-6 * (dwell.time_us - dwell.zero_us) * self._network.speed_mps * dwell.speed_share
+        )
+        for i, (path_m, sigma_m, rate, rate_sigma, k) in zip(own, arrivals, strict=True):
             scan.add(
                 i,
-                [(path_m, sigma_m, rate - rates[len(rates) // 2], rate_sigma, k)],
+                [(path_m - later_m, sigma_m, rate - carrier_mps, rate_sigma, k)],
                 dwell.reports[i],
             )
         return scan
+
+    def trusted(self, solved: Solved) -> Solved:
+        """An emission has no clutter to be lost in."""
+        return super().trusted(solved) if self._network.config.targets.speed_min_mps else solved
 
     def show(self, dwell: Dwell, estimates: list[Estimate]) -> Scan | None:
         assert isinstance(dwell, Emission)
@@ -110,14 +135,16 @@ class EmissionLocator(Locator):
         self, emission: Emission, sensors: list[int], emitter: str | None, solution: Solution
     ) -> Estimate:
         """Its time is that of the emission, to the microsecond, and its paths count from there."""
-        ids, speed = self._network.ids, self._network.speed_mps
+        ids, speed = self._network.ids, self._network.speed_mps * emission.speed_share
         since_us = round(1e6 * solution.offset_m / speed)
         names, indices = [ids[i] for i in sensors], [emission.picks[i] for i in sensors]
         measurements = solution.echoes(Measurement, names, indices)
         for i, echo in zip(sensors, measurements, strict=True):
             echo.path_m = (echo.path_m or 0.0) - 1e-6 * since_us * speed
-            echo.time_us = emission.reports[i].time_us
+            echo.time_us = as_stated(emission.reports[i]).time_us
         emission.time_us = min(max(emission.time_us + since_us, -(2**63)), 2**63 - 1)
+        if sum(not echo.outlier for echo in measurements) < UNKNOWNS:  # it leans on the height
+            solution.flags |= UNCHECKED
         estimate = self._estimate(emission, NO_DETECTION, measurements, solution)
         estimate.signal, estimate.emitter = emission.signal, emitter
         return estimate

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.intake import Intake
-from fusion_node.model.dwell import Dwell, Emission
+from fusion_node.model.dwell import Dwell, Emission, as_stated
 from fusion_node.offline.tables.sheet import Instant
 from fusion_node.wire.messages import Arrivals
 
@@ -21,6 +21,14 @@ class Case(NamedTuple):
     time_us: int | None
     truths_m: dict[tuple[int, int], list[float]]
     errors: tuple[str, ...] = ()
+
+
+def named_by_line(instant: Instant) -> Instant:
+    """A wide table's row is one emission, whether or not it has a name."""
+    for report in instant.reports.values():
+        if isinstance(report, Arrivals):
+            report.signals = report.signals or [f"line {instant.line}"]
+    return instant
 
 
 def row_emissions(instants: Iterable[Instant]) -> Iterator[Case]:
@@ -40,6 +48,7 @@ def joined_emissions(
 ) -> Iterator[Case]:
     """The join runs on the table's own time, and waits long enough for every arrival."""
     patience_s = 2 * (longest_delay_s + network.span_m / network.speed_mps)
+    patience_s += 2 * network.has_free_clocks * network.config.clocks.offset_max_s
     settings = replace(
         network.config.input, join_timeout_s=patience_s, replay_pause_s=4 * patience_s
     )
@@ -54,7 +63,7 @@ def joined_emissions(
             truths = {
                 (i, k): truth
                 for i, k in emission.picks.items()
-                if (instant := by_report.get(id(emission.reports[i])))
+                if (instant := by_report.get(id(as_stated(emission.reports[i]))))
                 and (truth := instant.truths_m.get((i, k)))
             }
             yield Case(emission, emission.time_us, truths)

@@ -3,7 +3,7 @@
 import csv
 import difflib
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -15,6 +15,8 @@ TIME_COLUMNS = ("time_s", "time_us", "time")
 POINTING_COLUMNS = ("azimuth_deg", "elevation_deg")
 TRUTH_COLUMNS = ("true_x_m", "true_y_m", "true_z_m")
 GEODETIC_TRUTH_COLUMNS = ("true_latitude_deg", "true_longitude_deg", "true_height_m")
+BEACON_COLUMNS = ("beacon_x_m", "beacon_y_m", "beacon_z_m")
+GEODETIC_BEACON_COLUMNS = ("beacon_latitude_deg", "beacon_longitude_deg", "beacon_height_m")
 UNITS_S = {"": 1.0, "_s": 1.0, "_ms": 1e-3, "_us": 1e-6, "_ns": 1e-9}
 _DELIMITERS = ",;\t|"
 _MAX_TITLE_LINES = 100
@@ -103,6 +105,7 @@ def _interpret(line: int, delimiter: str, names: list[str], network: Network) ->
         )
     if network.is_tdoa:
         known_values["stated_height_m"] = "height", 1.0
+        known_values |= {name: (name, 1.0) for name in (*BEACON_COLUMNS, *GEODETIC_BEACON_COLUMNS)}
         known_texts += ["emitter", "signal"]
     plain: dict[str, int] = {}
     delays: dict[int, tuple[int, float]] = {}
@@ -129,6 +132,12 @@ def _interpret(line: int, delimiter: str, names: list[str], network: Network) ->
         elif key:
             ignored.append(name)
     _check_misspelt(plain, ignored)
+    beacon = _all_or_none(BEACON_COLUMNS, values) or _all_or_none(GEODETIC_BEACON_COLUMNS, values)
+    if network.has_free_clocks and not (beacon or (network.beacons_m and "emitter" in plain)):
+        raise InputError(
+            'receivers have clock = "free", but there is no beacon to set them by; give the config '
+            f"[[beacons]] and the table an emitter column, or the table {', '.join(BEACON_COLUMNS)}"
+        )
     if is_long:
         _check_long(values, ignored, network)
     else:
@@ -195,8 +204,14 @@ def _check_misspelt(plain: dict[str, int], ignored: list[str]) -> None:
         if close := difflib.get_close_matches(normal(name), wanted, n=1, cutoff=0.75):
             raise InputError(f"column {printable(name)} is not known; did you mean {close[0]}?")
     for columns in (TRUTH_COLUMNS, GEODETIC_TRUTH_COLUMNS):
-        if 0 < sum(name in plain for name in columns) < 3:
-            raise InputError(f"truth needs all of {', '.join(columns)}; add the others")
+        _all_or_none(columns, plain)
+
+
+def _all_or_none(columns: Sequence[str], found: Container[str]) -> bool:
+    if 0 < (count := sum(name in found for name in columns)) < len(columns):
+        noun = "truth" if columns[0].startswith("true") else "a beacon's place"
+        raise InputError(f"{noun} needs all of {', '.join(columns)}; add the others")
+    return count > 0
 
 
 def _check_long(values: dict[str, tuple[int, float]], ignored: list[str], network: Network) -> None:

@@ -5,7 +5,12 @@ from pathlib import Path
 
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError, printable
-from fusion_node.offline.tables.emissions import Case, joined_emissions, row_emissions
+from fusion_node.offline.tables.emissions import (
+    Case,
+    joined_emissions,
+    named_by_line,
+    row_emissions,
+)
 from fusion_node.offline.tables.frames import joined_dwells, row_dwells
 from fusion_node.offline.tables.long import LongReader
 from fusion_node.offline.tables.sheet import Instant, Sheet
@@ -66,6 +71,8 @@ class Table:
             return (joined_dwells if is_joined else row_dwells)(self._network, instants)
         if self._long:
             return joined_emissions(self._network, instants, self._long.longest_delay_s)
+        if self._network.has_free_clocks:
+            return joined_emissions(self._network, map(named_by_line, instants), 0.0)
         return row_emissions(instants)
 
     def _wide_instants(self) -> Iterator[Instant]:

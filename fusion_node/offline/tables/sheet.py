@@ -19,7 +19,7 @@ from fusion_node.config.network import Network
 from fusion_node.config.schema import Site
 from fusion_node.errors import InputError, printable
 from fusion_node.offline.tables import numbers, times
-from fusion_node.offline.tables.header import find_header
+from fusion_node.offline.tables.header import BEACON_COLUMNS, GEODETIC_BEACON_COLUMNS, find_header
 from fusion_node.solver.model.beam import MAX_LENGTH_M, Beam
 from fusion_node.textfile import open_text
 from fusion_node.wire.messages import MAX_NAME, Arrivals, Report
@@ -83,9 +83,14 @@ class Sheet:
                 f"{path}: line {header.line}: the table points a beam, but {network.path} gives no "
                 "half widths; add [transmitter.beam] there"
             )
-        if header.truth_is_geodetic and network.frame is None:
+        self._is_beacon_geodetic = BEACON_COLUMNS[0] not in header.values
+        names = GEODETIC_BEACON_COLUMNS if self._is_beacon_geodetic else BEACON_COLUMNS
+        self._beacon = [header.values[name][0] for name in names if name in header.values]
+        if (
+            header.truth_is_geodetic or (self._beacon and self._is_beacon_geodetic)
+        ) and not network.frame:
             raise InputError(
-                f"{path}: line {header.line}: the truth is in latitude and longitude, but "
+                f"{path}: line {header.line}: a place is in latitude and longitude, but "
                 f"{network.path} has no origin or sites; add node.origin there"
             )
         self._mark = decimal or self._find_decimal_mark()
@@ -232,15 +237,22 @@ class Sheet:
         return factor * speed
 
     def truth_m(self, line: Line) -> list[float] | None:
-        truth = [self.read(line, column, self.number) for column in self.header.truth]
-        if not truth or math.isnan(sum(truth)):
+        return self._place(line, self.header.truth, self.header.truth_is_geodetic, "true")
+
+    def _place(
+        self, line: Line, columns: list[int], is_geodetic: bool, prefix: str
+    ) -> list[float] | None:
+        place = [self.read(line, column, self.number) for column in columns]
+        if not place or math.isnan(sum(place)):
             return None
-        if not (self.header.truth_is_geodetic and self.network.frame):
-            return truth
+        if max(map(abs, place)) > MAX_LENGTH_M:
+            raise InputError(f"line {line.number}: the {prefix} position is out of all scale")
+        if not (is_geodetic and self.network.frame):
+            return place
         try:
-            return list(self.network.frame.local(Site(*truth)))
+            return list(self.network.frame.local(Site(*place)))
         except ValueError as error:
-            raise InputError(f"line {line.number}: true_{error}") from None
+            raise InputError(f"line {line.number}: {prefix}_{error}") from None
 
     def beam(self, line: Line, transmitter: int) -> Beam | None:
         angles = {
@@ -269,6 +281,12 @@ class Sheet:
             raise InputError(
                 f"line {line.number}: only some of this sensor's rows at this time have a signal"
             )
+        if self._beacon:
+            at = self._place(line, self._beacon, self._is_beacon_geodetic, "beacon")
+            report.beacon_positions_m = [
+                *(report.beacon_positions_m or ()),
+                (at[0], at[1], at[2]) if at else None,
+            ]
         if signal is not None:
             report.signals = [*(report.signals or ()), signal]
         if "emitter" in texts:

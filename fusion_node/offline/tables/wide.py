@@ -34,7 +34,8 @@ def _check_spread(sheet: Sheet) -> None:
 
 def check_wide_units(sheet: Sheet) -> None:
     if not sheet.network.is_radar:
-        _check_spread(sheet)
+        if not sheet.network.has_free_clocks:
+            _check_spread(sheet)
         return
 
     def delays() -> Iterator[tuple[int, float, int, int]]:

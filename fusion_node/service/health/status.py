@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from msgspec.structs import asdict
 
 from fusion_node import __version__
+from fusion_node.calibration.clocks.synchroniser import SHARED_STATUS
 from fusion_node.calibration.history import History
 from fusion_node.calibration.sensors import SensorWatch
 from fusion_node.config.network import Network
@@ -17,6 +18,7 @@ from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.sensors import SensorLog
 from fusion_node.model.dwell import Dwell, Solved
 from fusion_node.service.health.activity import Activity
+from fusion_node.service.health.clock_faults import clock_faults
 from fusion_node.service.health.diagnosis import Diagnosis
 from fusion_node.service.health.faults import sensor_faults
 from fusion_node.service.health.missing_keys import FoldWatch, still_tracks
@@ -119,6 +121,8 @@ class Health:
                 problem for problem in found if (problem.sensor or problem.code) not in named
             ]
         problems += *still_tracks(self._network, self.trails), *self._folds.problems(now)
+        if (clocks := self._intake.join.synchroniser) and "no_reports" not in named:
+            problems += clock_faults(self._network, clocks)
         if names := self.trails.names.shared:
             problems.append(Problem("shared_name", in_two_places(names)))
         if self.recording_failure:
@@ -143,6 +147,7 @@ class Health:
             "version": __version__,
             "kind": config.node.kind,
             "origin": asdict(frame.origin) if frame else None,
+            "geoid_height_m": config.node.geoid_height_m,
             "state": self.state,
             "time_us": time.time_ns() // 1000,
             "uptime_s": activity.now - self._started_at,
@@ -165,7 +170,7 @@ class Health:
         }
 
     def _sensor_status(self, sensor: SensorLog, is_faulty: bool) -> Status:
-        activity, last = self._activity, sensor.last_report
+        activity, last, clocks = self._activity, sensor.last_report, self._intake.join.synchroniser
         if self.state != "starting" and activity.is_quiet(sensor.last_heard):
             state = (
                 "faulty" if activity.sensors[sensor.index].total() > 0 and not last else "silent"
@@ -182,6 +187,7 @@ class Health:
             "lost": min(sensor.lost, 2**63 - 1),
             "restarts": sensor.restarts,
             "dwells_missed": max(self._intake.join.missed_by(sensor), 0),
+            "clock": clocks.status(sensor.index) if clocks else SHARED_STATUS,
         }
 
     def _is_due(self, kind: object, now: float) -> bool:

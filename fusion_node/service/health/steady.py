@@ -4,7 +4,7 @@ from fusion_node.service.health.problems import Problem
 
 _HOLD_S, _HOLD_AFTER_RETURN_S, _MEMORY_S = 15.0, 120.0, 900.0
 # Silence ends with the first report, so these need no hold until they return.
-_PROMPT = ("no_reports", "no_transmitter", "silent_sensor", "too_few_receivers")
+_PROMPT = ("no_reports", "no_transmitter", "silent_sensor", "too_few_receivers", "unsynchronised")
 
 
 class Steady:

@@ -13,6 +13,7 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
+from fusion_node.calibration.clocks.synchroniser import SHARED, STATES
 from fusion_node.fusion.counters import REASONS
 from fusion_node.service.health.problems import MENDS
 from fusion_node.service.health.status import SENSOR_STATES, Health, Status
@@ -37,6 +38,11 @@ _SENSOR_GAUGES = {
         "Share of the sensor's recent delays that were outliers.",
     ),
 }
+_CLOCK_GAUGES = {
+    "offset_s": ("offset_seconds", "How far the clock is ahead of the reference."),
+    "rate_ppm": ("rate_ppm", "How much faster it runs than the reference, in parts per million."),
+    "sigma_s": ("sigma_seconds", "The deviation of the clock's offset."),
+}
 
 
 class Metrics(Collector):
@@ -58,6 +64,7 @@ class Metrics(Collector):
         yield GaugeMetricFamily(_PREFIX + "tracks", "Live confirmed tracks.", status["tracks"] or 0)
         yield from _counters(status["counters"])
         yield from _sensors(status["sensors"])
+        yield from _clocks(status["sensors"])
         yield _problems(status)
         yield _latency(status["latency"])
 
@@ -93,6 +100,29 @@ def _sensors(sensors: dict[str, Status]) -> Iterator[Metric]:
         for state in SENSOR_STATES:
             states.add_metric([name, state], sensor["state"] == state)
     yield states
+
+
+def _clocks(sensors: dict[str, Status]) -> Iterator[Metric]:
+    clocks = {name: sensor["clock"] for name, sensor in sensors.items()}
+    if all(clock["state"] == SHARED for clock in clocks.values()):
+        return
+    states = GaugeMetricFamily(
+        _PREFIX + "clock_state", "1 for the clock's state.", labels=["sensor", "state"]
+    )
+    steps = CounterMetricFamily(
+        _PREFIX + "clock_steps", "Times that the clock stepped.", labels=["sensor"]
+    )
+    for name, clock in clocks.items():
+        steps.add_metric([name], clock["steps"])
+        for state in STATES:
+            states.add_metric([name, state], clock["state"] == state)
+    yield from (states, steps)
+    for key, (metric, text) in _CLOCK_GAUGES.items():
+        gauge = GaugeMetricFamily(f"{_PREFIX}clock_{metric}", text, labels=["sensor"])
+        for name, clock in clocks.items():
+            if clock[key] is not None:
+                gauge.add_metric([name], clock[key])
+        yield gauge
 
 
 def _problems(status: Status) -> Metric:

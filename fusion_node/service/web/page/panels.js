@@ -12,7 +12,7 @@ const FLAGS = {
   height_outlier: "the stated height is wrong",
   ambiguous: "another position fits too",
   poor_fit: "the delays disagree",
-  unchecked: "three pairs alone: it may be a ghost",
+  unchecked: "no path to spare: it may be a ghost, or far off",
   not_converged: "the solver stopped early",
 };
 
@@ -25,6 +25,14 @@ function ago(seconds) {
   if (seconds === null) return "never";
   if (seconds < 1.5) return "now";
   return seconds < 120 ? `${number(seconds)} s ago` : `${number(seconds / 60)} min ago`;
+}
+
+function clockOf({ state, offset_s, rate_ppm, sigma_s, steps }) {
+  const line = element("div", state === "holding" ? "hint" : "warn", `clock ${state}`);
+  if (offset_s !== null) {
+    line.title = `${offset_s.toPrecision(6)} ± ${sigma_s.toPrecision(2)} s, ${number(rate_ppm, 2)} ppm, ${steps} steps`;
+  }
+  return line;
 }
 
 // The badge's text and class, and a notice of why there is nothing to see, if there is nothing.
@@ -72,6 +80,7 @@ export function showStatus(feed) {
     const [symbol, colour] = STATES[sensor.state];
     const residual = sensor.residual_rms_m === null ? "–" : `${metres(sensor.residual_rms_m)} rms`;
     const state = element("span", colour, `${symbol} ${sensor.state}`);
+    if (sensor.clock.state !== "shared") state.append(clockOf(sensor.clock));
     return row("td", id, state, ago(sensor.last_report_age_s), number(sensor.lost), residual);
   }));
 }

@@ -1,0 +1,1 @@
+"""Free-running clocks, learnt from the arrivals of beacons."""

@@ -1,0 +1,56 @@
+"""What a beacon's place says of its arrivals, and how far each beacon is believed."""
+
+from collections import OrderedDict
+from collections.abc import Sequence
+
+import numpy as np
+
+from fusion_node.calibration.clocks.pings import Sighting
+from fusion_node.config.air import heights_and_ups, leg_lengths_m
+from fusion_node.config.network import Network
+from fusion_node.numerics.arrays import Floats
+
+# A moving beacon's stated place is off by the way that the fastest target covers in this time.
+_STATED_LAG_S = 0.1
+_MOST_LIARS, _TRUST_STEP = 4096, 0.2
+
+
+class Beacons:
+    def __init__(self, network: Network) -> None:
+        self._network, stated = network, network.config.clocks.beacon_sigma_m
+        level_m = network.motion.speed_mps * _STATED_LAG_S if stated is None else stated
+        # The stated heights' sigma is an altimeter's, so it says nothing of sound or of a room.
+        height_m = min(network.stated_height_sigma_m, 4 * level_m) if stated is None else stated
+        self._level, self._height = (np.square((level_m, height_m)) / network.speed_mps**2).tolist()
+        self._lies: OrderedDict[str | None, float] = OrderedDict()  # the recent share of pings
+
+    def flights_s(self, sightings: Sequence[Sighting]) -> tuple[Floats, Floats]:
+        """Their flight times, and the covariance that one error of the beacon's place gives them."""
+        network, places = self._network, np.array([(s.beacon_m, s.site_m) for s in sightings])
+        beacons, sites = places[:, 0], places[:, 1]
+        flights = leg_lengths_m(network.world, beacons, sites) / network.speed_mps
+        if not sightings[0].is_moving:
+            return flights, np.zeros((len(flights), len(flights)))
+        lines = (beacons - sites) / (network.speed_mps * flights[:, None] + 1e-9)
+        rises = lines @ heights_and_ups(network.world, beacons[0])[1]
+        return flights, self._level * lines @ lines.T + (self._height - self._level) * np.outer(
+            rises, rises
+        )
+
+    def place_variance(self, sighting: Sighting) -> float:
+        """The most that it adds to the difference of two arrivals."""
+        return float(sighting.is_moving * (2 * self._level + 0.1 * self._height))
+
+    def is_liar(self, beacon: str | None) -> bool:
+        return self._lies.get(beacon, 0.0) > 0.5
+
+    def judge(self, beacon: str | None, has_lied: bool) -> None:
+        share = (1 - _TRUST_STEP) * self._lies.pop(beacon, 0.0) + _TRUST_STEP * has_lied
+        if share > 0.01:
+            self._lies[beacon] = share
+            if len(self._lies) > _MOST_LIARS:
+                self._lies.popitem(last=False)
+
+    @property
+    def liars(self) -> list[str]:
+        return [str(beacon) for beacon in self._lies if self.is_liar(beacon)]

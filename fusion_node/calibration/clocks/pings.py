@@ -1,0 +1,108 @@
+"""Gather the arrivals of each beacon's emission, a ping, and remember when the recent ones were sent.
+
+It goes by the arrivals' own times, so a table and a live node give the same pings.
+"""
+
+import math
+from collections import OrderedDict, deque
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from fusion_node.solver.model.beam import Vector
+
+_MOST_OPEN, _MOST_NAMES, _OF_ONE_NAME = 4096, 8192, 256
+# How long a ping waits for arrivals is learnt from those that come after later ones.
+_FIRST_LATENESS_S, _MOST_LATENCY_S, _LATENESS_KEPT = 0.3, 1.0, 0.99
+
+Name = tuple[str | None, str | None]  # the emitter and the signal
+
+
+class Sighting(NamedTuple):
+    """A beacon's arrival. It came `delay_s` after `time_us` on its receiver's clock."""
+
+    sensor: int
+    name: Name
+    time_us: int
+    delay_s: float
+    sigma_s: float
+    site_m: Vector
+    beacon_m: Vector
+    is_moving: bool
+
+
+@dataclass(slots=True, eq=False)
+class Ping:
+    name: Name
+    time_s: float  # about when it was sent
+    came_s: float = 0.0  # the ensemble's time when its latest arrival came
+    sightings: dict[int, Sighting] = field(default_factory=dict)
+
+
+class Sent(NamedTuple):
+    """When a ping was sent, in the ensemble's time, and which clocks said so."""
+
+    time_us: int
+    rest_s: float
+    variance: float
+    clocks: frozenset[int]
+
+
+class Pings:
+    def __init__(self, flight_s: float, offset_max_s: float) -> None:
+        self.history: OrderedDict[Name, deque[Sent]] = OrderedDict()
+        self._open: dict[Name, list[Ping]] = {}
+        self._flight_s, self._most_lateness_s = flight_s, offset_max_s + _MOST_LATENCY_S
+        self._lateness_s, self._looked_s = _FIRST_LATENESS_S, -math.inf
+
+    @property
+    def wait_s(self) -> float:
+        return 1.2 * self._lateness_s + 2 * self._flight_s
+
+    def note_lateness(self, late_s: float) -> None:
+        """An arrival came, or may come, this long after later ones."""
+        if late_s > self._lateness_s:
+            self._lateness_s = min(late_s, self._most_lateness_s)
+
+    def add(self, sighting: Sighting, sent_s: float, slack_s: float, now_s: float) -> None:
+        own, ping, least_s = (
+            self._open.setdefault(sighting.name, []),
+            None,
+            self._flight_s + slack_s,
+        )
+        for other in own:
+            if (gap_s := abs(other.time_s - sent_s)) < least_s:
+                ping, least_s = other, gap_s
+        if ping is None:
+            own.append(ping := Ping(sighting.name, sent_s))
+            del own[:-_OF_ONE_NAME]
+        ping.sightings.setdefault(sighting.sensor, sighting)  # a second is a reflection
+        ping.came_s = now_s
+
+    def close(self, now_s: float) -> list[Ping]:
+        """Those that can gain no more arrivals, oldest first."""
+        wait_s = self.wait_s
+        if abs(now_s - self._looked_s) < wait_s / 8 and len(self._open) < _MOST_OPEN:
+            return []
+        self._looked_s, is_full = now_s, len(self._open) >= _MOST_OPEN
+        # One that lies far ahead comes from a clock that has stepped.
+        ahead_s = now_s + 2 * self._most_lateness_s + wait_s
+        pings = [ping for own in self._open.values() for ping in own]
+        self._open, closed = {}, []
+        for ping in pings:
+            if now_s - wait_s < ping.time_s < ahead_s and not is_full:
+                self._open.setdefault(ping.name, []).append(ping)
+            else:
+                closed.append(ping)
+        self._lateness_s *= _LATENESS_KEPT if closed else 1.0
+        return sorted(closed, key=lambda ping: ping.time_s)
+
+    def remember(self, name: Name, sent: Sent) -> None:
+        self.history.setdefault(name, deque(maxlen=_OF_ONE_NAME)).append(sent)
+        self.history.move_to_end(name)
+        if len(self.history) > _MOST_NAMES:
+            self.history.popitem(last=False)
+
+    def forget(self) -> None:
+        self._looked_s = -math.inf
+        self._open.clear()
+        self.history.clear()

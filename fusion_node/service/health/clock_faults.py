@@ -1,0 +1,37 @@
+"""Why a clock is not synchronised, in words."""
+
+from collections.abc import Iterator
+
+from fusion_node.calibration.clocks import acquisition
+from fusion_node.calibration.clocks.synchroniser import DOUBTED, STALE, Synchroniser
+from fusion_node.config.network import Network
+from fusion_node.errors import printable
+from fusion_node.service.health.problems import Problem
+
+_PATIENCE_S = 5.0  # a clock takes a few seconds to find at best
+_REASONS = {
+    acquisition.UNHEARD: "it has heard no beacon, of [[beacons]] or with beacon_positions_m",
+    acquisition.UNLINKED: "no synchronised receiver has heard its beacons within clocks.offset_max_s of it",
+    acquisition.TOO_FEW: f"it shares fewer than {acquisition.FEWEST_PINGS} beacons' pings with the others",
+    acquisition.DISAGREE: "its beacons give offsets that disagree, so its site or its timing is wrong",
+    acquisition.AMBIGUOUS: "its pings fit several offsets; lower clocks.offset_max_s, or name them",
+    DOUBTED: "it has just missed its beacons, and may have stepped",
+    STALE: "it has shared no beacon for too long, and may have drifted",
+}
+
+
+def clock_faults(network: Network, clocks: Synchroniser) -> Iterator[Problem]:
+    for i, reason in clocks.troubles(_PATIENCE_S).items():
+        message = f"The clock of {network.ids[i]} is not synchronised: {_REASONS[reason]}."
+        yield Problem("unsynchronised", message, network.ids[i])
+    # Among aircraft some always state a poor place, and nobody can mend them.
+    liars = (
+        [name for name in clocks.keeper.beacons.liars if name in network.beacons_m]
+        if clocks.keeper
+        else []
+    )
+    if liars:
+        yield Problem(
+            "lying_beacon",
+            f"The arrivals of the beacon {printable(', '.join(liars))} do not fit its place.",
+        )
