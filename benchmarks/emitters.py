@@ -13,8 +13,8 @@ from benchmarks.timing import ratio, report, seconds_by_round
 from fusion_node import locate_emitter
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Config, Input, Node, Receiver, Targets, Transmitter
-from fusion_node.fusion.counters import new_counters
 from fusion_node.offline.replay import solve_messages
+from fusion_node.offline.run import Run
 from fusion_node.solver.model.beam import SPEED_OF_LIGHT_MPS as C
 from fusion_node.warmup import warm_up
 from fusion_node.wire.messages import Arrivals, Report
@@ -142,7 +142,7 @@ def _unnamed() -> None:
         for _, frames in burst_of(0, step.reports)[1]
     ]
     started = time.perf_counter()
-    found = sum(1 for _ in solve_messages(network, messages, new_counters()))
+    found = sum(1 for _ in solve_messages(Run(network), messages))
     report(
         f"the sound scenario ({found} of 600 found) over real time",
         300 / (time.perf_counter() - started),

@@ -9,8 +9,8 @@ import numpy as np
 
 from benchmarks.rig import resident_mb
 from benchmarks.timing import report
-from fusion_node.fusion.counters import new_counters
 from fusion_node.offline.replay import solve_messages
+from fusion_node.offline.run import Run
 from fusion_node.warmup import warm_up
 from fusion_node.wire.messages import frames_of
 from sim.scenario import Target
@@ -27,7 +27,7 @@ def _messages(scene: Scene, seconds: float, seed: int):
 def _speed(scene: Scene, seconds: float, seed: int) -> float:
     messages, encode = list(_messages(scene, seconds, seed)), msgspec.msgpack.encode
     started = time.process_time()
-    for outcome in solve_messages(scene[1], messages, new_counters(), encode):
+    for outcome in solve_messages(Run(scene[1], take_tracks=encode), messages):
         encode(outcome.estimates)
     return seconds / (time.process_time() - started)
 
@@ -39,7 +39,7 @@ def _growth_mb(seconds: float = 1200.0) -> float:
         Target(t.position_m, (*t.velocity_mps[:2], 0.0), 1.0) for t in scenario.targets
     )
     scene, sizes = (msgspec.structs.replace(scenario, targets=circling), network), {}
-    for outcome in solve_messages(network, _messages(scene, seconds, 0), new_counters()):
+    for outcome in solve_messages(Run(network), _messages(scene, seconds, 0)):
         sizes[math.ceil(2e-6 * outcome.time_us / seconds)] = resident_mb(os.getpid())
     return sizes[2] - sizes[1]
 

@@ -27,7 +27,7 @@ from fusion_node.solver.locate_emitter import locate_emitter
 from fusion_node.tracking.tracker import Tracker
 from fusion_node.wire.messages import VERSION, Report
 
-COMPILING = "compiling the solver; this takes about half a minute, once"
+COMPILING = "compiling the solver; this takes about a minute, once"
 _HELP = "--kernels"
 
 

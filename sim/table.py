@@ -6,7 +6,7 @@ from itertools import chain
 from pathlib import Path
 
 from fusion_node.config.network import Network
-from fusion_node.offline.tables.header import BEACON_COLUMNS, POINTING_COLUMNS, TRUTH_COLUMNS
+from fusion_node.offline.tables.columns import BEACON_COLUMNS, POINTING_COLUMNS, TRUTH_COLUMNS
 from fusion_node.wire.messages import Arrivals
 from sim.doppler import CLUTTER
 from sim.traffic import SimulatedDwell

@@ -10,7 +10,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 from fusion_node.config.network import load_network
-from fusion_node.fusion.counters import new_counters
+from fusion_node.offline.run import Run
 from fusion_node.offline.tables.reader import Table
 from fusion_node.offline.tables.solving import solve_cases
 from sim.track_scoring import score
@@ -164,7 +164,7 @@ def test_an_ordinary_sky(tmp_path):
     network, tracks = load_network(config), []
     list(
         solve_cases(
-            network, Table(folder / "input.csv", network).cases(), new_counters(), tracks.extend
+            Run(network, take_tracks=tracks.extend), Table(folder / "input.csv", network).cases()
         )
     )
     truth = np.loadtxt(folder / "truth.csv", delimiter=",", skiprows=1)

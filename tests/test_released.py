@@ -129,7 +129,7 @@ def test_the_released_long_tables_give_the_columns_and_the_positions_that_they_g
         [
             [float(row[key]) for key in ("time_s", "x_m", "y_m", "z_m")]
             for row in csv.DictReader(text.splitlines())
-            if "unchecked" not in row["flags"]
+            if name != "passive" or "unchecked" not in row["flags"]
         ]
         for text in (done.stdout, table.with_name(f"{name}-positions.csv").read_text())
     )

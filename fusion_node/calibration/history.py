@@ -22,6 +22,11 @@ class Summary(NamedTuple):
         return 1.25 * max(self.spread, 1.0) / math.sqrt(self.samples)
 
 
+def _spread(errors: list[float], has_clutter: bool) -> float:
+    sizes = sorted(map(abs, errors))
+    return sizes[len(sizes) // 4] / 0.3186 if has_clutter else sizes[len(sizes) // 2] / 0.6745
+
+
 class History:
     def __init__(self) -> None:
         self.kept: deque[bool] = deque(maxlen=WINDOW)  # where it reported: whether the fit kept it
@@ -37,8 +42,18 @@ class History:
         """`has_clutter` says that many scores may be of echoes that are not the target's."""
         deviations, excess_m, shares = map(sorted, zip(*self.scores, strict=True))
         count, half = len(deviations), len(deviations) // 2
-        distances = sorted(abs(value - deviations[half]) for value in deviations)
-        spread = distances[count // 4] / 0.3186 if has_clutter else distances[half] / 0.6745
+        # A bias is one length, which is more deviations where the others check a path more closely.
+        # So the scatter is also taken about that length, or a large bias would pass for noise.
+        spread = min(
+            _spread([value - deviations[half] for value in deviations], has_clutter),
+            _spread(
+                [
+                    value * (1 - excess_m[half] / own_m) if own_m else 0.0
+                    for value, own_m, _ in self.scores
+                ],
+                has_clutter,
+            ),
+        )
         return Summary(count, deviations[half], spread, excess_m[half], shares[half])
 
     def statistics(self) -> dict[str, float | None]:

@@ -2,7 +2,8 @@
 
 import argparse
 import statistics
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from fusion_node.cli.common import network_of, note, open_table
@@ -10,13 +11,16 @@ from fusion_node.config.network import Network
 from fusion_node.config.tomlfile import as_toml
 from fusion_node.errors import InputError, printable
 from fusion_node.offline.calibration import MIN_DELAYS, SensorFit, calibrated, fit_sensors
+from fusion_node.offline.survey import PlaceFit, fit_places, moved
 from fusion_node.offline.tables.emissions import Case
+from fusion_node.service.health.problems import MENDS
 
-_FITTED_SHARE = 0.75
+_FITTED_SHARE, _DIAGNOSED_ROWS, _SUSPECT_NOISE = 0.75, 500, 5.0
+_FITTED_PROBLEMS = "bias", "noisy_sensor"
 
 
 def run(arguments: argparse.Namespace) -> None:
-    network = network_of(arguments)
+    network = network_of(arguments).unhurried()
     rows = _rows_with_truth(arguments.table, network, arguments)
     if arguments.test:
         tests = {str(path): _rows_with_truth(path, network, arguments) for path in arguments.test}
@@ -24,15 +28,21 @@ def run(arguments: argparse.Namespace) -> None:
         # A block, not every fourth row: neighbouring rows share their errors.
         split = int(len(rows) * _FITTED_SHARE)
         rows, tests = rows[:split], {"the last quarter of the table": rows[split:]}
-    fits = fit_sensors(network, rows) if rows else []
+    places = fit_places(network, rows) if arguments.positions and rows else []
+    surveyed = Network(moved(network, places), network.path, network.effort) if places else network
+    fits = fit_sensors(surveyed, rows) if rows else []
     if not any(fits):
         raise InputError(
             f"{arguments.table}: too few rows with truth; each sensor needs {MIN_DELAYS} delays "
             "among the rows that are fitted"
         )
-    after = Network(calibrated(network.config, fits), network.path)
+    after = Network(calibrated(surveyed.config, fits), network.path, network.effort)
 
     lines = [f"Fitted on {len(rows)} rows of {arguments.table}.", *_fit_lines(network.ids, fits)]
+    lines += _place_lines(network.ids, places)
+    for warning in _warnings(network, rows, fits, places):
+        note(f"warning: {warning}")
+        lines.append(f"Warning: {warning}")
     for name, held_out in tests.items():
         lines.append(
             f"RMSE on {name} ({len(held_out)} rows, not fitted): "
@@ -48,6 +58,10 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _rows_with_truth(path: Path, network: Network, arguments: argparse.Namespace) -> list[Case]:
+    if network.has_free_clocks:
+        raise InputError(
+            f'{network.path}: a receiver with clock = "free" has no fixed offset to fit'
+        )
     table = open_table(path, network, arguments)
     rows = [case for case in table.cases(table.sound_instants()) if case.truths_m]
     if not rows:
@@ -72,18 +86,61 @@ def _fit_lines(ids: Sequence[str], fits: Sequence[SensorFit | None]) -> list[str
     return lines
 
 
+def _place_lines(ids: Sequence[str], fits: Sequence[PlaceFit]) -> list[str]:
+    lines = ["Each sensor was moved by these metres, with their standard errors:"] if fits else []
+    for name, fit in zip(ids, fits, strict=False):
+        cells = (
+            f"{axis} {move_m:+.4g} ± {error_m:.2g}" if is_fixed else f"{axis} not fixed"
+            for axis, move_m, error_m, is_fixed in zip(("east", "north", "up"), *fit, strict=True)
+        )
+        lines.append(
+            f"{name:<{max(map(len, ids))}}  {'  '.join(f'{cell:<26}' for cell in cells).rstrip()}"
+        )
+    return lines
+
+
+def _warnings(
+    network: Network, rows: list[Case], fits: Sequence[SensorFit | None], places: Sequence[PlaceFit]
+) -> Iterator[str]:
+    from fusion_node.offline.run import Run
+    from fusion_node.offline.tables.solving import solve_cases
+    from fusion_node.warmup import warm_up
+
+    warm_up(note, network.for_estimates())
+    deque(solve_cases(solving := Run(network.for_estimates()), rows[:_DIAGNOSED_ROWS]), 0)
+    for problem in solving.problems():
+        if problem.code not in _FITTED_PROBLEMS:
+            yield f"{problem.message} {MENDS[problem.code]}"
+    sensors = zip(network.ids, fits, network.sigmas_s, strict=True)
+    if noisy := [
+        name for name, fit, sigma_s in sensors if fit and fit.sigma_s > _SUSPECT_NOISE * sigma_s
+    ]:
+        yield (
+            f"The fitted sigma_s of {', '.join(noisy)} is over {_SUSPECT_NOISE:g} times the config's. "
+            "A wrong place, or wrong truth, looks like that."
+        )
+    if loose := [
+        name for name, fit in zip(network.ids, places, strict=False) if not fit.is_fixed.all()
+    ]:
+        yield (
+            f"The data cannot fix the place of {', '.join(loose)} on every axis, and those axes are left as "
+            "they were. It needs known points in more directions from each sensor."
+        )
+
+
 def _rmse(network: Network, rows: list[Case]) -> str:
+    from fusion_node.offline.run import Run
     from fusion_node.offline.tables.solving import Score, level_error_m, solve_cases
     from fusion_node.warmup import warm_up
 
     network = network.for_estimates()
     warm_up(note, network)
     score, level_m = Score(), []
-    for outcome in solve_cases(network, rows):
+    for outcome in solve_cases(Run(network), rows):
         score.add(outcome)
         level_m += [
             level_error_m(network, one.position_m, truth)
-            for one, truth in outcome.estimates
+            for one, truth, _ in outcome.estimates
             if truth
         ]
     median = (

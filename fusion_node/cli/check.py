@@ -12,6 +12,9 @@ from rich.table import Table
 from fusion_node.cli.common import network_of, note
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError
+from fusion_node.service.health.problems import MENDS
+from fusion_node.service.health.reach import config_problems
+from fusion_node.service.web.overlays import read_overlays
 
 _COLUMNS = (
     *("range\nm", "range\nerror m", "azimuth\nerror °", "height\nerror m", "fix\nerror m"),
@@ -36,6 +39,7 @@ def run(arguments: argparse.Namespace) -> None:
         from fusion_node.service.security import NodeKeys
 
         NodeKeys(network)
+    read_overlays(network)
     can_draw = find_spec("matplotlib") is not None
     if arguments.map and not can_draw:
         raise InputError(
@@ -47,7 +51,10 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"{network.path} is valid.\n{_summary(network)}\n", flush=True)
     ranges_m, warnings = (
         arguments.range_m or typical_ranges_m(network),
-        list(geometry_warnings(network)),
+        [
+            *(f"{p.message} {MENDS[p.code]}" for p in config_problems(network)),
+            *geometry_warnings(network),
+        ],
     )
     for _, own in network.radars if network.is_scattered else ():
         print(_summary(own))
@@ -64,6 +71,10 @@ def run(arguments: argparse.Namespace) -> None:
         print(f"The map is in {arguments.map}.")
     elif can_draw:
         print("--map draws this.")
+    if network.has_free_clocks and not network.beacons_m:
+        warnings.append(
+            'Receivers have clock = "free" and there are no [[beacons]], so moving beacons must set them.'
+        )
     for warning in warnings:
         print(f"warning: {warning}")
 
@@ -118,8 +129,8 @@ def _show_links(network: Network, ranges_m: list[float], warnings: list[str]) ->
                 ["" if k else _rounded(range_m), str(count), f"{seen.mean():.0%}", *figures]
             )
     print(
-        "For each number of links: the share of targets that so many see, and the median of the\n"
-        "least error that one report from each allows:"
+        "Each row takes a number of links. It gives the share of targets that at least that many links\n"
+        "see, and the typical error of the best possible fix from one report of each:"
     )
     _show(_LINK_COLUMNS, rows)
     print(

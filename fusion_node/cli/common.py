@@ -165,6 +165,14 @@ def keys_of(arguments: argparse.Namespace) -> "Keys | None":
 
 def add_table_flags(parser: argparse.ArgumentParser) -> None:
     add_config_flag(parser)
+    parser.add_argument("--sheet", metavar="NAME", help="of a workbook (default: the first)")
+    parser.add_argument(
+        "--column",
+        action="append",
+        default=[],
+        metavar="ROLE=HEADER",
+        help="read that header as the column ROLE, as in sensor=Recorder",
+    )
     parser.add_argument(
         "--decimal", choices=("point", "comma"), help="where the table leaves it open"
     )
@@ -174,7 +182,17 @@ def add_table_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def open_table(path: Path, network: "Network", arguments: argparse.Namespace) -> "Table":
+    from fusion_node.offline.tables.options import Options
     from fusion_node.offline.tables.reader import Table
 
     mark = {"point": ".", "comma": ",", None: None}[arguments.decimal]
-    return Table(path, network, mark, arguments.date_order, note)
+    if odd := [word for word in arguments.column if not all(word.partition("="))]:
+        raise InputError(f"--column {odd[0]!r} must look like ROLE=HEADER, as in sensor=Recorder")
+    columns = {
+        role.strip(): header.strip()
+        for role, _, header in (word.partition("=") for word in arguments.column)
+    }
+    kept = tuple(dict.fromkeys(getattr(arguments, "keep", ())))
+    return Table(
+        path, network, Options(mark, arguments.date_order, columns, kept, arguments.sheet), note
+    )

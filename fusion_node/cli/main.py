@@ -89,6 +89,26 @@ def build_parser() -> common.Parser:
             help=f"{job} (default: {default})",
         )
 
+    cot = _follower(command("cot", "send a node's tracks to TAK, as Cursor-on-Target over UDP"))
+    cot.add_argument(
+        "--to", default="127.0.0.1:4242", metavar="HOST:PORT", help="default: %(default)s"
+    )
+    cot.add_argument("--type", default="a-u-A", help="default: %(default)s, an unknown aircraft")
+    cot.add_argument(
+        "--stale-s",
+        type=common.ranged(float, 1, 86_400),
+        default=30.0,
+        metavar="S",
+        help="how long an event is shown (default: 30)",
+    )
+    cot.add_argument(
+        "--ttl",
+        type=common.ranged(int, 0, 255),
+        default=1,
+        metavar="N",
+        help="hops of a multicast (default: 1)",
+    )
+
     blah2 = command("blah2", "send the frames of blah2 passive radars to a node")
     blah2.add_argument(
         "radars", nargs="+", metavar="[ID=]URL", help="such as north=http://192.168.1.20:3000"
@@ -119,9 +139,7 @@ def build_parser() -> common.Parser:
         "--style", choices=("readsb", "vrs"), default="readsb", help="default: %(default)s"
     )
 
-    solve = command(
-        "solve", "solve a table or recordings with no sockets, to CSV on standard output"
-    )
+    solve = command("solve", "solve a table or recordings with no sockets, to CSV or to a map")
     solve.add_argument(
         "files",
         type=Path,
@@ -130,7 +148,23 @@ def build_parser() -> common.Parser:
         help="a table (- for standard input); or recordings, blah2's .detection files, or their folder",
     )
     solve.add_argument(
-        "--tracks", type=Path, metavar="FILE", help="also follow the targets, to this CSV"
+        "--tracks",
+        type=Path,
+        metavar="FILE",
+        help="also follow the targets, to this CSV, .geojson or .kml",
+    )
+    solve.add_argument(
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help="CSV, or a map if it ends in .geojson or .kml (default: standard output)",
+    )
+    solve.add_argument(
+        "--keep",
+        action="append",
+        default=[],
+        metavar="HEADER",
+        help="copy this column to the output",
     )
     common.add_table_flags(solve)
 
@@ -143,6 +177,7 @@ def build_parser() -> common.Parser:
         metavar="OTHER.csv",
         help="judge the fit on these (default: on the table's last quarter, which is then not fitted)",
     )
+    calibrate.add_argument("--positions", action="store_true", help="also fit the sensors' places")
     common.add_table_flags(calibrate)
 
     keygen = command("keygen", "make a CURVE key pair")

@@ -1,121 +1,155 @@
-"""`fusion-node solve`: a table of delays or a recording in, a table of positions out."""
+"""`fusion-node solve`: a table of delays or a recording in; positions, tracks and an account out."""
 
 import argparse
 import contextlib
-import csv
 import math
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING
 
 from rich.console import Console
 from rich.progress import Progress
 
 from fusion_node.cli.common import network_of, note, open_table
-from fusion_node.cli.rows import EstimateRows, track_header, track_row
 from fusion_node.config.network import Network
-from fusion_node.errors import InputError
-from fusion_node.fusion.counters import Counters, new_counters
+from fusion_node.errors import InputError, printable
+from fusion_node.fusion.counters import REASONS
+from fusion_node.offline.account import UNREADABLE, lines_of
 from fusion_node.offline.stored import inputs_in, stored_messages
-from fusion_node.tracking.names import SharedNames, in_two_places
-from fusion_node.wire.messages import Track
+from fusion_node.outputs.geojson import GeoJsonWriter
+from fusion_node.outputs.kml import KmlWriter
+from fusion_node.outputs.rows import EstimateRows
+from fusion_node.outputs.writer import CsvWriter, Writer
+from fusion_node.service.health.problems import MENDS
 
 if TYPE_CHECKING:
+    from fusion_node.offline.run import Run
     from fusion_node.offline.tables.reader import Table
     from fusion_node.offline.tables.solving import Outcome, Score
 
 _ERRORS_SHOWN = 5
+_MAPS = {".geojson": GeoJsonWriter, ".kml": KmlWriter}
 
 
 def run(arguments: argparse.Namespace) -> int:
-    network, paths, counters = network_of(arguments), inputs_in(arguments.files), new_counters()
+    network, paths = network_of(arguments).unhurried(), inputs_in(arguments.files)
     network = network.with_tracking() if arguments.tracks else network.for_estimates()
+    _check_outputs(arguments, network, [*paths, network.path])
     messages = stored_messages(paths, network, note)
     table = None if messages else open_table(paths[0], network, arguments)
+    if arguments.keep and not table:
+        raise InputError("--keep copies a table's columns, and this input is no table")
+    if arguments.tracks and table and not table.has_times:
+        raise InputError(f"{table.path}: has no time column, so it gives no tracks; add time_s")
 
     from fusion_node.offline.replay import has_rates, solve_messages
-    from fusion_node.offline.tables.solving import solve_cases
+    from fusion_node.offline.run import Run
+    from fusion_node.offline.tables.solving import solve_table
     from fusion_node.warmup import warm_up
 
-    with _track_writer(arguments.tracks, network, [*paths, network.path]) as write_tracks:
+    rows = EstimateRows(
+        network, table.has_rates if table else network.is_passive or has_rates(paths)
+    )
+    kept = [
+        f"input_{name}" if name in (*rows.header, "kind", "time") else name
+        for name in (table.kept if table else ())
+    ]
+    with contextlib.ExitStack() as cleanup:
+        estimates = _open(arguments.output, network, kept, rows, cleanup)
+        tracks = _open(arguments.tracks, network, (), None, cleanup) if arguments.tracks else None
         warm_up(note, network)
-        if table:
-            rows = EstimateRows(network, table.has_rates)
-            outcomes = solve_cases(network, table.cases(), counters, write_tracks)
-        else:
-            rows = EstimateRows(network, network.is_passive or has_rates(paths))
-            outcomes = solve_messages(network, messages or (), counters, write_tracks)
-        score, unreadable = _write(outcomes, rows, table)
-    summary = _summary(score, unreadable, table, counters)
-    note(summary + (f"; {counters['tracks_confirmed']} tracks" if arguments.tracks else ""))
-    return 2 if unreadable else 0
+        solving = Run(network, take_tracks=tracks.tracks if tracks else len)
+        outcomes = solve_table(solving, table) if table else solve_messages(solving, messages or ())
+        score = _write(outcomes, estimates, table)
+    for line in _account(solving, score, table, bool(tracks)):
+        note(line)
+    for problem in (*(table.problems() if table else ()), *solving.problems()):
+        note(
+            f"problem ({problem.code}): {printable(problem.message, 2000)}\n  mend: {MENDS[problem.code]}"
+        )
+    return 2 if solving.fates[UNREADABLE] else 0
 
 
-@contextlib.contextmanager
-def _track_writer(
-    path: Path | None, network: Network, inputs: list[Path]
-) -> Iterator[Callable[[list[Track]], object]]:
-    if path is None:
-        yield len
-        return
-    if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
-        raise InputError(f"--tracks {path} is one of the inputs; name another file")
-    try:
-        file = path.open("w", newline="", encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"--tracks {path}: cannot be written: {error.strerror}") from None
-    with file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(track_header(network))
-        names, shared = SharedNames(), set[str]()
-
-        def write(tracks: list[Track]) -> None:
-            writer.writerows(map(track_row, tracks))
-            for track in tracks:
-                names.note(track)
-                shared.update(names.shared)
-
-        yield write
-    if shared:
-        note(in_two_places(shared))
+def _check_outputs(arguments: argparse.Namespace, network: Network, inputs: list[Path]) -> None:
+    for flag, path in (("--output", arguments.output), ("--tracks", arguments.tracks)):
+        if path is None:
+            continue
+        if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
+            raise InputError(f"{flag} {path} is one of the inputs; name another file")
+        if path.suffix.lower() in _MAPS and not network.frame:
+            raise InputError(
+                f"{flag} {path}: a map needs latitude and longitude; add node.origin to {network.path}, "
+                "or give its sensors sites"
+            )
+    if (
+        arguments.output
+        and arguments.tracks
+        and arguments.output.resolve() == arguments.tracks.resolve()
+    ):
+        raise InputError("--output and --tracks name one file; give each its own")
 
 
-def _write(
-    outcomes: "Iterable[Outcome]", rows: EstimateRows, table: "Table | None"
-) -> "tuple[Score, int]":
-    """Returns the score, and how many rows could not be read."""
+def _open(
+    path: Path | None,
+    network: Network,
+    kept: list[str] | tuple[()],
+    rows: EstimateRows | None,
+    cleanup: contextlib.ExitStack,
+) -> Writer:
+    """With no `rows` it is for tracks. A run that is interrupted still leaves a whole file."""
+    file: IO[str] = sys.stdout
+    if path:
+        try:
+            file = cleanup.enter_context(path.open("w", newline="", encoding="utf-8"))
+        except OSError as error:
+            raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+    form = _MAPS.get(path.suffix.lower()) if path else None
+    if form is KmlWriter and not network.config.node.geoid_height_m:
+        note(
+            f"{path}: KML's heights are above sea level; without node.geoid_height_m they can be 100 m off"
+        )
+    writer = form(file, network, kept) if form else CsvWriter(file, network, kept, rows)
+    cleanup.callback(writer.finish)
+    return writer
+
+
+def _write(outcomes: "Iterable[Outcome]", writer: Writer, table: "Table | None") -> "Score":
     from fusion_node.offline.tables.solving import Score
 
-    writer, score, unreadable = csv.writer(sys.stdout, lineterminator="\n"), Score(), 0
-    writer.writerow(rows.header)
+    score, errors = Score(), 0
     # Rows that scroll by on the terminal show the progress themselves.
-    quiet = not sys.stderr.isatty() or sys.stdout.isatty()
+    quiet = not sys.stderr.isatty() or writer.is_on_a_terminal
     with Progress(
         console=Console(stderr=True), transient=True, disable=quiet, redirect_stdout=False
     ) as bar:
-        task = bar.add_task("solving", total=1.0)
+        task = bar.add_task("solving", total=1.0 if table else None)
         for outcome in outcomes:
-            writer.writerows(rows.of(estimate) for estimate, _ in outcome.estimates)
-            if table and not (table.is_long or outcome.estimates):
-                writer.writerow(rows.unsolved(outcome.time_us, outcome.reason))
+            for found in outcome.estimates:
+                writer.estimate(found.estimate, found.kept)
+            if table and table.keeps_rows and not outcome.estimates:
+                writer.unsolved(outcome.time_us, outcome.reason, outcome.kept)
             score.add(outcome)
             for error in outcome.errors:
-                if table and (unreadable := unreadable + 1) <= _ERRORS_SHOWN:
+                if table and (errors := errors + 1) <= _ERRORS_SHOWN:
                     note(f"{table.path}: {error}")
-            if table and score.dwells % 1024 == 0:
-                bar.update(task, completed=table.progress)
-    sys.stdout.flush()
-    return score, unreadable
+            if not quiet and score.dwells % 16 == 0:
+                text = f"solving: {score.estimates:,} estimates"
+                bar.update(task, completed=table.progress if table else 0, description=text)
+    return score
 
 
-def _summary(score: "Score", unreadable: int, table: "Table | None", counters: Counters) -> str:
-    keeps_rows = table is not None and not table.is_long
+def _account(solving: "Run", score: "Score", table: "Table | None", has_tracks: bool) -> list[str]:
+    counters, fates, keeps_rows = (
+        solving.counters,
+        solving.fates,
+        table is not None and table.keeps_rows,
+    )
     summary = f"solved {score.solved} of {score.dwells} rows"
     if not keeps_rows:
-        dwells = score.dwells if table else counters["dwells_opened"]
+        dwells = sum(counters[f"dwells_{end}"] for end in ("solved", "empty", "dropped"))
         summary = f"{score.estimates} estimates from {dwells} dwells"
-    if unreadable:
+    if unreadable := fates[UNREADABLE]:
         summary += f"; {unreadable}{'' if keeps_rows else ' rows'} could not be read"
     if rejected := counters["reports_rejected"]:
         summary += f"; {rejected} of {counters['reports_received']} reports were refused"
@@ -123,4 +157,21 @@ def _summary(score: "Score", unreadable: int, table: "Table | None", counters: C
         summary += f"; RMSE {score.rmse_m:.4g} m over the {score.compared} with truth"
     if strays := counters["looks_out_of_time"]:
         summary += f"; the tracker passed over {strays} dwells whose time was out of order"
-    return summary
+    if has_tracks:
+        summary += f"; {counters['tracks_confirmed']} tracks"
+    part = "rows" if table and (table.is_long or keeps_rows) else "delays"
+    lines = [summary, f"Of {fates.total():,} {part}:", *lines_of(fates)]
+    for total, words in (
+        ("dwells_dropped", "Dwells with no estimate"),
+        ("reports_rejected", "Reports refused"),
+    ):
+        counts = {reason: counters[f"{total}_{reason}"] for reason in REASONS[total]}
+        if counters[total] and not keeps_rows:
+            lines.append(
+                f"{words}: {', '.join(f'{n} {reason}' for reason, n in counts.items() if n)}.".replace(
+                    "_", " "
+                )
+            )
+    if has_tracks and (tentative := counters["tracks_started"] - counters["tracks_confirmed"]):
+        lines.append(f"{tentative} more tracks were begun, and refused for too little support.")
+    return lines

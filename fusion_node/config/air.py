@@ -28,6 +28,11 @@ def heights_and_ups(world: World, points_m: ArrayLike) -> tuple[Floats, Floats]:
     return (stretched - EQUATORIAL_RADIUS_M) * stretched / lengths, normals / lengths[..., None]
 
 
+def horizons_m(heights_m: ArrayLike) -> Floats:
+    """How far radio reaches over smooth ground from this far above it, in the standard atmosphere."""
+    return np.asarray(np.sqrt(8 / 3 * EQUATORIAL_RADIUS_M * np.maximum(heights_m, 0.0)))
+
+
 def _shares(world: World, starts: Floats, lines: Floats) -> tuple[Floats, Floats]:
     """Each quadrature node's share of the mean of n − 1 along a leg, and which way is up there."""
     nodes = starts[..., None, :] + _ALONG[:, None] * lines[..., None, :]

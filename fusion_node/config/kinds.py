@@ -14,7 +14,13 @@ _KINDS_OF = {
     **dict.fromkeys(_OF_ACTIVE, ("active",)),
     **dict.fromkeys(("association", "receivers.delay_reference"), ("active", "passive")),
     **dict.fromkeys(
-        ("receivers.rate_ambiguity_mps", "receivers.rate_notch_mps"), ("active", "passive")
+        (
+            "receivers.rate_ambiguity_mps",
+            "receivers.rate_notch_mps",
+            "receivers.rate_max_mps",
+            "receivers.excess_path_max_m",
+        ),
+        ("active", "passive"),
     ),
     **dict.fromkeys(("illuminators", "receivers.illuminator"), ("passive",)),
     **dict.fromkeys(

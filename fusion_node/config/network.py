@@ -41,6 +41,7 @@ _VALLEY_SPANS = 0.002
 # A known height is a layer this thick each way, in the finest sensor's deviations.
 _LAYER_SIGMAS = 0.01
 _FASTEST_SOUND_MPS = 2e4
+UNHURRIED = 100
 NO_TRANSMITTER = -1
 
 
@@ -72,7 +73,8 @@ class Radar(NamedTuple):
 class Network:
     """Its sequences have one item for each sensor, any transmitters first."""
 
-    def __init__(self, config: Config, path: Path = Path("node.toml")) -> None:
+    def __init__(self, config: Config, path: Path = Path("node.toml"), effort: int = 1) -> None:
+        self.effort = effort  # times a live node's limits on work and on what may wait
         self.config, self.path, self._sensors = config, path, config.sensors
         self.speed_mps = config.node.propagation_speed_mps
         self.is_radar = config.node.kind == "active"
@@ -133,6 +135,10 @@ class Network:
         self.reach_m = max(math.dist(self.centre_m, other) for other in self.sites_m)
         self.span_m = 2 * self.reach_m  # no two sensors are farther apart
         self.world = self._world()
+        if config.http and (config.http.tiles or config.http.overlays) and not self.frame:
+            raise InputError(
+                f"{path}: http.tiles and http.overlays need node.origin, or sensors with sites"
+            )
         self._refuse_strays()
         self._refuse_wrong_units()
         self._refuse_limits_without_room()
@@ -155,7 +161,19 @@ class Network:
 
     def with_tracking(self, is_on: bool = True) -> "Network":
         tracking = (self.config.tracking or Tracking()) if is_on else None
-        return Network(replace(self.config, tracking=tracking), self.path)
+        return Network(replace(self.config, tracking=tracking), self.path, self.effort)
+
+    def unhurried(self) -> "Network":
+        """For a file, where nothing is gained by keeping up."""
+        return self if self.effort > 1 else Network(self.config, self.path, UNHURRIED)
+
+    def wavelength_m(self, sensor: int) -> float | None:
+        """Of the signal that it hears, if the config gives the frequency."""
+        own, k = self._sensors[sensor], self.transmitter_of[sensor]
+        hertz = self.config.all_transmitters[k].frequency_hz if k != NO_TRANSMITTER else None
+        if self.is_passive and isinstance(own, Receiver):
+            hertz = self.config.illuminator_of(own).frequency_hz
+        return self.speed_mps / hertz if hertz else None
 
     def for_estimates(self) -> "Network":
         """With no tracks, unless its estimates depend on them, as those of frames do."""
@@ -172,7 +190,7 @@ class Network:
         transmitter, *receivers = (self._sensors[i] for i in sensors)
         node = replace(self.config.node, origin=self.frame and self.frame.origin)
         own = {"transmitter": None, "transmitters": (transmitter,), "receivers": tuple(receivers)}
-        return Network(replace(self.config, node=node, **own), self.path)
+        return Network(replace(self.config, node=node, **own), self.path, self.effort)
 
     @property
     def clutter(self) -> tuple[float, float]:

@@ -115,6 +115,11 @@ class Input(Section, frozen=True):
         _check_endpoint(self.bind)
 
 
+class State(Section, frozen=True):
+    directory: Text
+    max_age_s: Positive = 86_400.0
+
+
 class Output(Section, frozen=True):
     bind: str = DEFAULT_OUTPUT
 
@@ -125,8 +130,16 @@ class Output(Section, frozen=True):
 class Http(Section, frozen=True):
     bind: str = "127.0.0.1:8555"
     allowed_hosts: tuple[Text, ...] = ()
+    tiles: Text | None = None
+    tiles_credit: Text = ""
+    overlays: tuple[Text, ...] = ()
 
     def __post_init__(self) -> None:
+        if self.tiles is not None and not (
+            re.fullmatch(r"https?://([\w.-]+|\[[\da-f:]+\])(:\d+)?/\S*", self.tiles, re.ASCII)
+            and all(f"{{{name}}}" in self.tiles for name in "zxy")
+        ):
+            raise ValueError("tiles must look like https://tiles.example.org/{z}/{x}/{y}.png")
         found = re.fullmatch(r"[^\s/]+:(\d{1,5})", self.bind)
         if not found or int(found[1]) > 65535:
             raise ValueError(f"bind {self.bind!r} must look like 127.0.0.1:8555")
@@ -214,6 +227,8 @@ class Sensor(Section, frozen=True):
     rate_sigma_mps: Annotated[float, Meta(gt=0, le=1e10)] = 1.0
     rate_ambiguity_mps: Positive | None = None
     rate_notch_mps: NotNegative = 0.0
+    rate_max_mps: Positive | None = None
+    excess_path_max_m: Positive | None = None
 
     def __post_init__(self) -> None:
         _check_place(self.id, self.position_m, self.site)
@@ -229,6 +244,7 @@ class Sensor(Section, frozen=True):
 
 class Transmitter(Sensor, frozen=True):
     beam: FixedBeam | None = None
+    frequency_hz: Annotated[float, Meta(ge=1, le=1e15)] | None = None
 
 
 class Receiver(Sensor, frozen=True):
@@ -258,6 +274,7 @@ class Config(Section, frozen=True, kw_only=True):
     tracking: Tracking | None = None
     recording: Recording | None = None
     security: Security | None = None
+    state: State | None = None
     transmitter: Transmitter | None = None
     illuminators: tuple[Illuminator, ...] = ()
     transmitters: tuple[Transmitter, ...] = ()

@@ -37,6 +37,7 @@ REASONS = {
         "overload",
         "beacon",
         "unsynchronised",
+        "too_few_receivers",
     ),
 }
 _PLAIN = (

@@ -13,7 +13,7 @@ class Intake:
         self.sensors = [SensorLog(name, i, 1 << i) for i, name in enumerate(network.ids)]
         self.join = NetworkJoin(network, self.sensors, counters)
         self.last_refusals: dict[str, Refusal] = {}  # by reason, as examples for logs and status
-        self._network, self._counters = network, counters
+        self.network, self._counters = network, counters
         self._decode = strict_decoder(network).decode
         self._by_topic = {topic("delay", sensor.id): sensor for sensor in self.sensors}
         self.topics = list(self._by_topic)
@@ -32,7 +32,7 @@ class Intake:
             or (report.sigma_s is not None and len(report.sigma_s) != len(report.delays_s))
             or (report.rates_mps is not None and report.unequal_rates())
         ):
-            self.refuse(diagnose(self._network, first_frame, payload))
+            self.refuse(diagnose(self.network, first_frame, payload))
             return
 
         seq = report.seq

@@ -1,7 +1,7 @@
 """What the node knows of each sensor's traffic."""
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from dataclasses import dataclass, field
 
 from fusion_node.wire.messages import Report
@@ -27,6 +27,7 @@ class SensorLog:
     clock_gap_s: float = 0.0  # from the others, when one of its named arrivals last stood alone
     joined_number: int = 0  # which of the transmitter's dwells it was last in
     joined_at: float = -math.inf
+    recent_us: deque[float] = field(default_factory=lambda: deque(maxlen=128))  # of its arrivals
     # From `seq`:
     next_seq: int | None = None
     lost: int = 0

@@ -1,9 +1,9 @@
 """Fit each sensor's delay offset and noise from dwells whose target is known."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from statistics import NormalDist
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from msgspec.structs import replace
@@ -32,26 +32,35 @@ class SensorFit(NamedTuple):
     outliers: int
 
 
+class Echoes(NamedTuple):
+    dwells: Integers
+    sensors: Integers
+    delays_s: Floats
+    truths_m: Floats
+
+
+def echoes_with_truth(network: Network, cases: Sequence[Case]) -> Echoes:
+    rows = []
+    for number, case in enumerate(cases):
+        for (i, k), truth_m in case.truths_m.items():
+            if report := case.dwell.reports.get(i):  # else it is another radar's
+                since_s = 1e-6 * network.is_tdoa * (report.time_us - case.dwell.time_us)
+                rows.append((number, i, report.delays_s[k] + since_s, *truth_m))
+    table = np.array(rows)
+    return Echoes(table[:, 0].astype(int), table[:, 1].astype(int), table[:, 2], table[:, 3:])
+
+
 def fit_sensors(network: Network, cases: Sequence[Case]) -> list[SensorFit | None]:
     """A fit for each sensor, from its delays that have truth; None for one with too few."""
-    echoes = [
-        (
-            number,
-            i,
-            (report := dwell.reports[i]).delays_s[k]
-            + 1e-6 * network.is_tdoa * (report.time_us - dwell.time_us),
-            *truth,
-        )
-        for number, (dwell, _, truths_m, _) in enumerate(cases)
-        for (i, k), truth in truths_m.items()
-    ]
-    table, sites = np.array(echoes), np.array(network.positions_m)
-    (dwells, sensors), truths = table[:, :2].T.astype(int), table[:, 3:]
+    (dwells, sensors, delays_s, truths), sites = (
+        echoes_with_truth(network, cases),
+        np.array(network.positions_m),
+    )
     paths = leg_lengths_m(network.world, sites[sensors], truths)
     if not network.is_tdoa:
         paths += leg_lengths_m(network.world, np.array(network.sources_m)[sensors], truths)
     paths -= np.array(network.path_offsets_m(network.positions_m))[sensors]
-    errors = table[:, 2] - paths / network.speed_mps
+    errors = delays_s - paths / network.speed_mps
     if network.is_tdoa:
         errors, sensors = _without_emission_times(errors, dwells, sensors)
     fits: list[SensorFit | None] = []
@@ -104,8 +113,10 @@ def _biweight(values: Floats, least_sigma: float) -> SensorFit:
 
 
 def calibrated(config: Config, fits: Sequence[SensorFit | None]) -> Config:
-    def with_fit(sensor: AnySensor, fit: SensorFit | None) -> AnySensor:
-        if fit is None:
+    fit_of = {sensor.id: fit for sensor, fit in zip(config.sensors, fits, strict=True)}
+
+    def with_fit(sensor: AnySensor) -> AnySensor:
+        if (fit := fit_of[sensor.id]) is None:
             return sensor
         # Keep the digits that the noise leaves meaningful, however large the offset.
         digits = 3 - math.floor(math.log10(fit.sigma_s))
@@ -113,10 +124,13 @@ def calibrated(config: Config, fits: Sequence[SensorFit | None]) -> Config:
             sensor, delay_offset_s=round(fit.offset_s, digits), sigma_s=round(fit.sigma_s, digits)
         )
 
-    count = len(config.all_transmitters)
+    return with_sensors(config, with_fit)
+
+
+def with_sensors(config: Config, change: Callable[[Any], Any]) -> Config:
     return replace(
         config,
-        transmitter=with_fit(config.transmitter, fits[0]) if config.transmitter else None,
-        transmitters=tuple(map(with_fit, config.transmitters, fits)),
-        receivers=tuple(map(with_fit, config.receivers, fits[count:])),
+        transmitter=config.transmitter and change(config.transmitter),
+        transmitters=tuple(map(change, config.transmitters)),
+        receivers=tuple(map(change, config.receivers)),
     )

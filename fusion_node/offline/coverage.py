@@ -6,15 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fusion_node.calibration.scores import legs_to
-from fusion_node.config.air import heights_and_ups
+from fusion_node.config.air import heights_and_ups, horizons_m
 from fusion_node.config.network import Network
 from fusion_node.config.view import Mask
 from fusion_node.numerics.arrays import Floats
-from fusion_node.solver.model.world import EQUATORIAL_RADIUS_M
 
 # An echo this close behind the direct signal, in its own deviations, is lost under it.
 _BLIND_SIGMAS = 10.0
-_RADIO_EARTH_M = 4 / 3 * EQUATORIAL_RADIUS_M
 
 
 class Bounds(NamedTuple):
@@ -41,9 +39,7 @@ def seen_by(network: Network, targets_m: Floats) -> Mask:
     if network.frame:
         sites, heights = heights_and_ups(world, ends)[0], heights_and_ups(world, targets_m)[0]
         ground_m = min(sites.min(), max(world.height_min_m, sites.min() - 100))
-        own, theirs = (
-            np.sqrt(2 * _RADIO_EARTH_M * np.maximum(h - ground_m, 0)) for h in (sites, heights)
-        )
+        own, theirs = horizons_m(sites - ground_m), horizons_m(heights - ground_m)
         seen &= (legs <= own + theirs[:, None, None]).all(axis=1)
     return seen
 

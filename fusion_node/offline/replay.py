@@ -1,19 +1,15 @@
 """Run recorded messages through the node's own stages, on the clock of their arrival."""
 
-from collections.abc import Callable, Iterable, Iterator
-from itertools import groupby
+from collections.abc import Iterable, Iterator
+from itertools import islice
 from pathlib import Path
 
-from fusion_node.config.network import Network
-from fusion_node.fusion.counters import Counters
 from fusion_node.fusion.decode import Refusal
 from fusion_node.fusion.intake import Intake
-from fusion_node.fusion.pipeline import Pipeline
-from fusion_node.offline.tables.solving import Outcome
-from fusion_node.wire.messages import Track
+from fusion_node.offline.account import fates_of_echoes
+from fusion_node.offline.run import Run
+from fusion_node.offline.tables.solving import Found, Outcome, count_lost_arrivals
 from fusion_node.wire.recording import Message, read_recording
-
-_BATCH = 64
 
 
 def has_rates(recordings: Iterable[Path]) -> bool:
@@ -21,22 +17,19 @@ def has_rates(recordings: Iterable[Path]) -> bool:
     return any(b"rates_mps" in frame for _, frames in messages for frame in frames)
 
 
-def solve_messages(
-    network: Network,
-    messages: Iterable[Message],
-    counters: Counters,
-    take_tracks: Callable[[list[Track]], object] = len,
-) -> Iterator[Outcome]:
+def solve_messages(run: Run, messages: Iterable[Message]) -> Iterator[Outcome]:
     """The outcome of each dwell that gives an estimate. Nothing is shed."""
-    intake, pipeline = Intake(network, counters), Pipeline(network, counters)
+    run.intake = intake = Intake(run.network, run.counters)
     join, now, previous_us = intake.join, 0.0, None
 
     def solve_waiting() -> Iterator[Outcome]:
-        solved = pipeline.solve(join.backlog.take(-1.0, 1 << 60))
-        take_tracks(pipeline.take_tracks())
-        for _, pairs in groupby(solved, key=lambda pair: id(pair[0])):
-            estimates = [estimate for _, estimate in pairs]
-            yield Outcome(estimates[0].time_us, [(estimate, None) for estimate in estimates])
+        dwells = join.backlog.take(-1.0, 1 << 60)
+        estimates = iter([estimate for _, estimate in run.solve(dwells)])
+        for dwell in dwells:
+            own = list(islice(estimates, dwell.estimates))
+            run.fates.update(fates_of_echoes(dwell, own))
+            if own:
+                yield Outcome(own[0].time_us, list(map(Found, own)))
 
     for arrival_us, frames in messages:
         now += max(arrival_us - (previous_us or arrival_us), 0) / 1e6  # that clock can step back
@@ -46,8 +39,9 @@ def solve_messages(
             intake.take(frames[0], frames[1], now)
         else:
             intake.refuse(Refusal("bad_frames", f"{len(frames)} frames"))
-        if len(join.backlog.dwells) >= _BATCH:
+        if len(join.backlog.dwells) >= run.batch:
             yield from solve_waiting()
     join.close_all(now)
     yield from solve_waiting()
-    take_tracks(pipeline.take_tracks(is_last=True))
+    run.finish()
+    count_lost_arrivals(run)

@@ -13,6 +13,7 @@ from fusion_node.fusion.decode import Refusal
 from fusion_node.fusion.intake import Intake
 from fusion_node.logs import log_sink
 from fusion_node.service import supervisor
+from fusion_node.service.health.findings import Findings
 from fusion_node.service.health.status import Health
 from fusion_node.service.security import Gatekeeper
 from fusion_node.service.sockets import Socket
@@ -21,7 +22,6 @@ from fusion_node.wire.recording import Recorder
 
 if TYPE_CHECKING:
     from fusion_node.fusion.pipeline import Pipeline
-    from fusion_node.service.health.audit import Audit
 
 # Taking reports comes before solving them, until there are more than one turn can take.
 _DRAIN_MESSAGES = 4096
@@ -71,12 +71,12 @@ class Loop:
         self._wait(seconds)
         self._publish_status_if_due(time.monotonic())
 
-    def run(self, pipeline: "Pipeline", audits: "list[Audit]") -> None:
+    def run(self, pipeline: "Pipeline", findings: Findings) -> None:
         """Serve until a stop signal."""
         self._reports.subscribe(b"")  # every topic, so that a wrong one is counted and explained
         join, backlog, clock = self._join, self._join.backlog.dwells, time.monotonic
         now = clock()
-        self._health.become_ready(now, pipeline.watch, audits)
+        self._health.become_ready(now, findings)
         self._health.survey = pipeline.tracker.survey if pipeline.tracker else None
         self._publish_status(now)
         while not self._signals.received:

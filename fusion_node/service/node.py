@@ -15,6 +15,7 @@ from fusion_node.fusion.counters import Counters, new_counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.logs import get_logger, log_sink
 from fusion_node.service import sockets, supervisor
+from fusion_node.service.health.findings import Findings
 from fusion_node.service.health.status import Health
 from fusion_node.service.loop import Loop
 from fusion_node.service.security import SENSORS, SUBSCRIBERS, Gatekeeper, NodeKeys
@@ -23,7 +24,6 @@ from fusion_node.wire.recording import Recorder
 
 if TYPE_CHECKING:
     from fusion_node.fusion.pipeline import Pipeline
-    from fusion_node.service.health.audit import Audit
 
 
 def run_node(network: Network) -> None:
@@ -36,11 +36,11 @@ def run_node(network: Network) -> None:
         while not (loading.done() or signals.received):
             loop.idle(0.01)
         if loading.done():
-            pipeline, audits = loading.result()
+            pipeline, findings = loading.result()
             gc.freeze()  # numba's many objects would make each full collection a long pause
             supervisor.notify("READY=1")
             log.info("ready")
-            loop.run(pipeline, audits)
+            loop.run(pipeline, findings)
     totals = ("reports_received", "reports_rejected", "dwells_dropped", "estimates_published")
     log.info("stopped", **{name: counters[name] for name in totals})
     if not loading.done():
@@ -117,18 +117,17 @@ def _warn_of_exposure(addresses: dict[str, str], node_keys: NodeKeys | None, log
 
 def _load_in_background(
     network: Network, counters: Counters, run: int, log: Any
-) -> "Future[tuple[Pipeline, list[Audit]]]":
-    loading: Future[tuple[Pipeline, list[Audit]]] = Future()
+) -> "Future[tuple[Pipeline, Findings]]":
+    loading: Future[tuple[Pipeline, Findings]] = Future()
 
     def load() -> None:
         try:
             from fusion_node.fusion.pipeline import Pipeline
-            from fusion_node.service.health.audit import Audit
             from fusion_node.warmup import warm_up
 
             warm_up(log.info, network)
-            audits = list(map(Audit, network.radars))
-            loading.set_result((Pipeline(network, counters, run), audits))
+            pipeline = Pipeline(network, counters, run)
+            loading.set_result((pipeline, Findings(network, pipeline.watch)))
         except BaseException as error:
             loading.set_exception(error)
 

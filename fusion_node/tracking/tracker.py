@@ -35,6 +35,7 @@ class Tracker:
         # By sensor and index: what the tracks made of the echoes of a frame's parts.
         self.claims: Records = np.zeros((len(network.ids), MAX_DELAYS), records.CLAIM)
         self._links, self._counters, self._run = links, counters, run
+        self.numbering = run
         self._clock, self._seq, self._order = Clock(tracking.coast_s), count(), count()
         self._held: list[tuple[int, int, Scan]] = []
         self._due: list[Scan] = []
@@ -159,6 +160,7 @@ class Tracker:
                 frame.geodetic(position) if frame else None,
                 emitter,
                 probability,
+                self.numbering,
             )
             self.messages.append(latest[track])
         self._counters["track_messages"] += written

@@ -145,3 +145,4 @@ class Track(msgspec.Struct, omit_defaults=True, gc=False):
     geodetic: Geodetic | None = None
     emitter: str | None = None
     probability: float | None = None  # that it is a target; None only from a node that predates it
+    numbering: int | None = None  # the run in which its numbers began; None likewise

@@ -1,13 +1,22 @@
 """The live page in real Chromium."""
 
+import io
 import json
 import re
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import numpy as np
 import pytest
+from matplotlib.image import imread, imsave
 from playwright.sync_api import expect, sync_playwright
 
+from fusion_node.client import Reporter
+from fusion_node.config.schema import Http, Site
+from sim.scenario import load_scenario
 from tests.support.bad_messages import GOOD
 from tests.support.commands import PATIENCE_S, started, system_program
+from tests.support.scenes import C
 
 expect.set_options(timeout=1000 * PATIENCE_S)
 
@@ -128,3 +137,106 @@ def test_it_fits_a_phone(page, node, radar):
     expect(page.locator("#selection")).to_contain_text("rx4")
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
     assert page.locator("#health").bounding_box()["y"] < page.locator("#plan").bounding_box()["y"]
+
+
+class Tiles(BaseHTTPRequestHandler):
+    """White tiles, with a magenta disc at the server's `place`."""
+
+    def do_GET(self):
+        (z, x, y), (latitude, longitude) = (
+            map(int, re.findall(r"\d+", self.path)),
+            self.server.place,
+        )
+        across, down = (
+            (longitude + 180) / 360,
+            (1 - np.arcsinh(np.tan(np.radians(latitude))) / np.pi) / 2,
+        )
+        u, v = np.meshgrid(np.arange(256) + 0.5, np.arange(256) + 0.5)
+        pixels = np.ones((256, 256, 3))
+        pixels[np.hypot(u - 256 * (across * 2**z - x), v - 256 * (down * 2**z - y)) < 40, 1] = 0
+        self.send_response(200)
+        self.end_headers()
+        imsave(self.wfile, pixels, format="png")
+
+    def log_message(self, *_):
+        pass
+
+
+def test_a_track_lies_on_its_place_in_the_tiles_and_overlays_stay_text(
+    browser, start_node, cleanup, tmp_path
+):
+    server = cleanup.enter_context(ThreadingHTTPServer(("127.0.0.1", 0), Tiles))
+    server.place, network = (47.45, 3.3), load_scenario("aircraft")[1]
+    threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
+    cleanup.callback(server.shutdown)
+    point = {"type": "Point", "coordinates": [2.0, 46.5]}
+    (tmp_path / "o.geojson").write_text(
+        json.dumps({"type": "Feature", "properties": {"name": "<img src=x>"}, "geometry": point})
+    )
+    tiles = f"http://127.0.0.1:{server.server_port}/{{z}}/{{x}}/{{y}}.png"
+    node = start_node(
+        config=network.config, http=Http("127.0.0.1:0", (), tiles, "<b>makers</b>", ("o.geojson",))
+    )
+    target_m = network.frame.local(Site(*server.place, 11_000.0))
+    for name, site_m in zip(network.ids, network.positions_m, strict=True):
+        with Reporter(name, node.input) as reporter:
+            assert reporter.wait_for_node(PATIENCE_S)
+            delays = np.arange(6) + network.path_m(site_m, target_m) / C
+            reporter.send(0, delays, signals="abcdef", emitters=["still"] * 6)
+    page = browser.new_page(viewport={"width": 1300, "height": 900})
+    cleanup.callback(page.close)
+    page.goto(node.http)
+    expect(page.locator("#tracks tr")).to_have_count(1)
+    expect(page.locator("#credit")).to_have_text("<b>makers</b>")
+    node.wait_until(lambda: "<img src=x>" in of_scenes(page, "scene.labelled")[0])
+    assert page.locator("img, b").count() == 0
+    mark = "scene.projection.point(scene.frame.tracks[0], scene.frame)"
+
+    def gap_px():
+        red, green, _ = imread(io.BytesIO(page.locator("#plan canvas").screenshot()))[
+            ..., :3
+        ].transpose(2, 0, 1)
+        down, across = np.nonzero(red - green > 0.3 + (red < 0.8))
+        x, y = of_scenes(page, f"scene.view.toScreen({mark})")[0]
+        middle = [(own.min() + own.max() + 1) / 2 if len(own) else 0 for own in (across, down)]
+        return len(down) > 1500 and np.hypot(middle[0] - x, middle[1] - y) + 1e-9
+
+    for across_m in (2e3, 300e3):
+        scale = f"{across_m} / scene.view.area.width"
+        view = f"following: false, centre: {mark}.map((v) => v - {across_m} / 9)"
+        view += f", metresPerPixel: [{scale}, {scale}]"
+        of_scenes(page, f"void Object.assign(scene.view, {{ {view} }})")
+        node.wait_until(lambda: 0 < gap_px() < 2)
+
+
+@pytest.mark.parametrize("node", ["aircraft"], indirect=True)
+def test_feet_colours_the_ruler_and_labels_on_a_phone(page, node):
+    with started("radar-sim", "--scenario", "aircraft", "--snr", 20, "--connect", node.input):
+        expect(page.locator("#tracks tr")).to_have_count(6)
+    assert not re.search(
+        "dwell|transmitter|altitude|false alarm", page.inner_text("body"), re.IGNORECASE
+    )
+    page.click("#units")
+    expect(page.locator("#tracks tr").first).to_contain_text(
+        re.compile(r"NM.*3[45],\d{3} ft\s*4\d\d kt", re.DOTALL)
+    )
+    page.click("#units")
+    page.click("#heights")
+    expect(page.locator("#scale")).to_contain_text(re.compile(r"2,\d{3} m\s*11,\d{3} m"))
+    page.click("#measure")
+    for point in ([0, 0], [30e3, -40e3]):
+        x, y = of_scenes(page, f"scene.view.toScreen({point})")[0]
+        page.locator("#plan canvas").click(position={"x": x, "y": y})
+    expect(page.locator("#measured")).to_have_text(re.compile(r"(49|50|51)\.\d km on 14[2-4]°"))
+
+    page.set_viewport_size({"width": 360, "height": 740})
+    node.wait_until(lambda: of_scenes(page, "scene.view.area.width")[0] < 360)
+    labels = [label for label in of_scenes(page, "scene.labels")[0] if label.get("isTrack")]
+    assert len(labels) >= 5
+    for label in labels:
+        x, y, width, height = label["box"].values()
+        gaps = [
+            np.hypot(max(x - u, u - x - width, 0), max(y - v, v - y - height, 0))
+            for u, v in (own["at"] for own in labels)
+        ]
+        assert gaps[labels.index(label)] < min(min(gaps) + 1, 20)

@@ -13,7 +13,7 @@ from structlog.testing import ReturnLogger
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.pipeline import Pipeline
-from fusion_node.service.health.audit import Audit
+from fusion_node.service.health.findings import Findings
 from fusion_node.service.health.status import Health
 from sim.kinds import traffic_for
 from sim.scenario import load_scenario
@@ -33,7 +33,7 @@ class OfflineNode:
         self.health = Health(
             network, self.intake, self.counters, 0, structlog.wrap_logger(ReturnLogger())
         )
-        self.health.become_ready(self.now, self._pipeline.watch, list(map(Audit, network.radars)))
+        self.health.become_ready(self.now, Findings(network, self._pipeline.watch))
 
     def take(self, *reports):
         for report in reports:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from fusion_node.errors import InputError
+from fusion_node.offline.tables.options import Options
 from fusion_node.offline.tables.reader import Table
 from tests.support.scenes import PAPER
 
@@ -15,7 +16,7 @@ CELLS = "127.1,124.0,123.9"
 def read(tmp_path):
     def read(*lines, **options):
         (tmp_path / "t.csv").write_text("\n".join(lines))
-        return list(Table(tmp_path / "t.csv", PAPER, **options).sound_instants())
+        return list(Table(tmp_path / "t.csv", PAPER, Options(**options)).sound_instants())
 
     return read
 

@@ -167,7 +167,9 @@ def test_a_value_that_does_not_fit_is_left_out_or_stops_at_the_greatest(tmp_path
         spread.tolist(),
         at,
     )
-    (fields,) = decoded([Encoder(at, 0, 1).track(track)], tmp_path)
+    encoder = Encoder(0, 1)
+    encoder.origin = at
+    (fields,) = decoded([encoder.track(track)], tmp_path)
     assert not {"062_130_VALUE", "062_185_VX", "062_220_VALUE"} & set(fields)
     assert (fields["062_500_APC_X"], fields["062_500_AGA_VALUE"]) == (65535 / 2, 255 * 6.25)
     assert (fields["062_105_LAT"], fields["062_105_LON"]) == pytest.approx(

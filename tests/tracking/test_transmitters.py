@@ -163,5 +163,5 @@ def test_a_simulated_table_is_solved_and_calibrated(name, dwells, tracks, tmp_pa
 def test_check_says_what_they_resolve(name):
     output = run("fusion-node", "check", "--config", EXAMPLES / name / "node.toml").stdout
     assert re.search(r"\d transmitters", output)
-    assert "For each number of links" in output
+    assert "Each row takes a number of links" in output
     assert output.count("Expected RMS errors") == len(load_scenario(name)[1].radars)

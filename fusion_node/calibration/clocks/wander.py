@@ -34,7 +34,7 @@ class Wander:
 
     def add(self, clocks: Integers, time_s: float, offsets_s: Floats, variances: Floats) -> None:
         terms = np.array([1 / variances, time_s / variances, offsets_s / variances])
-        np.add.at(self._sums, (slice(None), clocks), terms)
+        np.add.at(self._sums.T, clocks, terms.T)
         if abs(time_s - self._block_s) >= _BLOCK_S:
             self._block_s = time_s
             self._close_block()

@@ -9,15 +9,15 @@ MAX_SIZE = 1 << 20  # in the units of the join's quota: about 13,000 dwells of f
 
 
 class Backlog:
-    def __init__(self, max_lag_s: float, counters: Counters) -> None:
+    def __init__(self, max_lag_s: float, counters: Counters, effort: int = 1) -> None:
         self.dwells: deque[Dwell] = deque()
         self._max_lag_s, self._counters = max_lag_s, counters
-        self._size = 0
+        self._size, self._most = 0, effort * MAX_SIZE
 
     def add(self, dwell: Dwell) -> None:
         self.dwells.append(dwell)
         self._size += dwell.size
-        while self._size > MAX_SIZE and len(self.dwells) > 1:
+        while self._size > self._most and len(self.dwells) > 1:
             self._shed_oldest()
 
     def take(self, now: float, max_size: int) -> list[Dwell]:

@@ -26,6 +26,7 @@ class EmissionJoin:
         self._pool = Pool(network, sensors, backlog, counters)
         self._counters, self._pause_s = counters, network.config.input.replay_pause_s
         self._heard_at, self.synchroniser = -math.inf, Synchroniser(network, counters)
+        self._quota = network.effort * SENSOR_QUOTA
         self._has_clocks = network.has_free_clocks or bool(network.beacons_m)
 
     @property
@@ -42,7 +43,7 @@ class EmissionJoin:
         count, counters = len(report.delays_s), self._counters
         if not count:
             return None
-        if sensor.held + count > SENSOR_QUOTA:
+        if sensor.held + count > self._quota:
             return "over_quota"
         if now - self._heard_at >= self._pause_s:
             self._named.forget()
@@ -56,7 +57,9 @@ class EmissionJoin:
                 count_loss(counters, "arrivals_dropped", "unsynchronised", len(targets))
                 return None
             report = corrected
+        sensor.recent_us.append(report.time_us + 1e6 * report.delays_s[0])
         if (signals := report.signals) is None:
+            sensor.recent_us += (report.time_us + 1e6 * delay for delay in report.delays_s[1:])
             for k in targets:
                 self._pool.add(sensor, report, k, now)
             return None

@@ -12,7 +12,7 @@ from fusion_node.wire.messages import Report
 
 class NetworkJoin:
     def __init__(self, network: Network, sensors: list[SensorLog], counters: Counters) -> None:
-        self.backlog = backlog = Backlog(network.config.input.max_lag_s, counters)
+        self.backlog = backlog = Backlog(network.config.input.max_lag_s, counters, network.effort)
         groups = [(DwellJoin, radar.sensors) for radar in network.radars]
         others = (
             (EmissionJoin, range(len(sensors))) if network.is_tdoa else (FrameJoin, network.loose)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _GATHERING = 1.25
 # The most arrivals in one search, and the most trials in one turn of the node's loop.
 _LARGEST_BLOCK, _MOST_WORK = 600, 100_000
+_FEWEST = 4  # receivers that a search can use
 
 
 class _Arrival(NamedTuple):
@@ -44,7 +45,7 @@ class Pool:
         # The arrivals of one emission lie within this of each other.
         self._window_us = math.ceil(1.1e6 * network.span_m / network.speed_mps)
         self._search: EmissionSearch | None = None
-        self._zero_us = 0
+        self._zero_us, self._most_work = 0, network.effort * _MOST_WORK
 
     def add(self, sensor: SensorLog, report: Arrivals, k: int, now: float) -> None:
         whole_us = round(1e6 * report.delays_s[k])
@@ -80,7 +81,7 @@ class Pool:
                 start = bisect_left(times, arrival.time_us - self._window_us)
                 block = (
                     [k for k in range(start, end) if not settled[k]]
-                    if self._search.work < _MOST_WORK
+                    if self._search.work < self._most_work
                     else [first]
                 )
                 for k in self._settle(
@@ -117,7 +118,7 @@ class Pool:
             if a.came_at <= ripe_at and a.time_us <= zero_us + self._window_us
         }
         done: set[int] = set()
-        is_cut = len(block) > _LARGEST_BLOCK or search.work >= _MOST_WORK
+        is_cut = len(block) > network.effort * _LARGEST_BLOCK or search.work >= self._most_work
         if not is_cut:
             search.shift(1e-6 * (zero_us - self._zero_us) * speed)
             self._zero_us, heard = zero_us, []
@@ -126,8 +127,8 @@ class Pool:
                 path_m = speed * (1e-6 * (time_us - zero_us) + rest_s) + offset_m
                 sigma_m = speed * report.sigma_s[k] if report.sigma_s else network.sigmas_m[i]
                 heard.append(Heard(i, report.position_m or network.positions_m[i], path_m, sigma_m))
-            emissions, echoes = search.sources(heard, _MOST_WORK)
-            is_cut = search.work >= _MOST_WORK
+            emissions, echoes = search.sources(heard, self._most_work)
+            is_cut = search.work >= self._most_work
             for source in sorted(emissions, key=lambda source: source.offset_m):
                 if not due.isdisjoint(source.heard):
                     search.remember(source)
@@ -137,6 +138,7 @@ class Pool:
                 if not due.isdisjoint(source.heard):
                     count_loss(self._counters, "arrivals_dropped", "echo", len(source.heard))
                     done.update(source.heard)
+            done |= self._drop_faint(block, due - done, done)
         count_loss(
             self._counters,
             "arrivals_dropped",
@@ -144,6 +146,24 @@ class Pool:
             len(due - done),
         )
         return due | done
+
+    def _drop_faint(self, block: list[_Arrival], left: set[int], done: set[int]) -> set[int]:
+        """Count as emissions the arrivals of a known emitter that too few receivers have."""
+        emitters = (
+            [a.report.emitters[a.k] if a.report.emitters else None for a in block] if left else []
+        )
+        dropped: set[int] = set()
+        for name in {emitters[k] for k in left} - {None, *(emitters[k] for k in done if left)}:
+            own = [k for k, emitter in enumerate(emitters) if emitter == name]
+            own = [k for k in own if block[k].time_us <= block[own[0]].time_us + self._window_us]
+            if len({block[k].sensor for k in own}) < max(
+                _FEWEST, self._network.config.solver.min_receivers
+            ):
+                self._counters["dwells_opened"] += 1
+                count_loss(self._counters, "dwells_dropped", "too_few_receivers")
+                count_loss(self._counters, "arrivals_dropped", "too_few_receivers", len(own))
+                dropped.update(own)
+        return dropped
 
     def _close(self, arrivals: list[_Arrival], now: float) -> None:
         emission = Emission(

@@ -18,13 +18,14 @@ _ROUNDS = 2
 def associate(search: EchoSearch, detections: int) -> list[tuple[Hypothesis, Weighted]]:
     """Each detection's hypothesis and its alternatives, for as many as the work limit allows."""
     rankings: list[list[Hypothesis]] = []
-    while len(rankings) < min(detections, MAX_DETECTIONS) and search.work < MAX_WORK // 2:
+    most = min(detections, search.effort * MAX_DETECTIONS)
+    while len(rankings) < most and search.work < search.effort * MAX_WORK // 2:
         rankings.append(search.hypotheses(len(rankings)))
     chosen = _choose_greedily(search, rankings)
     for _ in range(_ROUNDS):
         improved = False
         for first, second in _rivals(rankings, chosen):
-            if search.work < MAX_WORK:
+            if search.work < search.effort * MAX_WORK:
                 improved |= _settle(search, chosen, first, second)
         if not improved:
             break
@@ -43,7 +44,9 @@ def _choose_greedily(search: EchoSearch, rankings: list[list[Hypothesis]]) -> li
             search.mark(best[detection], taken=True)
         else:
             options = (
-                search.hypotheses(detection) if search.work < MAX_WORK else rankings[detection]
+                search.hypotheses(detection)
+                if search.work < search.effort * MAX_WORK
+                else rankings[detection]
             )
             best[detection] = next(option for option in options if taken.isdisjoint(option.echoes))
             heapq.heappush(queue, (-best[detection].score, detection))

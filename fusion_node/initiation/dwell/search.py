@@ -31,7 +31,7 @@ class EchoSearch:
 
     def __init__(self, network: Network, geometries: Geometries) -> None:
         m = len(network.ids)
-        self.work = 0
+        self.work, self.effort = 0, network.effort
         self.detections: list[Detection] = []
         self.sources: list[tuple[int, int]] = []  # each echo's sensor, and its index in the report
         self._network, self._geometries = network, geometries

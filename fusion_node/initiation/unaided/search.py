@@ -25,7 +25,12 @@ class UnaidedSearch:
     def __init__(self, network: Network, most_work: int, fewest: int) -> None:
         """A unit of work is about one prediction of a path and its rate."""
         self.was_cut = False  # whether the last search left anything out
-        self._network, self._most_work, self._fewest, self._turn = network, most_work, fewest, 0
+        self._network, self._most_work, self._fewest, self._turn = (
+            network,
+            network.effort * most_work,
+            fewest,
+            0,
+        )
         sweep: Records = np.zeros(1, SWEEP)
         sweep[["speed_max", "climb_max", "fewest"]] = (*network.motion[:2], fewest)
         sweep[["log_hit", "log_rates", "log_miss"]] = network.echo_odds

@@ -1,16 +1,16 @@
 """The emissions of a tdoa table: a wide one's rows, or what the node's own join finds in a long one."""
 
-from collections import deque
-from collections.abc import Iterable, Iterator
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator, Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from fusion_node.config.network import Network
-from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.model.dwell import Dwell, Emission, as_stated
-from fusion_node.offline.tables.sheet import Instant
+from fusion_node.offline.tables.sheet import Instant, Kept
 from fusion_node.wire.messages import Arrivals
 
 
@@ -21,6 +21,8 @@ class Case(NamedTuple):
     time_us: int | None
     truths_m: dict[tuple[int, int], list[float]]
     errors: tuple[str, ...] = ()
+    kept: Kept = MappingProxyType({})
+    lost: Mapping[str, int] = MappingProxyType({})  # echoes that the join dropped, by reason
 
 
 def named_by_line(instant: Instant) -> Instant:
@@ -40,19 +42,20 @@ def row_emissions(instants: Iterable[Instant]) -> Iterator[Case]:
             emission.signal = (
                 report.signals[0] if isinstance(report, Arrivals) and report.signals else None
             )
-        yield Case(emission, instant.time_us, instant.truths_m, instant.errors)
+        yield Case(emission, instant.time_us, instant.truths_m, instant.errors, instant.kept)
 
 
-def joined_emissions(
-    network: Network, instants: Iterable[Instant], longest_delay_s: float
-) -> Iterator[Case]:
-    """The join runs on the table's own time, and waits long enough for every arrival."""
+def patient(network: Network, longest_delay_s: float) -> Network:
+    """Its join waits long enough for every arrival of a table."""
     patience_s = 2 * (longest_delay_s + network.span_m / network.speed_mps)
     patience_s += 2 * network.has_free_clocks * network.config.clocks.offset_max_s
     settings = replace(
         network.config.input, join_timeout_s=patience_s, replay_pause_s=4 * patience_s
     )
-    intake = Intake(Network(replace(network.config, input=settings), network.path), new_counters())
+    return Network(replace(network.config, input=settings), network.path, network.effort)
+
+
+def joined_emissions(intake: Intake, instants: Iterable[Instant]) -> Iterator[Case]:
     join, first_us, now = intake.join, None, 0.0
     recent: deque[tuple[float, Instant]] = deque()
     by_report: dict[int, Instant] = {}
@@ -60,33 +63,34 @@ def joined_emissions(
     def closed() -> Iterator[Case]:
         for emission in join.backlog.take(-1.0, 1 << 60):
             assert isinstance(emission, Emission)
-            truths = {
-                (i, k): truth
-                for i, k in emission.picks.items()
-                if (instant := by_report.get(id(as_stated(emission.reports[i]))))
-                and (truth := instant.truths_m.get((i, k)))
+            picks = emission.picks.items() if by_report else ()
+            own = {
+                (i, k): at
+                for i, k in picks
+                if (at := by_report.get(id(as_stated(emission.reports[i]))))
             }
-            yield Case(emission, emission.time_us, truths)
+            truths = {key: at.truths_m[key] for key, at in own.items() if key in at.truths_m}
+            kept = {key: at.kept[key] for key, at in own.items() if at.kept}
+            yield Case(emission, emission.time_us, truths, (), kept)
 
     for instant in instants:
-        errors = list(instant.errors)
         if instant.time_us is not None:
             first_us = instant.time_us if first_us is None else first_us
             now = (instant.time_us - first_us) / 1e6
             join.expire(now)
             yield from closed()
-        while recent and recent[0][0] < now - 2 * patience_s:
+        while recent and recent[0][0] < now - 3 * intake.network.config.input.join_timeout_s:
             for report in recent.popleft()[1].reports.values():
                 del by_report[id(report)]
-        if instant.truths_m:
+        if instant.truths_m or instant.kept:
             recent.append((now, instant))
             by_report.update((id(report), instant) for report in instant.reports.values())
+        lost = Counter[str]()
         for i, report in instant.reports.items():
-            if join.add(intake.sensors[i], report, now):
-                errors.append(
-                    f"line {instant.line}: too many arrivals of {report.sensor} wait at once"
-                )
-        if errors:
-            yield Case(Dwell(0, {}), instant.time_us, {}, tuple(errors))
+            intake.sensors[i].reports += 1
+            if reason := join.add(intake.sensors[i], report, now):
+                lost[reason] += len(report.delays_s)
+        if instant.errors or lost:
+            yield Case(Dwell(0, {}), instant.time_us, {}, instant.errors, lost=lost)
     join.close_all(now)
     yield from closed()

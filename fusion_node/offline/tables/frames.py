@@ -1,16 +1,17 @@
 """The dwells of a table of echoes: its radars' own, and the frames that the node's join cuts."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from fusion_node.config.network import Network, Radar
-from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.model.dwell import Dwell, Frame
 from fusion_node.offline.tables.emissions import Case
 from fusion_node.offline.tables.sheet import Instant
 from fusion_node.wire.messages import Estimate
 
+_LONGEST_WAIT_S = 60.0  # a report that no frame has taken by then was dropped as out of time
 _SAME_TARGET = 2.0  # times the way that the fastest covers between two reports
 
 
@@ -18,7 +19,7 @@ def _dwell_of(radar: Radar, instant: Instant) -> Case:
     reports = {i: instant.reports[i] for i in radar.sensors if i in instant.reports}
     time_us = next((report.time_us for report in reports.values()), instant.time_us)
     dwell = Dwell(time_us or 0, reports, transmitter=radar.sensors[0])
-    return Case(dwell, time_us, instant.truths_m)
+    return Case(dwell, time_us, instant.truths_m, (), instant.kept)
 
 
 def row_dwells(network: Network, instants: Iterable[Instant]) -> Iterator[Case]:
@@ -30,49 +31,53 @@ def row_dwells(network: Network, instants: Iterable[Instant]) -> Iterator[Case]:
         else:
             reports = {i: instant.reports[i] for i in sorted(heard)} or instant.reports
             frame = Frame(instant.time_us or 0, reports, is_one_target=True)
-            yield Case(frame, instant.time_us, instant.truths_m, instant.errors)
+            yield Case(frame, instant.time_us, instant.truths_m, instant.errors, instant.kept)
 
 
-def joined_dwells(network: Network, instants: Iterable[Instant]) -> Iterator[Case]:
-    intake, now, loose = Intake(network, new_counters()), 0.0, set(network.loose)
+def joined_dwells(intake: Intake, instants: Iterable[Instant]) -> Iterator[Case]:
+    network, now, loose, lost = intake.network, 0.0, set(intake.network.loose), Counter[str]()
     waiting: dict[tuple[int, int], Instant] = {}  # by sensor and time
 
-    def closed() -> Iterator[Case]:
+    def closed(before_s: float) -> Iterator[Case]:
         for frame in intake.join.backlog.take(-math.inf, 1 << 60):
             assert isinstance(frame, Frame)
             own = {i: waiting.pop((i, report.time_us)) for i, report in frame.in_order}
             truths = {
-                key: at
-                for i, instant in own.items()
-                for key, at in instant.truths_m.items()
+                key: at for i, one in own.items() for key, at in one.truths_m.items() if key[0] == i
+            }
+            kept = {
+                key: cells
+                for i, one in own.items()
+                for key, cells in one.kept.items()
                 if key[0] == i
             }
-            yield Case(frame, frame.time_us, truths)
+            yield Case(frame, frame.time_us, truths, (), kept)
+        while waiting and (oldest := next(iter(waiting)))[1] < 1e6 * before_s:
+            lost["out_of_time"] += len(waiting.pop(oldest).reports[oldest[0]].delays_s)
 
     for instant in instants:
-        errors = list(instant.errors)
         if instant.time_us is not None:
             now = instant.time_us / 1e6
             intake.join.expire(now)
-        yield from closed()
+        yield from closed(now - _LONGEST_WAIT_S - 2 * network.config.input.join_timeout_s)
         for radar in network.radars:
             if radar.sensors[0] in instant.reports:
                 yield _dwell_of(radar, instant)
         for i, report in instant.reports.items():
             if i not in loose:
                 continue
-            sensor, waiting[i, report.time_us] = intake.sensors[i], instant
-            if intake.join.add(sensor, report, now):
-                del waiting[i, report.time_us]
-                errors.append(
-                    f"line {instant.line}: too many reports of {report.sensor} wait at once"
-                )
-            sensor.last_heard = now
-        yield from closed()
-        if errors:
-            yield Case(Dwell(0, {}), instant.time_us, {}, tuple(errors))
+            if reason := intake.join.add(intake.sensors[i], report, now):
+                lost[reason] += len(report.delays_s)
+            else:
+                waiting[i, report.time_us] = instant
+            intake.sensors[i].last_heard = now
+        yield from closed(-math.inf)
+        if instant.errors:
+            yield Case(Dwell(0, {}), instant.time_us, {}, instant.errors)
     intake.join.close_all(now)
-    yield from closed()
+    yield from closed(math.inf)
+    if +lost:
+        yield Case(Dwell(0, {}), None, {}, lost=lost)
 
 
 def truth_of(network: Network, case: Case, estimate: Estimate) -> list[float] | None:

@@ -2,7 +2,7 @@
 
 import csv
 import difflib
-import re
+import shlex
 from collections.abc import Container, Iterable, Sequence
 from itertools import islice
 from pathlib import Path
@@ -10,24 +10,42 @@ from typing import NamedTuple
 
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError, printable
+from fusion_node.offline.tables.columns import (
+    ARRIVAL_NAMES,
+    BEACON_COLUMNS,
+    GEODETIC_BEACON_COLUMNS,
+    GEODETIC_TRUTH_COLUMNS,
+    LOOKS_LIKE,
+    POINTING_COLUMNS,
+    TIME_COLUMNS,
+    TRUTH_COLUMNS,
+    UNITS_S,
+    normal,
+    number_columns,
+)
+from fusion_node.offline.tables.options import Options
 
-TIME_COLUMNS = ("time_s", "time_us", "time")
-POINTING_COLUMNS = ("azimuth_deg", "elevation_deg")
-TRUTH_COLUMNS = ("true_x_m", "true_y_m", "true_z_m")
-GEODETIC_TRUTH_COLUMNS = ("true_latitude_deg", "true_longitude_deg", "true_height_m")
-BEACON_COLUMNS = ("beacon_x_m", "beacon_y_m", "beacon_z_m")
-GEODETIC_BEACON_COLUMNS = ("beacon_latitude_deg", "beacon_longitude_deg", "beacon_height_m")
-UNITS_S = {"": 1.0, "_s": 1.0, "_ms": 1e-3, "_us": 1e-6, "_ns": 1e-9}
 _DELIMITERS = ",;\t|"
 _MAX_TITLE_LINES = 100
+_READ_AS = {
+    "delay": ("delay", "range"),
+    "rate": ("rate", "range_rate", "doppler"),
+    "sigma": ("sigma",),
+}
+_USE = {
+    "delay": "delay_s, _ms, _us or _ns, or path_m",
+    "rate": "rate_mps or doppler_hz",
+    "sigma": "sigma_s, _ms, _us or _ns",
+}
 
 
 class Header(NamedTuple):
     line: int
     delimiter: str
     names: list[str]  # as the file has them, for messages
-    time: int
-    time_kind: str
+    time: int | None
+    time_unit_s: float | None  # None for dates and clock times
+    date: int | None
     delays: dict[int, tuple[int, float]]  # by sensor: its column, and the seconds in its unit
     pointing: dict[str, int]
     truth: list[int]
@@ -35,6 +53,7 @@ class Header(NamedTuple):
     # The other columns of numbers, each with the factor to SI units; and those of text.
     values: dict[str, tuple[int, float]]
     texts: dict[str, int]
+    kept: list[int]
     ignored: list[str]
 
     @property
@@ -43,85 +62,140 @@ class Header(NamedTuple):
         return "sensor" in self.texts
 
 
-def normal(name: str) -> str:
-    """`RX1 (µs)`, `rx1-us` and ` rx1_us ` are one name."""
-    name = name.replace("\ufeff", "").replace("\u200b", "").casefold().replace("μ", "u")
-    return re.sub(r"[\s_\-()\[\]]+", "_", name.strip().strip('"')).strip("_")
+def _cells(line: str, delimiter: str) -> list[str]:
+    cells = next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
+    return [cell.strip() for cell in cells]
 
 
-def find_header(path: Path, lines: Iterable[str], network: Network) -> Header:
-    """Read up to the header: the first line that has a time column and the delays'."""
-    nearest: InputError | None = None
-    for number, line in enumerate(islice(lines, _MAX_TITLE_LINES), 1):
+def find_header(path: Path, file: Iterable[str], network: Network, options: Options) -> Header:
+    """Read up to the header: the first line that names the delays' columns."""
+    lines, spellings = list(islice(file, _MAX_TITLE_LINES)), _spellings(network.ids)
+    signs = {"sensor", *TIME_COLUMNS, *map(normal, options.columns.values())}
+    nearest: tuple[int, InputError] | None = None
+    for number, line in enumerate(lines, 1):
         if "\0" in line:
             raise InputError(f"{path}: is not a text file; save the table as CSV")
         for delimiter in _DELIMITERS:
-            names = next(
-                csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), []
-            )
-            if len(names) > 1 and any(normal(name) in TIME_COLUMNS for name in names):
+            names = _cells(line, delimiter)
+            keys = set(map(normal, names))
+            if len(names) > 1 and (keys & signs or len(keys & spellings.keys()) > 2):
                 try:
-                    return _interpret(number, delimiter, [name.strip() for name in names], network)
+                    return _interpret(number, delimiter, names, network, options)
                 except InputError as error:
-                    nearest = nearest or InputError(f"{path}: line {number}: {error}")
-    raise nearest or InputError(
-        f"{path}: no header found; one line must name time_s (or time_us, or time) "
-        f"and a column for each sensor, such as {network.ids[0]}_us; or the columns sensor and delay_us"
+                    advice = _advice(
+                        names, [_cells(row, delimiter) for row in lines[number:]], network
+                    )
+                    if nearest is None or len(names) > nearest[0]:
+                        nearest = (
+                            len(names),
+                            InputError(f"{path}: line {number}: {error}. {advice}"),
+                        )
+    if nearest:
+        raise nearest[1]
+    tables = [[_cells(line, delimiter) for line in lines] for delimiter in _DELIMITERS]
+    rows = max(
+        tables,
+        key=lambda table: (
+            max((len(row) for row in table[:1]), default=0) + len(table[-1]) if table else 0
+        ),
+    )
+    first = max(range(len(rows)), key=lambda k: len(rows[k]) >= len(rows[-1]), default=0)
+    for header in options.columns.values() if rows else ():
+        if normal(header) not in map(normal, rows[first]):
+            advice = _advice(rows[first], rows[first + 1 :], network)
+            raise InputError(
+                f"{path}: --column: no column is named {printable(header, 64)!r}. {advice}"
+            )
+    raise InputError(
+        f"{path}: no header found; one line must name a column for each sensor, such as "
+        f"{network.ids[0]}_us, or the columns time_s and sensor. "
+        + (_advice(rows[first], rows[first + 1 :], network) if rows else "The file is empty")
     )
 
 
-def _long_columns(speed_mps: float) -> dict[str, tuple[str, float]]:
-    """By the name of a column of numbers: what it holds, and the factor to SI units."""
-    timed = {
-        f"{name}{unit}": (name, factor)
-        for name in ("delay", "sigma")
-        for unit, factor in UNITS_S.items()
-    }
-    paths = {"path_m": ("delay", 1 / speed_mps), "sigma_m": ("sigma", 1 / speed_mps)}
-    rates = {
-        f"{name}{unit}": (name, 1.0) for name in ("rate", "rate_sigma") for unit in ("_mps", "_m/s")
-    }
-    return timed | paths | rates
+def _advice(names: list[str], rows: list[list[str]], network: Network) -> str:
+    """The headers, and the options that the cells under them suggest."""
+    ids, keys, guesses = {name.casefold() for name in network.ids}, list(map(normal, names)), {}
+    for column, (name, key) in enumerate(zip(names, keys, strict=True)):
+        cells = [row[column].casefold() for row in rows if column < len(row)]
+        if "sensor" not in keys and cells and 2 * sum(cell in ids for cell in cells) > len(cells):
+            guesses["sensor"] = name
+        elif TIME_COLUMNS.keys().isdisjoint(keys) and any(
+            word in key for word in ("time", "toa", "utc")
+        ):
+            end = "_" + key.rpartition("_")[2]
+            plain = "time" if any(":" in cell for cell in cells) else "time_s"
+            guesses[f"time{end}" if end in UNITS_S else plain] = name
+    flags = [
+        f"--column {shlex.quote(f'{role}={printable(name, 64)}')}" for role, name in guesses.items()
+    ]
+    found = f"Its headers are: {printable(', '.join(names), 400)}."
+    return f"{found} " + (
+        f"Try: {' '.join(flags)}" if flags else "--column ROLE=HEADER gives one a role"
+    )
 
 
-def _interpret(line: int, delimiter: str, names: list[str], network: Network) -> Header:
-    ids, keys = network.ids, list(map(normal, names))
-    spellings = _spellings(ids)
+def _column_of(header: str, names: list[str], flag: str) -> int:
+    if header in names:
+        return names.index(header)
+    if (key := normal(header)) not in (keys := list(map(normal, names))):
+        raise InputError(f"{flag}: no column is named {printable(header, 64)!r}")
+    return keys.index(key)
+
+
+def _with_roles(names: list[str], options: Options) -> list[str]:
+    """The names, as if each header of --column were its role. One that had that name gives it up."""
+    roles = {
+        _column_of(header, names, "--column"): role for role, header in options.columns.items()
+    }
+    taken = set(map(normal, roles.values()))
+    if not taken.isdisjoint(TIME_COLUMNS):
+        taken.update(TIME_COLUMNS)
+    return [
+        roles.get(k, f"?{name}" if normal(name) in taken else name) for k, name in enumerate(names)
+    ]
+
+
+def _interpret(
+    line: int, delimiter: str, stated: list[str], network: Network, options: Options
+) -> Header:
+    names, kept = (
+        _with_roles(stated, options),
+        [_column_of(name, stated, "--keep") for name in options.keep],
+    )
+    ids, keys, spellings = network.ids, list(map(normal, names)), _spellings(network.ids)
     # A wide table may have a column of remarks that is called so.
     is_long = "sensor" in keys and sum(key in spellings for key in keys) < 3
-    known_values = _long_columns(network.speed_mps) if is_long else {}
-    known_texts = ["sensor"] if is_long else []
-    # Beside delays, a column of ranges is of use only where some sensors have one and some the other.
-    has_delays = any(known_values.get(key, "?")[0] == "delay" for key in keys)
-    if is_long and (network.config.transmitters or not has_delays):
-        known_values |= {"range_m": ("range", 2 / network.speed_mps)}
-        known_values |= {f"range_rate_{unit}": ("range_rate", 2.0) for unit in ("mps", "m/s")}
-    if not is_long:
-        _add_range_spellings(spellings, names, network)
     if network.is_passive and not is_long:
         raise InputError(
             "a passive network's pairs keep no common schedule, so its table has a row for each "
             "echo, with the columns time_s, sensor, delay_us and rate_mps"
         )
-    if network.is_tdoa:
-        known_values["stated_height_m"] = "height", 1.0
-        known_values |= {name: (name, 1.0) for name in (*BEACON_COLUMNS, *GEODETIC_BEACON_COLUMNS)}
-        known_texts += ["emitter", "signal"]
+    if is_long and network.is_tdoa and TIME_COLUMNS.keys().isdisjoint(keys):
+        whole = {name + end: f"time{end}" for name in (*ARRIVAL_NAMES, "delay") for end in UNITS_S}
+        keys = [whole.get(key, key) for key in keys]
+    if not is_long:
+        _add_range_spellings(spellings, names, network)
+    time_key = next((key for key in TIME_COLUMNS if key in keys), None)
+    known_values = number_columns(network, keys, is_long)
+    known_texts = ["sensor"] * is_long + ["emitter", "signal"] * network.is_tdoa
+    known = (
+        time_key,
+        "date",
+        *POINTING_COLUMNS,
+        *TRUTH_COLUMNS,
+        *GEODETIC_TRUTH_COLUMNS,
+        *known_texts,
+    )
     plain: dict[str, int] = {}
     delays: dict[int, tuple[int, float]] = {}
     values: dict[str, tuple[int, float]] = {}
     ignored = []
     for column, (name, key) in enumerate(zip(names, keys, strict=True)):
-        if key in (
-            *TIME_COLUMNS,
-            *POINTING_COLUMNS,
-            *TRUTH_COLUMNS,
-            *GEODETIC_TRUTH_COLUMNS,
-            *known_texts,
-        ):
+        if key in known:
             if plain.setdefault(key, column) != column:
                 raise InputError(f"two columns are named {key}; remove one")
-        elif key in known_values:
+        elif key in known_values and not (column in kept and key.startswith("doppler")):
             meaning, factor = known_values[key]
             if values.setdefault(meaning, (column, factor))[0] != column:
                 raise InputError(f"two columns give the {meaning}; remove one")
@@ -129,29 +203,37 @@ def _interpret(line: int, delimiter: str, names: list[str], network: Network) ->
             if found[0] in delays:
                 raise InputError(f"sensor {ids[found[0]]} has two columns; remove one")
             delays[found[0]] = column, found[1]
-        elif key:
-            ignored.append(name)
+        elif name in options.columns:
+            raise InputError(
+                f"--column: {printable(name, 64)} is no role in this table; docs/tables.md lists them"
+            )
+        elif key and column not in kept:
+            ignored.append(stated[column])
     _check_misspelt(plain, ignored)
-    beacon = _all_or_none(BEACON_COLUMNS, values) or _all_or_none(GEODETIC_BEACON_COLUMNS, values)
-    if network.has_free_clocks and not (beacon or (network.beacons_m and "emitter" in plain)):
-        raise InputError(
-            'receivers have clock = "free", but there is no beacon to set them by; give the config '
-            f"[[beacons]] and the table an emitter column, or the table {', '.join(BEACON_COLUMNS)}"
-        )
+    _check_beacons(plain, values, network)
     if is_long:
         _check_long(values, ignored, network)
     else:
         _check_wide(delays, ignored, network)
-    time_kind = next(name for name in ("time_us", "time_s", "time") if name in plain)
+    if is_long and time_key is None:
+        raise InputError(
+            "a table with a sensor column needs a time: time_s, time_ms, time_us, time_ns or time"
+        )
+    if time_key and TIME_COLUMNS[time_key] and "date" in plain:  # such a time is whole as it is
+        ignored += [stated[plain.pop("date")]] if plain["date"] not in kept else []
+        plain.pop("date", None)
     truth = [plain[name] for name in TRUTH_COLUMNS if name in plain]
     geodetic = [plain[name] for name in GEODETIC_TRUTH_COLUMNS if name in plain]
     return Header(
-        *(line, delimiter, names, plain[time_kind], time_kind, delays),
+        *(line, delimiter, stated, plain.get(time_key or ""), TIME_COLUMNS.get(time_key or "")),
+        date=plain.get("date"),
+        delays=delays,
         pointing={name: plain[name] for name in POINTING_COLUMNS if name in plain},
         truth=truth or geodetic,
         truth_is_geodetic=bool(geodetic and not truth),
         values=values,
         texts={name: plain[name] for name in known_texts if name in plain},
+        kept=kept,
         ignored=ignored,
     )
 
@@ -214,22 +296,49 @@ def _all_or_none(columns: Sequence[str], found: Container[str]) -> bool:
     return count > 0
 
 
+def _check_beacons(plain: dict[str, int], values: Container[str], network: Network) -> None:
+    moves = _all_or_none(BEACON_COLUMNS, values) or _all_or_none(GEODETIC_BEACON_COLUMNS, values)
+    if network.has_free_clocks and not (moves or (network.beacons_m and "emitter" in plain)):
+        raise InputError(
+            'receivers have clock = "free", but there is no beacon to set them by; give the config '
+            f"[[beacons]] and the table an emitter column, or the table {', '.join(BEACON_COLUMNS)}"
+        )
+
+
 def _check_long(values: dict[str, tuple[int, float]], ignored: list[str], network: Network) -> None:
     for name in ignored:
-        meaning = normal(name).partition("_")[0].replace("path", "delay").removesuffix("s")
-        if meaning in ("delay", "sigma") and meaning not in values:
-            raise InputError(
-                f"column {printable(name)} is not known; use {meaning}_s, _ms, _us or _ns"
-            )
+        for meaning, pattern in LOOKS_LIKE.items():
+            if pattern.search(normal(name)) and values.keys().isdisjoint(_READ_AS[meaning]):
+                raise InputError(
+                    f"column {printable(name)} is not known, and looks like a measurement; use "
+                    f"{_USE[meaning]}, or pass it through with --keep"
+                )
     if values.keys().isdisjoint(("delay", "range")) and not network.is_tdoa:
         raise InputError(
             "a table with a sensor column needs delay_s, _ms, _us or _ns, or path_m or range_m"
+        )
+    if "doppler" in values and not all(map(network.wavelength_m, range(len(network.ids)))):
+        source = "illuminator" if network.is_passive else "transmitter"
+        mend = (
+            "give rate_mps instead"
+            if network.is_tdoa
+            else f"give each {source} a frequency_hz in {network.path}"
+        )
+        raise InputError(
+            f"doppler_hz needs the signal's frequency; {mend}, or pass it through with --keep"
         )
 
 
 def _check_wide(delays: dict[int, tuple[int, float]], ignored: list[str], network: Network) -> None:
     ids = network.ids
     for name in ignored:
+        if LOOKS_LIKE["rate"].search(normal(name)) and normal(name).startswith(
+            tuple(map(normal, ids))
+        ):
+            raise InputError(
+                f"column {printable(name)} looks like a rate, which only the long form holds; "
+                "use that, or pass it through with --keep"
+            )
         for i, id_ in enumerate(ids):
             if i not in delays and normal(name).startswith(normal(id_) + "_"):
                 raise InputError(

@@ -12,6 +12,8 @@ from fusion_node.errors import InputError
 from fusion_node.offline.tables.header import no_range
 from fusion_node.offline.tables.numbers import tidy
 from fusion_node.offline.tables.sheet import Instant, Line, Sheet
+from fusion_node.offline.tables.times import Time
+from fusion_node.offline.tables.units import check_units
 from fusion_node.wire.messages import MAX_DELAYS, VERSION, Arrivals, Report
 
 _UNIT_SAMPLE_ROWS = 1000
@@ -23,14 +25,17 @@ class LongReader:
         self._sheet, self._network = sheet, sheet.network
         self._index = {name.casefold(): i for i, name in enumerate(self._network.ids)}
         self._index |= {name: i for i, name in enumerate(self._network.ids)}
-        self.longest_delay_s = 0.0
+        self.empty_rows, self.spans_us = (
+            0,
+            dict[int, tuple[int, int]](),
+        )  # each sensor's first and last time
+        # Arrivals that count from far back are put with others of their own time, in steps of this.
+        self._is_stepped = self._network.is_tdoa and "delay" in sheet.header.values
+        self.longest_delay_s = self._is_stepped * max(
+            1.0, self._network.span_m / self._network.speed_mps
+        )
         if not self._network.is_tdoa:
-            sheet.check_units(islice(self._delays(), _UNIT_SAMPLE_ROWS))
-        elif "delay" in sheet.header.values:
-            delays = (abs(delay) for _, delay, _, _ in self._delays())
-            self.longest_delay_s = max(
-                (d for d in delays if d <= self._network.max_delay_s), default=0.0
-            )
+            check_units(sheet, islice(self._delays(), _UNIT_SAMPLE_ROWS))
         times = (time_us for time_us, _ in self._timed() if time_us is not None)
         self._is_ordered = all(a <= b for a, b in pairwise(times))
 
@@ -38,6 +43,7 @@ class LongReader:
         """A row that cannot be read is left out of its dwell, which then names it in `errors`."""
         tolerance_us, first_us = self._network.config.input.time_tolerance_us, 0
         group: list[tuple[int, Line]] = []
+        self.empty_rows, most = 0, MAX_DELAYS if self._network.is_tdoa else math.inf
         for time_us, line in self._timed() if self._is_ordered else self._sorted():
             if time_us is None:
                 try:
@@ -45,7 +51,7 @@ class LongReader:
                 except InputError as error:
                     yield Instant(line.number, None, {}, {}, (str(error),))
                 continue
-            if group and time_us - first_us > 2 * tolerance_us:
+            if group and (time_us - first_us > 2 * tolerance_us or len(group) >= most):
                 yield self._instant(group)
                 group = []
             first_us = first_us if group else time_us
@@ -54,13 +60,24 @@ class LongReader:
             yield self._instant(group)
 
     def _timed(self) -> Iterator[Timed]:
-        column, last_cell, time_us = self._sheet.header.time, None, None
+        header, last_cells, row = self._sheet.header, None, None
         for line in self._sheet.lines():
-            if (cell := line.cells[column : column + 1]) != last_cell:
-                last_cell, time_us = cell, None
+            cells = [line.cells[k : k + 1] for k in (header.time, header.date) if k is not None]
+            if cells != last_cells:
+                last_cells, row = cells, None
                 with contextlib.suppress(InputError):
-                    time_us = self._sheet.time_us(line)
-            yield time_us, line
+                    row = self._sheet.time(line)
+            yield (self._step_us(line, row) if self._is_stepped else row[0]) if row else None, line
+
+    def _step_us(self, line: Line, row: Time) -> int:
+        try:
+            time_us, rest_s = (
+                self._sheet.arrival(line, *self._sheet.header.values["delay"], row) or row
+            )
+        except InputError:
+            return row[0]
+        steps = math.trunc((1e-6 * (time_us - row[0]) + rest_s) / self.longest_delay_s)
+        return row[0] + round(1e6 * steps * self.longest_delay_s)
 
     def _sorted(self) -> Iterator[Timed]:
         """Through a database on disk, so that memory stays flat."""
@@ -103,11 +120,12 @@ class LongReader:
 
     def _instant(self, group: list[tuple[int, Line]]) -> Instant:
         time_us, errors, network = group[0][0], [], self._network
-        instant, transmitted_us = Instant(group[0][1].number, time_us, {}, {}), {}
+        instant, transmitted_us = Instant(group[0][1].number, time_us, {}, {}, (), {}), {}
         for own_us, line in group:
             try:
                 if network.transmitter_of[i := self._add(instant, line)] == i:
                     transmitted_us[i] = own_us
+                self.spans_us[i] = self.spans_us.get(i, (own_us,))[0], own_us
             except InputError as error:
                 errors.append(str(error))
         reports = instant.reports
@@ -126,7 +144,12 @@ class LongReader:
         sheet, values = self._sheet, self._sheet.header.values
         sheet.check_width(line)
         i = self._sensor_of(line)
-        delay = sheet.delay_s(line, *values["delay"]) if "delay" in values else 0.0
+        if self._network.is_tdoa:
+            at: Time | None = sheet.time(line)
+            at = sheet.arrival(line, *values["delay"], at) if at and "delay" in values else at
+            delay = 1e-6 * (at[0] - (instant.time_us or 0)) + at[1] if at else math.nan
+        else:
+            delay = sheet.delay_s(line, *values["delay"]) if "delay" in values else 0.0
         if "range" in values:
             own = sheet.delay_s(line, *values["range"])
             delay = self._either(line, i, delay if "delay" in values else math.nan, own, "range")
@@ -142,6 +165,14 @@ class LongReader:
         )
         rate, rate_sigma = (sheet.speed_mps(line, name) for name in ("rate", "rate_sigma"))
         rate = self._either(line, i, rate, sheet.speed_mps(line, "range_rate"), "range_rate")
+        if "doppler" in values:
+            wavelength_m = self._network.wavelength_m(i) or math.nan
+            rate = rate if rate == rate else -wavelength_m * sheet.speed_mps(line, "doppler")
+            rate_sigma = (
+                rate_sigma
+                if rate_sigma == rate_sigma
+                else wavelength_m * sheet.speed_mps(line, "doppler_sigma")
+            )
         if sigma <= 0 or rate_sigma <= 0:
             raise InputError(f"line {line.number}: a sigma must be above 0, or its cell empty")
         if len(report.delays_s) == MAX_DELAYS:
@@ -155,11 +186,14 @@ class LongReader:
                     f"line {line.number}: an earlier row of this time points the beam elsewhere"
                 )
             source.beam = beam
+        self.empty_rows += math.isnan(delay)
         if not math.isnan(delay):
             if isinstance(report, Arrivals):
-                sheet.add_arrival(report, line, delay + sheet.time_rest_s(line))
+                sheet.add_arrival(report, line, delay)
             else:
                 report.delays_s.append(delay)
+            if sheet.header.kept and isinstance(instant.kept, dict):
+                instant.kept[i, len(report.delays_s) - 1] = sheet.kept_cells(line)
             if truth_m:
                 instant.truths_m[i, len(report.delays_s) - 1] = truth_m
             if "sigma" in values:
@@ -167,9 +201,9 @@ class LongReader:
                     *(report.sigma_s or ()),
                     self._network.sigmas_s[i] if math.isnan(sigma) else sigma,
                 ]
-            if "rate" in values or "range_rate" in values:
+            if "rate" in values or "range_rate" in values or "doppler" in values:
                 report.rates_mps = [*(report.rates_mps or ()), None if math.isnan(rate) else rate]
-            if "rate_sigma" in values:
+            if "rate_sigma" in values or "doppler_sigma" in values:
                 own = self._network.rate_sigmas_mps[i] if math.isnan(rate_sigma) else rate_sigma
                 report.rate_sigma_mps = [*(report.rate_sigma_mps or ()), own]
         return i

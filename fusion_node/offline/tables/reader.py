@@ -5,16 +5,19 @@ from pathlib import Path
 
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError, printable
-from fusion_node.offline.tables.emissions import (
-    Case,
-    joined_emissions,
-    named_by_line,
-    row_emissions,
-)
+from fusion_node.fusion.counters import Counters, new_counters
+from fusion_node.fusion.intake import Intake
+from fusion_node.offline.tables import emissions
 from fusion_node.offline.tables.frames import joined_dwells, row_dwells
 from fusion_node.offline.tables.long import LongReader
+from fusion_node.offline.tables.options import Options
 from fusion_node.offline.tables.sheet import Instant, Sheet
+from fusion_node.offline.tables.units import counts_time_twice
 from fusion_node.offline.tables.wide import check_wide_units, wide_instants
+from fusion_node.service.health.problems import Problem
+from fusion_node.service.health.wrong_clocks import wrong_clock
+
+_AS_IT_IS = Options()
 
 
 class Table:
@@ -27,31 +30,61 @@ class Table:
         self,
         path: Path,
         network: Network,
-        decimal: str | None = None,
-        date_order: str | None = None,
+        options: Options = _AS_IT_IS,
         warn: Callable[[str], object] = len,
     ) -> None:
         self.path, self._warn, self._network = path, warn, network
         self._warns_of_repeats = network.is_radar  # two emissions may well share a time
-        self._sheet = sheet = Sheet(path, network, decimal, date_order)
-        self.is_long = sheet.header.is_long
-        self.has_rates = not sheet.header.values.keys().isdisjoint(("rate", "range_rate"))
+        self._sheet = sheet = Sheet(path, network, options, warn)
+        header, self.is_long = sheet.header, sheet.header.is_long
+        self.keeps_rows = not (self.is_long or network.has_free_clocks)  # each gives one of output
+        self.has_rates = not header.values.keys().isdisjoint(("rate", "range_rate", "doppler"))
+        self.has_times = network.is_tdoa or header.time is not None
+        self.kept = [header.names[column] for column in header.kept]
         self._long = LongReader(sheet) if self.is_long else None
         missing = []
         if not self.is_long:
             check_wide_units(sheet)
-            missing = [name for i, name in enumerate(network.ids) if i not in sheet.header.delays]
+            missing = [name for i, name in enumerate(network.ids) if i not in header.delays]
         for what, names in (
-            ("columns not read", sheet.header.ignored),
+            ("columns not read", header.ignored),
             ("sensors with no column", missing),
         ):
             if names:
                 warn(f"{path}: {what}: {printable(', '.join(names))}")
+        if network.is_tdoa and counts_time_twice(sheet):
+            warn(
+                f"{path}: warning: the arrivals seem to hold their row's time already, and it is added to "
+                "them, so the times come out twice too large; remove the time column"
+            )
 
     @property
     def progress(self) -> float:
         """The share of the file that has been read."""
         return self._sheet.progress
+
+    @property
+    def empty_rows(self) -> int:
+        """Those of a long table that had no delay, in the last reading."""
+        return self._long.empty_rows if self._long else 0
+
+    def problems(self) -> Iterator[Problem]:
+        """What the last reading of a long table showed of the sensors as a whole."""
+        network, spans = self._network, self._long.spans_us if self._long else {}
+        if spans and (silent := [name for i, name in enumerate(network.ids) if i not in spans]):
+            yield Problem(
+                "silent_sensor", f"The table has no row of {printable(', '.join(silent))}."
+            )
+        if len(spans) < 3 or network.is_tdoa:  # there the join can tell, and more closely
+            return
+        start_us, end_us = (
+            sorted(ends)[len(spans) // 2] for ends in zip(*spans.values(), strict=True)
+        )
+        for i, (first_us, last_us) in spans.items():
+            if (first_us > end_us or last_us < start_us) and 2 * (
+                last_us - first_us
+            ) > end_us - start_us:
+                yield wrong_clock(network.ids[i], (first_us + last_us - start_us - end_us) / 2e6)
 
     def __iter__(self) -> Iterator[Instant]:
         return iter(self._long) if self._long else self._wide_instants()
@@ -63,17 +96,30 @@ class Table:
                 raise InputError(f"{self.path}: {instant.errors[0]}")
             yield instant
 
-    def cases(self, instants: Iterable[Instant] | None = None) -> Iterator[Case]:
+    def new_intake(self, counters: Counters) -> Intake:
+        """Its join runs on the table's own time."""
+        network = self._network.unhurried()
+        if network.is_tdoa:
+            network = emissions.patient(network, self._long.longest_delay_s if self._long else 0.0)
+        return Intake(network, counters)
+
+    def cases(
+        self, instants: Iterable[Instant] | None = None, intake: Intake | None = None
+    ) -> Iterator[emissions.Case]:
         """The dwells that a node would make of its instants, or of these."""
-        instants = self if instants is None else instants
-        if not self._network.is_tdoa:
-            is_joined = self.is_long and not self._network.is_one_radar
-            return (joined_dwells if is_joined else row_dwells)(self._network, instants)
-        if self._long:
-            return joined_emissions(self._network, instants, self._long.longest_delay_s)
-        if self._network.has_free_clocks:
-            return joined_emissions(self._network, map(named_by_line, instants), 0.0)
-        return row_emissions(instants)
+        instants, network = self if instants is None else instants, self._network
+        if self.keeps_rows or network.is_one_radar:
+            return (
+                emissions.row_emissions(instants)
+                if network.is_tdoa
+                else row_dwells(network, instants)
+            )
+        intake = intake or self.new_intake(new_counters())
+        if not network.is_tdoa:
+            return joined_dwells(intake, instants)
+        return emissions.joined_emissions(
+            intake, instants if self._long else map(emissions.named_by_line, instants)
+        )
 
     def _wide_instants(self) -> Iterator[Instant]:
         previous_us = None

@@ -5,12 +5,12 @@ import math
 import os
 import re
 import shutil
-import statistics
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from itertools import islice
 from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple, TypeVar
 
 from msgspec.structs import asdict
@@ -19,14 +19,17 @@ from fusion_node.config.network import Network
 from fusion_node.config.schema import Site
 from fusion_node.errors import InputError, printable
 from fusion_node.offline.tables import numbers, times
-from fusion_node.offline.tables.header import BEACON_COLUMNS, GEODETIC_BEACON_COLUMNS, find_header
+from fusion_node.offline.tables.columns import BEACON_COLUMNS, GEODETIC_BEACON_COLUMNS
+from fusion_node.offline.tables.header import find_header
+from fusion_node.offline.tables.options import Options
+from fusion_node.offline.tables.workbook import is_workbook, write_sheet
 from fusion_node.solver.model.beam import MAX_LENGTH_M, Beam
 from fusion_node.textfile import open_text
 from fusion_node.wire.messages import MAX_NAME, Arrivals, Report
 
 Value = TypeVar("Value")
+Kept = Mapping[tuple[int, int], tuple[str, ...]]  # the user's own cells, by sensor and index
 
-_WRONG_UNIT_RATIO = 100.0
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
 
 
@@ -52,6 +55,7 @@ class Instant(NamedTuple):
     reports: dict[int, Report]  # by sensor, as each would have sent it
     truths_m: dict[tuple[int, int], list[float]]  # by sensor, and index into its delays
     errors: tuple[str, ...] = ()
+    kept: Kept = MappingProxyType({})
 
 
 class Line(NamedTuple):
@@ -63,17 +67,20 @@ class Sheet:
     """Opening it settles its form; it can then be read any number of times."""
 
     def __init__(
-        self,
-        path: Path,
-        network: Network,
-        decimal: str | None = None,
-        date_order: str | None = None,
+        self, path: Path, network: Network, options: Options, warn: Callable[[str], object]
     ) -> None:
         self.path, self.network = path, network
         self.progress = 0.0  # the share of the file that has been read
         self._source = self._rereadable(path)
+        if is_workbook(self._source):
+            self._text = tempfile.NamedTemporaryFile("w", encoding="utf-8", newline="")  # noqa: SIM115
+            write_sheet(self._source, options.sheet, self._text, warn)
+            self._text.flush()
+            self._source = Path(self._text.name)
+        elif options.sheet:
+            raise InputError(f"{path}: is no workbook, so it has no --sheet")
         with open_text(self._source) as file:
-            self.header = header = find_header(path, file, network)
+            self.header = header = find_header(path, file, network, options)
         if header.pointing and not network.is_radar:
             raise InputError(
                 f"{path}: line {header.line}: a {network.config.node.kind} network has no beam to point"
@@ -93,11 +100,9 @@ class Sheet:
                 f"{path}: line {header.line}: a place is in latitude and longitude, but "
                 f"{network.path} has no origin or sites; add node.origin there"
             )
-        self._mark = decimal or self._find_decimal_mark()
+        self._mark = options.decimal or self._find_decimal_mark()
         self.number = numbers.number_reader(self._mark)
-        self._order = date_order or (
-            self._find_date_order() if header.time_kind == "time" else "dmy"
-        )
+        self._order = options.date_order or self._find_date_order()
 
     def _rereadable(self, path: Path) -> Path:
         if str(path) != "-" and (path.is_file() or path.is_dir() or not path.exists()):
@@ -130,7 +135,7 @@ class Sheet:
         header = self.header
         columns = [column for column, _ in (*header.delays.values(), *header.values.values())]
         columns += [*header.pointing.values(), *header.truth]
-        columns += [header.time] if header.time_kind != "time" else []
+        columns += [header.time] if header.time is not None and header.time_unit_s else []
         doubt = None
         for line, cells in self.lines():
             for column in columns:
@@ -148,51 +153,27 @@ class Sheet:
         return "."
 
     def _find_date_order(self) -> str:
-        column, doubt = self.header.time, None
-        for line, cells in self.lines():
-            orders = times.orders_that_fit(cells[column]) if column < len(cells) else ()
-            if len(orders) == 1:
-                return orders[0]
-            if orders and not doubt:
-                doubt = self.at(line, column, cells[column])
+        header, doubt = self.header, None
+        columns = [
+            k for k in (header.date, None if header.time_unit_s else header.time) if k is not None
+        ]
+        if self.network.is_tdoa and (first := next(self.lines(), None)):
+            columns += [
+                k for k, _ in header.delays.values() if ":" in "".join(first.cells[k : k + 1])
+            ]
+        for line, cells in self.lines() if columns else ():
+            for column in columns:
+                orders = times.orders_that_fit(cells[column]) if column < len(cells) else ()
+                if len(orders) == 1:
+                    return orders[0]
+                if orders and not doubt:
+                    doubt = self.at(line, column, cells[column])
         if doubt:
             raise InputError(
                 f"{self.path}: {doubt} may have the day or the month first; "
                 "say which with --date-order dmy or --date-order mdy"
             )
         return "dmy"
-
-    def check_units(self, delays_s: Iterable[tuple[int, float, int, int]]) -> None:
-        """A wrong unit spoils all of a sensor's delays, so judge each by its median path.
-
-        Each item is a sensor, a delay of its, and that delay's line and column.
-        """
-        network, offsets = self.network, self.network.path_offsets_m(self.network.positions_m)
-        paths: dict[int, list[tuple[float, int, int]]] = {}
-        for i, delay, line, column in delays_s:
-            if not math.isnan(delay):
-                paths.setdefault(i, []).append(
-                    (abs(delay * network.speed_mps + offsets[i]), line, column)
-                )
-        enough = min(3, max(map(len, paths.values()), default=0))
-        medians = {
-            i: statistics.median_low(seen) for i, seen in paths.items() if len(seen) >= enough
-        }
-        typical_m = statistics.median_low(path for path, *_ in medians.values()) if medians else 0.0
-        for i, (path_m, line, column) in medians.items():
-            if path_m > network.max_delay_s * network.speed_mps:
-                cause = "farther than any echo travels"
-            elif typical_m < network.reach_m / _WRONG_UNIT_RATIO:
-                cause = f"though the sensors are {network.reach_m:.3g} m apart"
-            elif not typical_m / _WRONG_UNIT_RATIO <= path_m <= typical_m * _WRONG_UNIT_RATIO:
-                cause = f"where other sensors have {typical_m:.3g} m"
-            else:
-                continue
-            raise InputError(
-                f"{self.path}: line {line}, column {self.header.names[column]}: "
-                f"the delays mean paths of {path_m:.3g} m, {cause}; is the unit right? "
-                f"Name the column {'delay' if self.header.is_long else network.ids[i]}_s, _ms, _us or _ns"
-            )
 
     def at(self, line: int, column: int, cell: str) -> str:
         return f"line {line}, column {self.header.names[column]}: {printable(cell.strip(), 40)!r}"
@@ -206,7 +187,46 @@ class Sheet:
             raise InputError(f"{self.at(line.number, column, cell)} {error}") from None
 
     def time_us(self, line: Line) -> int:
-        return self.read(line, self.header.time, self._time)
+        return self.time(line)[0]
+
+    def time(self, line: Line) -> times.Time:
+        """With no column for it, the rows of a radar are a second apart."""
+        header = self.header
+        if header.time is None:
+            if header.date is not None:
+                return self.read(line, header.date, self._date)
+            return 0 if self.network.is_tdoa else 10**6 * (line.number - header.line - 1), 0.0
+        if unit_s := header.time_unit_s:
+            return self.read(
+                line, header.time, lambda cell: times.from_number(cell, self._mark, unit_s)
+            )
+        if header.date is None or not self.read(line, header.time, times.from_clock):
+            return self.read(line, header.time, self._date)
+        day_us, (time_us, rest_s) = (
+            self.read(line, header.date, self._date)[0],
+            self.read(line, header.time, self._date),
+        )
+        return day_us - day_us % times.DAY_US + time_us, rest_s
+
+    def _date(self, cell: str) -> times.Time:
+        return times.from_date(cell, self._order)
+
+    def arrival(self, line: Line, column: int, unit_s: float, row: times.Time) -> times.Time | None:
+        """A number counts from the row's time. A clock time is on the row's day, and a date is whole."""
+        cell = line.cells[column] if column < len(line.cells) else ""
+        if ":" in cell:
+            time_us, rest_s = self.read(line, column, self._date)
+            if times.from_clock(cell):
+                time_us += row[0] - (of_day_us := row[0] % times.DAY_US)
+                time_us += times.DAY_US * (of_day_us - time_us % times.DAY_US > times.DAY_US // 2)
+            return time_us, rest_s
+        if self.header.time is None and not math.isnan(self.read(line, column, self.number)):
+            time_us, rest_s = self.read(
+                line, column, lambda cell: times.from_number(cell, self._mark, unit_s)
+            )
+            return row[0] + time_us, rest_s
+        delay_s = self.delay_s(line, column, unit_s)
+        return None if math.isnan(delay_s) else (row[0], row[1] + delay_s)
 
     def check_width(self, line: Line) -> None:
         width = len(self.header.names)
@@ -298,13 +318,5 @@ class Sheet:
             ]
         report.delays_s.append(delay_s)
 
-    def time_rest_s(self, line: Line) -> float:
-        """What the row's time holds beyond whole microseconds, which for radio is hundreds of metres."""
-        return times.rest_s(line.cells[self.header.time], self._mark, self.header.time_kind)
-
-    def _time(self, cell: str) -> int:
-        if self.header.time_kind == "time":
-            return times.from_date(cell, self._order)
-        return times.from_number(
-            cell, self._mark, 1 if self.header.time_kind == "time_us" else 10**6
-        )
+    def kept_cells(self, line: Line) -> tuple[str, ...]:
+        return tuple(self.read(line, column, str.strip) for column in self.header.kept)

@@ -1,7 +1,7 @@
 """Run a table's dwells through the node's own pipeline."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
@@ -10,51 +10,87 @@ import numpy as np
 
 from fusion_node.config.air import heights_and_ups
 from fusion_node.config.network import Network
-from fusion_node.fusion.counters import Counters, new_counters
-from fusion_node.fusion.pipeline import Pipeline
-from fusion_node.model.dwell import Frame
+from fusion_node.fusion.counters import REASONS
+from fusion_node.model.dwell import Dwell, Frame
+from fusion_node.offline.account import EMPTY, UNREADABLE, USED, fates_of_echoes
+from fusion_node.offline.run import Run
 from fusion_node.offline.tables.emissions import Case
 from fusion_node.offline.tables.frames import truth_of
+from fusion_node.offline.tables.reader import Table
 from fusion_node.solver.options import FAILURES
-from fusion_node.wire.messages import Estimate, Track
+from fusion_node.wire.messages import Estimate
 
-_BATCH = 256
 _WORDS = dict(FAILURES.values())
 
 
+class Found(NamedTuple):
+    estimate: Estimate
+    truth_m: list[float] | None = None
+    kept: tuple[str, ...] = ()  # the user's own cells
+
+
 class Outcome(NamedTuple):
-    """One dwell: its estimates, each with its truth where that is known, or why it has none."""
+    """One dwell: its estimates, or why it has none."""
 
     time_us: int | None
-    estimates: list[tuple[Estimate, list[float] | None]]
+    estimates: list[Found]
     reason: str = ""
     errors: tuple[str, ...] = ()
+    kept: tuple[str, ...] = ()  # of a wide table's row
 
 
-def solve_cases(
-    network: Network,
-    cases: Iterable[Case],
-    counters: Counters | None = None,
-    take_tracks: Callable[[list[Track]], object] = len,
-) -> Iterator[Outcome]:
-    pipeline, remaining = Pipeline(network, counters or new_counters()), iter(cases)
-    index = {name: i for i, name in enumerate(network.ids)}
-    while batch := list(islice(remaining, _BATCH)):
+def solve_table(run: Run, table: Table) -> Iterator[Outcome]:
+    """At its end, the run has the fate of every row."""
+    run.intake = table.new_intake(run.counters)
+    yield from solve_cases(run, table.cases(intake=run.intake), table.keeps_rows)
+    run.fates[EMPTY] += table.empty_rows
+    count_lost_arrivals(run)
+
+
+def count_lost_arrivals(run: Run) -> None:
+    run.fates.update(
+        {why: run.counters[f"arrivals_dropped_{why}"] for why in REASONS["arrivals_dropped"]}
+    )
+
+
+def solve_cases(run: Run, cases: Iterable[Case], counts_rows: bool = False) -> Iterator[Outcome]:
+    remaining, index = iter(cases), {name: i for i, name in enumerate(run.network.ids)}
+    while batch := list(islice(remaining, run.batch)):
         # Copies, because solving writes to a dwell and a caller may solve the same cases again.
         dwells = [replace(case.dwell, key=k, detections={}) for k, case in enumerate(batch)]
-        found: list[list[tuple[Estimate, list[float] | None]]] = [[] for _ in batch]
-        for dwell, estimate in pipeline.solve([dwell for dwell in dwells if dwell.reports]):
-            first = estimate.measurements[0]
-            truth_m = batch[dwell.key].truths_m.get((index[first.sensor], first.index))
-            if truth_m and isinstance(dwell, Frame) and not dwell.is_one_target:
-                truth_m = truth_of(network, batch[dwell.key], estimate)
-            found[dwell.key].append((estimate, truth_m))
-        for case, dwell, estimates in zip(batch, dwells, found, strict=True):
+        found: list[list[Found]] = [[] for _ in batch]
+        for dwell, estimate in run.solve([dwell for dwell in dwells if dwell.reports]):
+            found[dwell.key].append(_found(run.network, batch[dwell.key], dwell, estimate, index))
+        for case, dwell, own in zip(batch, dwells, found, strict=True):
             failure = dwell.failure or ("" if dwell.reports else "too_few_receivers")
+            if counts_rows:
+                run.fates[UNREADABLE if case.errors else USED if own else failure] += 1
+            else:
+                run.fates.update(fates_of_echoes(dwell, [each.estimate for each in own]))
+                run.fates.update(case.lost, **{UNREADABLE: len(case.errors)})
             reason = case.errors[0] if case.errors else _WORDS.get(failure, "")
-            yield Outcome(case.time_us, estimates, reason, case.errors)
-        take_tracks(pipeline.take_tracks())
-    take_tracks(pipeline.take_tracks(is_last=True))
+            yield Outcome(
+                case.time_us, own, reason, case.errors, next(iter(case.kept.values()), ())
+            )
+    run.finish()
+
+
+def _found(
+    network: Network, case: Case, dwell: Dwell, estimate: Estimate, index: dict[str, int]
+) -> Found:
+    first = estimate.measurements[0]
+    truth_m = case.truths_m.get((index[first.sensor], first.index))
+    if truth_m and isinstance(dwell, Frame) and not dwell.is_one_target:
+        truth_m = truth_of(network, case, estimate)
+    if not case.kept:
+        return Found(estimate, truth_m)
+    rows = [case.kept[index[echo.sensor], echo.index] for echo in estimate.measurements]
+    # The rows of one estimate may differ in a column, and then each of its values is given once.
+    return Found(
+        estimate,
+        truth_m,
+        tuple("; ".join(filter(None, dict.fromkeys(cells))) for cells in zip(*rows, strict=True)),
+    )
 
 
 def level_error_m(network: Network, position_m: list[float], truth_m: list[float]) -> float:
@@ -75,7 +111,7 @@ class Score:
         self.dwells += 1
         self.solved += bool(outcome.estimates)
         self.estimates += len(outcome.estimates)
-        for estimate, truth_m in outcome.estimates:
+        for estimate, truth_m, _ in outcome.estimates:
             if truth_m:
                 error_m = math.dist(estimate.position_m, truth_m)
                 self.compared += 1

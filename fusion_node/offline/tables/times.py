@@ -25,31 +25,49 @@ _WORDED = re.compile(
 _NO_DATE = "is not a date; write it like 2026-03-01 12:00:00.250"
 
 
-def from_number(cell: str, mark: str, unit_us: int) -> int:
+_CLOCK_ALONE = re.compile(
+    r"(?:(\d{1,3}):)?(\d{1,2}):(\d\d(?:[.,]\d+)?) ?(?:([AP])\.?M\.?)?(?: ?Z| UTC)?", re.IGNORECASE
+)
+DAY_US = 86_400_000_000
+
+Time = tuple[
+    int, float
+]  # whole microseconds, and the seconds that are left, which for radio are many metres
+
+
+def _split(exact_us: Decimal) -> Time:
+    return (whole := round(exact_us)), 1e-6 * float(exact_us - whole)
+
+
+def from_number(cell: str, mark: str, unit_s: float) -> Time:
     text = canonical(tidy(cell), mark)
     if text is None:
         raise ValueError("is not a time; every row needs one")
     value = Decimal(text)
-    if not (value.adjusted() < 19 and abs(value * unit_us) < 2**63):
+    if not (
+        value.adjusted() < 30 and abs(exact_us := value * Decimal(repr(unit_s)).scaleb(6)) < 2**63
+    ):
         raise ValueError("is too large a time; is it in another unit than its column says?")
-    if value * unit_us > 10**14 and "e" in text.lower() and len(value.as_tuple().digits) < 10:
+    if exact_us > 10**14 and "e" in text.lower() and len(value.as_tuple().digits) < 10:
         raise ValueError(
             "has lost its last digits; format the column as a plain number and save again"
         )
-    if unit_us > 1 and value > 10**11:
-        raise ValueError(
-            "is too large for Unix seconds; name the column time_us if it is microseconds"
-        )
-    return round(value * unit_us)
+    if unit_s > 1e-6 and exact_us > 10**17:
+        raise ValueError("is too large for its unit; name the column time_ms, time_us or time_ns")
+    return _split(exact_us)
 
 
-def rest_s(cell: str, mark: str, kind: str) -> float:
-    """What `from_number` or `from_date` left off a cell that it has read."""
-    if kind == "time":
-        found = re.search(r":\d\d[.,]\d{6}(\d+)", cell)
-        return 1e-6 * float(f"0.{found[1]}") if found else 0.0
-    exact_us = Decimal(canonical(tidy(cell), mark) or 0) * (1 if kind == "time_us" else 10**6)
-    return 1e-6 * float(exact_us - round(exact_us))
+def from_clock(cell: str) -> Time | None:
+    """A time of day, or minutes and seconds with a fraction, as sound editors write them."""
+    if not (found := _CLOCK_ALONE.fullmatch(tidy(cell))):
+        return None
+    hours, minutes, seconds = found[1], found[2], found[3].replace(",", ".")
+    if hours is None and "." not in seconds:
+        hours, minutes, seconds = minutes, seconds, "0"
+    hour = int(hours or 0) % 12 + 12 * (found[4] in "Pp") if found[4] else int(hours or 0)
+    if (hours and int(minutes) > 59) or float(seconds) >= 61:
+        raise ValueError("is not a clock time; write it like 12:00:00.250")
+    return _split((3600 * hour + 60 * int(minutes) + Decimal(seconds)).scaleb(6))
 
 
 def orders_that_fit(cell: str) -> tuple[str, ...]:
@@ -64,7 +82,10 @@ def orders_that_fit(cell: str) -> tuple[str, ...]:
     )
 
 
-def from_date(cell: str, order: str) -> int:
+def from_date(cell: str, order: str) -> Time:
+    """With any clock time; or that alone, from the midnight that began 1970."""
+    if clock := from_clock(cell):
+        return clock
     cell = " ".join(tidy(cell).split())
     if re.fullmatch(r"[\d.,]+", cell) and not (
         _YEAR_LAST.fullmatch(cell) or _YEAR_FIRST.fullmatch(cell)
@@ -74,7 +95,9 @@ def from_date(cell: str, order: str) -> int:
         stamp = datetime.fromisoformat(cell)
     except ValueError:
         stamp = _spelt_date(cell, order)
-    return (stamp.replace(tzinfo=stamp.tzinfo or UTC) - _EPOCH) // timedelta(microseconds=1)
+    rest = re.search(r":\d\d[.,]\d{6}(\d+)", cell)
+    since = stamp.replace(tzinfo=stamp.tzinfo or UTC) - _EPOCH
+    return since // timedelta(microseconds=1), 1e-6 * float(f"0.{rest[1]}") if rest else 0.0
 
 
 def _spelt_date(cell: str, order: str) -> datetime:

@@ -35,7 +35,7 @@ _SIDES = (("to the left of", "to the right of"), ("above", "below"))
 _FASTEST = 1.2e-6
 
 
-def _plain_pipeline(network: Network, needs_transmitter: bool) -> Pipeline:
+def plain_pipeline(network: Network, needs_transmitter: bool) -> Pipeline:
     solver = Solver(
         require_transmitter=needs_transmitter, correct_biases=False, geometry_cache_entries=256
     )
@@ -46,7 +46,7 @@ class Audit:
     def __init__(self, radar: Radar) -> None:
         network, self._sensors = radar.network, radar.sensors
         self._network, self._random = network, random.Random(0)
-        self._pipelines = {needs: _plain_pipeline(network, needs) for needs in (True, False)}
+        self._pipelines = {needs: plain_pipeline(network, needs) for needs in (True, False)}
         self._doubtful: list[Dwell] = []  # with a detection that was dropped, or held by the beam
         self._barren: list[Dwell] = []  # with no estimate
         self._solved, self._weights = 0, {"lasting": 0.0, "heard": 0.0}

@@ -9,6 +9,7 @@ from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.sensors import SensorLog
 from fusion_node.service.health.activity import Activity
 from fusion_node.service.health.problems import Problem
+from fusion_node.service.health.wrong_clocks import WrongClocks, wrong_clock
 
 _EXPLAINED = ("unknown_sensor", "implausible_delay", "duplicate", "late", "over_quota", "overload")
 _WRONG_UNIT_RATIO = 100.0
@@ -19,6 +20,7 @@ class Diagnosis:
     def __init__(self, network: Network, intake: Intake, activity: Activity) -> None:
         self._network, self._intake, self._activity = network, intake, activity
         self._odd_units: dict[str, Problem] = {}
+        self._wrong_clocks = WrongClocks(network, intake.sensors)
 
     def problems(self, last_message_at: float) -> list[Problem]:
         activity = self._activity
@@ -33,7 +35,11 @@ class Diagnosis:
     def _of_delays(self) -> Iterator[Problem]:
         """What is wrong with their times and units, which depends on how they are joined."""
         if self._network.is_tdoa:
-            yield from self._of_arrivals()
+            yield from (found := list(self._of_arrivals()))
+            named = {problem.sensor for problem in found}
+            yield from (
+                p for p in self._wrong_clocks.problems(self._activity.now) if p.sensor not in named
+            )
             return
         for radar in self._network.radars:
             yield from self._of_dwell_times(radar.sensors)
@@ -42,7 +48,7 @@ class Diagnosis:
             if sensor.index in self._network.loose and recent["unmatched"] >= max(
                 3, recent["joined"]
             ):
-                yield _wrong_clock(sensor)
+                yield wrong_clock(sensor.id, sensor.clock_gap_s)
         yield from self._of_units()
 
     def _reporting(self) -> list[SensorLog]:
@@ -219,16 +225,9 @@ class Diagnosis:
                     "wrong_unit", f"{name} sends arrivals over a day from its time_us.", name
                 )
             elif recent["unmatched"] >= max(3, 2 * recent["joined"]):
-                yield _wrong_clock(sensor)
+                yield wrong_clock(sensor.id, sensor.clock_gap_s)
             elif recent["late"] >= max(3, 0.25 * recent["joined"]):
                 message = (
                     f"{recent['late']} arrivals of {name} came after their emission had closed."
                 )
                 yield Problem("late_reports", message, name)
-
-
-def _wrong_clock(sensor: SensorLog) -> Problem:
-    message = (
-        f"The clock of {sensor.id} is off by about {sensor.clock_gap_s:+.4g} s from the others'."
-    )
-    return Problem("wrong_clock", message, sensor.id)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from fusion_node.config.network import Network
-from fusion_node.model.dwell import Solved
+from fusion_node.model.dwell import Dwell, Solved
 from fusion_node.service.health.problems import Problem
 from fusion_node.service.health.trails import Trails
 
@@ -46,8 +46,8 @@ class FoldWatch:
         self._plots, self._fresh = deque[_Plot](maxlen=16 * _NOTED), Solved()
         self._gaps_mps = deque[tuple[float, float]](maxlen=200)  # each with when it was seen
 
-    def note(self, solved: Solved) -> None:
-        if len(self._fresh) < _NOTED and not self._network.is_tdoa:
+    def note(self, _: list[Dwell], solved: Solved) -> None:
+        if len(self._fresh) < _NOTED:
             self._fresh += (pair for pair in solved if pair[1].velocity_mps)
 
     def problems(self, now: float) -> Iterator[Problem]:

@@ -25,6 +25,10 @@ MENDS = {
     "soft_beam": 'Set pattern = "gaussian" in the beam, with its 3 dB half widths.',
     "still_tracks": "Set targets.speed_min_mps above the speed of masts, turbines, birds and rain.",
     "folded_rates": "Set rate_ambiguity_mps for each sensor whose rates fold.",
+    "rate_sign": "Send how fast each path lengthens, which is minus the Doppler times the wavelength.",
+    "swapped_sensors": "Exchange their places in the config, or their cables.",
+    "wrong_limits": "Widen [targets]. With sites, its heights are above the ellipsoid, not above the ground.",
+    "below_horizon": "Check the sites and heights. Ground waves and sky waves need another model than this.",
     "too_few_receivers": "Bring more receivers back, or lower solver.min_receivers.",
     "no_support": "Check the beam's pointing, the sensors' positions, offsets and sigma_s.",
     "bad_reports": "Make the sender follow docs/messages.md.",
@@ -33,6 +37,10 @@ MENDS = {
     "too_many_tracks": "Raise tracking.max_tracks, or the sensors' detection thresholds.",
     "shared_name": "Give each emitter its own name. Until then each has a track of its own.",
     "refused_clients": "Add its public key to security.sensor_keys or security.subscriber_keys.",
+    "state_not_loaded": "Delete the file that was set aside, once you have seen why.",
+    "state_not_saved": "Free some space or mend the folder; the node keeps trying.",
+    "config_refused": "Mend the file and send SIGHUP again. The old config is in force.",
+    "restart_needed": "Restart the node for these keys; all others are in force.",
     "recording_stopped": "Free some space or mend the folder, then restart the node.",
 }
 

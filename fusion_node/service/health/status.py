@@ -4,32 +4,25 @@ import time
 from bisect import bisect_left
 from collections import deque
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from msgspec.structs import asdict
 
 from fusion_node import __version__
 from fusion_node.calibration.clocks.synchroniser import SHARED_STATUS
 from fusion_node.calibration.history import History
-from fusion_node.calibration.sensors import SensorWatch
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import REASONS, Counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.sensors import SensorLog
 from fusion_node.model.dwell import Dwell, Solved
 from fusion_node.service.health.activity import Activity
-from fusion_node.service.health.clock_faults import clock_faults
 from fusion_node.service.health.diagnosis import Diagnosis
-from fusion_node.service.health.faults import sensor_faults
-from fusion_node.service.health.missing_keys import FoldWatch, still_tracks
+from fusion_node.service.health.findings import Findings
 from fusion_node.service.health.problems import Problem
 from fusion_node.service.health.steady import Steady
 from fusion_node.service.health.trails import Trails
-from fusion_node.tracking.names import in_two_places
 from fusion_node.wire.messages import VERSION
-
-if TYPE_CHECKING:
-    from fusion_node.service.health.audit import Audit
 
 Status = dict[str, Any]
 
@@ -48,6 +41,7 @@ class Health:
     ) -> None:
         now = time.monotonic()
         self.state, self.updated_at = "starting", now
+        self.configured_at = time.time()
         self.last_message_at = -float("inf")
         self.recording_failure: str | None = None
         # For the page, each with its dwell's closing time. Estimates stay encoded: to hold their
@@ -56,26 +50,29 @@ class Health:
             maxlen=32 * min(len(network.config.all_transmitters), 8)
         )
         self.recent_estimates: deque[tuple[float, bytes]] = deque(maxlen=128)
-        self.trails, self._folds = Trails(), FoldWatch(network)
+        self.findings = Findings(network)
         self.survey: Callable[[], dict[str, list[Any]]] | None = None
         self._latency_counts, self._latency_sum_s = [0] * (len(LATENCY_BOUNDS_S) + 1), 0.0
         self._network, self._intake, self._counters = network, intake, counters
         self._run, self._log, self._started_at = run, log, now
         self._activity = Activity(intake, counters, now, network.is_tdoa)
         self._diagnosis = Diagnosis(network, intake, self._activity)
-        self._watch, self._steady = SensorWatch(network), Steady()
-        self._audits: list[Audit] = []
+        self._steady = Steady()
         self._warned: dict[object, float] = {}  # when each kind of warning was last logged
         self._refusals_logged = dict.fromkeys(REASONS["reports_rejected"], 0)
         self._standing: set[tuple[str, str | None]] = set()
         self.status = self._status([])
 
+    @property
+    def trails(self) -> Trails:
+        return self.findings.trails
+
     def state_at(self, now: float) -> str:
         return self.state if now - self.updated_at < _STUCK_S else "stuck"
 
-    def become_ready(self, now: float, watch: SensorWatch, audits: "list[Audit]") -> None:
-        """The last two come with the solver, which loads after the sockets are up."""
-        self._watch, self._audits = watch, audits
+    def become_ready(self, now: float, findings: Findings) -> None:
+        """These come with the solver, which loads after the sockets are up."""
+        self.findings = findings
         self.state, self._activity.started_at = "ready", now
 
     def note_published(
@@ -87,9 +84,7 @@ class Health:
             latency_s = now - dwell.closed_at
             self._latency_counts[bisect_left(LATENCY_BOUNDS_S, latency_s)] += 1
             self._latency_sum_s += latency_s
-        self._folds.note(solved)
-        for audit in self._audits:
-            audit.note(dwells, solved)
+        self.findings.note(dwells, solved)
 
     def update(self, now: float) -> Status:
         self._activity.update(now)
@@ -103,28 +98,13 @@ class Health:
 
     def _problems(self, now: float) -> list[Problem]:
         problems = self._diagnosis.problems(self.last_message_at)
-        found = [
-            *sensor_faults(self._network, self._watch),
-            *(problem for audit in self._audits for problem in audit.problems(now)),
-        ]
         # One cause gets one problem: a wrong unit, say, is a bias and a deafness too.
         named = {problem.sensor or problem.code for problem in problems}
-        if self._watch.noisy or self._watch.suspects:  # they throw targets out of the beam too
-            found = [
-                problem for problem in found if problem.code not in ("beam_pointing", "soft_beam")
-            ]
-        if any(now - trail.at < _STUCK_S for trail in self.trails.live.values()):
-            # What lasts and fits nothing, beside targets that do fit, is clutter.
-            found = [p for p in found if p.code not in ("no_support", "too_few_receivers")]
+        found = self.findings.problems(now, self._intake.join.synchroniser)
         if "no_reports" not in named:
             problems += [
                 problem for problem in found if (problem.sensor or problem.code) not in named
             ]
-        problems += *still_tracks(self._network, self.trails), *self._folds.problems(now)
-        if (clocks := self._intake.join.synchroniser) and "no_reports" not in named:
-            problems += clock_faults(self._network, clocks)
-        if names := self.trails.names.shared:
-            problems.append(Problem("shared_name", in_two_places(names)))
         if self.recording_failure:
             message = f"The recording has stopped: {self.recording_failure}."
             problems.append(Problem("recording_stopped", message))
@@ -134,7 +114,7 @@ class Health:
         join, activity = self._intake.join, self._activity
         config, frame = self._network.config, self._network.frame
         faulty = {problem.sensor for problem in problems}
-        histories = self._watch.histories
+        histories = self.findings.watch.histories
         sensors = {
             sensor.id: self._sensor_status(sensor, sensor.id in faulty)
             | (histories[i].statistics() if i in histories else _NO_STATISTICS)

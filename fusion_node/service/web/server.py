@@ -1,6 +1,7 @@
 """The read-only HTTP server: status, probes, metrics and the live page."""
 
 import contextlib
+import json
 import re
 import socket
 import socketserver
@@ -18,6 +19,7 @@ from fusion_node.config.schema import Http
 from fusion_node.service.health.status import Health
 from fusion_node.service.sockets import is_local
 from fusion_node.service.web.metrics import CONTENT_TYPE, Metrics
+from fusion_node.service.web.overlays import read_overlays
 from fusion_node.wire.messages import Estimate
 
 Response = tuple[int, str, bytes]
@@ -45,6 +47,15 @@ class Routes:
             if (kind := _FILE_TYPES.get(file.name.rpartition(".")[2]))
         }
         self._files["/"] = self._files.pop("/index.html")
+        settings, tiles = (
+            network.config.http or Http(),
+            network.config.http and network.config.http.tiles,
+        )
+        base = {"tiles": tiles, "credit": settings.tiles_credit, "overlays": read_overlays(network)}
+        self._files["/map"] = 200, _JSON, json.dumps(base).encode()
+        self.policy = "default-src 'self'" + (
+            f"; img-src 'self' {'/'.join(tiles.split('/')[:3])}" if tiles else ""
+        )
         self._recent: dict[str, tuple[float, Response]] = {}
 
     def get(self, path: str) -> Response:
@@ -92,6 +103,8 @@ class Routes:
             "transmitters": list(zip(network.ids, network.beams, strict=False)),
             "transmitter": self._network.ids[0] if self._network.is_radar else None,
             "illuminators": list(self._network.illuminators_m.items()),
+            "beacons": list(network.beacons_m.items()),
+            "config": self._health.configured_at,
             "centre_m": self._network.centre_m,
             "tracks": self._health.trails.shown(),
             "estimates": [(at, _decode_estimate(payload)) for at, payload in estimates],
@@ -127,7 +140,7 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_header("Content-Type", content_type)
         self.send_header("Content-Length", str(len(body)))
         self.send_header("Cache-Control", "no-store")
-        self.send_header("Content-Security-Policy", "default-src 'self'")
+        self.send_header("Content-Security-Policy", self.server.routes.policy)
         self.send_header("X-Content-Type-Options", "nosniff")
         self.end_headers()
         return body

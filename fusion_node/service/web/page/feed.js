@@ -27,6 +27,7 @@ export class Feed {
   beams = [];
   showsSky = false;
   sky = null; // what the tracker has learnt, while it is shown
+  config = null; // it changes when the node reads its config
   goneSince = null;
   #lastSeq = -1;
   #statusSeenAt = 0;
@@ -65,9 +66,11 @@ export class Feed {
     if (live.status.time_us !== this.status?.time_us) this.#statusSeenAt = clock();
     this.status = live.status;
     this.centre = live.centre_m;
+    this.config = live.config;
     this.sensors = [
       ...Object.entries(live.status.sensors).map(([id, sensor]) => ({ ...sensor, id, isTransmitter: live.transmitters.some(([name]) => name === id) })),
       ...live.illuminators.map(([id, position_m]) => ({ id, position_m, isTransmitter: true })),
+      ...live.beacons.map(([id, position_m]) => ({ id, position_m, isTransmitter: true })),
     ];
 
     const shift = clock() - live.now_s;

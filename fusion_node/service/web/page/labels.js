@@ -1,7 +1,8 @@
 // Puts each label where it covers no other, with a line to its mark if that is not beside it.
 
 const LINE_PX = 13;
-const DISTANCES_PX = [9, 22, 38, 56, 78];
+const DISTANCES_PX = [9, 18, 30, 46];
+const NARROW_PX = 500; // below this width a label stays in the two nearest places
 const DIRECTIONS = [[1, 0], [1, -1], [1, 1], [-1, 0], [-1, -1], [-1, 1], [0, -1], [0, 1]];
 const MOST = 400;
 
@@ -14,14 +15,20 @@ export function drawLabels(context, area, labels, halo) {
   const visible = labels.filter(({ at: [x, y] }) => isInside({ x, y, width: 0, height: 0 })).slice(0, MOST);
   const taken = visible.map(({ at: [x, y] }) => ({ x: x - 4, y: y - 4, width: 8, height: 8 }));
   Object.assign(context, { textAlign: "left", textBaseline: "top", lineJoin: "round" });
-  return visible.filter(({ at: [x, y], lines, colour }) => {
+  const tracks = visible.filter(({ isTrack }) => isTrack).map(({ at }) => at);
+  const gap = (box, [x, y]) => Math.hypot(Math.max(box.x - x, x - box.x - box.width, 0), Math.max(box.y - y, y - box.y - box.height, 0));
+  const distances = DISTANCES_PX.slice(0, area.width < NARROW_PX ? 2 : undefined);
+  const place = (label, lines) => {
+    const { at: [x, y], colour } = label;
     const [width, height] = [Math.max(...lines.map((line) => context.measureText(line).width)) + 2, LINE_PX * lines.length];
-    for (const distance of DISTANCES_PX) {
+    for (const distance of distances) {
       for (const [u, v] of DIRECTIONS) {
         const reach = distance / Math.hypot(u, v);
         const box = { x: x + u * reach + ((u - 1) * width) / 2, y: y + v * reach + ((v - 1) * height) / 2, width, height };
         if (!isInside(box) || taken.some((other) => overlap(box, other))) continue;
-        taken.push(box);
+        // Nearer to another track than to its own, it would be read as that one's.
+        if (label.isTrack && tracks.some((other) => gap(box, other) < gap(box, label.at) - 0.5)) continue;
+        taken.push((label.box = box));
         Object.assign(context, { globalAlpha: 0.8, lineWidth: 1, strokeStyle: colour, fillStyle: colour });
         context.beginPath();
         context.moveTo(x, y);
@@ -36,5 +43,6 @@ export function drawLabels(context, area, labels, halo) {
       }
     }
     return false;
-  });
+  };
+  return visible.filter((label) => place(label, label.lines) || (label.lines.length > 1 && place(label, label.lines.slice(0, 1))));
 }

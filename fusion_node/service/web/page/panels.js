@@ -1,6 +1,8 @@
 // The panels of the status, and of what is selected.
 
-import { bearingOf, degrees, digitsFor, element, fill, metres, number, pair, row, speed, speedOf } from "./text.js";
+import { heightOf } from "./shapes.js";
+import { bearingOf, degrees, digitsFor, element, fill, length, metres, number, pair, row, speed, speedOf, units } from "./text.js";
+import { wordsOf } from "./words.js";
 
 const STATES = { ok: ["✓", "good"], waiting: ["…", "hint"], faulty: ["!", "warn"], silent: ["✕", "bad"] };
 const FLAGS = {
@@ -43,7 +45,7 @@ function condition(feed) {
     return ["✕ node gone", "bad", `The node has not answered since ${since}. What is shown is old. Reconnecting…`];
   }
   if (feed.isStuck) return ["✕ stuck", "bad", "The node answers, but its status has stopped changing."];
-  if (status.state === "starting") return ["… starting", "warn", "The node is starting. The first time, it compiles for about half a minute."];
+  if (status.state === "starting") return ["… starting", "warn", "The node is starting. The first time, it compiles for about a minute."];
   const [problem] = status.problems;
   let notice = "";
   if (!feed.estimates.length) {
@@ -65,14 +67,18 @@ export function showStatus(feed) {
   document.title = `${text} · ${status?.node ?? "fusion-node"}`;
   if (!status) return;
 
+  const words = wordsOf(status);
   const rate = (value) => number(value, value < 10 ? 1 : 0);
   fill("node", [status.node]);
   fill("rates", [
-    ...["estimates", "dwells", "reports"].map((name) => pair(`${name}/s`, rate(status.rates_hz[name]))),
-    pair("rejected", number(status.counters.reports_rejected)),
-    pair("dwells lost", number(sum(status.counters, "dwells_dropped", LOSSES))),
-    pair(status.kind === "tdoa" ? "not locatable" : "false alarms", number(sum(status.counters, "detections_dropped", FALSE_ALARMS))),
+    ...["estimates", "dwells", "reports"].map((name) => pair(`${words[name] ?? name}/s`, rate(status.rates_hz[name]))),
+    pair("reports refused", number(status.counters.reports_rejected)),
+    pair(`${words.dwells} lost`, number(sum(status.counters, "dwells_dropped", LOSSES))),
   ]);
+  const unsolved = sum(status.counters, "detections_dropped", FALSE_ALARMS);
+  fill("unsolved", [unsolved ? `${number(unsolved)} ${words.unsolved}.` : ""]);
+  fill("source", [words.source || (feed.sensors.some(({ isTransmitter }) => isTransmitter) ? "▲ beacon" : "")]);
+  document.getElementById("clutter").hidden = status.kind === "tdoa";
   const problems = status.problems.map(({ message, mend }) =>
     element("li", "", element("p", "warn", `! ${message}`), element("p", "hint", mend)));
   fill("problems", problems.length ? problems : [element("li", "good", "✓ None")]);
@@ -86,7 +92,7 @@ export function showStatus(feed) {
 }
 
 // It takes a track too.
-export function showSelection(estimate) {
+export function showSelection(estimate, status) {
   if (!estimate) {
     fill("selection", [element("p", "hint", "Select a track or an estimate to see its numbers.")]);
     return;
@@ -97,16 +103,18 @@ export function showSelection(estimate) {
   const facts = [
     ...(estimate.track ? [pair("track", `${estimate.track}${estimate.ended ? ", ended" : ""}`)] : []),
     pair("time", Number.isNaN(date.getTime()) ? `${estimate.time_us} µs` : date.toISOString().replace("T", " ").replace("Z", " UTC")),
-    ...["east", "north", "up"].map((name, i) =>
-      pair(`${name} ± 1σ`, `${number(estimate.position_m[i], digitsFor(size))} ± ${metres(sigmas[i], size)}`)),
+    ...["east", "north", "height"].map((name, i) => {
+      const [value, [unit]] = [i < 2 ? estimate.position_m[i] : heightOf(estimate, status?.origin), units.height];
+      return pair(`${name} ± 1σ`, `${number(value / unit, digitsFor(size / unit))} ± ${length(sigmas[i], size)}`);
+    }),
   ];
   if (estimate.geodetic) {
-    const { latitude_deg, longitude_deg, height_m } = estimate.geodetic;
-    facts.push(pair("WGS84", `${latitude_deg.toFixed(6)}°, ${longitude_deg.toFixed(6)}°, ${metres(height_m, size)}`));
+    const { latitude_deg, longitude_deg } = estimate.geodetic;
+    facts.push(pair("WGS84", `${latitude_deg.toFixed(6)}°, ${longitude_deg.toFixed(6)}°`));
   }
   if (estimate.velocity_mps) {
     const [east, north, up] = estimate.velocity_mps;
-    facts.push(pair("velocity", `${speed(speedOf(estimate))} on ${degrees(bearingOf(east, north))}, ${number(up, 1)} m/s up`));
+    facts.push(pair("velocity", `${speed(speedOf(estimate))} on ${degrees(bearingOf(east, north))}, ${speed(up, units.climb)} up`));
   }
   for (const name of ["emitter", "signal"]) if (estimate[name] != null) facts.push(pair(name, estimate[name]));
   if (estimate.track) {
@@ -118,6 +126,6 @@ export function showSelection(estimate) {
     row("td", sensor, metres(range_m, size), metres(residual_m, size / 10), outlier ? element("span", "warn", "! outlier") : "used"));
   fill("selection", [
     element("dl", "", ...facts),
-    element("table", "", element("thead", "", row("th", "sensor", "range", "residual", "echo")), element("tbody", "", ...echoes)),
+    element("table", "", element("thead", "", row("th", "sensor", "range", "residual", wordsOf(status).echo)), element("tbody", "", ...echoes)),
   ]);
 }

@@ -1,8 +1,8 @@
 // Draws the rings, beam, plots, tracks and sensors into a view, under one of two projections.
 
 import { drawLabels } from "./labels.js";
-import { PLAN, altitude, convexHull, ellipse, inBeam, radians, roundUp } from "./shapes.js";
-import { degrees, metres, nameOf, number, speed, speedOf } from "./text.js";
+import { PLAN, convexHull, ellipse, heightColour, heightOf, inBeam, radians, roundUp } from "./shapes.js";
+import { degrees, length, nameOf, number, speed, speedOf, units } from "./text.js";
 
 const MAX_ELLIPSES = 8;
 const BLIND_PX = 44;
@@ -29,7 +29,8 @@ const MARKS = {
 const traceMark = (context, name, [x, y]) => trace(context, MARKS[name].map(([u, v]) => [x + u, y + v]));
 
 export class Scene {
-  labelled = []; // the first line of each label that was drawn
+  labels = []; // those that were drawn
+  labelled = []; // and the first line of each
   vectorS = 0;
   #bounds = null;
 
@@ -41,12 +42,16 @@ export class Scene {
     Object.assign(this, { frame, colours });
     const beams = this.#beams();
     this.view.draw(this.#steadyBounds(beams), colours, (context) => {
+      const places = this.isPlan ? frame.map.draw(context, this.view, colours) : [];
+      context.globalAlpha = 1;
       if (this.isPlan) this.#drawRings(context);
       if (this.isPlan && frame.sky) this.#drawSky(context, frame.sky);
       for (const beam of beams) this.#drawBeam(context, beam);
       this.#drawEstimates(context);
-      const labels = [...this.#drawSensors(context), ...this.#drawTracks(context)];
-      this.labelled = drawLabels(context, this.view.area, labels, colours.panel).map(({ lines }) => lines[0]);
+      const labels = [...this.#drawTracks(context), ...this.#drawSensors(context), ...places];
+      if (this.isPlan) this.#drawRuler(context);
+      this.labels = drawLabels(context, this.view.area, labels, colours.panel);
+      this.labelled = this.labels.map(({ lines }) => lines[0]);
     });
   }
 
@@ -107,7 +112,8 @@ export class Scene {
     const [left, right, top, bottom] = [area.left - x, area.left + area.width - x, area.top - y, area.top + area.height - y];
     const nearest = Math.hypot(Math.max(left, -right, 0), Math.max(top, -bottom, 0));
     const farthest = Math.hypot(Math.max(-left, right), Math.max(-top, bottom));
-    const step = roundUp(55 * scale);
+    const [unit, name] = 55 * scale > 500 ? units.far : units.height;
+    const step = unit * roundUp((55 * scale) / unit);
     const middle = Math.atan2(top + bottom, left + right);
     const [cos, sin] = nearest > 0 || Math.hypot(left + right, top + bottom) > area.height ? [Math.cos(middle), Math.sin(middle)] : [0.966, 0.259];
     Object.assign(context, { strokeStyle: this.colours.line, fillStyle: this.colours.muted, lineWidth: 1 });
@@ -117,7 +123,7 @@ export class Scene {
       context.beginPath();
       context.arc(x, y, radius, 0, 2 * Math.PI);
       context.stroke();
-      const text = step >= 1000 ? `${number((k * step) / 1000)} km` : metres(k * step, 20 * step);
+      const text = `${number((k * step) / unit, Math.min(Math.max(-Math.floor(Math.log10(step / unit) + 1e-9), 0), 3))} ${name}`;
       context.fillText(text, x + radius * cos, y + radius * sin + 9);
     }
     for (let bearing = 0; bearing < 360; bearing += 30) {
@@ -125,8 +131,8 @@ export class Scene {
       trace(context, [[x, y], [x + u * farthest, y + v * farthest]], false);
       context.stroke();
       const toEdge = (low, high, along) => (Math.abs(along) < 1e-9 ? Infinity : (along > 0 ? high : low) / along);
-      const length = Math.min(toEdge(left + 18, right - 18, u), toEdge(top + 9, bottom - 9, v));
-      if (length > 40) context.fillText(degrees(bearing), x + u * length, y + v * length);
+      const edge = Math.min(toEdge(left + 18, right - 18, u), toEdge(top + 9, bottom - 9, v));
+      if (edge > 40) context.fillText(degrees(bearing), x + u * edge, y + v * edge);
     }
   }
 
@@ -197,25 +203,35 @@ export class Scene {
 
   // This and the next return their labels.
   #drawTracks(context) {
-    const { tracks, selected, origin, now, sweepS } = this.frame;
+    const { tracks, selected, origin, now, sweepS, heights } = this.frame;
     const usual = tracks.map(speedOf).sort((a, b) => a - b)[tracks.length >> 1] ?? 0;
     this.vectorS = VECTOR_TIMES_S.findLast((s) => s * usual < 2 * VECTOR_PX * this.view.metresPerPixel[0]) ?? 1;
     return tracks.map((track) => {
       const at = this.#screen(track);
       const isStale = now - track.at > Math.max(3 * sweepS, 10);
-      const colour = this.colours[track.track === selected?.track ? "text" : isStale ? "muted" : "track"];
+      const share = heights && (heightOf(track, origin) - heights[0]) / (heights[1] - heights[0]);
+      const own = heights ? heightColour(share, this.colours.isDark) : this.colours.track;
+      const colour = track.track === selected?.track ? this.colours.text : isStale ? this.colours.muted : own;
       Object.assign(context, { strokeStyle: colour, globalAlpha: 0.5, lineWidth: 1.2 });
       trace(context, [...track.trail.map((position_m) => this.#screen({ position_m })), at], false);
       context.stroke();
       Object.assign(context, { globalAlpha: 1, lineWidth: 1.8 });
       traceMark(context, "track", at);
       context.stroke();
-      if (!this.isPlan) return { at, colour, lines: [nameOf(track)] };
+      if (!this.isPlan) return { at, colour, isTrack: true, lines: [nameOf(track)] };
       const ahead = track.position_m.map((value, i) => value + this.vectorS * track.velocity_mps[i]);
       trace(context, [at, this.#screen({ position_m: ahead })], false);
       context.stroke();
-      return { at, colour, lines: [nameOf(track), `${metres(altitude(track, origin))}  ${speed(speedOf(track))}`] };
+      return { at, colour, isTrack: true, lines: [nameOf(track), `${length(heightOf(track, origin))}  ${speed(speedOf(track))}`] };
     });
+  }
+
+  #drawRuler(context) {
+    const ends = this.frame.ruler.map((point) => this.view.toScreen(point));
+    Object.assign(context, { strokeStyle: this.colours.text, fillStyle: this.colours.text, globalAlpha: 1, lineWidth: 1.5 });
+    trace(context, ends, false);
+    context.stroke();
+    for (const [x, y] of ends) context.fillRect(x - 2.5, y - 2.5, 5, 5);
   }
 
   #drawSensors(context) {

@@ -7,19 +7,19 @@ export const radians = (degrees) => (degrees * Math.PI) / 180;
 const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
 
 // Above the ellipsoid where the node has an origin. The node's own figure is used where there is one.
-export function altitude({ position_m: [east, north, up], geodetic }, origin) {
+export function heightOf({ position_m: [east, north, up], geodetic }, origin) {
   if (geodetic) return geodetic.height_m;
   return origin ? Math.hypot(east, north, EARTH_RADIUS_M + origin.height_m + up) - EARTH_RADIUS_M : up;
 }
 
 // `point` maps a thing with a position to the view; `axes` gives the view's two directions there.
 export const PLAN = {
-  point: ({ position_m: [east, north] }) => [east, north],
+  point: ({ position_m }, { earth }) => (earth ? earth.beneath(position_m) : position_m.slice(0, 2)),
   axes: () => [[1, 0, 0], [0, 1, 0]],
 };
 export const HEIGHT = {
   point: (thing, { centre, origin }) =>
-    [Math.hypot(thing.position_m[0] - centre[0], thing.position_m[1] - centre[1]), altitude(thing, origin)],
+    [Math.hypot(thing.position_m[0] - centre[0], thing.position_m[1] - centre[1]), heightOf(thing, origin)],
   axes([east, north], { centre, origin }) {
     const bearing = Math.atan2(north - centre[1], east - centre[0]);
     const tilt = origin ? 1 / EARTH_RADIUS_M : 0;
@@ -66,6 +66,9 @@ export function ellipse([x, y], covariance, [u, v]) {
     return [x + first * cos, y + shear * cos + second * sin];
   });
 }
+
+// From blue at a share of 0 to red at 1.
+export const heightColour = (share, isDark) => `oklch(${isDark ? 0.8 : 0.5} 0.16 ${260 - 235 * share})`;
 
 // The least of 1, 2 and 5 times a power of ten that is no less than a value.
 export function roundUp(value) {

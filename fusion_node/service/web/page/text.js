@@ -21,9 +21,17 @@ const formats = [0, 1, 2, 3].map(
 export const number = (value, digits = 0) => formats[digits].format(value).replace("-", "−");
 export const digitsFor = (size) => (size >= 20 ? 0 : size >= 2 ? 1 : size >= 0.2 ? 2 : 3);
 export const metres = (value, size = Math.abs(value)) => `${number(value, digitsFor(size))} m`;
-export const distance = (value) => (value >= 2000 ? `${number(value / 1000, 1)} km` : metres(value));
+
+// Each unit is its size in SI and its name.
+const METRIC = { height: [1, "m"], far: [1000, "km"], speed: [1, "m/s"], climb: [1, "m/s"] };
+const AVIATION = { height: [0.3048, "ft"], far: [1852, "NM"], speed: [1852 / 3600, "kt"], climb: [0.3048 / 60, "ft/min"] };
+export let units = METRIC;
+export const useFeet = (isOn) => (units = isOn ? AVIATION : METRIC);
+
+export const length = (value, size = Math.abs(value)) => `${number(value / units.height[0], digitsFor(size / units.height[0]))} ${units.height[1]}`;
+export const distance = (value) => (value >= 2000 ? `${number(value / units.far[0], 1)} ${units.far[1]}` : length(value));
 export const speedOf = ({ velocity_mps: [east, north] }) => Math.hypot(east, north);
-export const speed = (value) => `${number(value, value < 10 ? 1 : 0)} m/s`;
+export const speed = (value, [size, name] = units.speed) => `${number(value / size, Math.abs(value) < 10 * size ? 1 : 0)} ${name}`;
 export const bearingOf = (east, north) => (Math.round((Math.atan2(east, north) * 180) / Math.PI) + 360) % 360;
 export const degrees = (value) => `${String(value).padStart(3, "0")}°`;
 export const nameOf = ({ track, emitter }) => (emitter ? emitter.slice(0, 16) : `#${track}`);

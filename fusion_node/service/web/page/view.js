@@ -1,6 +1,7 @@
 // A canvas with axes that pans and zooms. It knows nothing of radar.
 
 import { roundUp } from "./shapes.js";
+import { units } from "./text.js";
 
 const MARGIN = { left: 58, right: 8, top: 6, bottom: 38 };
 const CLICK_PX = 5;
@@ -32,6 +33,11 @@ export class View {
       left + width / 2 + (x - this.centre[0]) / this.metresPerPixel[0],
       top + height / 2 - (y - this.centre[1]) / this.metresPerPixel[1],
     ];
+  }
+
+  fromScreen([x, y]) {
+    const [u, v] = this.toScreen([0, 0]);
+    return [(x - u) * this.metresPerPixel[0], (v - y) * this.metresPerPixel[1]];
   }
 
   // Draws the axes for a scene within these bounds, and then whatever `paint` draws inside them.
@@ -66,8 +72,9 @@ export class View {
   #drawAxis(axis, colours) {
     const { context, area } = this;
     const half = ((axis ? area.height : area.width) / 2) * this.metresPerPixel[axis];
-    const step = roundUp((axis ? 32 : 60) * this.metresPerPixel[axis]);
-    const [unit, name] = step >= 100 ? [1000, "km"] : [1, "m"];
+    const least = (axis ? 32 : 60) * this.metresPerPixel[axis];
+    const [unit, name] = least > 50 && (this.isMap || !axis) ? units.far : units.height;
+    const step = unit * roundUp(least / unit);
     const digits = Math.max(0, -Math.floor(Math.log10(step / unit) + 1e-9));
     Object.assign(context, { strokeStyle: colours.line, fillStyle: colours.muted, lineWidth: 1 });
     Object.assign(context, { textAlign: axis ? "right" : "center", textBaseline: axis ? "middle" : "top" });

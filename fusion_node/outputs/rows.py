@@ -1,5 +1,6 @@
 """Estimates and tracks as rows of CSV."""
 
+import re
 from collections.abc import Sequence
 from decimal import Decimal
 
@@ -42,6 +43,11 @@ def _as_text(cell: str | None) -> str:
     """A spreadsheet would take some names for formulas, and a terminal some for commands."""
     cell = cell or ""
     return ("'" if cell.startswith(("-", "+", "=", "@")) else "") + printable(cell, len(cell))
+
+
+def as_cell(cell: str) -> str:
+    """A user's own cell. A number stays one, with its sign."""
+    return cell if re.fullmatch(r"[+-]?[\d.,]+([eE][+-]?\d+)?", cell) else _as_text(cell)
 
 
 class EstimateRows:

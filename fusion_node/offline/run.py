@@ -1,0 +1,87 @@
+"""The node's own stages with no sockets, and all that they have to say at the end."""
+
+from collections import Counter
+from collections.abc import Callable
+
+from fusion_node.config.network import Network
+from fusion_node.fusion.counters import Counters, new_counters
+from fusion_node.fusion.intake import Intake
+from fusion_node.fusion.pipeline import Pipeline
+from fusion_node.model.dwell import Dwell, Solved
+from fusion_node.service.health.findings import Findings
+from fusion_node.service.health.problems import Problem
+from fusion_node.service.health.wrong_clocks import WrongClocks
+from fusion_node.wire.messages import Track
+
+# The diagnosis takes this many dwells for one second of a live node, or more in a long input.
+_FEWEST_A_LOOK, _LOOKS_OF_EACH_SIZE, _MOST_A_LOOK = 16, 16, 2048
+_LASTING_SHARE = (
+    0.25  # a problem that has cleared is still told if it stood for this share of the looks
+)
+
+
+class Run:
+    def __init__(
+        self,
+        network: Network,
+        counters: Counters | None = None,
+        take_tracks: Callable[[list[Track]], object] = len,
+    ) -> None:
+        self.network, self.counters = network, counters or new_counters()
+        self.fates = Counter[str]()  # of the input's rows or echoes
+        self.intake: Intake | None = None  # for a reader that joins to set
+        self._pipeline, self._take_tracks = Pipeline(network, self.counters), take_tracks
+        self._findings = Findings(network, self._pipeline.watch)
+        self._looks = self._unseen = 0
+        self._seen: dict[
+            tuple[str, str | None], tuple[Problem, int, int]
+        ] = {}  # how often, and when last
+
+    @property
+    def batch(self) -> int:
+        """How many dwells to solve at a time."""
+        return min(_FEWEST_A_LOOK << self._looks // _LOOKS_OF_EACH_SIZE, 256)
+
+    def solve(self, dwells: list[Dwell]) -> Solved:
+        solved = self._pipeline.solve(dwells)
+        self._findings.note(dwells, solved)
+        self._pass_on(self._pipeline.take_tracks())
+        self._unseen += len(dwells)
+        if self._unseen >= min(_FEWEST_A_LOOK << self._looks // _LOOKS_OF_EACH_SIZE, _MOST_A_LOOK):
+            self._look()
+        return solved
+
+    def finish(self) -> None:
+        self._look()
+        self._pass_on(self._pipeline.take_tracks(is_last=True))
+
+    def _pass_on(self, tracks: list[Track]) -> None:
+        self._findings.trails.note(tracks, self._looks)
+        self._take_tracks(tracks)
+
+    def _look(self) -> None:
+        self._looks, self._unseen = self._looks + 1, 0
+        clocks = self.intake.join.synchroniser if self.intake else None
+        for problem in self._findings.problems(self._looks, clocks):
+            key = problem.code, problem.sensor
+            self._seen[key] = problem, self._seen.get(key, (problem, 0))[1] + 1, self._looks
+
+    def problems(self) -> list[Problem]:
+        found = [
+            problem
+            for problem, looks, last in self._seen.values()
+            if last == self._looks
+            or looks > _LASTING_SHARE * self._looks
+            or problem.code == "shared_name"
+        ]
+        if self.intake and self.network.is_tdoa:
+            found += WrongClocks(self.network, self.intake.sensors).problems(0.0)
+        if count := self.counters["tracks_refused"]:
+            found.append(
+                Problem("too_many_tracks", f"{count} estimates found no room to start a track.")
+            )
+        if count := self.counters["dwells_cut_down"]:
+            found.append(
+                Problem("too_costly", f"{count} dwells had too many echoes to solve in full.")
+            )
+        return found

@@ -1,0 +1,123 @@
+"""Fit the sensors' places, along with their offsets, from dwells whose target is known."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from msgspec.structs import astuple, replace
+
+from fusion_node.calibration.scores import legs_to
+from fusion_node.config.air import leg_lengths_m
+from fusion_node.config.network import NO_TRANSMITTER, Network
+from fusion_node.config.schema import Config, Receiver, Sensor, Site
+from fusion_node.numerics.arrays import Floats
+from fusion_node.offline.calibration import MIN_DELAYS, Echoes, echoes_with_truth, with_sensors
+from fusion_node.offline.tables.emissions import Case
+
+AnySensor = TypeVar("AnySensor", bound=Sensor)
+
+_ROUNDS, _HUBER_ROUNDS, _HUBER_SIGMAS, _OUTLIER_SIGMAS = 40, 25, 1.345, 4.0
+# The data cannot fix a coordinate whose error is more than this many of one path's, or this share of
+# the network's reach.
+_LOOSEST_SIGMAS, _LOOSEST_SHARE = 20.0, 0.1
+
+
+class PlaceFit(NamedTuple):
+    """On the local east, north and up."""
+
+    move_m: Floats  # zero where it is not fixed
+    error_m: Floats
+    is_fixed: Floats
+
+
+def _model(network: Network, echoes: Echoes, unknowns: Floats) -> tuple[Floats, Floats]:
+    """Each path's error, and its slopes by each sensor's move and offset."""
+    own, rows = echoes.sensors, np.arange(len(echoes.sensors))
+    sites, slopes = network.positions_m + unknowns[:, :3], np.zeros((len(own), *unknowns.shape))
+    paths = leg_lengths_m(network.world, sites[own], echoes.truths_m) + unknowns[own, 3]
+    slopes[rows, own, :3], slopes[rows, own, 3] = -legs_to(sites[own], echoes.truths_m)[1], 1.0
+    places = [(x, y, z) for x, y, z in sites.tolist()]
+    if not network.is_tdoa:
+        sources = np.array(network.sources_at(places))[own]
+        paths += leg_lengths_m(network.world, sources, echoes.truths_m)
+        is_direct = [
+            isinstance(s, Receiver) and s.delay_reference == "direct_path"
+            for s in network.config.sensors
+        ]
+        along = legs_to(sources, sites[own])[1] * np.array(is_direct)[own, None]
+        slopes[rows, own, :3] -= along
+        if (transmitters := np.array(network.transmitter_of)[own])[0] != NO_TRANSMITTER:
+            slopes[rows, transmitters, :3] += along - legs_to(sources, echoes.truths_m)[1]
+    measured = network.speed_mps * echoes.delays_s + np.array(network.path_offsets_m(places))[own]
+    return measured - paths, slopes.reshape(len(own), -1)
+
+
+def fit_places(network: Network, cases: Sequence[Case]) -> list[PlaceFit]:
+    """By Gauss-Newton: first with Huber's weights, and at last by least squares without the outliers."""
+    echoes, count = echoes_with_truth(network, cases), len(network.ids)
+    own, dwells = echoes.sensors, np.unique(echoes.dwells, return_inverse=True)[1]
+    stated, unknowns = np.array(network.sigmas_m), np.zeros((count, 4))
+    prior = np.tile([network.reach_m**-2] * 3 + [(1e4 * network.reach_m) ** -2], count)
+    weights, sigmas = 1 / stated[own] ** 2, stated
+    for number in range(_ROUNDS):
+        errors, slopes = _model(network, echoes, unknowns)
+        taken = np.zeros(len(own))  # of each error's variance, by the fit
+        if network.is_tdoa:  # each emission's time is fitted too
+            taken, both = (
+                weights / np.bincount(dwells, weights)[dwells],
+                np.column_stack([errors, slopes]),
+            )
+            means = np.zeros((dwells.max() + 1, both.shape[1]))
+            np.add.at(means, dwells, taken[:, None] * both)
+            errors, slopes = errors - means[dwells, 0], slopes - means[dwells, 1:]
+        information = slopes.T @ (weights[:, None] * slopes)
+        covariance = np.linalg.inv(information + np.diag(prior + 1e-12 * information.diagonal()))
+        step = covariance @ (slopes.T @ (weights * errors) - prior * unknowns.ravel())
+        unknowns += step.reshape(count, 4)
+        left = abs(errors - slopes @ step)
+        left /= np.sqrt(
+            np.maximum(1 - taken - weights * ((slopes @ covariance) * slopes).sum(1), 0.05)
+        )
+        # A few dozen paths say little of one sensor's noise, so none is taken as better than the rest.
+        pooled = stated * max(1.4826 * np.median(left / stated[own]), 1e-3)
+        typical = [
+            1.4826 * np.median(left[own == i]) if (own == i).any() else 0.0 for i in range(count)
+        ]
+        sigmas = np.maximum(pooled, typical)
+        deviations = left / sigmas[own] + 1e-12
+        trust = (
+            np.minimum(_HUBER_SIGMAS / deviations, 1.0)
+            if number < _HUBER_ROUNDS
+            else deviations < _OUTLIER_SIGMAS
+        )
+        weights = (trust + 1e-9) / sigmas[own] ** 2
+    errors_m = np.sqrt(covariance.diagonal()).reshape(count, 4)[:, :3]
+    is_fixed = (
+        errors_m < np.minimum(_LOOSEST_SIGMAS * sigmas, _LOOSEST_SHARE * network.reach_m)[:, None]
+    )
+    is_fixed &= np.bincount(own, minlength=count)[:, None] >= MIN_DELAYS
+    return list(map(PlaceFit, unknowns[:, :3] * is_fixed, errors_m, is_fixed))
+
+
+def moved(network: Network, fits: Sequence[PlaceFit]) -> Config:
+    """Local coordinates stay as they were, even where the first sensor's site was their origin."""
+    frame, places = (
+        network.frame,
+        dict(zip(network.ids, zip(network.positions_m, fits, strict=True), strict=True)),
+    )
+
+    def with_fit(sensor: AnySensor) -> AnySensor:
+        position_m, fit = places[sensor.id]
+        if not fit.move_m.any():
+            return sensor
+        digits = 2 - int(np.floor(np.log10(fit.error_m.min())))
+        x, y, z = np.round(position_m + fit.move_m, digits).tolist()
+        if sensor.site and frame:
+            return replace(
+                sensor,
+                site=Site(*(round(value, 10) for value in astuple(frame.geodetic((x, y, z))))),
+            )
+        return replace(sensor, position_m=(x, y, z))
+
+    config = with_sensors(network.config, with_fit)
+    return replace(config, node=replace(config.node, origin=frame.origin)) if frame else config

@@ -1,0 +1,1 @@
+"""Estimates and tracks as files: tables and maps."""

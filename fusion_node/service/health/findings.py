@@ -1,0 +1,72 @@
+"""What the dwells, estimates and tracks say is wrong. A live node and `solve` both ask this."""
+
+from collections.abc import Iterable
+from typing import Protocol
+
+from fusion_node.calibration.clocks.synchroniser import Synchroniser
+from fusion_node.calibration.sensors import SensorWatch
+from fusion_node.config.network import Network
+from fusion_node.model.dwell import Dwell, Solved
+from fusion_node.service.health.clock_faults import clock_faults
+from fusion_node.service.health.faults import sensor_faults
+from fusion_node.service.health.missing_keys import FoldWatch, still_tracks
+from fusion_node.service.health.problems import Problem
+from fusion_node.service.health.rate_signs import RateSigns
+from fusion_node.service.health.reach import ReachWatch
+from fusion_node.service.health.trails import Trails
+from fusion_node.tracking.names import in_two_places
+
+_UPDATED_S = 10.0
+# One cause gets one problem: each of these also shows as those that follow it.
+_SYMPTOMS = "bias", "noisy_sensor", "deaf_sensor", "no_support", "beam_pointing", "soft_beam"
+_CAUSES = "swapped_sensors", "below_horizon", "wrong_limits"
+
+
+class Check(Protocol):
+    def note(self, dwells: list[Dwell], solved: Solved) -> None: ...
+
+    def problems(self, now: float) -> Iterable[Problem]: ...
+
+
+class Findings:
+    def __init__(self, network: Network, watch: SensorWatch | None = None) -> None:
+        """With a pipeline's watch it loads the solver, which some checks use again."""
+        self.trails, self.watch, self._network = Trails(), watch or SensorWatch(network), network
+        self._checks: list[Check] = []
+        if watch is None:
+            return
+        from fusion_node.service.health.audit import Audit
+        from fusion_node.service.health.swaps import SwapWatch
+
+        checks: list[Check] = [*map(Audit, network.radars), ReachWatch(network), SwapWatch(network)]
+        self._checks = (
+            checks if network.is_tdoa else [*checks, FoldWatch(network), RateSigns(network)]
+        )
+
+    def note(self, dwells: list[Dwell], solved: Solved) -> None:
+        for check in self._checks:
+            check.note(dwells, solved)
+
+    def problems(self, now: float, clocks: Synchroniser | None) -> list[Problem]:
+        network, hidden = self._network, set[str]()
+        found = [
+            *sensor_faults(network, self.watch),
+            *(p for check in self._checks for p in check.problems(now)),
+        ]
+        if self.watch.corrects_suspects:  # where targets keep to one place, a swap can mimic a bias
+            found = [problem for problem in found if problem.code != "swapped_sensors"]
+        if any(problem.code in _CAUSES for problem in found):
+            hidden.update(_SYMPTOMS)
+        if self.watch.noisy or self.watch.suspects:  # they throw targets out of the beam too
+            hidden.update(("beam_pointing", "soft_beam"))
+        if any(now - trail.at < _UPDATED_S for trail in self.trails.live.values()):
+            # What lasts and fits nothing, beside targets that do fit, is clutter.
+            hidden.update(("no_support", "too_few_receivers"))
+        found = [problem for problem in found if problem.code not in hidden]
+        found += (
+            *still_tracks(network, self.trails),
+            *(clock_faults(network, clocks) if clocks else ()),
+        )
+        if names := self.trails.names.shared:
+            found.append(Problem("shared_name", in_two_places(names)))
+        return found

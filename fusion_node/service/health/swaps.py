@@ -1,0 +1,103 @@
+"""Notice two sensors that are in each other's places, by solving poor dwells again with them exchanged."""
+
+import dataclasses
+from collections import Counter, deque
+from collections.abc import Iterator
+from itertools import combinations
+
+from fusion_node.config.network import Network
+from fusion_node.model.dwell import Dwell, Emission, Frame, Solved
+from fusion_node.service.health.audit import plain_pipeline
+from fusion_node.service.health.problems import Problem
+from fusion_node.wire.messages import Estimate
+
+_NOTED, _KEPT, _POOR_SHARE = 16, 32, 0.7  # the first is of dwells in a second
+_MOST_TRIALS, _ENOUGH, _FEWEST_SENSORS = 48, 8, 4  # the first is of solutions in a second
+_REST_S = 30.0  # after all pairs have failed
+_MENDED_SHARE = 0.75
+
+Pair = tuple[int, int]
+
+
+def _fits(estimate: Estimate, sensors: int) -> bool:
+    used = [echo for echo in estimate.measurements if not echo.outlier]
+    return len(used) == sensors and "poor_fit" not in estimate.flags
+
+
+def _heard(dwell: Dwell) -> list[int]:
+    """Its sensors, if it is plainly one target's."""
+    if isinstance(dwell, Emission):
+        return sorted(dwell.picks)
+    counts = {i: len(report.delays_s) for i, report in dwell.reports.items() if report.delays_s}
+    return sorted(counts) if max(counts.values(), default=0) == 1 else []
+
+
+def _exchanged(dwell: Dwell, pair: Pair) -> Dwell:
+    other = {pair[0]: pair[1], pair[1]: pair[0]}
+    reports = {other.get(i, i): report for i, report in dwell.reports.items()}
+    copy = dataclasses.replace(dwell, reports=reports, detections={}, estimates=0, failure=None)
+    if isinstance(copy, Emission):
+        copy.picks = {other.get(i, i): k for i, k in copy.picks.items()}
+    elif isinstance(copy, Frame):
+        copy.is_one_target = True
+    return copy
+
+
+class SwapWatch:
+    """It costs nothing while most dwells fit."""
+
+    def __init__(self, network: Network) -> None:
+        self._network, self._pipeline = network, plain_pipeline(network, True)
+        self._dwells, self._solved = list[Dwell](), Solved()
+        self._is_poor, self._rests_until = deque[bool](maxlen=_KEPT), 0.0
+        self._tried, self._mended = Counter[Pair](), Counter[Pair]()
+
+    def note(self, dwells: list[Dwell], solved: Solved) -> None:
+        if len(self._dwells) < _NOTED:
+            self._dwells += dwells
+            self._solved += solved
+
+    def problems(self, now: float) -> Iterator[Problem]:
+        fixes, poor = {id(dwell): estimate for dwell, estimate in self._solved}, []
+        for dwell in self._dwells[:_NOTED]:
+            if len(heard := _heard(dwell)) >= _FEWEST_SENSORS + self._network.is_tdoa:
+                self._is_poor.append(
+                    not (id(dwell) in fixes and _fits(fixes[id(dwell)], len(heard)))
+                )
+                poor += [dwell] if self._is_poor[-1] else []
+        self._dwells, self._solved = [], []
+        if sum(self._is_poor) < max(_ENOUGH, _POOR_SHARE * len(self._is_poor)):
+            self._tried, self._mended = Counter(), Counter()
+            return
+        if now >= self._rests_until and poor and not self._try(poor):
+            self._rests_until, self._tried, self._mended = now + _REST_S, Counter(), Counter()
+        found = [
+            pair
+            for pair, n in self._mended.items()
+            if n >= max(_ENOUGH, _MENDED_SHARE * self._tried[pair])
+        ]
+        if found:  # in a symmetrical network several may fit
+            first, *rivals = (
+                " and ".join(self._network.ids[i] for i in pair) for pair in found[:4]
+            )
+            others = f" Exchanging {', or '.join(rivals)} would fit too." if rivals else ""
+            yield Problem(
+                "swapped_sensors",
+                f"{first} seem to be in each other's places: the delays fit once they are exchanged.{others}",
+            )
+
+    def _try(self, poor: list[Dwell]) -> bool:
+        """Says whether any pair was left to try."""
+        trials = 0
+        for dwell in poor:
+            heard = _heard(dwell)
+            for pair in combinations([i for i in heard if i != dwell.transmitter][:32], 2):
+                tried, mended = self._tried[pair], self._mended[pair]
+                if (
+                    tried - mended <= mended / 2 + (tried == 1 and len(heard) < 7)
+                    and trials < _MOST_TRIALS * self._network.effort
+                ):
+                    solved, trials = self._pipeline.solve([_exchanged(dwell, pair)]), trials + 1
+                    self._tried[pair] += 1
+                    self._mended[pair] += any(_fits(estimate, len(heard)) for _, estimate in solved)
+        return trials > 0

@@ -1,0 +1,62 @@
+"""Find a receiver whose clock is far off, even by hours: its arrivals are the others', shifted."""
+
+import math
+import statistics
+
+import numpy as np
+
+from fusion_node.config.network import Network
+from fusion_node.fusion.sensors import SensorLog
+from fusion_node.service.health.problems import Problem
+
+_EVERY_S, _MOST_SUSPECTS, _WITNESSES = 10.0, 8, 3
+_FEWEST, _MATCHED_SHARE, _ODDS = 5, 0.3, 3.0
+
+
+def wrong_clock(name: str, gap_s: float) -> Problem:
+    hours = f" ({gap_s / 3600:+.2f} h)" if abs(gap_s) > 900 else ""
+    size = f"{gap_s:+,.0f}" if abs(gap_s) > 900 else f"{gap_s:+.4g}"
+    return Problem(
+        "wrong_clock",
+        f"The clock of {name} is off by about {size} s{hours} from the others'.",
+        name,
+    )
+
+
+class WrongClocks:
+    def __init__(self, network: Network, sensors: list[SensorLog]) -> None:
+        self._sensors = [s for s in sensors if network.clock_of[s.index] == network.shared_clock]
+        self._window_us = 2e6 * (network.span_m + 10 * max(network.sigmas_m)) / network.speed_mps
+        self._found, self._looked_at = list[Problem](), -math.inf
+        self._before = dict.fromkeys(range(len(sensors)), (0, 0))
+
+    def problems(self, now: float) -> list[Problem]:
+        if now - self._looked_at < _EVERY_S:
+            return self._found
+        heard = [s for s in self._sensors if len(s.recent_us) >= _FEWEST]
+        suspects = [
+            s
+            for s in heard
+            if 2 * (s.joined - self._before[s.index][0]) < s.reports - self._before[s.index][1]
+        ]
+        self._before |= {s.index: (s.joined, s.reports) for s in heard}
+        heard.sort(key=lambda sensor: -sensor.joined)
+        self._found, self._looked_at = [], now
+        for sensor in sorted(suspects, key=lambda sensor: sensor.joined)[:_MOST_SUSPECTS]:
+            others = [other for other in heard if other is not sensor][:_WITNESSES]
+            gaps_s = [gap for other in others if (gap := self._gap_s(sensor, other)) is not None]
+            if len(gaps_s) > max(len(others) / 2, 1):
+                self._found.append(wrong_clock(sensor.id, statistics.median(gaps_s)))
+        return self._found
+
+    def _gap_s(self, sensor: SensorLog, other: SensorLog) -> float | None:
+        """The shift that matches most of their arrivals, if that is far more than none does."""
+        gaps = np.sort(
+            np.subtract.outer(*(np.array(s.recent_us, float) for s in (sensor, other))), None
+        )
+        counts = np.searchsorted(gaps, gaps + self._window_us) - np.arange(len(gaps))
+        best, unshifted = int(counts.argmax()), np.count_nonzero(abs(gaps) < self._window_us / 2)
+        least = _MATCHED_SHARE * min(len(sensor.recent_us), len(other.recent_us))
+        if counts[best] < max(_FEWEST, least, _ODDS * unshifted):
+            return None
+        return float(gaps[best + counts[best] // 2]) / 1e6
