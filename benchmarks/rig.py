@@ -13,9 +13,10 @@ from typing import Any, Self
 
 import msgspec
 import zmq
+from msgspec.structs import replace
 
 from fusion_node.config.network import load_network
-from fusion_node.config.schema import Config
+from fusion_node.config.schema import Config, Output
 from fusion_node.config.tomlfile import as_toml
 from fusion_node.wire.messages import Arrivals, Report, topic
 from sim.demo import on_free_ports
@@ -45,9 +46,9 @@ class Process:
     def __init__(self, module: str = "fusion_node", config: Config | None = None) -> None:
         self._folder = tempfile.TemporaryDirectory()
         self.config_file = Path(self._folder.name) / "node.toml"
-        self.config_file.write_text(
-            as_toml(on_free_ports(config or load_network().with_tracking(False).config))
-        )
+        free = on_free_ports(config or load_network().with_tracking(False).config)
+        own = replace(free, output=Output(free.output.bind), state=config and config.state)
+        self.config_file.write_text(as_toml(own))
         command = [sys.executable, "-m", module, "--config", str(self.config_file)]
         self.process = subprocess.Popen(command, stderr=subprocess.PIPE)
         self.addresses: dict[str, str] = {}

@@ -13,10 +13,11 @@ FROM python:3.11.7-slim-bookworm
 COPY --from=build /opt/fusion-node /opt/fusion-node
 COPY deploy/container.toml /etc/fusion-node/node.toml
 ENV PATH=/opt/fusion-node/bin:$PATH NUMBA_CACHE_DIR=/var/cache/fusion-node OPENBLAS_NUM_THREADS=1
-RUN useradd --system --uid 10001 fusion-node && install --directory --owner fusion-node $NUMBA_CACHE_DIR
+RUN useradd --system --uid 10001 fusion-node && install --directory --owner fusion-node $NUMBA_CACHE_DIR /var/lib/fusion-node
 USER 10001
 # The kernels suit the processor that builds the image; another kind compiles its own at start.
 RUN python -m fusion_node.warmup
+VOLUME /var/lib/fusion-node
 EXPOSE 5555 5556 8555
 HEALTHCHECK --start-period=60s \
     CMD ["python", "-c", "import urllib.request as r; r.build_opener(r.ProxyHandler({})).open('http://127.0.0.1:8555/readyz', timeout=5)"]

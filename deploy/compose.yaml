@@ -13,6 +13,7 @@ services:
     <<: *common
     # Estimates and the live page, for this machine only. Reports stay on Compose's own network.
     ports: ["127.0.0.1:5556:5556", "127.0.0.1:8555:8555"]
+    volumes: ["state:/var/lib/fusion-node"]
 
   simulator:
     <<: *common
@@ -20,3 +21,6 @@ services:
     depends_on: [node]
     healthcheck:
       disable: true
+
+volumes:
+  state:

@@ -133,10 +133,11 @@ def on_free_ports(config: Config) -> Config:
     return replace(
         config,
         input=replace(config.input, bind=_FREE_PORT),
-        output=Output(_FREE_PORT),
+        output=Output(_FREE_PORT, 0.05),
         http=Http("127.0.0.1:0"),
         recording=None,
         security=None,
+        state=None,
     )
 
 

@@ -42,8 +42,8 @@ def send_bursts(endpoint: str, keys: Keys | None, sockets: int, bursts: Iterable
         wait_for_node()
         start = time.monotonic()
         for due_s, messages in bursts:
-            if (early_s := start + due_s - time.monotonic()) > 0:
-                time.sleep(early_s)
+            while (early_s := start + due_s - time.monotonic()) > 0:
+                time.sleep(min(early_s, 0.2))  # a signal that went to another thread ends no sleep
             for number, frames in messages:
                 index = number % sockets
                 while not links[index].send(frames):

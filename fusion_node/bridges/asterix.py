@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from asterix import generated
 
+from fusion_node.bridges.sbs import address_of
+from fusion_node.bridges.track_numbers import TrackNumbers
 from fusion_node.config.geodesy import turn_between
 from fusion_node.numerics.arrays import Floats
 from fusion_node.wire.messages import Estimate, Geodetic, Track
@@ -19,8 +21,8 @@ Items = dict[str, Any]
 
 _FEET_STEP_M = 6.25 * 0.3048
 _CORRELATION_STEPS = 128
-_TRACK_NUMBERS = 1 << 16
-_TRIANGULATED, _SENSOR_CENTRIC_PLOT, _MULTISTATIC = 3, 3, 1
+_LOWEST_M, _HIGHEST_M = -1500 * 0.3048, 150_000 * 0.3048  # the range of I062/130
+_TRIANGULATED, _MULTILATERATED, _SENSOR_CENTRIC_PLOT, _MULTISTATIC = 3, 7, 3, 1
 
 
 def _signed(value: float, step: float, bits: int) -> int | None:
@@ -70,12 +72,16 @@ class Encoder:
     def __init__(self, sac: int, sic: int) -> None:
         self.origin = Geodetic(0.0, 0.0, 0.0)  # the node's, for its bridge to set
         self._source = sac, sic
-        self._numbers: dict[int, int] = {}  # ASTERIX's for each live track
-        self._run = self._last_number = 0
+        self.is_multilateration = False
+        self._numbers = TrackNumbers()
+
+    def ends(self, run: int, numbering: int | None, now: float) -> list[bytes]:
+        """Of the tracks that a node which restarted has forgotten."""
+        return [self.track(track) for track in self._numbers.orphans(run, numbering, now)]
 
     def track(self, track: Track) -> bytes:
         at, turn = self._turn_to(track.geodetic)
-        number, is_new = self._number_of(track)
+        number, is_new = self._numbers.number_of(track)
         east, north, climb = (turn @ track.velocity_mps).tolist()
         whole = np.array(track.state_covariance)
         place, speed = turn @ whole[:3, :3] @ turn.T, turn @ whole[3:, 3:] @ turn.T
@@ -92,12 +98,15 @@ class Encoder:
         items = {
             "070": _time_of_day(track.time_us),
             "105": _place(at, 25),
-            "130": _signed(at.height_m, _FEET_STEP_M, 16),
+            "130": _signed(at.height_m, _FEET_STEP_M, 16)
+            if _LOWEST_M <= at.height_m <= _HIGHEST_M
+            else None,
+            "380": None if (address := address_of(track.emitter)) is None else {"ADR": address},
             "185": (_signed(east, 0.25, 16), _signed(north, 0.25, 16)),
             "220": _signed(climb, _FEET_STEP_M / 60, 16),
             "040": number,
             "080": (
-                (0, 0, 1, _TRIANGULATED, 0, None),
+                (0, 0, 1, _MULTILATERATED if self.is_multilateration else _TRIANGULATED, 0, None),
                 (0, int(track.ended), int(is_new), 0, 0, 0, 0, None),
             ),
             "500": accuracies,
@@ -124,13 +133,15 @@ class Encoder:
     def emitter_plot(self, estimate: Estimate) -> bytes:
         at, turn = self._turn_to(estimate.geodetic)
         spread = turn @ estimate.covariance_m2 @ turn.T
-        # This correlation has no sign, and goes in quarters.
-        quarters = max(correlations(spread)[0], 0) * 4 // _CORRELATION_STEPS
+        # In quarters, and towards zero, so that the ellipse stays one.
+        quarters = math.trunc(correlations(spread)[0] * 4 / _CORRELATION_STEPS) % 2**16
+        address = address_of(estimate.emitter)
+        # A set bit names the technology: Mode S, or else "other". libasterix has the opposite sense.
+        technology = (0, int(address is not None), 0, 0, 0, 0, int(address is None), None)
         level = (_deviation(spread[0, 0], 0.25, 16), _deviation(spread[1, 1], 0.25, 16), quarters)
         items = {
-            "020": (
-                (1, 1, 1, 1, 1, 1, 0, None),
-            ),  # "other technology": the node does not know which
+            "020": (technology,),
+            "220": address,
             "140": _time_of_day(estimate.time_us),
             "041": _place(at, 25),
             "105": _signed(at.height_m, _FEET_STEP_M, 16),
@@ -141,21 +152,6 @@ class Encoder:
     def _turn_to(self, at: Geodetic | None) -> tuple[Geodetic, Floats]:
         assert at is not None
         return at, turn_between(self.origin, at)
-
-    def _number_of(self, track: Track) -> tuple[int, bool]:
-        """A number is used again only after all the others, and never by two live tracks."""
-        if track.run != self._run:
-            self._run, self._numbers = track.run, {}
-        if is_new := track.track not in self._numbers:
-            if len(self._numbers) >= _TRACK_NUMBERS // 2:  # the oldest one's end was lost
-                del self._numbers[next(iter(self._numbers))]
-            live, number = set(self._numbers.values()), self._last_number
-            while (number := number % (_TRACK_NUMBERS - 1) + 1) in live:
-                pass
-            self._numbers[track.track] = self._last_number = number
-        return (
-            self._numbers.pop(track.track) if track.ended else self._numbers[track.track]
-        ), is_new
 
     def _block(self, category: Any, items: Items) -> bytes:
         record = category.cv_record.create(_whole({"010": self._source} | items))

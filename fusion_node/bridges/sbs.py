@@ -13,13 +13,9 @@ _FOOT_M, _KNOT_MPS = 0.3048, 1852 / 3600
 _UNASSIGNED = 0xFF0000  # no state's aircraft have these addresses
 
 
-def address_of(track: Track) -> int | None:
-    """Its emitter's Mode S address, if that is what names it."""
-    return (
-        int(track.emitter, 16)
-        if track.emitter and re.fullmatch("[0-9a-fA-F]{6}", track.emitter)
-        else None
-    )
+def address_of(emitter: str | None) -> int | None:
+    """A Mode S address, if the name is one."""
+    return int(emitter, 16) if emitter and re.fullmatch("[0-9a-fA-F]{6}", emitter) else None
 
 
 def date_of(time_us: int) -> datetime:
@@ -39,7 +35,7 @@ def sbs_line(track: Track, origin: Geodetic, geoid_height_m: float, style: str) 
     turn = turn_between(origin, at)
     east, north, up = (turn @ track.velocity_mps).tolist()
     error_m = math.sqrt(np.trace((turn @ track.covariance_m2 @ turn.T)[:2, :2]))
-    address = address_of(track) or _UNASSIGNED + track.track % 0xFFFF
+    address = address_of(track.emitter) or _UNASSIGNED + track.track % 0xFFFF
     fields = (
         *("MLAT" if style == "vrs" else "MSG", 3, 1, 1, f"{address:06X}", 1),
         *(_date_and_time(date_of(track.time_us)), _date_and_time(datetime.now(UTC)), ""),

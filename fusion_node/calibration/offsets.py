@@ -37,6 +37,14 @@ class OffsetFilter:
         self.mean: Floats = np.zeros(len(variances))
         self.covariance: Floats = np.diag(variances)
 
+    def adopt(self, mean: Floats, covariance: Floats, kept: dict[int, int]) -> None:
+        """Take these parts of another filter's state. `kept` gives each one's index here."""
+        then, now = np.array([*kept], np.int64), np.array([*kept.values()], np.int64)
+        self.mean[now], self.covariance[np.ix_(now, now)] = (
+            mean[then],
+            covariance[np.ix_(then, then)],
+        )
+
     def innovation(
         self, measured: Floats, jacobian: Floats, noise: Floats, nuisances: Floats
     ) -> Innovation:

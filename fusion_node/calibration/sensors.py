@@ -9,12 +9,15 @@ import statistics
 from collections import defaultdict, deque
 from typing import NamedTuple
 
+import numpy as np
+
 from fusion_node.calibration.history import WINDOW, History, Summary
 from fusion_node.calibration.joint import MOST_PAIRS, JointBiases
-from fusion_node.calibration.scores import HEIGHT, Echo, Sample, scores_of
+from fusion_node.calibration.scores import HEIGHT, Echo, Sample, Score, scores_of
 from fusion_node.config.air import heights_and_ups
 from fusion_node.config.network import NO_TRANSMITTER, Network
 from fusion_node.model.dwell import Dwell, Emission, Solved
+from fusion_node.numerics.arrays import Saved
 from fusion_node.wire.messages import Estimate
 
 # Once the window is full, one estimate in this many is sampled, or one in this much time.
@@ -64,6 +67,38 @@ class SensorWatch:
         assumed, *others = self.suspects or [Bias(0, 0.0)]
         return [{assumed.sensor: assumed.path_m, other.sensor: -other.path_m} for other in others]
 
+    def saved(self) -> Saved:
+        """The scores are kept too while there are suspects, since the doubt rests on them."""
+        histories = self.histories.items() if self.suspects else ()
+        return {
+            "sensors": len(self._network.ids),
+            "settled": list(self.settled_m.items()),
+            "suspects": [tuple(bias) for bias in self.suspects],
+            "corrects_suspects": self.corrects_suspects,
+            "histories": [
+                (i, list(own.kept), list(own.outliers), np.array(own.scores))
+                for i, own in histories
+            ],
+            "joint": self.joint and (self.joint.mean.copy(), self.joint.covariance.copy()),
+        }
+
+    def restore(self, saved: Saved, kept: dict[int, int]) -> None:
+        """`kept` gives the present index of each sensor that has not changed."""
+        self.settled_m = {kept[i]: path_m for i, path_m in saved["settled"] if i in kept}
+        if (
+            len(kept) == saved["sensors"]
+        ):  # else the sensor that was changed may have been the cause
+            self.suspects = [Bias(kept[i], path_m) for i, path_m in saved["suspects"]]
+            self.corrects_suspects = self._corrects and saved["corrects_suspects"]
+            for i, was_kept, outliers, scores in saved["histories"]:
+                history = self.histories[kept[i]]
+                history.kept += was_kept
+                history.outliers += outliers
+                history.scores += map(Score._make, scores.tolist())
+        if self.joint and saved["joint"]:
+            self.joint.adopt(saved["joint"][0], saved["joint"][1], kept)
+        self._set_corrections()
+
     def offer(self, solved: Solved) -> None:
         for pair in solved:
             self._skipped += 1
@@ -98,6 +133,9 @@ class SensorWatch:
             self.settled_m = biases_m
             self._forget_scores()
         self._find_noise()
+        self._set_corrections()
+
+    def _set_corrections(self) -> None:
         if self._corrects:
             self.corrections_m = dict(self.settled_m)
             for sensor, path_m in self.suspects[: self.corrects_suspects]:
@@ -225,6 +263,8 @@ class SensorWatch:
     def _explains(self, bias: Bias, size: float) -> bool:
         """Whether no sensor looks biased once this bias is taken off. If several are, the one that
         stands out may be none of them, and to correct it does harm."""
+        if len(self._recent) != self._recent.maxlen:
+            return self.corrects_suspects
         samples = [
             sample._replace(
                 echoes=[
@@ -240,7 +280,7 @@ class SensorWatch:
             for echo, score in zip(sample.echoes, scores, strict=True):
                 if math.isfinite(score.deviations) and echo.sensor != HEIGHT:
                     left[echo.sensor].append(score.deviations)
-        return len(samples) == self._recent.maxlen and all(
+        return all(
             abs(statistics.median(own)) < max(0.15 * size, errors / math.sqrt(len(own)))
             for own in left.values()
         )

@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import time
 from importlib.util import find_spec
 from typing import Any
 
@@ -22,20 +23,27 @@ async def _relay(
         isinstance(node, AsyncTrackSubscriber),
     )
     async for status, message in with_status(node, arguments.endpoint, "ASTERIX"):
-        is_tdoa = status["kind"] == "tdoa"
+        is_cat020 = status["kind"] == "tdoa" or arguments.cat020
+        for block in encoder.ends(status["run"], status.get("numbering"), time.monotonic()):
+            sender.send(block)
         if message is None:
-            encoder.origin = Geodetic(**status["origin"])
+            encoder.origin, encoder.is_multilateration = (
+                Geodetic(**status["origin"]),
+                status["kind"] == "tdoa",
+            )
             if has_tracks:
                 tracks = (
                     "CAT062"
                     if status["tracks"] is not None
                     else "no CAT062, since it has no [tracking]"
                 )
-                note(f"sending {'CAT020' if is_tdoa else 'CAT015'} and {tracks} to {arguments.to}")
+                note(
+                    f"sending {'CAT020' if is_cat020 else 'CAT015'} and {tracks} to {arguments.to}"
+                )
         elif has_tracks:
             sender.send(encoder.track(message))
         else:
-            sender.send((encoder.emitter_plot if is_tdoa else encoder.radar_plot)(message))
+            sender.send((encoder.emitter_plot if is_cat020 else encoder.radar_plot)(message))
 
 
 async def _bridge(sender: Sender, arguments: argparse.Namespace) -> None:

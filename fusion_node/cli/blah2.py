@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import sys
 import threading
+import time
 from collections import Counter
 from pathlib import Path
 
@@ -42,13 +43,16 @@ def run(arguments: argparse.Namespace) -> None:
 
     pairs = zip(radars, reporters, strict=True)
     threads = [threading.Thread(target=relay, args=pair, daemon=True) for pair in pairs]
-    for thread in threads:
-        thread.start()
     with contextlib.suppress(KeyboardInterrupt):
-        stop.wait()
+        for thread in threads:
+            thread.start()
+        # A signal that the system hands to another thread wakes no wait in this one, so each is short.
+        while not stop.is_set():
+            time.sleep(0.1)
     stop.set()
-    for thread in threads:
-        thread.join(0.5)
+    deadline = time.monotonic() + 0.5
+    for thread in filter(threading.Thread.is_alive, threads):
+        thread.join(max(deadline - time.monotonic(), 0))
     if failures:
         raise failures[0]
 

@@ -135,7 +135,8 @@ def _show_links(network: Network, ranges_m: list[float], warnings: list[str]) ->
     _show(_LINK_COLUMNS, rows)
     print(
         "Ranges count from the middle of the sites. A link sees what is within targets.range_max_m,\n"
-        "above its horizons and clear of its direct signal; beams and power are not known.\n"
+        "above its horizons, clear of its direct signal, and in its windows of path and rate, if the\n"
+        "config gives any. Beams and power are not known.\n"
     )
     if pairs == 3 - network.world.is_level:
         warnings.append(

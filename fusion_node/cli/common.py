@@ -47,9 +47,19 @@ def command_adder(parser: Parser, package: str) -> Callable[[str, str], Parser]:
     return add
 
 
+def _interrupt_again(lost: Any) -> None:
+    """Python swallows an exception in a finaliser, and with it a signal that fell there."""
+    if lost.exc_type is KeyboardInterrupt:
+        signal.setitimer(signal.ITIMER_REAL, 0.01)
+    else:
+        sys.__unraisablehook__(lost)
+
+
 def run_command(parser: Parser) -> int:
     """Run the function that the command line names, and turn its end into an exit code."""
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for number in (signal.SIGTERM, signal.SIGALRM):
+        signal.signal(number, signal.default_int_handler)
+    sys.unraisablehook = _interrupt_again
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal may have no ° or ±
     try:

@@ -26,13 +26,20 @@ async def with_status(
                 await node.receive_status()
             else:
                 message = await node.receive()
-                if message.run != status["run"]:
-                    await node.receive_status()
+                while (
+                    message.run != status["run"]
+                    and (await node.receive_status())["state"] == "starting"
+                ):
+                    pass
         except TimeoutError:
             if not (status or has_warned):
                 note(f"no node answers at {endpoint}; waiting")
                 has_warned = True
-        if node.status and node.status["run"] != status.get("run"):
+        if (
+            node.status
+            and node.status["run"] != status.get("run")
+            and node.status["state"] != "starting"
+        ):
             if not (status := node.status).get("origin"):
                 raise InputError(
                     f"{product} needs latitude and longitude, and the node has no origin; "

@@ -1,6 +1,7 @@
 """The command line of `fusion-node`."""
 
 import argparse
+import signal
 from pathlib import Path
 
 from fusion_node import __version__
@@ -9,6 +10,7 @@ from fusion_node.config.schema import DEFAULT_OUTPUT, EXAMPLES
 
 
 def _run_node(arguments: argparse.Namespace) -> None:
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the node can serve it
     network = common.network_of(arguments)
     from fusion_node.service.node import run_node
 
@@ -74,6 +76,11 @@ def build_parser() -> common.Parser:
     )
     asterix.add_argument(
         "--to", default="127.0.0.1:8600", metavar="HOST:PORT", help="default: %(default)s"
+    )
+    asterix.add_argument(
+        "--cat020",
+        action="store_true",
+        help="send a radar's estimates as CAT020, for a display with no CAT015",
     )
     for name, job in (
         ("sac", "system area code"),

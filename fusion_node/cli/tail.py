@@ -38,10 +38,19 @@ def run(arguments: argparse.Namespace) -> None:
 def _messages(node: Node, endpoint: str) -> Iterator[Estimate | Track]:
     """While there are none, standard error says why, once."""
     said, lost, noun = None, 0, "estimates" if isinstance(node, Subscriber) else "tracks"
+    restarts = 0
     while True:
         node.status = None
         try:
-            yield node.receive()
+            message = node.receive()
+            if node.restarts > restarts:
+                restarts = node.restarts
+                is_new = isinstance(message, Track) and message.numbering in (None, message.run)
+                note(
+                    "the node has restarted"
+                    + ("; its tracks are numbered afresh" if is_new else "")
+                )
+            yield message
             said = None
         except TimeoutError:
             if (cause := _why_none(node, endpoint, noun))[0] != said:

@@ -122,6 +122,7 @@ class State(Section, frozen=True):
 
 class Output(Section, frozen=True):
     bind: str = DEFAULT_OUTPUT
+    status_interval_s: Annotated[float, Meta(ge=0.01, le=1)] = 1.0
 
     def __post_init__(self) -> None:
         _check_endpoint(self.bind)

@@ -1,11 +1,23 @@
 """Take messages: decode each, keep its sensor's log, and hand it to the join or count it out."""
 
+import contextlib
+from collections.abc import Iterable, Sequence
+
+import msgspec
+
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, count_loss
 from fusion_node.fusion.decode import Refusal, diagnose, strict_decoder
 from fusion_node.fusion.joins.network import NetworkJoin
 from fusion_node.fusion.sensors import SensorLog
-from fusion_node.wire.messages import DECODE_ERRORS, MAX_MESSAGE_BYTES, topic
+from fusion_node.wire.messages import DECODE_ERRORS, MAX_MESSAGE_BYTES, Arrivals, Int64, topic
+
+
+class _Timed(msgspec.Struct):
+    time_us: Int64
+
+
+_decode_time = msgspec.msgpack.Decoder(_Timed).decode
 
 
 class Intake:
@@ -16,50 +28,77 @@ class Intake:
         self.network, self._counters = network, counters
         self._decode = strict_decoder(network).decode
         self._by_topic = {topic("delay", sensor.id): sensor for sensor in self.sensors}
-        self.topics = list(self._by_topic)
+        radars = {radar.sensors[0] for radar in network.radars}
+        self._transmitters = {name: s for name, s in self._by_topic.items() if s.index in radars}
         self._by_id = {sensor.id: sensor for sensor in self.sensors}
 
     def take(self, first_frame: bytes, payload: bytes, now: float) -> None:
-        sensor = self._by_topic.get(first_frame)
-        try:
-            report = self._decode(payload) if len(payload) <= MAX_MESSAGE_BYTES else None
-        except DECODE_ERRORS:
-            report = None
-        if (
-            report is None
-            or sensor is None
-            or report.sensor != sensor.id
-            or (report.sigma_s is not None and len(report.sigma_s) != len(report.delays_s))
-            or (report.rates_mps is not None and report.unequal_rates())
-        ):
-            self.refuse(diagnose(self.network, first_frame, payload))
-            return
+        self.take_all([(first_frame, payload)], now)
 
-        seq = report.seq
-        if seq is not None:
-            if seq == sensor.next_seq:
-                sensor.next_seq = seq + 1
+    def take_all(self, messages: Iterable[Sequence[bytes]], now: float) -> None:
+        decode, add, sensor_of, accepted = self._decode, self.join.add, self._by_topic.get, 0
+        for frames in messages:
+            if len(frames) != 2:
+                self.refuse(Refusal("bad_frames", "it is not two frames, a topic and a payload"))
+                continue
+            first_frame, payload = frames
+            sensor = sensor_of(first_frame)
+            try:
+                report = decode(payload) if len(payload) <= MAX_MESSAGE_BYTES else None
+            except DECODE_ERRORS:
+                report = None
+            if (
+                report is None
+                or sensor is None
+                or report.sensor != sensor.id
+                or (report.sigma_s is not None and len(report.sigma_s) != len(report.delays_s))
+                or (report.rates_mps is not None and report.unequal_rates())
+            ):
+                self.refuse(diagnose(self.network, first_frame, payload))
+                continue
+            if (seq := report.seq) is not None:
+                if seq == sensor.next_seq:
+                    sensor.next_seq = seq + 1
+                else:
+                    sensor.note_unexpected_seq(seq, report.time_us)
+            reason = add(sensor, report, now)
+            sensor.reports += 1
+            sensor.last_report, sensor.last_heard = report, now
+            if reason is None:
+                accepted += 1
             else:
-                sensor.note_unexpected_seq(seq, report.time_us)
-        reason = self.join.add(sensor, report, now)
-        sensor.reports += 1
-        sensor.last_report, sensor.last_heard = report, now
-        if reason is None:
-            counters = self._counters
-            counters["reports_received"] += 1
-            counters["reports_accepted"] += 1
-        else:
-            self.refuse(Refusal(reason, f"time_us {report.time_us}", sensor.id))
+                self.refuse(Refusal(reason, f"time_us {report.time_us}", sensor.id))
+        self._counters["reports_received"] += accepted
+        self._counters["reports_accepted"] += accepted
 
-    def note_discarded(self, by_topic: dict[bytes, int]) -> None:
-        """Count reports that were thrown away unread, to catch up."""
-        reports = sum(by_topic.values())
-        self._counters["reports_received"] += reports
-        count_loss(self._counters, "reports_rejected", "overload", reports)
+    def discard(self, messages: Sequence[Sequence[bytes]]) -> None:
+        """Count reports that are thrown away, to catch up. Only a transmitter's time is read, so
+        that its dwell is counted once."""
+        self._counters["reports_received"] += len(messages)
+        count_loss(self._counters, "reports_rejected", "overload", len(messages))
+        for frames in messages:
+            if sensor := self._transmitters.get(frames[0]):
+                with contextlib.suppress(*DECODE_ERRORS):
+                    self.join.shed_unread(sensor, _decode_time(frames[-1]).time_us)
+
+    def end_discarding(self) -> None:
         self.last_refusals["overload"] = Refusal("overload", "discarded unread")
-        self.join.shed_open({s.index: by_topic.get(name, 0) for name, s in self._by_topic.items()})
+        self.join.shed_open()
         for sensor in self.sensors:
             sensor.next_seq = None  # the gap is the node's doing, not the link's
+
+    def take_over(self, earlier: "Intake", now: float) -> None:
+        """From the intake of the config before: each sensor's counts, and all that waits to be joined."""
+        self.last_refusals, successors = earlier.last_refusals, dict[int, SensorLog]()
+        for old in earlier.sensors:
+            if sensor := self._by_id.get(old.id):
+                successors[old.index] = sensor
+                sensor.follow_on(old)
+        for i, report, k in earlier.join.release():
+            if i in successors:
+                self.join.adopt(successors[i], report, k, now)
+            elif k is not None and isinstance(report, Arrivals) and report.signals is None:
+                count_loss(self._counters, "arrivals_dropped", "unmatched")
 
     def refuse(self, refusal: Refusal) -> None:
         self._counters["reports_received"] += 1

@@ -12,6 +12,7 @@ from fusion_node.fusion.locators.frames import FrameLocator
 from fusion_node.fusion.locators.locator import Context, Locator
 from fusion_node.model.dwell import Dwell, Solved
 from fusion_node.model.links import Links
+from fusion_node.numerics.arrays import Saved
 from fusion_node.tracking.tracker import Tracker
 from fusion_node.wire.messages import Track
 
@@ -25,7 +26,9 @@ class Pipeline:
         self._links, self._counters = Links(network), counters
         self.watch, self._velocities = SensorWatch(network), VelocityFit(network)
         self.tracker = Tracker(self._links, counters, run) if network.config.tracking else None
-        context = Context(self._links, counters, self.watch, self.tracker, run)
+        self._context = context = Context(self._links, counters, self.watch, self.tracker, run)
+        if self.tracker:
+            context.track_seq = self.tracker.seq
         # By the transmitter of the dwells that each takes.
         self._locators: dict[int, Locator] = {
             radar.sensors[0]: DwellLocator(context, radar) for radar in network.radars
@@ -48,16 +51,35 @@ class Pipeline:
             self._epoch_left -= 1
         return solved + self._solve_batch(dwells[start:])
 
-    def take_tracks(self, is_last: bool = False) -> list[Track]:
+    def take_tracks(self, is_last: bool = False, flushes: bool = False) -> list[Track]:
         """Follow what was solved since the last call. After the last, every track has ended.
 
         It is a step of its own, so that the estimates need not wait for it.
         """
         if self.tracker is None:
             return []
-        self.tracker.finish() if is_last else self.tracker.follow()
+        self.tracker.finish() if is_last else self.tracker.flush() if flushes else self.tracker.follow()
         messages, self.tracker.messages = self.tracker.messages, []
         return messages
+
+    def restore(
+        self, biases: Saved, tracker: Saved | None, kept: dict[int, int], is_same_world: bool
+    ) -> None:
+        """`kept` gives the present index of each sensor that has not changed."""
+        self.watch.restore(biases, kept)
+        self._links.correct(self.watch.corrections_m)
+        if self.tracker and tracker:
+            self.tracker.restore(tracker, kept, is_same_world)
+
+    def follow_on(self, earlier: "Pipeline") -> None:
+        """Its messages continue the other's `seq`, in the same run."""
+        self._context.numbers, self._context.track_seq = (
+            earlier._context.numbers,
+            earlier._context.track_seq,
+        )
+        if self.tracker:
+            self.tracker.seq = self._context.track_seq
+            self.tracker.number_from(self._counters["tracks_confirmed"])
 
     def _review(self, time_us: int) -> None:
         self.watch.review(time_us)

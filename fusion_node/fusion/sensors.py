@@ -34,6 +34,20 @@ class SensorLog:
     restarts: int = 0
     gaps: set[int] = field(default_factory=set)
 
+    def follow_on(self, earlier: "SensorLog") -> None:
+        """Take what was counted of it under the config before."""
+        for name in (
+            "reports",
+            "last_report",
+            "last_heard",
+            "rejected",
+            "next_seq",
+            "lost",
+            "restarts",
+            "gaps",
+        ):
+            setattr(self, name, getattr(earlier, name))
+
     def note_unexpected_seq(self, seq: int, time_us: int) -> None:
         """Account for a `seq` that is not the next one."""
         expected = seq if self.next_seq is None else self.next_seq

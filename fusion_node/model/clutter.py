@@ -17,7 +17,7 @@ _PATH_SIGMAS = (4096.0, 512.0, 512.0, 64.0, 8.0, 3.0)
 _RATES = (_ALL, _ALL, _COARSE, _COARSE, _COARSE, _FINE)
 _LEVELS = len(_PATH_SIGMAS)
 _COARSE_CELLS, _FINE_SIGMAS = 16.0, 4.0
-_CELLS, SECTORS, _LINKS = 1 << 18, 512, 256
+_CELLS, SECTORS, LINKS = 1 << 18, 512, 256
 # A sky that has been clear is no proof against the next stray echo.
 _LEAST_SHARE = 0.01
 # The config's density may be wrong by decades, so it is worth only this many echoes.
@@ -31,8 +31,8 @@ CLUTTER = record_type(
     "memory",  # in seconds
     # What one echo or one scan counts for. It grows with time, so that the past need not be aged.
     *("weight", "weighed_at"),
-    scans=(_LINKS, SECTORS + 1),  # the last column is for all pointings
-    pointings=(_LINKS, SECTORS, 2),  # each sector's first and last azimuth in degrees, to draw it
+    scans=(LINKS, SECTORS + 1),  # the last column is for all pointings
+    pointings=(LINKS, SECTORS, 2),  # each sector's first and last azimuth in degrees, to draw it
     cells=(record_type("count", whole=("key",)), _CELLS),
 )
 
@@ -44,7 +44,7 @@ def begin_scan(clutter: Record, sensors: Records, scan: Record) -> None:
     if age > 60.0:
         for cell in clutter.cells:
             cell.count *= math.exp(-age)
-        for row in range(_LINKS):
+        for row in range(LINKS):
             for column in range(SECTORS + 1):
                 clutter.scans[row, column] *= math.exp(-age)
         clutter.weighed_at = scan.time
@@ -58,7 +58,7 @@ def begin_scan(clutter: Record, sensors: Records, scan: Record) -> None:
         sector = (math.floor(around + 0.25) + 181 * math.floor(above + 0.25)) % SECTORS
         step, edges = (
             math.degrees(max(width, math.tau / 360.0)),
-            clutter.pointings[scan.links[0].sensor % _LINKS, sector],
+            clutter.pointings[sensors[scan.links[0].sensor].slot % LINKS, sector],
         )
         edges[0] = step * (math.floor(around + 0.25) - 0.5)
         edges[1] = edges[0] + step
@@ -83,7 +83,7 @@ def _cell_of(
         share = _FINE_SIGMAS * own.rate_sigma / span
         share = min(share if rates == _FINE else max(share, 1.0 / _COARSE_CELLS), 1.0)
         rate_cell = math.floor(echo.rate / (share * span) + 0.5)
-    key = (sensor * (SECTORS + 1) + sector) * 8 + level
+    key = (own.slot * (SECTORS + 1) + sector) * 8 + level
     key = (key * 1000003 + math.floor(echo.path / width)) * 998244353 + rate_cell
     key *= 6364136223846793005
     return key ^ (key >> 32), min(width, max(own.longest, abs(echo.path))) * share
@@ -104,7 +104,7 @@ def density_in(
     density = clutter.density
     for level in range(levels):
         own = sector if level else SECTORS
-        scans = clutter.scans[sensor % _LINKS, own]
+        scans = clutter.scans[sensors[sensor].slot % LINKS, own]
         if scans > 0.0 and _is_level(echo, level):
             key, size = _cell_of(clutter, sensors, sensor, own, echo, level)
             cell = clutter.cells[key % _CELLS]
@@ -154,8 +154,8 @@ def learn(clutter: Record, sensors: Records, scan: Record) -> None:
     """Count each echo of a scan as far as it is unclaimed."""
     for link in scan.links[: scan.link_count]:
         i, sensor = link.sensor, sensors[link.sensor]
-        clutter.scans[i % _LINKS, sensor.sector] += clutter.weight
-        clutter.scans[i % _LINKS, SECTORS] += clutter.weight
+        clutter.scans[sensor.slot % LINKS, sensor.sector] += clutter.weight
+        clutter.scans[sensor.slot % LINKS, SECTORS] += clutter.weight
         for echo in scan.echoes[link.first : link.first_group]:
             sensor.longest, free = max(sensor.longest, echo.path), 1.0 - echo.claimed + echo.suspect
             for level in range(_LEVELS if free > 0.01 else 0):

@@ -11,7 +11,7 @@ from fusion_node.model.folding import folded
 from fusion_node.model.records import MANY, MOST_LINKS, SKY_AZIMUTHS
 from fusion_node.numerics.arrays import Record, Records, Vector
 from fusion_node.numerics.jit import kernel
-from fusion_node.numerics.linalg import clamp, dot, moved, unit, vector_at
+from fusion_node.numerics.linalg import clamp, dot, moved, norm, unit, vector_at
 from fusion_node.solver.model.scene import place, transmitter_of
 
 # The share of the time that a target has not faded.
@@ -33,16 +33,24 @@ def visible_after(visible: float, fades: float) -> float:
 
 
 @kernel
-def _share_outside_notch(sensor: Record, link: Record, point: Vector, track: Record) -> float:
+def _share_in_windows(sensor: Record, link: Record, point: Vector, track: Record) -> float:
     velocity, rate = vector_at(track.velocity, 0), 0.0
+    excess = -norm(moved(place(link), -1.0, transmitter_of(link)))
     for site, own in (
         (place(link), link.site_velocity),
         (transmitter_of(link), link.transmitter_velocity),
     ):
-        rate += dot(unit(moved(point, -1.0, site)), moved(velocity, -1.0, vector_at(own, 0)))
-    # It may have turned since, so the notch's edge is as wide as the notch.
-    clear = (abs(folded(rate, sensor.fold)) - sensor.notch) / (sensor.notch + track.speed_spread)
-    return 0.5 * math.erfc(-clear)
+        leg = moved(point, -1.0, site)
+        rate += dot(unit(leg), moved(velocity, -1.0, vector_at(own, 0)))
+        excess += norm(leg)
+    # It may have turned since, so the edges of the rates are as wide as the notch.
+    rate, edge = (
+        abs(folded(rate, sensor.fold)),
+        sensor.notch + track.speed_spread + sensor.rate_sigma * (sensor.notch == 0.0),
+    )
+    share = 0.5 * math.erfc((sensor.notch - rate) / edge) if sensor.notch else 1.0
+    share *= 0.5 * math.erfc((rate - sensor.rate_max) / edge)
+    return share * 0.5 * math.erfc((excess - sensor.excess_max) / (sensor.sigma + track.spread))
 
 
 @kernel
@@ -63,8 +71,8 @@ def set_chances(scan: Record, sensors: Records, track: Record) -> float:
                 int(SKY_AZIMUTHS * (math.atan2(east, north) / math.tau + 1.0)) % SKY_AZIMUTHS
             )
             chance += sensor.hearing[link.band, link.azimuth]
-            if sensor.notch:
-                link.share *= _share_outside_notch(sensor, link, point, track)
+            if sensor.notch or min(sensor.rate_max, sensor.excess_max) < math.inf:
+                link.share *= _share_in_windows(sensor, link, point, track)
         chance = clamp(link.share * min(chance, _MOST), _LEAST, _MOST)
         link.log_hit = math.log(chance * (1.0 - sensor.split_probability))
         link.log_miss, silence = math.log(1.0 - chance), silence * (1.0 - chance)

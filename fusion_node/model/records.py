@@ -34,7 +34,12 @@ SENSOR = record_type(
     "detection_probability",
     "longest",  # path that it has reported
     "split_probability",  # that a target's echo comes as several
-    whole=("legs", "sector"),  # the latter is the clutter map's, for its latest pointing
+    *(
+        "rate_max",
+        "excess_max",
+    ),  # the most that it hears, in rate and in path beyond the direct one
+    # The clutter map's: for its latest pointing; and its own number there, which outlasts its index.
+    whole=("legs", "sector", "slot"),
     hearing=(SKY_BANDS, SKY_AZIMUTHS),  # how much likelier it is to hear a target there
     site=3,
     transmitter=3,
@@ -119,6 +124,11 @@ def sensor_table(network: Network) -> Records:
     table["rate_sigma"] = *network.rate_sigmas_mps, 1.0
     table["fold"][:-1] = network.folds_mps
     table["notch"][:-1] = [sensor.rate_notch_mps for sensor in network.config.sensors]
+    table["slot"] = range(len(table))
+    table["rate_max"][:-1] = [sensor.rate_max_mps or np.inf for sensor in network.config.sensors]
+    table["excess_max"][:-1] = [
+        sensor.excess_path_max_m or np.inf for sensor in network.config.sensors
+    ]
     table["detection_probability"] = network.config.association.detection_probability
     table["split_probability"] = 0.5 if network.config.targets.extent_m else 0.1
     own = table[:-1]

@@ -12,6 +12,7 @@ Integers: TypeAlias = NDArray[np.int64]
 # NumPy's types cannot describe the fields of a structured array.
 Record: TypeAlias = Any
 Records: TypeAlias = Any
+Saved = dict[str, Any]  # what a stage has learnt, as plain values and arrays
 
 
 def record_type(*floats: str, whole: tuple[str, ...] = (), **others: Any) -> np.dtype[np.void]:
@@ -21,3 +22,12 @@ def record_type(*floats: str, whole: tuple[str, ...] = (), **others: Any) -> np.
         is_shape = isinstance(kind[0] if isinstance(kind, tuple) else kind, int)
         fields.append((name, ("f8", kind) if is_shape else kind))
     return np.dtype(fields, align=True)
+
+
+def copy_fields(to: Records, source: Records) -> None:
+    """By their names, so that records which were saved before a field was added still load."""
+    for name in set(to.dtype.names or ()) & set(source.dtype.names or ()):
+        if to.dtype[name].base.names:
+            copy_fields(to[name], source[name])
+        else:
+            to[name] = source[name]

@@ -28,14 +28,32 @@ def _ends(network: Network) -> Floats:
     return np.array([network.positions_m, network.sources_m])
 
 
+def _within_windows(network: Network, targets_m: Floats, excess_m: Floats) -> Mask:
+    """Each flies level, on a seeded heading, at a quarter to two thirds of the greatest speed."""
+    rng, sensors = np.random.default_rng(1), network.config.sensors
+    speeds = network.motion.speed_mps * rng.uniform(1 / 4, 2 / 3, (len(targets_m), 1))
+    headings, slopes = (
+        rng.uniform(0, math.tau, speeds.shape),
+        legs_to(_ends(network), targets_m[:, None, None])[1].sum(axis=1),
+    )
+    rates = speeds * abs(slopes[..., 0] * np.sin(headings) + slopes[..., 1] * np.cos(headings))
+    windows = [
+        (s.rate_notch_mps, s.rate_max_mps or math.inf, s.excess_path_max_m or math.inf)
+        for s in sensors
+    ]
+    least, most, farthest_m = np.array(windows).T
+    return np.asarray((rates >= least) & (rates <= most) & (excess_m <= farthest_m))
+
+
 def seen_by(network: Network, targets_m: Floats) -> Mask:
-    """By target and pair: in range, clear of the direct signal, and above both ends' horizons."""
+    """By target and pair: in range and in its windows, clear of the direct signal, and above both ends' horizons."""
     world, ends = network.world, _ends(network)
     legs = legs_to(ends, targets_m[:, None, None])[0]
     excess_m = legs.sum(axis=1) - np.linalg.norm(ends[0] - ends[1], axis=1)
     seen: Mask = (legs[:, 0] <= world.reach_m) & (
         excess_m > _BLIND_SIGMAS * np.array(network.sigmas_m)
     )
+    seen &= _within_windows(network, targets_m, excess_m)
     if network.frame:
         sites, heights = heights_and_ups(world, ends)[0], heights_and_ups(world, targets_m)[0]
         ground_m = min(sites.min(), max(world.height_min_m, sites.min() - 100))

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
 
-from fusion_node.fusion.decode import Refusal
 from fusion_node.fusion.intake import Intake
 from fusion_node.offline.account import fates_of_echoes
 from fusion_node.offline.run import Run
@@ -35,10 +34,7 @@ def solve_messages(run: Run, messages: Iterable[Message]) -> Iterator[Outcome]:
         now += max(arrival_us - (previous_us or arrival_us), 0) / 1e6  # that clock can step back
         previous_us = arrival_us
         join.expire(now)
-        if len(frames) == 2:
-            intake.take(frames[0], frames[1], now)
-        else:
-            intake.refuse(Refusal("bad_frames", f"{len(frames)} frames"))
+        intake.take_all([frames], now)
         if len(join.backlog.dwells) >= run.batch:
             yield from solve_waiting()
     join.close_all(now)

@@ -3,10 +3,9 @@
 import contextlib
 import gc
 import os
-import threading
 import time
-from concurrent.futures import Future
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import zmq
 
@@ -15,44 +14,54 @@ from fusion_node.fusion.counters import Counters, new_counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.logs import get_logger, log_sink
 from fusion_node.service import sockets, supervisor
-from fusion_node.service.health.findings import Findings
 from fusion_node.service.health.status import Health
+from fusion_node.service.lifecycle import Lifecycle, first_stages
 from fusion_node.service.loop import Loop
 from fusion_node.service.security import SENSORS, SUBSCRIBERS, Gatekeeper, NodeKeys
+from fusion_node.service.stages import build_stages, in_background
+from fusion_node.service.state.store import Store
 from fusion_node.service.web.server import Routes, WebServer
 from fusion_node.wire.recording import Recorder
 
-if TYPE_CHECKING:
-    from fusion_node.fusion.pipeline import Pipeline
+# A batch makes thousands of short-lived lists and no cycles, so collecting more often finds nothing.
+_GC_OBJECTS = 50_000
 
 
 def run_node(network: Network) -> None:
     """Serve until SIGINT or SIGTERM."""
     log, counters, run = get_logger(), new_counters(), time.time_ns() // 1000
+    build = partial(build_stages, counters=counters, run=run, log=log)
     with contextlib.ExitStack() as cleanup:
-        signals = supervisor.StopSignals(cleanup)
-        loop = _open(network, counters, run, signals, cleanup, log)
-        loading = _load_in_background(network, counters, run, log)
-        while not (loading.done() or signals.received):
+        signals = supervisor.Signals(cleanup)
+        store = Store(network, cleanup) if network.config.state else None
+        health = Health(Intake(network, counters), counters, run, log)
+        routes = Routes(network, health) if network.config.http else None
+        loop = _open(network, health, routes, counters, signals, cleanup, log)
+        loading = in_background(partial(first_stages, network, build, store, log))
+        while not (loading.done() or signals.stop):
             loop.idle(0.01)
-        if loading.done():
-            pipeline, findings = loading.result()
+        if not (is_building := not loading.done()):
+            lifecycle = Lifecycle(loading.result(), build, store, health, routes, signals, log)
+            del loading  # so that these stages can be freed once a new config has replaced them
             gc.freeze()  # numba's many objects would make each full collection a long pause
+            gc.set_threshold(_GC_OBJECTS)
             supervisor.notify("READY=1")
             log.info("ready")
-            loop.run(pipeline, findings)
+            loop.run(lifecycle)
+            is_building = lifecycle.is_building
     totals = ("reports_received", "reports_rejected", "dwells_dropped", "estimates_published")
     log.info("stopped", **{name: counters[name] for name in totals})
-    if not loading.done():
+    if is_building:
         log_sink().flush()
         os._exit(0)  # a compilation can be neither interrupted nor safely left to interpreter exit
 
 
 def _open(
     network: Network,
+    health: Health,
+    routes: Routes | None,
     counters: Counters,
-    run: int,
-    signals: supervisor.StopSignals,
+    signals: supervisor.Signals,
     cleanup: contextlib.ExitStack,
     log: Any,
 ) -> Loop:
@@ -71,10 +80,7 @@ def _open(
             estimates, config.output.bind, f"{network.path}: output.bind", cleanup
         ),
     }
-    intake = Intake(network, counters)
-    health = Health(network, intake, counters, run, log)
-    if config.http:
-        routes = Routes(network, health)
+    if config.http and routes:
         try:
             addresses["http"] = WebServer(config.http, routes).url
         except OSError as error:
@@ -89,17 +95,7 @@ def _open(
         folder = network.path.parent / settings.directory
         recorder = Recorder(folder, config.node.id, settings.max_file_bytes, settings.keep_files)
         cleanup.callback(recorder.close)
-    return Loop(
-        reports,
-        estimates,
-        intake,
-        health,
-        counters,
-        signals,
-        gatekeeper,
-        recorder,
-        config.input.max_lag_s,
-    )
+    return Loop(reports, estimates, health, counters, signals, gatekeeper, recorder)
 
 
 def _warn_of_exposure(addresses: dict[str, str], node_keys: NodeKeys | None, log: Any) -> None:
@@ -113,23 +109,3 @@ def _warn_of_exposure(addresses: dict[str, str], node_keys: NodeKeys | None, log
         log.warning(
             "others can read the secret key", file=str(node_keys.secret_file), mend="chmod 600"
         )
-
-
-def _load_in_background(
-    network: Network, counters: Counters, run: int, log: Any
-) -> "Future[tuple[Pipeline, Findings]]":
-    loading: Future[tuple[Pipeline, Findings]] = Future()
-
-    def load() -> None:
-        try:
-            from fusion_node.fusion.pipeline import Pipeline
-            from fusion_node.warmup import warm_up
-
-            warm_up(log.info, network)
-            pipeline = Pipeline(network, counters, run)
-            loading.set_result((pipeline, Findings(network, pipeline.watch)))
-        except BaseException as error:
-            loading.set_exception(error)
-
-    threading.Thread(target=load, name="load", daemon=True).start()
-    return loading

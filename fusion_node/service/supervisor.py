@@ -1,4 +1,4 @@
-"""What the node hears from and tells whoever runs it: stop signals, and systemd's notifications."""
+"""What the node hears from and tells whoever runs it: signals, and systemd's notifications."""
 
 import contextlib
 import os
@@ -7,20 +7,23 @@ import socket
 from types import FrameType
 
 
-class StopSignals:
-    """Turns SIGINT and SIGTERM into a flag, and into a readable `wakeup` that ends a poll."""
+class Signals:
+    """Turns SIGINT, SIGTERM and SIGHUP into flags, and into a readable `wakeup` that ends a poll."""
 
     def __init__(self, cleanup: contextlib.ExitStack) -> None:
-        self.received = False
+        self.stop, self.reload = False, 0
         self.wakeup, self._sender = (cleanup.enter_context(end) for end in socket.socketpair())
         self._sender.setblocking(False)
         previous = signal.set_wakeup_fd(self._sender.fileno(), warn_on_full_buffer=False)
         cleanup.callback(signal.set_wakeup_fd, previous)
-        for number in (signal.SIGINT, signal.SIGTERM):
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             signal.signal(number, self._note)
 
-    def _note(self, _number: int, _frame: FrameType | None) -> None:
-        self.received = True
+    def _note(self, number: int, _frame: FrameType | None) -> None:
+        if number == signal.SIGHUP:
+            self.reload += 1
+        else:
+            self.stop = True
 
 
 def notify(state: str) -> None:

@@ -22,6 +22,15 @@ class Clock:
         self._first_step_us = self._step_us = 1e6 * coast_s / _LEAP_STEPS
         self._has_leapt = True
 
+    def saved(self) -> list[float] | None:
+        is_set = -(2**63) <= self.zero_us <= self._now_us < 2**63
+        return [self.zero_us, self._now_us, self._step_us] if is_set else None
+
+    def restore(self, saved: list[float] | None) -> None:
+        if saved:
+            self.zero_us, self._now_us, self._step_us = int(saved[0]), int(saved[1]), saved[2]
+            self._has_leapt = False
+
     def judge(self, time_us: int) -> Verdict:
         step_us, verdict = time_us - self._now_us, Verdict.IN_TURN
         longest_us = max(_LEAP_STEPS * self._step_us, _LEAST_LEAP_US)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fusion_node.config.network import Network
-from fusion_node.model.clutter import SECTORS, density_in
+from fusion_node.model.clutter import LINKS, SECTORS, density_in
 from fusion_node.model.records import ECHO, SKY_AZIMUTHS
 from fusion_node.numerics.arrays import Floats, Records
 from fusion_node.numerics.jit import entry
@@ -38,7 +38,7 @@ def survey(network: Network, memory: Records, sensors: Records) -> dict[str, lis
         _read_map(memory, sensors, k, np.zeros(1, ECHO), gains)
         step_m, pointings = (
             _CELL_SIGMAS * network.sigmas_m[k] / 2,
-            memory["clutter"]["pointings"][0, k],
+            memory["clutter"]["pointings"][0, sensors["slot"][k] % LINKS],
         )
         for sector, n in np.argwhere(gains > _SHOWN_GAIN).tolist():
             if (edges := pointings[sector].tolist())[0] < edges[1]:

@@ -1,9 +1,11 @@
 """The Python side of the tracker: its memory, the order of its scans, and its messages."""
 
 import heapq
+from collections.abc import Iterator
 from itertools import count
 from typing import Any
 
+import msgspec
 import numpy as np
 from msgspec.structs import replace
 
@@ -11,10 +13,11 @@ from fusion_node.config.schema import Tracking
 from fusion_node.model.links import Links
 from fusion_node.model.records import MISS, blank_scan, sensor_table
 from fusion_node.model.scan import Scan, pack
-from fusion_node.numerics.arrays import Records
+from fusion_node.numerics.arrays import Records, Saved
 from fusion_node.tracking import records
 from fusion_node.tracking.clock import LATE_US, Clock, Verdict
 from fusion_node.tracking.follow import follow_scans
+from fusion_node.tracking.memory import restore_arrays, saved_arrays
 from fusion_node.tracking.survey import survey
 from fusion_node.wire.messages import MAX_DELAYS, VERSION, Track
 
@@ -35,8 +38,10 @@ class Tracker:
         # By sensor and index: what the tracks made of the echoes of a frame's parts.
         self.claims: Records = np.zeros((len(network.ids), MAX_DELAYS), records.CLAIM)
         self._links, self._counters, self._run = links, counters, run
-        self.numbering = run
-        self._clock, self._seq, self._order = Clock(tracking.coast_s), count(), count()
+        self.numbering = run  # the run in which its numbers began
+        self.numbered = self._started = self._refused = 0  # the kernel's counts, as last read
+        self._clock, self._order = Clock(tracking.coast_s), count()
+        self.seq: Iterator[int] = count()
         self._held: list[tuple[int, int, Scan]] = []
         self._due: list[Scan] = []
         self._leaper: Scan | None = None
@@ -109,10 +114,48 @@ class Tracker:
         """Any thread may ask. It only reads, and a cell that changes meanwhile does no harm."""
         return survey(self._links.network, self._space[0], self._space[3])
 
-    def finish(self) -> None:
-        """Take what is held, and end every track."""
+    def saved(self) -> Saved:
+        memory, _, tracks, sensors, _ = self._space
+        numbers = {"numbering": self.numbering, "numbered": self.numbered}
+        latest = msgspec.msgpack.encode(list(self._latest.values()))
+        return (
+            saved_arrays(memory, tracks, sensors)
+            | numbers
+            | {"clock": self._clock.saved(), "latest": latest}
+        )
+
+    def restore(self, saved: Saved, kept: dict[int, int], keeps_tracks: bool) -> None:
+        """Tracks that cannot go on get their ends."""
+        memory, _, tracks, sensors, _ = self._space
+        self.numbering = saved["numbering"]
+        self.number_from(saved["numbered"])
+        if keeps_tracks:
+            restore_arrays(saved, kept, memory, tracks, sensors)
+            self._clock.restore(saved["clock"])
+            self._started = memory["started"].item()
+        live, node = (
+            set(tracks["number"][: memory["count"].item()].tolist()),
+            self._links.network.config.node.id,
+        )
+        for last in msgspec.msgpack.decode(saved["latest"], type=list[Track]):
+            last = replace(last, node=node, run=self._run)
+            if last.track in live:
+                self._latest[last.track] = last
+            else:
+                self.messages.append(replace(last, seq=next(self.seq), ended=True))
+
+    def number_from(self, numbered: int) -> None:
+        """The next track to be confirmed gets a number above this."""
+        self._space[0]["confirmed"] = self.numbered = max(numbered, self.numbered)
+
+    def flush(self) -> None:
+        """Take the scans that wait for an earlier dwell too."""
         held, self._held = sorted(self._held), []
         self.follow(*(scan for _, _, scan in held))
+
+    def finish(self) -> None:
+        """Take what is held, and end every track."""
+        self.flush()
         self._end_all(self._clock.zero_us)
 
     def _end_all(self, zero_us: int) -> None:
@@ -124,8 +167,10 @@ class Tracker:
         while index < len(scans):
             at, index = follow_scans(values, at, index, *self._space, *self._out)
             _, started, confirmed, refused, written = self._counts.item()
-            counters["tracks_started"], counters["tracks_confirmed"] = started, confirmed
-            counters["tracks_refused"] = refused
+            counters["tracks_started"] += started - self._started
+            counters["tracks_confirmed"] += confirmed - self.numbered
+            counters["tracks_refused"] += refused - self._refused
+            self._started, self.numbered, self._refused = started, confirmed, refused
             if written:
                 self._publish(written, scans, zero_us)
 
@@ -136,7 +181,7 @@ class Tracker:
         for (number, ended, index, time_s, probability), (state, *p) in zip(
             heads, states, strict=True
         ):
-            track, position, seq = int(number), state[:3], next(self._seq)
+            track, position, seq = int(number), state[:3], next(self.seq)
             if ended:  # its last message repeats its last update
                 self.messages.append(
                     replace(latest.pop(track), seq=seq, ended=True, probability=probability)

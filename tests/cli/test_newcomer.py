@@ -18,11 +18,12 @@ from tests.support.scenes import PAPER, ROOT, TARGET_M
 @pytest.mark.parametrize("example", ["paper", "rotating", "drone", "aircraft", "sound"])
 def test_each_example_is_written_checked_and_run(example, tmp_path, start_node):
     assert "fusion-node init" in refusal("fusion-node", "--config", "node.toml", cwd=tmp_path)
-    run("fusion-node", "init", example, cwd=tmp_path)
+    fresh = {"cwd": tmp_path, "is_fresh": example == "paper"}
+    run("fusion-node", "init", example, **fresh)
     assert "already here" in refusal("fusion-node", "init", cwd=tmp_path)
-    checked = run("fusion-node", "check", "--config", "node.toml", cwd=tmp_path).stdout
+    checked = run("fusion-node", "check", "--config", "node.toml", **fresh).stdout
     assert len(re.findall(r"(?m)^ +\d+°", checked)) == 12
-    output = run("radar-sim", "demo", "--config", "node.toml", "--rate", 300, cwd=tmp_path).stdout
+    output = run("radar-sim", "demo", "--config", "node.toml", "--rate", 300, **fresh).stdout
     assert 2.6 < float(re.search(r"fix: .*NEES (\S+)", output)[1]) < 3.6
 
     node = start_node(config=load_network(tmp_path / "node.toml").config)

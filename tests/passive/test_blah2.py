@@ -2,16 +2,25 @@
 
 import csv
 import json
+import re
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pymap3d
 import pytest
 from msgspec.structs import astuple
 
+from fusion_node.bridges.blah2.frames import Frame, RadarConfig, parsed
+from fusion_node.bridges.blah2.relay import Relay
+from fusion_node.bridges.blah2.saved import saved_messages
 from fusion_node.config.network import load_network
+from fusion_node.errors import InputError
+from fusion_node.offline.coverage import seen_by
+from fusion_node.wire.messages import Report
 from tests.support.blah2 import AIRCRAFT, ORIGIN, START_MS, StandIn, five_pairs
 from tests.support.commands import PATIENCE_S, refusal, run, started
+from tests.support.offline import OfflineNode
 
 
 class Sky:
@@ -160,3 +169,81 @@ def test_bad_arguments_get_one_line(sky, network):
     assert "radar a is down" in refusal(
         "fusion-node", "blah2", f"a={url}", "--write-config", network.path.with_name("new")
     )
+
+
+def tracks_through_the_relay(network, slow):
+    """The bridge's own logic on 60 s of frames, with no sockets. Also gives what it said."""
+    reports, said = [], []
+    for name, pair in five_pairs().items():
+        pair.pace = 1.4 if name in slow else 1.0
+        frames = (
+            parsed(json.dumps(pair.frame_by(t)).encode(), Frame) for t in np.arange(2, 60, 0.2)
+        )
+        config = parsed(json.dumps(pair.config).encode(), RadarConfig)
+        radar = SimpleNamespace(id=name, config=lambda own=config: own, frame=frames.__next__)
+
+        def send(time_us, delays_s, rates_mps, name=name):
+            return not reports.append(Report(1, name, time_us, delays_s, rates_mps=rates_mps))
+
+        relay = Relay(radar, SimpleNamespace(send=send), said.append)
+        for _ in range(289):
+            relay._poll()
+    node = OfflineNode(network)
+    for report in sorted(reports, key=lambda report: report.time_us):
+        node.take(report)
+        node.solve(0.1)
+    origin, tracks = astuple(network.frame.origin), node.tracks[len(node.tracks) // 4 :]
+    at = np.array(
+        pymap3d.ecef2enu(
+            *pymap3d.enu2ecef(*np.array([t.position_m for t in tracks]).T, *origin), *ORIGIN
+        )
+    ).T
+    times_s = np.array([t.time_us / 1e6 - START_MS / 1e3 for t in tracks])[:, None, None]
+    errors = np.linalg.norm(AIRCRAFT[:, :3] + times_s * AIRCRAFT[:, 3:] - at[:, None], axis=2).min(
+        axis=1
+    )
+    return np.sqrt(np.mean(errors**2)), " ".join(said)
+
+
+def test_radars_that_are_slower_than_real_time_are_allowed_for_and_named(network):
+    (prompt_m, quiet), (slow_m, said) = (
+        tracks_through_the_relay(network, slow) for slow in ("", "bd")
+    )
+    print(f"RMSE {prompt_m:.1f} m, and {slow_m:.1f} m with two slow radars")
+    assert slow_m < 1.5 * prompt_m < 45
+    assert "slower" not in quiet and re.findall(r"(\w) is slower", said) == ["b", "d"]
+
+
+def test_check_sees_what_the_radars_own_windows_let_through(network):
+    rng, shares = np.random.default_rng(0), []
+    for range_m in (10e3, 30e3, 60e3):
+        angles = rng.uniform(0, 2 * np.pi, (2, 4000))
+        at = np.column_stack(
+            [range_m * np.cos(angles[0]), range_m * np.sin(angles[0]), np.full(4000, 8000)]
+        )
+        moving = rng.uniform(100, 267, (4000, 1)) * np.column_stack(
+            [np.cos(angles[1]), np.sin(angles[1]), 0 * angles[1]]
+        )
+        heard = [pair.hears(*pair.echoes_of(at, moving)).mean() for pair in five_pairs().values()]
+        local = np.array(
+            pymap3d.ecef2enu(*pymap3d.enu2ecef(*at.T, *ORIGIN), *astuple(network.frame.origin))
+        ).T
+        assert seen_by(network, local).mean(axis=0) == pytest.approx(heard, abs=0.04)
+        shares.append(np.mean(heard))
+    assert shares[0] > 0.6 and shares[-1] < 0.1
+
+
+def test_a_saved_file_in_seconds_is_read_and_one_of_braces_is_refused(network, tmp_path):
+    frames, times = [five_pairs()["a"].frame_by(1 + k / 2) for k in range(8)], []
+    for unit in (1, 1000):
+        (tmp_path / "a.detection").write_text(
+            json.dumps([f | {"timestamp": f["timestamp"] / unit} for f in frames])
+        )
+        times.append(
+            [time_us for time_us, _ in saved_messages([tmp_path / "a.detection"], network, print)]
+        )
+    assert times[0] == pytest.approx(times[1], abs=1, rel=0)
+    for rubbish in ("{", '{"a":', '{"'):
+        (tmp_path / "a.detection").write_text(rubbish * 10**6)
+        with pytest.raises(InputError, match="not a file of blah2"):
+            saved_messages([tmp_path / "a.detection"], network, len)

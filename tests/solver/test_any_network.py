@@ -93,8 +93,7 @@ def test_a_long_outgoing_leg_is_recognised_where_the_geometry_shows_it(seed, ret
     each = [
         mean_nees(e[None], c[None]) for e, c in zip(errors, fix.covariance_m2[shown], strict=True)
     ]
-    # One in a thousand looks far more like a receiver's fault, and alone would decide the mean.
-    assert 2.4 < np.mean(np.sort(each)[:-3]) < 3.6
+    assert 2.4 < np.mean(each) < 3.6
 
 
 def bounded_least_squares(trials, k):

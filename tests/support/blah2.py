@@ -10,6 +10,7 @@ import numpy as np
 import pymap3d
 
 ORIGIN = (-34.9, 138.6, 50.0)
+C = 299_792_458
 START_MS = 1_700_000_000_000
 # East, north and up; then the velocity.
 AIRCRAFT = np.array(
@@ -34,39 +35,52 @@ class Pair:
     def __init__(self, site, tower, cpi=0.5, phase_s=0.0, is_fork=False):
         (self._tower, self._fc), self._site = TOWERS[tower], site
         self.cpi, self._phase_s, self._is_fork = cpi, phase_s, is_fork
+        self.pace = 1.0  # the time that its host takes for a frame, over the integration time
         self.config = {
             "capture": {"fs": 2_000_000, "fc": round(self._fc)},
-            "process": {"data": {"cpi": cpi, "buffer": 1.5}},
+            "process": {
+                "data": {"cpi": cpi, "buffer": 2},
+                "ambiguity": {
+                    "delayMin": -10,
+                    "delayMax": 400,
+                    "dopplerMin": -200,
+                    "dopplerMax": 200,
+                },
+                "detection": {"minDelay": 5, "minDoppler": 15},
+            },
             "location": {"rx": _place(site, "roof"), "tx": _place(self._tower, tower)},
         }
 
+    def echoes_of(self, at, velocity):
+        """Each target's metres beyond the direct path, and its Doppler."""
+        legs = np.array([at - self._site, at - self._tower])
+        lengths = np.linalg.norm(legs, axis=2)
+        lengthening = ((legs * velocity).sum(axis=2) / lengths).sum(axis=0)
+        beyond = lengths.sum(axis=0) - np.linalg.norm(np.subtract(self._site, self._tower))
+        return beyond, -lengthening * self._fc / C
+
+    def hears(self, beyond_m, doppler_hz):
+        return (beyond_m < 400 * C / 2e6) & (abs(doppler_hz) > 15) & (abs(doppler_hz) < 200)
+
     def frame_by(self, now_s):
-        """The latest that has ended. Its echoes hold at the middle of its integration."""
-        number = int((now_s - self._phase_s) // self.cpi)
+        """The latest. It is stamped when its data leaves the buffer, which on a slow host is full."""
+        step_s = self.pace * self.cpi
+        number = int((now_s - self._phase_s) // step_s)
         end_s, rng = (
-            self._phase_s + number * self.cpi,
+            self._phase_s + number * step_s,
             np.random.default_rng([number + 9, abs(self._site[0])]),
         )
-
-        def paths(time_s):
-            at = AIRCRAFT[:, :3] + time_s * AIRCRAFT[:, 3:]
-            return np.linalg.norm(at - self._site, axis=1) + np.linalg.norm(
-                at - self._tower, axis=1
-            )
-
-        middle_s = end_s - self.cpi / 2
-        beyond = rng.normal(
-            paths(middle_s) - np.linalg.norm(np.subtract(self._site, self._tower)), 15
+        middle_s = end_s - self.cpi * (2 - 0.5 if self.pace > 1 else 0.5)
+        beyond, doppler = self.echoes_of(
+            AIRCRAFT[:, :3] + middle_s * AIRCRAFT[:, 3:], AIRCRAFT[:, 3:]
         )
-        shortening = rng.normal((paths(middle_s - 0.01) - paths(middle_s + 0.01)) / 0.02, 0.4)
-        echoes = [
-            *zip(beyond / 1000, shortening * self._fc / 299_792_458, strict=True),
-            rng.uniform((1, -200), (90, 200)),
-        ]
+        beyond, doppler = rng.normal(beyond, 15), rng.normal(doppler, 0.4 * self._fc / C)
+        echoes = [*zip(beyond / 1000, doppler, strict=True), rng.uniform((1, -200), (60, 200))]
+        echoes = [echo for echo in echoes if self.hears(1000 * echo[0], echo[1])]
         echoes = [] if number % 11 == 7 else [echo for echo in echoes if rng.random() < 0.92]
         frame = {
             "timestamp": START_MS + round(1000 * end_s),
-            "delay": [round(float(delay), 2) for delay, _ in echoes],
+            "delay": [int(100 * delay) / 100 for delay, _ in echoes],
             "doppler": [round(float(doppler), 2) for _, doppler in echoes],
             "snr": [12.5] * len(echoes),
         }

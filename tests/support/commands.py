@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.nursery import MAINS, Copy
+
 PATIENCE_S = 150
 
 
@@ -16,14 +18,17 @@ def command(program, *arguments):
     return [str(Path(sys.executable).with_name(program)), *map(str, arguments)]
 
 
-def run(program, *arguments, code=0, **options):
-    done = subprocess.run(
-        command(program, *arguments),
-        capture_output=True,
-        text=True,
-        timeout=2 * PATIENCE_S,
-        **options,
-    )
+def launch(program, *arguments, is_fresh=False, **options):
+    """A copy from the nursery; or the installed command, where the test is of its start."""
+    is_copy = program in MAINS and not (is_fresh or {"env", "preexec_fn"} & options.keys())
+    kind = Copy if is_copy and sys.platform == "linux" else subprocess.Popen
+    return kind(command(program, *arguments), **options)
+
+
+def run(program, *arguments, code=0, input=None, **options):
+    with started(program, *arguments, stdin=subprocess.PIPE, **options) as process:
+        streams = process.communicate(input, 2 * PATIENCE_S)
+    done = subprocess.CompletedProcess(process.args, process.returncode, *streams)
     assert done.returncode == code, done.stderr
     assert "Traceback" not in done.stderr
     return done
@@ -38,7 +43,7 @@ def refusal(program, *arguments, code=2, **options):
 @contextlib.contextmanager
 def started(program, *arguments, **options):
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options
-    with subprocess.Popen(command(program, *arguments), **options) as process:
+    with launch(program, *arguments, **options) as process:
         try:
             yield process
         finally:

@@ -15,7 +15,7 @@ from fusion_node.config.schema import Http, Output
 from fusion_node.config.tomlfile import as_toml
 from sim.demo import on_free_ports
 from tests.support.checks import assert_counters_add_up, assert_sound
-from tests.support.commands import PATIENCE_S, command
+from tests.support.commands import PATIENCE_S, launch
 from tests.support.scenes import PAPER, TARGET_M, paper_reports
 
 _TICK_S = 0.02
@@ -43,14 +43,13 @@ class LiveNode:
             config = replace(
                 config,
                 input=replace(config.input, bind=ports_of.input),
-                output=Output(ports_of.output),
+                output=Output(ports_of.output, 0.05),
                 http=Http(ports_of.http.removeprefix("http://")),
             )
         self.config_file = folder / "live.toml"
         self.config_file.write_text(as_toml(replace(config, **tables)))
         self.logs, self.estimates, self.tracks, self.statuses = [], [], [], []
-        self.process = subprocess.Popen(
-            command("fusion-node", "--config", self.config_file),
+        self.process = launch("fusion-node", "--config", self.config_file,),
             stderr=subprocess.PIPE,
             text=True,
             **popen or {},

@@ -56,7 +56,7 @@ def test_the_fix_reaches_the_bound(seed, height_sigma):
 def test_the_covariance_is_honest_where_the_bound_is_not_reached(seed, scene):
     errors, _, fix, _ = run(seed, *scene)
     # Where a second position fits, the covariance covers it even if no target here ever lies there.
-    assert 2.0 < mean_nees(errors, fix.covariance_m2) < 3.6
+    assert 2.4 < mean_nees(errors, fix.covariance_m2) < 3.6
 
 
 def test_where_two_positions_fit_the_estimate_says_so_and_covers_both():

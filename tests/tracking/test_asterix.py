@@ -11,7 +11,7 @@ import pytest
 from msgspec.structs import astuple
 
 from fusion_node.bridges.asterix import Encoder, correlations
-from fusion_node.wire.messages import Geodetic, Track
+from fusion_node.wire.messages import Estimate, Geodetic, Track
 from sim.scenario import load_scenario
 from tests.support.commands import refusal, run, started, system_program
 
@@ -191,3 +191,21 @@ def test_rounding_leaves_a_thin_ellipsoid_positive_definite():
 def test_it_needs_an_origin_and_says_so(node):
     assert "node.origin" in run("fusion-node", "asterix", node.output, code=2).stderr
     assert "127.0.0.1:8600" in refusal("fusion-node", "asterix", node.output, "--to", "nowhere")
+
+
+def test_a_multilaterated_aircraft_has_its_address_technology_and_signed_correlation(tmp_path):
+    encoder, at = Encoder(0, 1), Geodetic(48.0, 9.0, -600.0)
+    encoder.origin, encoder.is_multilateration = at, True
+    spread = [[100.0, -60, 0], [-60, 100, 0], [0, 0, 100]]
+    fix = Estimate(
+        1, "n", 0, 0, -1, 1, "tdoa", [], spread, [], [], [], (), 0, None, 0, at, None, "3c00ab"
+    )
+    track = Track(
+        1, "n", 1, 0, 0, 1, False, [], [0, 0, 0], spread, np.eye(6).tolist(), at, "3c00ab"
+    )
+    blocks = [encoder.emitter_plot(fix), encoder.track(track)]
+    plot, fields = decoded(blocks, tmp_path)
+    assert b"\x00\x01\x40" in blocks[0]  # the source, and then Mode S alone
+    assert plot["020_220_VALUE"] == fields["062_380_ADR_VALUE"] == 0x3C00AB
+    assert plot["020_500_SDP_XY"] in (-0.5, 2**14 - 0.5)  # tshark reads it without a sign
+    assert fields["062_080_SRC"] == 7 and "062_130_VALUE" not in fields

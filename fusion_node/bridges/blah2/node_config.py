@@ -58,6 +58,7 @@ def node_config(radars: dict[str, RadarConfig]) -> str:
             towers[key] = next(each for each in names if each not in (*towers.values(), *radars))
         site = _site(radar.location.rx)
         receivers.append(_RECEIVER.format(id=name, illuminator=towers[key], site=site))
+        receivers += [f"{key} = {value}\n" for key, value in radar.windows().items()]
     floor_m = math.floor(min(radar.location.rx.altitude for radar in radars.values()))
     return "".join(
         [

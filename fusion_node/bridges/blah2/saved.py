@@ -16,7 +16,10 @@ from fusion_node.wire.recording import Message
 
 SUFFIX = ".detection"
 _CHUNK, _LONGEST_FRAME, _SAMPLE_FRAMES = 1 << 16, 1 << 20, 200
-_OPENING = re.compile(r"\{")
+_OPENING = re.compile(r'\{\s*("|\Z)')
+_MOST_FAILURES = 200  # in a row, after which the rest of a file is taken for no frames at all
+_SHORTEST_INTEGRATION_S = 0.01
+_UNIX_SECONDS = 1e9, 1e11  # as milliseconds these would be in 1970 to 1973
 
 Warn = Callable[[str], object]
 
@@ -43,6 +46,11 @@ def saved_messages(paths: Sequence[Path], network: Network, warn: Warn) -> Itera
             b.timestamp - a.timestamp for a, b in pairwise(sample) if b.timestamp > a.timestamp
         ]
         integration_s = statistics.median_low(steps or [0.0]) / 1e3
+        if 0 < integration_s < _SHORTEST_INTEGRATION_S:
+            raise InputError(
+                f"{path}: its frames are {1e3 * integration_s:g} ms apart; "
+                "if its timestamps are in seconds, give Unix times"
+            )
         reports = _reports(_frames(path, warn), network.ids[i], frequency_hz, integration_s)
         files.setdefault(i, []).append((sample[0].timestamp, reports))
     if not files:
@@ -82,13 +90,14 @@ def _reports(
     previous = None
     for frame in frames:
         if frame.timestamp != previous:
-            yield frame.as_report(sensor, frequency_hz, integration_s)
+            yield frame.as_report(sensor, frequency_hz, integration_s / 2)
         previous = frame.timestamp
 
 
 def _frames(path: Path, warn: Warn) -> Iterator[Frame]:
     """One at a time, so that memory stays flat, and a file that is cut or damaged keeps the rest."""
     decode, text, at, bad = json.JSONDecoder().raw_decode, "", 0, 0
+    failures = 0
     try:
         file = path.open(encoding="utf-8", errors="replace")
     except OSError as error:
@@ -107,9 +116,17 @@ def _frames(path: Path, warn: Warn) -> Iterator[Frame]:
                     break
                 end = at + 1
             try:
-                yield parsed(text[at:end].encode(), Frame)
+                frame, failures = parsed(text[at:end].encode(), Frame), 0
             except RadarError:
-                bad += 1
+                bad, failures = bad + 1, failures + 1
+            else:
+                frame.timestamp *= (
+                    1e3 if _UNIX_SECONDS[0] < frame.timestamp < _UNIX_SECONDS[1] else 1
+                )
+                yield frame
+            if failures == _MOST_FAILURES:
+                warn(f"{path}: after {failures} damaged frames in a row, the rest was not read")
+                break
             at = end
     if bad:
         warn(f"{path}: {bad} frames are cut short or damaged, and were passed over")

@@ -11,7 +11,7 @@ import numpy as np
 
 from fusion_node.calibration.clocks.wander import INTENSITIES, Wander
 from fusion_node.calibration.offsets import Innovation, OffsetFilter
-from fusion_node.numerics.arrays import Floats, Integers
+from fusion_node.numerics.arrays import Floats, Integers, Saved
 
 # Sound's speed, as shares: how well a config knows it, and the variance that it gains in a second.
 SOUND_SPEED_SIGMA, _SOUND_SPEED_WANDER = 0.03, 1e-9
@@ -42,6 +42,28 @@ class Ensemble(OffsetFilter):
     @property
     def flight_share(self) -> float:
         return 1.0 + self.mean.item(-1)
+
+    def saved(self) -> Saved:
+        arrays = {
+            name: getattr(self, name).copy()
+            for name in ("mean", "covariance", "is_member", "measured_s", "bases_us")
+        }
+        return arrays | {"time_s": self.time_s, "wander": self.wander.saved()}
+
+    def restore(self, saved: Saved, kept: dict[int, int]) -> None:
+        """`kept` gives the present index of each clock that is still there."""
+        count, self.time_s = len(saved["bases_us"]), saved["time_s"]
+        rates = {count + then: self._count + now for then, now in kept.items()}
+        self.adopt(saved["mean"], saved["covariance"], kept | rates | {2 * count: 2 * self._count})
+        self.wander.restore(saved["wander"], kept)
+        self.is_member[:] = False
+        for then, now in kept.items():
+            self.bases_us[now], self.measured_s[now] = (
+                saved["bases_us"][then],
+                saved["measured_s"][then],
+            )
+            self.is_member[now] = saved["is_member"][then]
+        self.members = int(self.is_member.sum())
 
     def rate(self, clock: int) -> float:
         return float(self.mean.item(self._count + clock))

@@ -14,7 +14,7 @@ from fusion_node.calibration.clocks.ensemble import Ensemble, Line
 from fusion_node.calibration.clocks.pings import Ping, Pings, Sent, Sighting
 from fusion_node.calibration.offsets import Innovation
 from fusion_node.config.network import Network
-from fusion_node.numerics.arrays import Floats, Integers
+from fusion_node.numerics.arrays import Floats, Integers, Saved
 
 _GATE_SIGMAS = 4.5  # a sound arrival misses it once in 150,000 times
 # Misses in a row: those that withhold a clock, those of two beacons that dismiss it, and those of one.
@@ -62,6 +62,33 @@ class Keeper:
         self.noise, self._checks = np.ones(len(network.ids)), np.zeros(len(network.ids))
         if network.shared_clock is not None:
             self._found(network.shared_clock)
+
+    def saved(self) -> Saved | None:
+        if self.zero_us is None or max(map(abs, [self.zero_us, *self.ensemble.bases_us])) >= 2**63:
+            return None
+        return {
+            "ensemble": self.ensemble.saved(),
+            "times": (self.zero_us, self.now_s),
+            "clock_of": self.clock_of,
+            "clocks": [(clock.steps, len(clock.misses)) for clock in self.clocks],
+            "noise": np.array([self.noise, self._checks]),
+        }
+
+    def restore(self, saved: Saved, kept: dict[int, int], is_restart: bool) -> None:
+        """`kept` gives the present index of each receiver that has not changed. While the node was
+        down a clock may have stepped, so each is doubted until a beacon bears it out."""
+        clocks = {saved["clock_of"][then]: self.clock_of[now] for then, now in kept.items()}
+        if not any(saved["ensemble"]["is_member"][then] for then in clocks):
+            return
+        self.ensemble.restore(saved["ensemble"], clocks)
+        self.zero_us, self.now_s = saved["times"]
+        self.noise[list(kept.values())], self._checks[list(kept.values())] = saved["noise"][
+            :, list(kept)
+        ]
+        for then, now in clocks.items():
+            own, (steps, misses) = self.clocks[now], saved["clocks"][then]
+            own.steps, own.was_member = steps, True
+            own.misses = [None] * (DOUBTING if is_restart else misses)
 
     def time_s(self, clock: int, time_us: int, delay_s: float) -> float:
         """The ensemble's time at which a clock shows this."""

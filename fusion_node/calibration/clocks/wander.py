@@ -7,7 +7,7 @@ intensities, and the intensities are weighed by how well their filters foresee t
 
 import numpy as np
 
-from fusion_node.numerics.arrays import Floats, Integers
+from fusion_node.numerics.arrays import Floats, Integers, Saved
 
 # The variance that a rate gains in a second: from an oven's crystal to one in a draught.
 INTENSITIES = np.logspace(-23, -14, 13)
@@ -27,6 +27,20 @@ class Wander:
         self._at_s = np.full(clocks, np.nan)
         self._sums = np.zeros((3, clocks))  # of the weights, the weighted times and offsets
         self._block_s = -np.inf
+
+    def saved(self) -> Saved:
+        arrays = self.intensities, self._log_odds, self._filters, self._at_s
+        return dict(
+            zip(("intensities", "log_odds", "filters", "at_s"), map(np.copy, arrays), strict=True)
+        )
+
+    def restore(self, saved: Saved, kept: dict[int, int]) -> None:
+        then, now = list(kept), list(kept.values())
+        self.intensities[now], self._log_odds[now] = (
+            saved["intensities"][then],
+            saved["log_odds"][then],
+        )
+        self._filters[:, now], self._at_s[now] = saved["filters"][:, then], saved["at_s"][then]
 
     def forget(self, clock: int) -> None:
         self._log_odds[clock], self._at_s[clock], self._sums[:, clock] = 0.0, np.nan, 0.0

@@ -4,6 +4,10 @@ from collections import deque
 
 from fusion_node.fusion.counters import Counters, count_loss
 from fusion_node.model.dwell import Dwell
+from fusion_node.wire.messages import Report
+
+# A sensor's index, its report, and which arrival of that; None for a report as a whole.
+Waiting = tuple[int, Report, int | None]
 
 MAX_SIZE = 1 << 20  # in the units of the join's quota: about 13,000 dwells of five plain reports
 

@@ -11,7 +11,7 @@ from itertools import islice
 
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, count_loss
-from fusion_node.fusion.joins.backlog import Backlog
+from fusion_node.fusion.joins.backlog import Backlog, Waiting
 from fusion_node.fusion.joins.closed import Closed, ClosedDwells
 from fusion_node.fusion.sensors import SensorLog
 from fusion_node.model.dwell import Dwell
@@ -121,17 +121,28 @@ class DwellJoin:
         for dwell in list(self.open.values()):
             self._close(dwell, now)
 
-    def shed_open(self, unread: dict[int, int]) -> None:
-        """Drop the open dwells, whose other reports were discarded with those of some more."""
-        unopened = unread.get(self._transmitter.index, 0)
-        unopened = max(
-            unopened - sum(not dwell.present & self._own for dwell in self.open.values()), 0
-        )
-        self._counters["dwells_opened"] += unopened
-        count_loss(self._counters, "dwells_dropped", "overload", unopened + len(self.open))
+    def shed_unread(self, time_us: int) -> None:
+        """The transmitter's report was discarded. Remember its dwell, so that no receiver opens it again."""
+        key = self._key_near(self._transmitter, time_us) if self._tolerance_us else time_us
+        if key not in self.open and not self._closed.get(key):
+            self._counters["dwells_opened"] += 1
+            count_loss(self._counters, "dwells_dropped", "overload")
+            self._closed.add(key, (-math.inf, 0, time_us))
+
+    def shed_open(self) -> None:
+        """Drop the open dwells, whose other reports were discarded."""
+        count_loss(self._counters, "dwells_dropped", "overload", len(self.open))
+        for key, dwell in self.open.items():
+            self._closed.add(key, (-math.inf, 0, dwell.time_us))
         self.open.clear()
         for sensor in self._sensors.values():
             sensor.held = 0
+
+    def release(self) -> list[Waiting]:
+        count_loss(self._counters, "dwells_dropped", "merged", len(self.open))
+        return [
+            (i, report, None) for dwell in self.open.values() for i, report in dwell.reports.items()
+        ]
 
     def _is_whole(self, dwell: Dwell) -> bool:
         """Whether the transmitter reported, or need not and enough receivers did."""
@@ -173,7 +184,7 @@ class DwellJoin:
         """Why a report for a closed dwell is refused; None if it starts a replay."""
         opened_at, present, _ = closed
         quiet_s = now - max(self._transmitter.last_heard, self._last_whole_at)
-        if quiet_s >= self._settings.replay_pause_s:
+        if quiet_s >= self._settings.replay_pause_s and present:
             self._closed = ClosedDwells()
             self._set_absent(0)
             return None

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from fusion_node.calibration.clocks.synchroniser import Synchroniser
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, count_loss
-from fusion_node.fusion.joins.backlog import Backlog
+from fusion_node.fusion.joins.backlog import Backlog, Waiting
 from fusion_node.fusion.joins.named import NamedJoin
 from fusion_node.fusion.joins.pool import Pool
 from fusion_node.fusion.sensors import SensorLog
@@ -71,6 +71,24 @@ class EmissionJoin:
                 counters["arrivals_joined"] += 1
         return None
 
+    def release(self) -> list[Waiting]:
+        emissions = self._named.open.values()
+        count_loss(self._counters, "dwells_dropped", "merged", len(emissions))
+        named: list[Waiting] = [
+            (i, own.reports[i], k) for own in emissions for i, k in own.picks.items()
+        ]
+        return named + [
+            (arrival.sensor, arrival.report, arrival.k) for arrival in self._pool.waiting
+        ]
+
+    def adopt(self, sensor: SensorLog, report: Report, k: int, now: float) -> None:
+        """An arrival that another join has counted and corrected."""
+        assert isinstance(report, Arrivals)
+        if report.signals is None:
+            self._pool.add(sensor, report, k, now)
+        else:
+            self._named.add(sensor, report, k, report.signals[k], now)
+
     def next_deadline(self) -> float:
         return min(self._named.next_deadline(), self._pool.next_deadline())
 
@@ -82,7 +100,7 @@ class EmissionJoin:
         self._named.expire(math.inf, now)
         self._pool.expire(math.inf, now)
 
-    def shed_open(self, unread: dict[int, int]) -> None:
+    def shed_open(self) -> None:
         """Nothing says how many emissions the discarded reports held."""
         self._named.shed_open()
         self._pool.shed()

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, count_loss
-from fusion_node.fusion.joins.backlog import Backlog
+from fusion_node.fusion.joins.backlog import Backlog, Waiting
 from fusion_node.fusion.joins.dwells import REPORT_OVERHEAD, SENSOR_QUOTA
 from fusion_node.fusion.sensors import SensorLog
 from fusion_node.model.dwell import Frame
@@ -25,7 +25,7 @@ _LEAST_PATIENCE_S = 1.0
 _ABSENT_FRAMES, _REMEMBERED = 3, 64
 
 
-class _Waiting(NamedTuple):
+class _Queued(NamedTuple):
     report: Report
     since: float
 
@@ -33,7 +33,7 @@ class _Waiting(NamedTuple):
 class _Link:
     def __init__(self, log: SensorLog) -> None:
         self.log, self.missed, self.interval_us = log, 0, 0
-        self.queue: deque[_Waiting] = deque()
+        self.queue: deque[_Queued] = deque()
         self.times_us: deque[int] = deque(maxlen=_REMEMBERED)
         self._steps_us: deque[int] = deque(maxlen=5)
 
@@ -46,7 +46,7 @@ class _Link:
             self._steps_us.append(step_us)
             self.interval_us = statistics.median_low(self._steps_us)
         self.times_us.append(report.time_us)
-        self.queue.append(_Waiting(report, now))
+        self.queue.append(_Queued(report, now))
         self.log.held += REPORT_OVERHEAD + len(report.delays_s)
 
     def pop(self) -> Report:
@@ -112,12 +112,16 @@ class FrameJoin:
         while self._is_open:
             self._close(self._earliest(), now)
 
-    def shed_open(self, unread: dict[int, int]) -> None:
+    def shed_open(self) -> None:
         count_loss(self._counters, "dwells_dropped", "overload", self._is_open)
         self._is_open = False
         for link in self._links:
             link.queue.clear()
             link.log.held = 0
+
+    def release(self) -> list[Waiting]:
+        count_loss(self._counters, "dwells_dropped", "merged", self._is_open)
+        return [(link.log.index, own.report, None) for link in self._links for own in link.queue]
 
     def _note_open(self) -> None:
         if not self._is_open and any(link.queue for link in self._links):

@@ -2,7 +2,7 @@
 
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters
-from fusion_node.fusion.joins.backlog import Backlog
+from fusion_node.fusion.joins.backlog import Backlog, Waiting
 from fusion_node.fusion.joins.dwells import DwellJoin
 from fusion_node.fusion.joins.emissions import EmissionJoin
 from fusion_node.fusion.joins.frames import FrameJoin
@@ -56,7 +56,23 @@ class NetworkJoin:
         for join in self._joins:
             join.close_all(now)
 
-    def shed_open(self, unopened: dict[int, int]) -> None:
-        """Drop what is open. `unopened` counts, by transmitter, the reports that were not read."""
+    def shed_unread(self, transmitter: SensorLog, time_us: int) -> None:
+        """Its report of this time was discarded."""
+        join = self._join_of[transmitter.index]
+        assert isinstance(join, DwellJoin)
+        join.shed_unread(time_us)
+
+    def shed_open(self) -> None:
         for join in self._joins:
-            join.shed_open(unopened)
+            join.shed_open()
+
+    def release(self) -> list[Waiting]:
+        """Give up all that waits, for another join to adopt. Its dwells count as merged into that one's."""
+        return [waiting for join in self._joins for waiting in join.release()]
+
+    def adopt(self, sensor: SensorLog, report: Report, k: int | None, now: float) -> None:
+        join = self._join_of[sensor.index]
+        if isinstance(join, EmissionJoin) and k is not None:
+            join.adopt(sensor, report, k, now)
+        else:
+            join.add(sensor, report, now)

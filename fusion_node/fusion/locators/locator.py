@@ -33,6 +33,7 @@ class Context:
     tracker: Tracker | None
     run: int
     numbers: Iterator[int] = field(default_factory=count)
+    track_seq: Iterator[int] = field(default_factory=count)
 
 
 class Locator(ABC):

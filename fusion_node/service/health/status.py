@@ -4,14 +4,13 @@ import time
 from bisect import bisect_left
 from collections import deque
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from msgspec.structs import asdict
 
 from fusion_node import __version__
 from fusion_node.calibration.clocks.synchroniser import SHARED_STATUS
 from fusion_node.calibration.history import History
-from fusion_node.config.network import Network
 from fusion_node.fusion.counters import REASONS, Counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.sensors import SensorLog
@@ -23,6 +22,9 @@ from fusion_node.service.health.problems import Problem
 from fusion_node.service.health.steady import Steady
 from fusion_node.service.health.trails import Trails
 from fusion_node.wire.messages import VERSION
+
+if TYPE_CHECKING:
+    from fusion_node.tracking.tracker import Tracker
 
 Status = dict[str, Any]
 
@@ -36,32 +38,42 @@ _NO_STATISTICS = History().statistics()
 class Health:
     """The loop writes to this; the web server's threads only read from it."""
 
-    def __init__(
-        self, network: Network, intake: Intake, counters: Counters, run: int, log: Any
-    ) -> None:
+    def __init__(self, intake: Intake, counters: Counters, run: int, log: Any) -> None:
         now = time.monotonic()
         self.state, self.updated_at = "starting", now
-        self.configured_at = time.time()
         self.last_message_at = -float("inf")
         self.recording_failure: str | None = None
+        self.own_problems: Callable[[], list[Problem]] = (
+            list  # of the process, and not of the traffic
+        )
         # For the page, each with its dwell's closing time. Estimates stay encoded: to hold their
         # many objects, and free them later from a cold cache, costs as much as the checks do.
-        self.recent_dwells: deque[Dwell] = deque(
-            maxlen=32 * min(len(network.config.all_transmitters), 8)
-        )
         self.recent_estimates: deque[tuple[float, bytes]] = deque(maxlen=128)
-        self.findings = Findings(network)
-        self.survey: Callable[[], dict[str, list[Any]]] | None = None
         self._latency_counts, self._latency_sum_s = [0] * (len(LATENCY_BOUNDS_S) + 1), 0.0
-        self._network, self._intake, self._counters = network, intake, counters
-        self._run, self._log, self._started_at = run, log, now
-        self._activity = Activity(intake, counters, now, network.is_tdoa)
-        self._diagnosis = Diagnosis(network, intake, self._activity)
-        self._steady = Steady()
+        self._counters, self._run, self._log, self._started_at = counters, run, log, now
         self._warned: dict[object, float] = {}  # when each kind of warning was last logged
         self._refusals_logged = dict.fromkeys(REASONS["reports_rejected"], 0)
         self._standing: set[tuple[str, str | None]] = set()
+        self._follow(now, intake, Findings(intake.network), None)
         self.status = self._status([])
+
+    def _follow(
+        self, now: float, intake: Intake, findings: Findings, tracker: "Tracker | None"
+    ) -> None:
+        network, self._intake, self.findings, self.tracker = (
+            intake.network,
+            intake,
+            findings,
+            tracker,
+        )
+        self.recent_dwells: deque[Dwell] = deque(
+            maxlen=32 * min(len(network.config.all_transmitters), 8)
+        )
+        self.network, self._activity = (
+            network,
+            Activity(intake, self._counters, now, network.is_tdoa),
+        )
+        self._diagnosis, self._steady = Diagnosis(network, intake, self._activity), Steady()
 
     @property
     def trails(self) -> Trails:
@@ -70,20 +82,23 @@ class Health:
     def state_at(self, now: float) -> str:
         return self.state if now - self.updated_at < _STUCK_S else "stuck"
 
-    def become_ready(self, now: float, findings: Findings) -> None:
-        """These come with the solver, which loads after the sockets are up."""
-        self.findings = findings
-        self.state, self._activity.started_at = "ready", now
+    def become_ready(
+        self, now: float, intake: Intake, findings: Findings, tracker: "Tracker | None"
+    ) -> None:
+        """These come with the solver, which loads after the sockets are up; and with each new config."""
+        self._follow(now, intake, findings, tracker)
+        self.state = "ready"
 
     def note_published(
         self, dwells: list[Dwell], solved: Solved, payloads: list[bytes], now: float
     ) -> None:
         self.recent_dwells += dwells
-        for (dwell, _), payload in zip(solved, payloads, strict=True):
-            self.recent_estimates.append((dwell.closed_at, payload))
-            latency_s = now - dwell.closed_at
-            self._latency_counts[bisect_left(LATENCY_BOUNDS_S, latency_s)] += 1
-            self._latency_sum_s += latency_s
+        closings = [dwell.closed_at for dwell, _ in solved]
+        self.recent_estimates += zip(closings, payloads, strict=True)
+        for closed_at in set(closings):  # a batch's dwells mostly closed together
+            latency_s, count = now - closed_at, closings.count(closed_at)
+            self._latency_counts[bisect_left(LATENCY_BOUNDS_S, latency_s)] += count
+            self._latency_sum_s += count * latency_s
         self.findings.note(dwells, solved)
 
     def update(self, now: float) -> Status:
@@ -91,9 +106,15 @@ class Health:
         problems = (
             self._steady.problems(self._problems(now), now) if self.state != "starting" else []
         )
+        problems += self.own_problems()
         self._log_refusals(now)
         self._log_problems(problems, now)
-        self.status, self.updated_at = self._status(problems), now
+        self.status, self.updated_at = self._status([problem.as_map() for problem in problems]), now
+        return self.status
+
+    def recount(self) -> Status:
+        """The counts afresh, with the problems of the last update."""
+        self.status = self._status(self.status["problems"])
         return self.status
 
     def _problems(self, now: float) -> list[Problem]:
@@ -110,10 +131,10 @@ class Health:
             problems.append(Problem("recording_stopped", message))
         return problems
 
-    def _status(self, problems: list[Problem]) -> Status:
+    def _status(self, problems: list[dict[str, str | None]]) -> Status:
         join, activity = self._intake.join, self._activity
-        config, frame = self._network.config, self._network.frame
-        faulty = {problem.sensor for problem in problems}
+        config, frame = self.network.config, self.network.frame
+        faulty = {problem["sensor"] for problem in problems}
         histories = self.findings.watch.histories
         sensors = {
             sensor.id: self._sensor_status(sensor, sensor.id in faulty)
@@ -135,6 +156,7 @@ class Health:
             "dwells_waiting": join.dwells_waiting,
             "arrivals_waiting": join.arrivals_waiting,
             "tracks": len(self.trails.live) if config.tracking else None,
+            "numbering": self.tracker.numbering if self.tracker else None,
             "rates_hz": {
                 "reports": activity.rate_hz("reports_received"),
                 "dwells": activity.rate_hz("dwells_opened"),
@@ -146,7 +168,7 @@ class Health:
                 "sum_s": self._latency_sum_s,
             },
             "sensors": sensors,
-            "problems": [problem.as_map() for problem in problems],
+            "problems": problems,
         }
 
     def _sensor_status(self, sensor: SensorLog, is_faulty: bool) -> Status:
@@ -159,7 +181,7 @@ class Health:
             state = "faulty" if is_faulty else "ok" if last else "waiting"
         return {
             "state": state,
-            "position_m": (last and last.position_m) or self._network.positions_m[sensor.index],
+            "position_m": (last and last.position_m) or self.network.positions_m[sensor.index],
             "last_time_us": last.time_us if last else None,
             "last_report_age_s": max(activity.now - sensor.last_heard, 0.0) if last else None,
             "reports": sensor.reports,

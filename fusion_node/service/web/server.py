@@ -40,23 +40,26 @@ _decode_estimate = msgspec.msgpack.Decoder(Estimate).decode
 
 class Routes:
     def __init__(self, network: Network, health: Health) -> None:
-        self._network, self._health, self._metrics = network, health, Metrics(health)
+        self._health, self._metrics = health, Metrics(health)
         self._files = {
             f"/{file.name}": (200, f"{kind}; charset=utf-8", file.read_bytes())
             for file in (files(__package__) / "page").iterdir()
             if (kind := _FILE_TYPES.get(file.name.rpartition(".")[2]))
         }
         self._files["/"] = self._files.pop("/index.html")
-        settings, tiles = (
-            network.config.http or Http(),
-            network.config.http and network.config.http.tiles,
-        )
-        base = {"tiles": tiles, "credit": settings.tiles_credit, "overlays": read_overlays(network)}
-        self._files["/map"] = 200, _JSON, json.dumps(base).encode()
-        self.policy = "default-src 'self'" + (
-            f"; img-src 'self' {'/'.join(tiles.split('/')[:3])}" if tiles else ""
-        )
         self._recent: dict[str, tuple[float, Response]] = {}
+        self.show_map(network, read_overlays(network))
+
+    def show_map(self, network: Network, overlays: list[object]) -> None:
+        settings = network.config.http or Http()
+        base = {"tiles": settings.tiles, "credit": settings.tiles_credit, "overlays": overlays}
+        self._files["/map"], self._configured_at = (
+            (200, _JSON, json.dumps(base).encode()),
+            time.time(),
+        )
+        self.policy = "default-src 'self'"
+        if settings.tiles:
+            self.policy += f"; img-src 'self' {'/'.join(settings.tiles.split('/')[:3])}"
 
     def get(self, path: str) -> Response:
         health, now = self._health, time.monotonic()
@@ -75,7 +78,7 @@ class Routes:
 
     def _render(self, path: str, now: float) -> Response:
         if path == "/sky":
-            survey = self._health.survey
+            survey = self._health.tracker.survey if self._health.tracker else None
             return (
                 200,
                 _JSON,
@@ -87,7 +90,7 @@ class Routes:
         """What the page draws. Its times are on the node's own clock."""
         # list() copies a deque without letting the loop run in between.
         dwells, estimates = list(self._health.recent_dwells), list(self._health.recent_estimates)
-        network = self._network
+        network = self._health.network
         beams = [
             (dwell.closed_at, dwell.reports[k].beam or network.beams[k], network.ids[k])
             for dwell in dwells
@@ -101,11 +104,11 @@ class Routes:
             "beams_of": [name for _, _, name in beams],
             "beam": network.beam,
             "transmitters": list(zip(network.ids, network.beams, strict=False)),
-            "transmitter": self._network.ids[0] if self._network.is_radar else None,
-            "illuminators": list(self._network.illuminators_m.items()),
+            "transmitter": network.ids[0] if network.is_radar else None,
+            "illuminators": list(network.illuminators_m.items()),
             "beacons": list(network.beacons_m.items()),
-            "config": self._health.configured_at,
-            "centre_m": self._network.centre_m,
+            "config": self._configured_at,
+            "centre_m": network.centre_m,
             "tracks": self._health.trails.shown(),
             "estimates": [(at, _decode_estimate(payload)) for at, payload in estimates],
         }

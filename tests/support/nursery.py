@@ -1,0 +1,104 @@
+"""Start the project's commands as copies of one process that has loaded the kernels already.
+
+That takes milliseconds where a new interpreter takes two seconds. Each copy is a real process, with
+its own signals, streams and exit code, and the test is its parent. It needs Linux.
+"""
+
+import atexit
+import contextlib
+import ctypes
+import functools
+import gc
+import json
+import os
+import pkgutil
+import socket
+import subprocess
+import sys
+import traceback
+from importlib import import_module
+from pathlib import Path
+
+MAINS = {"fusion-node": "fusion_node.cli.main", "radar-sim": "sim.cli"}
+_SET_CHILD_SUBREAPER = 36
+
+
+@functools.cache
+def _nursery():
+    ctypes.CDLL(None).prctl(
+        _SET_CHILD_SUBREAPER, 1
+    )  # so that its orphans become this one's children
+    ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
+    with theirs:
+        command = [sys.executable, "-P", __file__, str(theirs.fileno())]
+        process = subprocess.Popen(command, pass_fds=[theirs.fileno()], stdin=subprocess.DEVNULL)
+    atexit.register(process.kill)
+    return ours
+
+
+class Copy(subprocess.Popen):
+    def _execute_child(self, arguments, _executable, _preexec, _close, _pass, folder, *rest):
+        pipes = rest[4:10]  # both ends of each standard stream, as Popen passes them
+        streams = [own if own != -1 else k for k, own in enumerate((pipes[0], pipes[3], pipes[5]))]
+        request = [list(map(str, arguments)), str(folder or Path.cwd())]
+        socket.send_fds(_nursery(), [json.dumps(request).encode()], streams)
+        self.pid, self._child_created = int(_nursery().recv(32)), True
+        self._close_pipe_fds(*pipes)
+
+
+def _become(arguments, folder, streams):
+    for number, stream in enumerate(streams):
+        os.dup2(stream, number)
+        os.close(stream)
+    os.chdir(folder)
+    sys.stdin, sys.stdout, sys.stderr = (
+        open(number, mode, buffering, closefd=False)  # noqa: SIM115
+        for number, (mode, buffering) in enumerate((("r", -1), ("w", -1), ("w", 1)))
+    )
+    sys.argv, code = arguments, 1
+    try:
+        code = import_module(MAINS[Path(arguments[0]).name]).main()
+    except SystemExit as leaving:
+        code = leaving.code
+    except BaseException:
+        traceback.print_exc()
+    finally:
+        atexit._run_exitfuncs()
+        with contextlib.suppress(OSError):
+            sys.stdout.flush()
+        os._exit(code or 0)
+
+
+def _serve(link):
+    from fusion_node.config.network import load_network
+    from fusion_node.config.schema import EXAMPLES
+    from fusion_node.warmup import warm_up
+
+    for name in ("paper", "sound", "passive"):
+        warm_up(len, load_network(EXAMPLES / name / "node.toml").with_tracking())
+    for package in ("fusion_node", "sim"):
+        for module in pkgutil.walk_packages(import_module(package).__path__, f"{package}."):
+            if not any(
+                word in module.name
+                for word in ("__main__", "stonesoup", "study", "asterix", "error_map")
+            ):
+                import_module(module.name)
+    gc.freeze()
+    while (request := socket.recv_fds(link, 1 << 16, 3))[0]:
+        told, tell = os.pipe()
+        if not (middle := os.fork()):
+            if pid := os.fork():
+                os.write(tell, str(pid).encode())
+                os._exit(0)
+            for handle in (link.detach(), told, tell):
+                os.close(handle)
+            _become(*json.loads(request[0]), request[1])
+        os.waitpid(middle, 0)
+        pid = os.read(told, 32)
+        for handle in (told, tell, *request[1]):
+            os.close(handle)
+        link.send(pid)
+
+
+if __name__ == "__main__":
+    _serve(socket.socket(fileno=int(sys.argv[1])))
