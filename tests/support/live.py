@@ -49,7 +49,10 @@ class LiveNode:
         self.config_file = folder / "live.toml"
         self.config_file.write_text(as_toml(replace(config, **tables)))
         self.logs, self.estimates, self.tracks, self.statuses = [], [], [], []
-        self.process = launch("fusion-node", "--config", self.config_file,),
+        self.process = launch(
+            "fusion-node",
+            "--config",
+            self.config_file,
             stderr=subprocess.PIPE,
             text=True,
             **popen or {},
