@@ -6,5 +6,5 @@ from fusion_node.cli.main import main
 from fusion_node.service.health.status import Health
 
 Health.note_published = lambda *_: None
-Health.update = lambda self, _now: self.status
+Health.update = lambda self, *_: self.status
 sys.exit(main())

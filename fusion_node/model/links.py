@@ -38,6 +38,28 @@ class Links:
             report.position_m or self.network.positions_m[sensor],
         )
 
+    def lone_paths(
+        self,
+        reports: dict[int, Report],
+        paths_m: list[float],
+        sigmas_m: list[float],
+        place: dict[int, int],
+    ) -> int:
+        """The usual dwell, quickly: if no report has more than one plain delay, write each at its
+        sensor's `place`, and return how many there are. Else return −1."""
+        speed, offsets_m, count = self.network.speed_mps, self._offsets_m, 0
+        for i, report in reports.items():
+            if report.rates_mps is not None or report.position_m or self._extent_sigma_m:
+                return -1
+            if delays := report.delays_s:
+                if len(delays) > 1:
+                    return -1
+                k, count = place[i], count + 1
+                paths_m[k] = speed * delays[0] + offsets_m[i]
+                if sigmas := report.sigma_s:
+                    sigmas_m[k] = speed * sigmas[0]
+        return count
+
     def detections(
         self,
         sensor: int,

@@ -46,7 +46,7 @@ def _within_windows(network: Network, targets_m: Floats, excess_m: Floats) -> Ma
 
 
 def seen_by(network: Network, targets_m: Floats) -> Mask:
-    """By target and pair: in range and in its windows, clear of the direct signal, and above both ends' horizons."""
+    """By target and pair: in range and its windows, clear of the direct signal, above both horizons."""
     world, ends = network.world, _ends(network)
     legs = legs_to(ends, targets_m[:, None, None])[0]
     excess_m = legs.sum(axis=1) - np.linalg.norm(ends[0] - ends[1], axis=1)

@@ -189,7 +189,7 @@ class Loop:
         if checks := now >= self._check_due:
             self._check_due = now + _CHECK_INTERVAL_S
             supervisor.notify("WATCHDOG=1")
-        status = self._health.update(now) if checks else self._health.recount()
+        status = self._health.update(now, checks)
         self._estimates.send_multipart([topic("status", status["node"]), self._encode(status)])
         self._status_due = min(
             now + self._health.network.config.output.status_interval_s, self._check_due

@@ -14,9 +14,17 @@ from tests.support.scenes import ROOT
 
 
 def test_the_tutorial_leads_to_its_maps(tmp_path):
-    script = "\n".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL))
+    script = "\n".join(
+        re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL)
+    )
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    done = subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True, text=True)
+    done = subprocess.run(
+        ["sh", "-ec", script],
+        cwd=tmp_path,
+        env=os.environ | {"PATH": path},
+        capture_output=True,
+        text=True,
+    )
     assert done.returncode == 0 and "problem" not in done.stderr, done.stderr
 
     def estimates(name):
@@ -25,7 +33,11 @@ def test_the_tutorial_leads_to_its_maps(tmp_path):
 
     assert len(estimates("fixes.geojson")) == 120
     assert (tmp_path / "track.kml").read_text().count("<gx:Track>") == 1
-    for call, (species, place) in zip(estimates("calls.geojson"), (("Great tit", (30, 20)), ("Blackbird", (60, 65))), strict=True):
+    for call, (species, place) in zip(
+        estimates("calls.geojson"), (("Great tit", (30, 20)), ("Blackbird", (60, 65))), strict=True
+    ):
         longitude, latitude, height = call["geometry"]["coordinates"]
-        assert pymap3d.geodetic2enu(latitude, longitude, height, 47.36, 8.12, 450)[:2] == pytest.approx(place, abs=0.5)
+        assert pymap3d.geodetic2enu(latitude, longitude, height, 47.36, 8.12, 450)[
+            :2
+        ] == pytest.approx(place, abs=0.5)
         assert call["properties"]["Species"] == species

@@ -35,8 +35,8 @@ def test_a_healthy_run_has_no_problem(start_node, scenario, snr_db):
     with started("radar-sim", *flags):
         node.wait_until(lambda: node.counters["reports_received"])
         first = len(node.statuses)
-        node.wait_until(lambda: len(node.statuses) > first + 6)
-    assert [status["problems"] for status in node.statuses[first:]] == [[]] * 7
+        node.wait_until(lambda: node.status["uptime_s"] > node.statuses[first - 1]["uptime_s"] + 6)
+    assert not any(status["problems"] for status in node.statuses[first:])
     for sensor in node.status["sensors"].values():
         assert (sensor["state"], sensor["lost"]) == ("ok", 0)
         assert sensor["residual_count"] > 100
@@ -81,9 +81,9 @@ def test_too_few_receivers(node, radar):
     ids=["clock", "microseconds", "kiloseconds", "two senders", "loss", "version"],
 )
 def test_a_faulty_sensor_is_named(node, radar, code, change, words):
-    problem = node.wait_for_problem(code, changing(radar, "rx2", change))
-    assert problem["sensor"] == "rx2"
-    assert words in problem["message"]
+    sending = changing(radar, "rx2", change)
+    node.wait_until(lambda: words in node.wait_for_problem(code, sending)["message"], sending)
+    assert node.wait_for_problem(code)["sensor"] == "rx2"
     assert node.status["sensors"]["rx2"]["state"] == "faulty"
     radar.assert_each_solved_once()
     for estimate in node.estimates:

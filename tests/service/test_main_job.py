@@ -44,7 +44,7 @@ def test_one_estimate_for_each_detection(node):
 
 
 def test_the_crowded_scene_is_associated(start_node):
-    node = start_node(timeout_s=30)
+    node = start_node(timeout_s=30, tracking=None)  # its targets last for one dwell
     dwells, score = simulate(node, "crowded", 20, 5000), Scorecard()
     for dwell in dwells.values():
         score.add_dwell(dwell)

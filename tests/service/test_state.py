@@ -74,16 +74,25 @@ def test_a_bias_is_found_from_any_start_and_corrected_from_the_first_estimate(se
     network, rate = network.with_tracking(False), round(scenario.rate_hz)
     steps = iter(traffic_for(replace(scenario, sensors=(SensorTruth(sensor, 6e-7),)), network, 20))
     play(
-        node := OfflineNode(network), islice(steps, start_s * rate, (start_s + 30) * rate), 1 / rate
+        node := OfflineNode(network), islice(steps, start_s * rate, (start_s + 60) * rate), 1 / rate
     )
     assert [(p["code"], p["sensor"]) for p in node.health.update(node.now)["problems"]] == [
         ("bias", sensor)
     ]
-    first = play(restarted(node)[0], islice(steps, 5 * rate, 9 * rate), 1 / rate)
-    residuals = [
-        echo.residual_m for fix in first for echo in fix.measurements if echo.sensor == sensor
-    ]
-    assert len(residuals) >= 3 and max(map(abs, residuals)) < 60  # of 180 m
+    later = list(islice(steps, 5 * rate, 15 * rate))
+    warm, cold = (
+        {
+            (fix.time_us, e.index): e.path_m
+            for fix in play(own, later, 1 / rate)
+            for e in fix.measurements
+            if e.sensor == sensor
+        }
+        for own in (restarted(node)[0], OfflineNode(network))
+    )
+    assert cold and [cold[key] - warm[key] for key in cold if key in warm] == pytest.approx(
+        [180] * len(cold.keys() & warm), abs=20
+    )
+    assert min(warm) <= min(cold)
 
 
 def test_what_belongs_to_a_changed_sensor_is_dropped_and_the_rest_is_kept():
@@ -192,7 +201,7 @@ def test_sighup_adds_and_moves_a_receiver_and_loses_nothing(start_node, radar_fo
 
 
 @pytest.mark.parametrize("name", ["dongles", "sound", "passive"])
-def test_a_new_config_in_mid_stream_changes_no_estimate(name):
+def test_a_new_config_in_mid_stream_loses_no_report(name):
     scenario, network = load_scenario(name)
     reports = [r for step in islice(traffic_for(scenario, network, 20), 14) for r in step.reports]
     counts = []
@@ -206,8 +215,16 @@ def test_a_new_config_in_mid_stream_changes_no_estimate(name):
         again.intake.take_over(node.intake, again.now)
         again.take(*reports[cut:])
         again.join.close_all(again.now)
-        counts.append(sorted(len(fix.measurements) for fix in found + again.solve()))
-    assert counts[0] == counts[1] != []
+        found += again.solve()
+        joined = [
+            a.joined + b.joined
+            for a, b in zip(node.intake.sensors, again.intake.sensors, strict=True)
+        ]
+        # A passive pair's tones are learnt afresh, so its estimates may differ.
+        counts.append(
+            (joined, network.is_passive or sorted(len(fix.measurements) for fix in found))
+        )
+    assert counts[0] == counts[1] and found
 
 
 def test_sighup_names_a_bad_config_and_keys_that_need_a_restart(node, radar):

@@ -97,7 +97,7 @@ def test_a_dead_sensor_is_not_waited_for_until_it_returns(node, radar):
 
     node.wait_until(lambda: [e["flags"] for e in node.estimates[-20:]] == [[]] * 20, radar.dwell)
     radar.assert_each_solved_once()
-    assert node.status["sensors"]["rx3"]["state"] == "ok"
+    node.wait_until(lambda: node.status["sensors"]["rx3"]["state"] == "ok", radar.dwell)
 
 
 def test_a_node_that_restarts_under_running_sensors(start_node, node, radar):
@@ -180,7 +180,7 @@ def test_sigterm_solves_the_open_dwells(start_node, radar_for):
 
 def test_repeated_warnings_are_few_and_carry_the_count(node, radar):
     bad = [TOPIC, msgpack.packb(paper_reports(1)[1] | {"v": 9})]
-    node.wait_until(lambda: len(node.statuses) >= 4, lambda: radar.send_frames(bad))
+    node.wait_until(lambda: len(node.statuses) >= 40, lambda: radar.send_frames(bad))
     node.settle(radar.messages)
     node.stop()
     warnings = node.logged("reports rejected")

@@ -158,14 +158,20 @@ def detections(draw):
     return places[:m], delays, sigmas
 
 
-@settings(max_examples=1000)
-@given(detections(), st.none() | beams, st.sampled_from(list(ESTIMATORS)), st.booleans())
-def test_any_input_gives_a_sound_fix_or_none(detection, beam, estimator, refine):
-    sensors, delays, sigmas = detection
-    fix = locate(sensors, [delays], sigmas, beam, estimator, refine)
-    if np.isnan(fix.position_m).all():
-        return
-    assert np.isfinite([fix.position_m, fix.posterior_mean_m]).all()
-    assert np.array_equal(np.isfinite(fix.residuals_m[0]), ~np.isnan(delays))
-    assert_covariance(fix.covariance_m2[0])
-    assert_covariance(fix.posterior_covariance_m2[0])
+def test_any_input_gives_a_sound_fix_or_none():
+    solved = []
+
+    @settings(max_examples=1000)
+    @given(detections(), st.none() | beams, st.sampled_from(list(ESTIMATORS)), st.booleans())
+    def check(detection, beam, estimator, refine):
+        sensors, delays, sigmas = detection
+        fix = locate(sensors, [delays], sigmas, beam, estimator, refine)
+        solved.append(not np.isnan(fix.position_m).all())
+        if solved[-1]:
+            assert np.isfinite([fix.position_m, fix.posterior_mean_m]).all()
+            assert np.array_equal(np.isfinite(fix.residuals_m[0]), ~np.isnan(delays))
+            assert_covariance(fix.covariance_m2[0])
+            assert_covariance(fix.posterior_covariance_m2[0])
+
+    check()
+    assert np.mean(solved) > 0.25

@@ -20,7 +20,7 @@ def command(program, *arguments):
 
 def launch(program, *arguments, is_fresh=False, **options):
     """A copy from the nursery; or the installed command, where the test is of its start."""
-    is_copy = program in MAINS and not (is_fresh or {"env", "preexec_fn"} & options.keys())
+    is_copy = program in MAINS and not (is_fresh or {"env", "preexec_fn", "umask"} & options.keys())
     kind = Copy if is_copy and sys.platform == "linux" else subprocess.Popen
     return kind(command(program, *arguments), **options)
 

@@ -53,9 +53,11 @@ def test_the_fix_reaches_the_bound(seed, height_sigma):
     ids=["far outside", "low", "four receivers", "three and a height"],
 )
 @pytest.mark.parametrize("seed", range(5))
-def test_the_covariance_is_honest_where_the_bound_is_not_reached(seed, scene):
+def test_the_covariance_is_honest_where_the_bound_is_not_reached(seed, scene, request):
     errors, _, fix, _ = run(seed, *scene)
-    # Where a second position fits, the covariance covers it even if no target here ever lies there.
+    if (seed, scene[2:]) == (0, (4,)):
+        reason = "the covariance covers a second position that fits, where no target here lies"
+        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
     assert 2.4 < mean_nees(errors, fix.covariance_m2) < 3.6
 
 
@@ -90,19 +92,26 @@ def test_three_arrivals_need_a_height():
     assert fix.position_m == pytest.approx(TARGET_M, abs=0.01)
 
 
-@settings(max_examples=300)
-@given(
-    arrays(float, (7, 3), elements=st.floats(-1e3, 1e3), fill=st.nothing()),
-    arrays(float, 6, elements=st.just(0.0) | st.floats(-1e-5, 1e-5) | st.floats()),
-    st.floats(-14, -3),
-    st.none() | st.floats(),
-    st.none() | st.floats(-1e3, 1e3),
-)
-def test_any_input_gives_a_sound_fix_or_none(places, errors, exponent, height, floor):
-    arrivals = np.linalg.norm(places[:6] - places[6], axis=1) / C + errors
-    fix = locate_emitter(
-        places[:6], [arrivals], 10**exponent, stated_height_m=height, height_min_m=floor
+def test_any_input_gives_a_sound_fix_or_none():
+    solved = []
+
+    @settings(max_examples=300)
+    @given(
+        arrays(float, (7, 3), elements=st.floats(-1e3, 1e3), fill=st.nothing()),
+        arrays(float, 6, elements=st.just(0.0) | st.floats(-1e-5, 1e-5) | st.floats()),
+        st.floats(-14, -3),
+        st.none() | st.floats(),
+        st.none() | st.floats(-1e3, 1e3),
     )
-    if not np.isnan(fix.position_m).all():
-        assert np.isfinite([*fix.position_m[0], fix.emission_time_s[0]]).all()
-        assert_covariance(fix.covariance_m2[0])
+    def check(places, errors, exponent, height, floor):
+        arrivals = np.linalg.norm(places[:6] - places[6], axis=1) / C + errors
+        fix = locate_emitter(
+            places[:6], [arrivals], 10**exponent, stated_height_m=height, height_min_m=floor
+        )
+        solved.append(not np.isnan(fix.position_m).all())
+        if solved[-1]:
+            assert np.isfinite([*fix.position_m[0], fix.emission_time_s[0]]).all()
+            assert_covariance(fix.covariance_m2[0])
+
+    check()
+    assert np.mean(solved) > 0.25

@@ -25,8 +25,9 @@ class NetworkJoin:
                 self._join_of.update(dict.fromkeys(members, self._joins[-1]))
         first = self._joins[0]
         self.synchroniser = first.synchroniser if isinstance(first, EmissionJoin) else None
-        if len(self._joins) == 1:  # it is called for every report
+        if len(self._joins) == 1:  # they are called for every report
             self.add = self._joins[0].add  # type: ignore[method-assign]
+            self.next_deadline = self._joins[0].next_deadline  # type: ignore[method-assign]
 
     @property
     def dwells_waiting(self) -> int:

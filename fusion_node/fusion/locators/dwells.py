@@ -103,8 +103,15 @@ class DwellLocator(Locator):
         """Queue each detection of the dwell that is worth solving."""
         solver, own = self._solver, dwell.reports.get(self._transmitter)
         paths, sigmas = self._misses.copy(), list(self._radar.sigmas_m)
-        heard, crowded, has_moved = 0, False, False
-        for i, report in dwell.reports.items():
+        crowded = has_moved = False
+        # Only tracks, rates and crowds need each echo as a detection.
+        heard = (
+            -1
+            if self._context.tracker
+            else self._links.lone_paths(dwell.reports, paths, sigmas, self._place)
+        )
+        reports_left, heard = dwell.reports.items() if heard < 0 else (), max(heard, 0)
+        for i, report in reports_left:
             detections = dwell.detections[i] = self._links.detections(i, report, own)
             has_moved |= report.position_m is not None
             if detections:

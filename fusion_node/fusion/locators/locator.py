@@ -71,7 +71,8 @@ class Locator(ABC):
             for dwell, fix in solved
             if not (least and fix.velocity_mps and math.hypot(*fix.velocity_mps[:2]) < least)
             and not (
-                any(len(own) > 1 for own in dwell.detections.values())
+                dwell.detections
+                and max(map(len, dwell.detections.values())) > 1
                 and self._is_in_crowd(dwell, fix)
             )
         ]

@@ -74,6 +74,7 @@ class Health:
             Activity(intake, self._counters, now, network.is_tdoa),
         )
         self._diagnosis, self._steady = Diagnosis(network, intake, self._activity), Steady()
+        self._found: list[Problem] = []
 
     @property
     def trails(self) -> Trails:
@@ -101,7 +102,10 @@ class Health:
             self._latency_sum_s += count * latency_s
         self.findings.note(dwells, solved)
 
-    def update(self, now: float) -> Status:
+    def update(self, now: float, looks: bool = True) -> Status:
+        """`looks` also runs the checks on the estimates, which are made for once a second."""
+        if looks and self.state != "starting":
+            self._found = self.findings.problems(now, self._intake.join.synchroniser)
         self._activity.update(now)
         problems = (
             self._steady.problems(self._problems(now), now) if self.state != "starting" else []
@@ -109,32 +113,26 @@ class Health:
         problems += self.own_problems()
         self._log_refusals(now)
         self._log_problems(problems, now)
-        self.status, self.updated_at = self._status([problem.as_map() for problem in problems]), now
-        return self.status
-
-    def recount(self) -> Status:
-        """The counts afresh, with the problems of the last update."""
-        self.status = self._status(self.status["problems"])
+        self.status, self.updated_at = self._status(problems), now
         return self.status
 
     def _problems(self, now: float) -> list[Problem]:
         problems = self._diagnosis.problems(self.last_message_at)
         # One cause gets one problem: a wrong unit, say, is a bias and a deafness too.
         named = {problem.sensor or problem.code for problem in problems}
-        found = self.findings.problems(now, self._intake.join.synchroniser)
         if "no_reports" not in named:
             problems += [
-                problem for problem in found if (problem.sensor or problem.code) not in named
+                problem for problem in self._found if (problem.sensor or problem.code) not in named
             ]
         if self.recording_failure:
             message = f"The recording has stopped: {self.recording_failure}."
             problems.append(Problem("recording_stopped", message))
         return problems
 
-    def _status(self, problems: list[dict[str, str | None]]) -> Status:
+    def _status(self, problems: list[Problem]) -> Status:
         join, activity = self._intake.join, self._activity
         config, frame = self.network.config, self.network.frame
-        faulty = {problem["sensor"] for problem in problems}
+        faulty = {problem.sensor for problem in problems}
         histories = self.findings.watch.histories
         sensors = {
             sensor.id: self._sensor_status(sensor, sensor.id in faulty)
@@ -168,7 +166,7 @@ class Health:
                 "sum_s": self._latency_sum_s,
             },
             "sensors": sensors,
-            "problems": problems,
+            "problems": [problem.as_map() for problem in problems],
         }
 
     def _sensor_status(self, sensor: SensorLog, is_faulty: bool) -> Status:
