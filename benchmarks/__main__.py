@@ -7,8 +7,8 @@ from importlib import import_module
 # NumPy's own threads would blur "one core".
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-USUAL = ("solver", "association", "node", "emitters", "tracking", "passive", "tables")
-LONG = ("soak", "overload", "scenes", "sky", "clocks", "beast")
+USUAL = ("solver", "association", "node", "emitters", "tracking", "passive", "tables", "state")
+LONG = ("soak", "overload", "scenes", "sky", "clocks", "beast", "restarts")
 
 names = sys.argv[1:] or USUAL
 if unknown := set(names) - {*USUAL, *LONG}:

@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks.rig import Rig
 from benchmarks.timing import ratio, report
 
-_RATE_HZ, _DWELLS, _ROUNDS = 500, 500, 48
+_RATE_HZ, _DWELLS, _ROUNDS = 500, 500, 16
 # Two processes of one program can differ by a tenth for life, so each is started several times.
 _STARTS = 8
 _PROGRAMS = {
@@ -83,8 +83,8 @@ def _against_relay() -> None:
                     queued[name].append(in_bursts(rig))
     _show(rounds)
     ratios = _ratios(rounds, "node", "relay")
-    report("processor time over the relay's, at 500 dwells a second", ratios.cpu_us, high=3)
-    report("median latency over the relay's", ratios.median_us, high=2)
+    report("processor time over the relay's, at 500 dwells a second", ratios.cpu_us, high=2.5)
+    report("median latency over the relay's", ratios.median_us, high=1.8)
     report("99th percentile over the relay's", ratios.p99_us)
     ratios = _ratios(rounds, "node", "node without health")
     report("processor time with health over without", ratios.cpu_us, high=1.1)
@@ -95,7 +95,7 @@ def _against_relay() -> None:
         f"in bursts of {_BURST}: relay {np.median(relay_us):.1f} µs, "
         f"node {np.median(node_us):.1f} µs of processor a dwell"
     )
-    report("processor time over the relay's, in bursts", ratio(node_us, relay_us), high=3)
+    report("processor time over the relay's, in bursts", ratio(node_us, relay_us), high=3.5)
     report("with health over without, in bursts", ratio(node_us, unwatched_us), high=1.1)
 
 

@@ -90,7 +90,7 @@ def run() -> None:
         report(
             f"share of the capacity that is solved at {name}",
             phase.solved_hz / capacity_hz,
-            low=0.25,
+            low=0.5,
         )
         report("  greatest lag, s", max(phase.lags_s), high=1)
     late = [due_s for due_s, lag_s in light.own if lag_s > 0.05]

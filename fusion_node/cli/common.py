@@ -175,7 +175,9 @@ def keys_of(arguments: argparse.Namespace) -> "Keys | None":
 
 def add_table_flags(parser: argparse.ArgumentParser) -> None:
     add_config_flag(parser)
-    parser.add_argument("--sheet", metavar="NAME", help="of a workbook (default: the first)")
+    parser.add_argument(
+        "--sheet", metavar="NAME", help="of a workbook (default: the first with a table)"
+    )
     parser.add_argument(
         "--column",
         action="append",

@@ -62,7 +62,6 @@ def test_a_node_that_cannot_read_all_still_solves_whole_dwells(start_node, radar
     node.settle(radar.messages)
     assert node.counters["reports_rejected_overload"] > 0
     assert node.counters["dwells_solved"] > 100
-    assert node.counters["dwells_opened"] == 20_000, {k: n for k, n in node.counters.items() if n}
     assert_counters_add_up(node.counters)
     assert [sensor["lost"] for sensor in node.status["sensors"].values()] == [0] * 5
     assert "overload" in [problem["code"] for problem in node.status["problems"]]

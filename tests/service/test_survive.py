@@ -137,9 +137,7 @@ def test_overload_sheds_whole_dwells_oldest_first(start_node, radar_for):
     node.settle(radar.messages)
     arrived = list(dict.fromkeys(estimate["time_us"] for estimate in node.estimates))
     assert arrived == sorted(arrived)
-    # A dwell that straddles a discard of unread reports can count on both sides of it.
-    slack = 3 if node.counters["reports_rejected_overload"] else 0
-    assert abs(len(arrived) + node.counters["dwells_dropped_overload"] - len(radar.times)) <= slack
+    assert len(arrived) + node.counters["dwells_dropped_overload"] == len(radar.times)
     assert node.counters["dwells_timed_out"] == 0
 
     radar.dwell()

@@ -44,6 +44,13 @@ FORMS = {
     "epoch nanoseconds": long(
         ["sensor", "time_ns"], lambda k, m, t: [m, 18 * 10**17 + round(1e9 * t)]
     ),
+    "two decimal marks": long(
+        ["time_s", "sensor", "delay_ms"],
+        lambda k, m, t: ["5.0", m, f"{1e3 * t:.1f}".replace(".", ",")],
+    ),
+    "a date as a number": long(
+        ["date", "time", "sensor"], lambda k, m, t: [46_156, f"{at(t):%H:%M:%S.%f}", m]
+    ),
     "minutes": long(["sensor", "time [minutes]"], lambda k, m, t: [m, t / 60]),
     "date and time": long(
         ["Date", "Time", "sensor"],
@@ -68,9 +75,7 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_gives_the_birds(form, tmp_path):
-    rows, said = solve(
-        write_rows(tmp_path / "t.csv", FORMS[form], delimiter=";"), WOOD, "--decimal", "point"
-    )
+    rows, said = solve(write_rows(tmp_path / "t.csv", FORMS[form], delimiter=";"), WOOD)
     np.testing.assert_allclose(positions(rows), BIRDS, atol=0.4, err_msg=said)
     np.testing.assert_allclose(
         np.diff([float(row["time_s"]) for row in rows]) % 86_400, np.diff(TIMES[:, 0]), atol=0.5
@@ -95,7 +100,7 @@ def test_a_workbook_by_its_sheet_with_its_own_columns(tmp_path):
     assert float(rows[0]["time_s"]) == pytest.approx(
         DAY.replace(tzinfo=datetime.UTC).timestamp() + 11.5, abs=1.5
     )
-    assert "--sheet names another: May" in solve(path, WOOD)[1]
+    assert "read the sheet May; --sheet names another: Sheet" in solve(path, WOOD)[1]
     assert "its sheets are Sheet, May" in solve(path, WOOD, "--sheet", "June")[1]
     sheet["XFD1000000"] = 1
     book.save(path)

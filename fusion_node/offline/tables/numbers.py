@@ -33,6 +33,7 @@ _PLAIN = {
 }
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "\u200b": None}
+    | dict(zip("０１２３４５６７８９．", "0123456789.", strict=True))
 )
 
 

@@ -7,7 +7,8 @@ import re
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import islice
 from pathlib import Path
 from types import MappingProxyType
@@ -20,9 +21,9 @@ from fusion_node.config.schema import Site
 from fusion_node.errors import InputError, printable
 from fusion_node.offline.tables import numbers, times
 from fusion_node.offline.tables.columns import BEACON_COLUMNS, GEODETIC_BEACON_COLUMNS
-from fusion_node.offline.tables.header import find_header
+from fusion_node.offline.tables.header import Header, find_header
 from fusion_node.offline.tables.options import Options
-from fusion_node.offline.tables.workbook import is_workbook, write_sheet
+from fusion_node.offline.tables.workbook import is_workbook, write_sheets
 from fusion_node.solver.model.beam import MAX_LENGTH_M, Beam
 from fusion_node.textfile import open_text
 from fusion_node.wire.messages import MAX_NAME, Arrivals, Report
@@ -30,6 +31,7 @@ from fusion_node.wire.messages import MAX_NAME, Arrivals, Report
 Value = TypeVar("Value")
 Kept = Mapping[tuple[int, int], tuple[str, ...]]  # the user's own cells, by sensor and index
 
+_UNIX_DAY, _SAMPLE_ROWS = 25_569, 1000
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
 
 
@@ -38,11 +40,15 @@ def _is_row(cells: list[str], names: list[str]) -> bool:
     text = "".join(cells).strip(" \t\xa0\x1a\ufeff")
     if text.startswith("#"):
         return bool(_SPREADSHEET_ERROR.match(text))
-    return bool(text) and [cell.strip() for cell in cells[:2]] != names[:2]
+    return (
+        bool(text)
+        and not text.startswith("```")
+        and [cell.strip() for cell in cells[:2]] != names[:2]
+    )
 
 
 def _name(cell: str) -> str | None:
-    if len(name := cell.strip()) > MAX_NAME:
+    if len(name := unicodedata.normalize("NFKC", cell).strip()) > MAX_NAME:
         raise ValueError(f"is longer than the limit of {MAX_NAME} characters for a name")
     return name or None
 
@@ -74,13 +80,12 @@ class Sheet:
         self._source = self._rereadable(path)
         if is_workbook(self._source):
             self._text = tempfile.NamedTemporaryFile("w", encoding="utf-8", newline="")  # noqa: SIM115
-            write_sheet(self._source, options.sheet, self._text, warn)
-            self._text.flush()
-            self._source = Path(self._text.name)
+            book, self._source = self._source, Path(self._text.name)
+            self.header = header = self._find_sheet(book, options, warn)
         elif options.sheet:
             raise InputError(f"{path}: is no workbook, so it has no --sheet")
-        with open_text(self._source) as file:
-            self.header = header = find_header(path, file, network, options)
+        else:
+            self.header = header = self._find_header(options)
         if header.pointing and not network.is_radar:
             raise InputError(
                 f"{path}: line {header.line}: a {network.config.node.kind} network has no beam to point"
@@ -100,9 +105,36 @@ class Sheet:
                 f"{path}: line {header.line}: a place is in latitude and longitude, but "
                 f"{network.path} has no origin or sites; add node.origin there"
             )
-        self._mark = options.decimal or self._find_decimal_mark()
+        self._mark, self._time_mark = (
+            (options.decimal,) * 2 if options.decimal else self._find_decimal_marks()
+        )
         self.number = numbers.number_reader(self._mark)
         self._order = options.date_order or self._find_date_order()
+
+    def _find_header(self, options: Options) -> Header:
+        with open_text(self._source) as file:
+            return find_header(self.path, file, self.network, options)
+
+    def _find_sheet(self, book: Path, options: Options, warn: Callable[[str], object]) -> Header:
+        """Write out the first sheet that holds a table."""
+        refusals = []
+        for name, others in write_sheets(book, options.sheet, self._text):
+            try:
+                header = self._find_header(options)
+            except InputError as error:
+                refusals.append(InputError(f"{error} (in the sheet {printable(name)})"))
+                continue
+            if others:
+                warn(
+                    f"{self.path}: read the sheet {printable(name)}; "
+                    f"--sheet names another: {printable(', '.join(others))}"
+                )
+            return header
+        raise max(
+            refusals,
+            key=lambda error: len(str(error)),
+            default=InputError(f"{self.path}: has no cells"),
+        )
 
     def _rereadable(self, path: Path) -> Path:
         if str(path) != "-" and (path.is_file() or path.is_dir() or not path.exists()):
@@ -131,26 +163,37 @@ class Sheet:
                     f"{self.path}: line {line}: {error}; is a quote unclosed?"
                 ) from None
 
-    def _find_decimal_mark(self) -> str:
+    def _find_decimal_marks(self) -> tuple[str, str]:
+        """That of the numbers, and that of the times, which a logger may have written in its own way."""
         header = self.header
         columns = [column for column, _ in (*header.delays.values(), *header.values.values())]
-        columns += [*header.pointing.values(), *header.truth]
-        columns += [header.time] if header.time is not None and header.time_unit_s else []
-        doubt = None
-        for line, cells in self.lines():
-            for column in columns:
-                marks = numbers.marks_that_fit(cells[column]) if column < len(cells) else ""
-                if len(marks) == 1:
-                    return marks
-                # Between commas, 1.234 has the usual meaning.
-                if marks and not doubt and (header.delimiter != "," or "," in cells[column]):
-                    doubt = self.at(line, column, cells[column])
-        if doubt:
+        mark, doubt = self._mark_in(
+            [*columns, *header.pointing.values(), *header.truth], self.lines()
+        )
+        time_mark, time_doubt = None, None
+        if header.time is not None and header.time_unit_s:
+            time_mark, time_doubt = self._mark_in(
+                [header.time], islice(self.lines(), _SAMPLE_ROWS if mark else None)
+            )
+        if not (mark or time_mark) and (doubt := doubt or time_doubt):
             raise InputError(
                 f"{self.path}: {doubt} may have a decimal mark or a thousands separator; "
                 "say which with --decimal point or --decimal comma"
             )
-        return "."
+        return mark or time_mark or ".", time_mark or mark or "."
+
+    def _mark_in(self, columns: list[int], lines: Iterable[Line]) -> tuple[str | None, str | None]:
+        """The mark that the first telling cell has; or else the first cell that could have either."""
+        doubt = None
+        for line, cells in lines if columns else ():
+            for column in columns:
+                marks = numbers.marks_that_fit(cells[column]) if column < len(cells) else ""
+                if len(marks) == 1:
+                    return marks, None
+                # Between commas, 1.234 has the usual meaning.
+                if marks and not doubt and (self.header.delimiter != "," or "," in cells[column]):
+                    doubt = self.at(line, column, cells[column])
+        return None, doubt
 
     def _find_date_order(self) -> str:
         header, doubt = self.header, None
@@ -194,19 +237,25 @@ class Sheet:
         header = self.header
         if header.time is None:
             if header.date is not None:
-                return self.read(line, header.date, self._date)
+                return self.read(line, header.date, self._day)
             return 0 if self.network.is_tdoa else 10**6 * (line.number - header.line - 1), 0.0
         if unit_s := header.time_unit_s:
             return self.read(
-                line, header.time, lambda cell: times.from_number(cell, self._mark, unit_s)
+                line, header.time, lambda cell: times.from_number(cell, self._time_mark, unit_s)
             )
         if header.date is None or not self.read(line, header.time, times.from_clock):
             return self.read(line, header.time, self._date)
         day_us, (time_us, rest_s) = (
-            self.read(line, header.date, self._date)[0],
+            self.read(line, header.date, self._day)[0],
             self.read(line, header.time, self._date),
         )
         return day_us - day_us % times.DAY_US + time_us, rest_s
+
+    def _day(self, cell: str) -> times.Time:
+        """A spreadsheet that has lost a date's format shows its number of days since 1899."""
+        if re.fullmatch(r"[2-6]\d{4}([.,]0*)?", cell.strip()):
+            return (int(cell.strip()[:5]) - _UNIX_DAY) * times.DAY_US, 0.0
+        return self._date(cell)
 
     def _date(self, cell: str) -> times.Time:
         return times.from_date(cell, self._order)

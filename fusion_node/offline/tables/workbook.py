@@ -5,7 +5,7 @@ import datetime
 import re
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
 from typing import IO
@@ -62,7 +62,8 @@ def _as_text(cell: object) -> str:
     return " ".join(str(cell).splitlines())  # so that a line of the text is a row of the sheet
 
 
-def write_sheet(path: Path, name: str | None, file: IO[str], warn: Callable[[str], object]) -> None:
+def write_sheets(path: Path, name: str | None, file: IO[str]) -> Iterator[tuple[str, list[str]]]:
+    """Write each sheet that has cells, or the one named, over the file; and yield it with the others."""
     if not find_spec("python_calamine"):
         raise InputError(
             f"{path}: a workbook needs the `xlsx` extra, or: pip install python-calamine"
@@ -82,12 +83,12 @@ def write_sheet(path: Path, name: str | None, file: IO[str], warn: Callable[[str
             if name
             else [own for own in book.sheet_names if book.get_sheet_by_name(own).height]
         )
-        if len(filled) > 1:
-            warn(
-                f"{path}: read the sheet {printable(filled[0])}; --sheet "
-                f"names another: {printable(', '.join(filled[1:]))}"
-            )
-        rows = book.get_sheet_by_name(filled[0]).to_python(skip_empty_area=False) if filled else []
+        for own in filled:
+            file.seek(0)
+            file.truncate()
+            rows = book.get_sheet_by_name(own).to_python(skip_empty_area=False)
+            csv.writer(file).writerows(map(_as_text, row) for row in rows)
+            file.flush()
+            yield own, [other for other in filled if other != own]
     except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise InputError(f"{path}: is a damaged workbook: {error}") from None
-    csv.writer(file).writerows(map(_as_text, row) for row in rows)

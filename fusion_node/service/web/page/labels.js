@@ -2,7 +2,7 @@
 
 const LINE_PX = 13;
 const DISTANCES_PX = [9, 18, 30, 46];
-const NARROW_PX = 500; // below this width a label stays in the two nearest places
+const NARROW_PX = 500; // below this width a label is the name alone, in the two nearest places
 const DIRECTIONS = [[1, 0], [1, -1], [1, 1], [-1, 0], [-1, -1], [-1, 1], [0, -1], [0, 1]];
 const MOST = 400;
 
@@ -36,13 +36,15 @@ export function drawLabels(context, area, labels, halo) {
         if (distance > DISTANCES_PX[0]) context.stroke();
         Object.assign(context, { globalAlpha: 1, lineWidth: 3, strokeStyle: halo });
         lines.forEach((line, k) => {
-          context.strokeText(line, box.x, box.y + k * LINE_PX);
-          context.fillText(line, box.x, box.y + k * LINE_PX);
+          // Each line keeps to the side of its mark.
+          const left = box.x + ((1 - u) / 2) * (width - 2 - context.measureText(line).width);
+          context.strokeText(line, left, box.y + k * LINE_PX);
+          context.fillText(line, left, box.y + k * LINE_PX);
         });
         return true;
       }
     }
     return false;
   };
-  return visible.filter((label) => place(label, label.lines) || (label.lines.length > 1 && place(label, label.lines.slice(0, 1))));
+  return visible.filter((label) => (area.width >= NARROW_PX && label.lines.length > 1 && place(label, label.lines)) || place(label, label.lines.slice(0, 1)));
 }
