@@ -53,6 +53,7 @@ def run() -> None:
         size_mb = (Path(folder) / "state" / "state.bin").stat().st_size / 1e6
     tracks = counters["tracks_confirmed"] - counters["tracks_ended"]
     print(
-        f"{tracks} tracks, each heard once a second: {size_mb:.1f} MB, and a pause of {1e3 * max(pauses_s):.0f} ms at most"
+        f"{tracks} tracks, each heard once a second: {size_mb:.1f} MB, "
+        f"and a pause of {1e3 * max(pauses_s):.0f} ms at most"
     )
     report("processor time with state over without", 1 + saving_s / following_s, high=1.05)

@@ -51,7 +51,8 @@ def run() -> None:
                 _solve(folder / "table.csv", rows, *flags) for rows in (20_000, 200_000)
             )
             print(
-                f"{suffix}: {small[0]:.1f} s and {small[1]:.0f} MB; then {large[0]:.1f} s and {large[1]:.0f} MB"
+                f"{suffix}: {small[0]:.1f} s and {small[1]:.0f} MB; "
+                f"then {large[0]:.1f} s and {large[1]:.0f} MB"
             )
             report("time for ten times the rows", large[0] / small[0], high=12)
             report("memory for ten times the rows", large[1] / small[1], high=1.05)

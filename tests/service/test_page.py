@@ -213,12 +213,12 @@ def test_a_track_lies_on_its_place_in_the_tiles_and_overlays_stay_text(
 def test_feet_colours_the_ruler_and_labels_on_a_phone(page, node):
     with started("radar-sim", "--scenario", "aircraft", "--snr", 20, "--connect", node.input):
         expect(page.locator("#tracks tr")).to_have_count(6)
+        page.click("#units")
+        expect(page.locator("#tracks tr").first).to_contain_text(
+            re.compile(r"NM.*3[45],\d{3} ft\s*4\d\d kt", re.DOTALL)
+        )
     assert not re.search(
         "dwell|transmitter|altitude|false alarm", page.inner_text("body"), re.IGNORECASE
-    )
-    page.click("#units")
-    expect(page.locator("#tracks tr").first).to_contain_text(
-        re.compile(r"NM.*3[45],\d{3} ft\s*4\d\d kt", re.DOTALL)
     )
     page.click("#units")
     page.click("#heights")
