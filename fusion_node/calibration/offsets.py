@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusion_node.numerics.arrays import Floats
+from fusion_node.numerics.arrays import Floats, Integers
 
 
 class Innovation(NamedTuple):
@@ -30,6 +30,21 @@ class Innovation(NamedTuple):
         weights = self.weights - np.outer(column, column / column[row])
         weights[row] = weights[:, row] = 0.0
         return self._replace(weights=weights)
+
+    @np.errstate(all="ignore")  # what is not finite is a miss
+    def without_misses(self, gate_sigmas: float) -> tuple["Innovation", Integers, Floats]:
+        """Leave out the worst until the rest agree. Also gives the rows that are kept, and each row's
+        squared deviations."""
+        innovation, is_kept = self, np.ones(len(self.errors), bool)
+        squares = np.zeros(len(is_kept))
+        for _ in range(len(is_kept) - 1):
+            errors, variances = innovation.against_the_rest()
+            squares[is_kept] = errors[is_kept] ** 2 / variances[is_kept]
+            worst = int(np.where(is_kept, squares, -1.0).argmax())
+            if squares[worst] < gate_sigmas**2:
+                break
+            innovation, is_kept[worst] = innovation.without(worst), False
+        return innovation, np.flatnonzero(is_kept), squares
 
 
 class OffsetFilter:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 # A receiver is read this often and this much, so that a flood from one leaves time for the others.
 _BATCH_S, _BATCH_BYTES = 0.04, 1 << 15
+_GPS_PATIENCE = 2000  # frames, since a Radarcape announces its mode only once a second
 _CONNECT_S, _SILENCE_S = 5.0, 150.0  # an idle receiver sends a keepalive every minute
 _FIRST_RETRY_S, _LONGEST_RETRY_S, _ACCOUNT_EVERY_S = 0.25, 5.0, 60.0
 
@@ -52,10 +53,10 @@ async def _read(receiver: "Receiver", reader: asyncio.StreamReader, link: Link) 
         async with asyncio.timeout(_SILENCE_S):
             if not (data := await reader.read(_BATCH_BYTES)):
                 return
-        had_warned, now = counts[NEEDS_GPS] > 2 * _BATCH_BYTES // 16, time.monotonic()
+        had_warned, now = counts[NEEDS_GPS] > _GPS_PATIENCE, time.monotonic()
         for report in receiver.reports(data, now, time.time_ns() // 1000):
             counts["node_not_ready"] += 0 if link.send(frames_of(report)) else len(report.delays_s)
-        if counts[NEEDS_GPS] > 2 * _BATCH_BYTES // 16 and not had_warned:
+        if counts[NEEDS_GPS] > _GPS_PATIENCE and not had_warned:
             note(
                 f'{receiver.name}: its timestamps are not GPS times; give it clock = "free" in the config'
             )

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fusion_node.fusion.intake import Intake
 from fusion_node.offline.account import fates_of_echoes
-from fusion_node.offline.run import Run
+from fusion_node.offline.run import BATCH, Run
 from fusion_node.offline.tables.solving import Found, Outcome, count_lost_arrivals
 from fusion_node.wire.recording import Message, read_recording
 
@@ -35,7 +35,7 @@ def solve_messages(run: Run, messages: Iterable[Message]) -> Iterator[Outcome]:
         previous_us = arrival_us
         join.expire(now)
         intake.take_all([frames], now)
-        if len(join.backlog.dwells) >= run.batch:
+        if len(join.backlog.dwells) >= BATCH:
             yield from solve_waiting()
     join.close_all(now)
     yield from solve_waiting()

@@ -13,8 +13,9 @@ from fusion_node.service.health.problems import Problem
 from fusion_node.service.health.wrong_clocks import WrongClocks
 from fusion_node.wire.messages import Track
 
+BATCH = 32  # dwells to solve at a time
 # The diagnosis takes this many dwells for one second of a live node, or more in a long input.
-_FEWEST_A_LOOK, _LOOKS_OF_EACH_SIZE, _MOST_A_LOOK = 16, 16, 2048
+_FEWEST_A_LOOK, _LOOKS_OF_EACH_SIZE, _MOST_A_LOOK = 32, 16, 2048
 _LASTING_SHARE = (
     0.25  # a problem that has cleared is still told if it stood for this share of the looks
 )
@@ -36,11 +37,6 @@ class Run:
         self._seen: dict[
             tuple[str, str | None], tuple[Problem, int, int]
         ] = {}  # how often, and when last
-
-    @property
-    def batch(self) -> int:
-        """How many dwells to solve at a time."""
-        return min(_FEWEST_A_LOOK << self._looks // _LOOKS_OF_EACH_SIZE, 256)
 
     def solve(self, dwells: list[Dwell]) -> Solved:
         solved = self._pipeline.solve(dwells)

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 # Of max_lag_s. A longer turn of reading would leave every dwell that it closed too old to solve.
 _DRAIN_SHARE = 0.25
+_DISCARD_SHARE = 0.5  # a flood never runs dry, and must leave most of the time for solving
 _BATCH_SIZE = 2560  # in the units of the join's quota: 32 dwells of five plain reports
 _CHECK_INTERVAL_S, _RELOAD_POLL_S = 1.0, 0.02
 _STOP_DRAIN_S, _STOP_SOLVE_S = 0.2, 0.9
@@ -131,7 +132,9 @@ class Loop:
             self._solve_batch(now)
             now = time.monotonic()
         if now - self._caught_up_at > self._max_lag_s:
-            self._inlet.discard(self._intake, now + min(2 * self._max_lag_s, _CHECK_INTERVAL_S))
+            self._inlet.discard(
+                self._intake, now + min(_DISCARD_SHARE * self._max_lag_s, _CHECK_INTERVAL_S)
+            )
             self._caught_up_at = math.inf
 
     def _finish(self) -> None:

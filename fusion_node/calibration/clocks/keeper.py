@@ -12,9 +12,8 @@ from fusion_node.calibration.clocks.acquisition import UNHEARD, UNLINKED, Candid
 from fusion_node.calibration.clocks.beacons import Beacons
 from fusion_node.calibration.clocks.ensemble import Ensemble, Line
 from fusion_node.calibration.clocks.pings import Ping, Pings, Sent, Sighting
-from fusion_node.calibration.offsets import Innovation
 from fusion_node.config.network import Network
-from fusion_node.numerics.arrays import Floats, Integers, Saved
+from fusion_node.numerics.arrays import Integers, Saved
 
 _GATE_SIGMAS = 4.5  # a sound arrival misses it once in 150,000 times
 # Misses in a row: those that withhold a clock, those of two beacons that dismiss it, and those of one.
@@ -265,7 +264,7 @@ class Keeper:
                 return
             ensemble.predict(time_s)
             whole = ensemble.compare(clocks, time_s + flights, flights, shown - flights, noise)
-            innovation, kept, squares = _without_misses(whole)
+            innovation, kept, squares = whole.without_misses(_GATE_SIGMAS)
             has_lied = len(clocks) - len(kept) >= max(2, len(clocks) / 3)
             was_liar = self.beacons.is_liar(beacon)
             self.beacons.judge(beacon, has_lied)
@@ -354,18 +353,3 @@ class Keeper:
 
 def _apart_s(one: Sighting, other: Sighting) -> float:
     return abs(1e-6 * (one.time_us - other.time_us) + one.delay_s - other.delay_s)
-
-
-@np.errstate(all="ignore")  # what is not finite is a miss
-def _without_misses(innovation: Innovation) -> tuple[Innovation, Integers, Floats]:
-    """Leave out the worst arrival until the rest agree. Also gives each one's squared deviations."""
-    is_kept = np.ones(len(innovation.errors), bool)
-    squares = np.zeros(len(is_kept))
-    for _ in range(len(is_kept) - 1):
-        errors, variances = innovation.against_the_rest()
-        squares[is_kept] = errors[is_kept] ** 2 / variances[is_kept]
-        worst = int(np.where(is_kept, squares, -1.0).argmax())
-        if squares[worst] < _GATE_SIGMAS**2:
-            break
-        innovation, is_kept[worst] = innovation.without(worst), False
-    return innovation, np.flatnonzero(is_kept), squares

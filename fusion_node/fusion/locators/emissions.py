@@ -138,12 +138,16 @@ class EmissionLocator(Locator):
         ids, speed = self._network.ids, self._network.speed_mps * emission.speed_share
         since_us = round(1e6 * solution.offset_m / speed)
         names, indices = [ids[i] for i in sensors], [emission.picks[i] for i in sensors]
+        has_free_clocks = self._network.has_free_clocks
         measurements = solution.echoes(Measurement, names, indices)
         for i, echo in zip(sensors, measurements, strict=True):
             echo.path_m = (echo.path_m or 0.0) - 1e-6 * since_us * speed
-            echo.time_us = as_stated(emission.reports[i]).time_us
+            report = emission.reports[i]
+            echo.time_us = (as_stated(report) if has_free_clocks else report).time_us
         emission.time_us = min(max(emission.time_us + since_us, -(2**63)), 2**63 - 1)
-        if sum(not echo.outlier for echo in measurements) < UNKNOWNS:  # it leans on the height
+        if [echo.outlier for echo in measurements].count(
+            False
+        ) < UNKNOWNS:  # it leans on the height
             solution.flags |= UNCHECKED
         estimate = self._estimate(emission, NO_DETECTION, measurements, solution)
         estimate.signal, estimate.emitter = emission.signal, emitter

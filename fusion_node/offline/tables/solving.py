@@ -13,7 +13,7 @@ from fusion_node.config.network import Network
 from fusion_node.fusion.counters import REASONS
 from fusion_node.model.dwell import Dwell, Frame
 from fusion_node.offline.account import EMPTY, UNREADABLE, USED, fates_of_echoes
-from fusion_node.offline.run import Run
+from fusion_node.offline.run import BATCH, Run
 from fusion_node.offline.tables.emissions import Case
 from fusion_node.offline.tables.frames import truth_of
 from fusion_node.offline.tables.reader import Table
@@ -55,7 +55,7 @@ def count_lost_arrivals(run: Run) -> None:
 
 def solve_cases(run: Run, cases: Iterable[Case], counts_rows: bool = False) -> Iterator[Outcome]:
     remaining, index = iter(cases), {name: i for i, name in enumerate(run.network.ids)}
-    while batch := list(islice(remaining, run.batch)):
+    while batch := list(islice(remaining, BATCH)):
         # Copies, because solving writes to a dwell and a caller may solve the same cases again.
         dwells = [replace(case.dwell, key=k, detections={}) for k, case in enumerate(batch)]
         found: list[list[Found]] = [[] for _ in batch]

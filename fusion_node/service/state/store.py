@@ -43,7 +43,7 @@ class Store:
             ) from None
         self._file, self._writer = self._folder / "state.bin", threading.Thread()
         self._marker: Path | None = None
-        self._reserved, self._may_write = -1, True
+        self._numbering, self._reserved, self._may_write = -1, -1, True
         self._not_loaded: str | None = None
         self._not_saved: str | None = None
 
@@ -87,9 +87,9 @@ class Store:
 
     def reserve(self, numbering: int, numbered: int, ahead: int = _NUMBERS_AHEAD) -> None:
         """Call it before publishing tracks with numbers up to `numbered`."""
-        if numbered <= self._reserved and ahead:
+        if numbering == self._numbering and numbered <= self._reserved and ahead:
             return
-        self._reserved = numbered + ahead
+        self._numbering, self._reserved = numbering, numbered + ahead
         marker = self._folder / f"numbers-{numbering}-{self._reserved}"
         try:
             older = [self._marker] if self._marker else list(self._folder.glob("numbers-*"))
