@@ -10,7 +10,7 @@ demo: .venv/.installed
 
 # Most of the time goes in waiting for real processes, so workers help on any machine.
 test: .venv/.dev
-	$(BIN)/python -m pytest --numprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
