@@ -21,6 +21,7 @@ from msgspec.structs import replace
 
 from fusion_node.cli.common import note
 from fusion_node.client import Estimate, Subscriber, Track, TrackSubscriber
+from fusion_node.config.network import Network
 from fusion_node.config.schema import Config, Http, Output
 from fusion_node.config.tomlfile import as_toml
 from sim.kinds import dwells_a_step, traffic_for
@@ -31,6 +32,7 @@ from sim.traffic import SimulatedDwell
 
 _FREE_PORT = "tcp://127.0.0.1:0"
 _REMEMBERED_DWELLS = 20_000
+_PATIENCE_S = 60.0
 _HEADING = f"{'time s':>7}  {'estimate: east, north, up (m)':>29}  {'truth (m)':>26}  {'error m':>7}  flags"
 
 
@@ -84,7 +86,8 @@ def run(arguments: argparse.Namespace) -> int:
 
     with contextlib.ExitStack() as cleanup, contextlib.suppress(KeyboardInterrupt):
         config = Path(cleanup.enter_context(tempfile.TemporaryDirectory())) / "node.toml"
-        config.write_text(as_toml(on_free_ports(network.config)), encoding="utf-8")
+        own = network.config if count is None else _patient(network)
+        config.write_text(as_toml(on_free_ports(own)), encoding="utf-8")
         config.with_name("scenario.toml").write_text(as_toml(scenario), encoding="utf-8")
         node, addresses = _start_node(config, cleanup)
         subscriber = cleanup.enter_context(Subscriber(addresses["output"], timeout_s=10))
@@ -127,6 +130,19 @@ def run(arguments: argparse.Namespace) -> int:
     if network.config.tracking and scenario.targets and score.fix.count:
         print(_track_summary(track_score.figures))
     return 0 if score.fix.count or count is None else 1
+
+
+def _patient(network: Network) -> Config:
+    """So that the figures are the seed's, however busy the machine: no dwell is shed, and a radar's,
+    to which every simulated sensor reports, is not closed early."""
+    own = network.config.input
+    wait_s = _PATIENCE_S if network.radars and not network.loose else 0.0
+    patient = replace(
+        own,
+        max_lag_s=max(own.max_lag_s, _PATIENCE_S),
+        join_timeout_s=max(own.join_timeout_s, wait_s),
+    )
+    return replace(network.config, input=patient)
 
 
 def on_free_ports(config: Config) -> Config:

@@ -11,6 +11,7 @@ import sys
 from collections.abc import Callable, Coroutine
 from importlib import import_module
 from pathlib import Path
+from types import FrameType
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from fusion_node.errors import InputError, printable
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from fusion_node.config.network import Network
     from fusion_node.offline.tables.reader import Table
     from fusion_node.wire.keys import Keys
+
+_SOCKET_CHANGES, _RETRY_S = ("Context.socket", "Socket.close"), 0.01
 
 
 class Parser(argparse.ArgumentParser):
@@ -47,10 +50,21 @@ def command_adder(parser: Parser, package: str) -> Callable[[str, str], Parser]:
     return add
 
 
+def _interrupt(_number: int, frame: FrameType | None) -> None:
+    """Raise KeyboardInterrupt, but not while pyzmq makes or closes a socket: its context would lose
+    track of that one, and wait for it for ever."""
+    while frame:
+        if frame.f_code.co_qualname in _SOCKET_CHANGES:
+            signal.setitimer(signal.ITIMER_REAL, _RETRY_S)
+            return
+        frame = frame.f_back
+    raise KeyboardInterrupt
+
+
 def _interrupt_again(lost: Any) -> None:
     """Python swallows an exception in a finaliser, and with it a signal that fell there."""
     if lost.exc_type is KeyboardInterrupt:
-        signal.setitimer(signal.ITIMER_REAL, 0.01)
+        signal.setitimer(signal.ITIMER_REAL, _RETRY_S)
     else:
         sys.__unraisablehook__(lost)
 
@@ -58,7 +72,9 @@ def _interrupt_again(lost: Any) -> None:
 def run_command(parser: Parser) -> int:
     """Run the function that the command line names, and turn its end into an exit code."""
     for number in (signal.SIGTERM, signal.SIGALRM):
-        signal.signal(number, signal.default_int_handler)
+        signal.signal(number, _interrupt)
+    if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:  # as for a shell's background job
+        signal.signal(signal.SIGINT, _interrupt)
     sys.unraisablehook = _interrupt_again
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal may have no ° or ±
