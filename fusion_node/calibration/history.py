@@ -4,9 +4,13 @@ import math
 from collections import deque
 from typing import NamedTuple
 
-from fusion_node.calibration.scores import Score
+import numpy as np
+
+from fusion_node.calibration.scores import DEVIATIONS, EXCESS_M
+from fusion_node.numerics.arrays import Floats
 
 WINDOW = 320
+_NO_SCORES = np.empty((0, 3))
 
 
 class Summary(NamedTuple):
@@ -22,9 +26,9 @@ class Summary(NamedTuple):
         return 1.25 * max(self.spread, 1.0) / math.sqrt(self.samples)
 
 
-def _spread(errors: list[float], has_clutter: bool) -> float:
-    sizes = sorted(map(abs, errors))
-    return sizes[len(sizes) // 4] / 0.3186 if has_clutter else sizes[len(sizes) // 2] / 0.6745
+def _spread(errors: Floats, has_clutter: bool) -> float:
+    rank, usual = (len(errors) // 4, 0.3186) if has_clutter else (len(errors) // 2, 0.6745)
+    return float(np.partition(abs(errors), rank)[rank]) / usual
 
 
 class History:
@@ -32,7 +36,13 @@ class History:
         self.kept: deque[bool] = deque(maxlen=WINDOW)  # where it reported: whether the fit kept it
         self.residuals_m: deque[float] = deque(maxlen=WINDOW)
         self.outliers: deque[bool] = deque(maxlen=WINDOW)
-        self.scores: deque[Score] = deque(maxlen=WINDOW)
+        self.scores: Floats = _NO_SCORES
+
+    def add_scores(self, scores: Floats) -> None:
+        self.scores = np.concatenate([self.scores, scores.reshape(-1, 3)])[-WINDOW:]
+
+    def forget_scores(self) -> None:
+        self.scores = _NO_SCORES
 
     @property
     def kept_share(self) -> float:
@@ -40,21 +50,17 @@ class History:
 
     def summary(self, has_clutter: bool) -> Summary:
         """`has_clutter` says that many scores may be of echoes that are not the target's."""
-        deviations, excess_m, shares = map(sorted, zip(*self.scores, strict=True))
-        count, half = len(deviations), len(deviations) // 2
+        count, deviations, own_m = (
+            len(self.scores),
+            self.scores[:, DEVIATIONS],
+            self.scores[:, EXCESS_M],
+        )
+        middle, excess_m, share = np.partition(self.scores, count // 2, axis=0)[count // 2].tolist()
         # A bias is one length, which is more deviations where the others check a path more closely.
         # So the scatter is also taken about that length, or a large bias would pass for noise.
-        spread = min(
-            _spread([value - deviations[half] for value in deviations], has_clutter),
-            _spread(
-                [
-                    value * (1 - excess_m[half] / own_m) if own_m else 0.0
-                    for value, own_m, _ in self.scores
-                ],
-                has_clutter,
-            ),
-        )
-        return Summary(count, deviations[half], spread, excess_m[half], shares[half])
+        about_length = deviations * (1 - excess_m / np.where(own_m, own_m, 1.0))
+        spread = min(_spread(deviations - middle, has_clutter), _spread(about_length, has_clutter))
+        return Summary(count, middle, spread, excess_m, share)
 
     def statistics(self) -> dict[str, float | None]:
         residuals, count = self.residuals_m, len(self.residuals_m)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
 from fusion_node.numerics.arrays import Floats
@@ -11,7 +12,7 @@ from fusion_node.numerics.arrays import Floats
 HEIGHT = -1
 
 
-class Echo(NamedTuple):
+class Echo(msgspec.Struct, gc=False):
     sensor: int
     site_m: Sequence[float]
     path_m: float
@@ -26,35 +27,34 @@ class Sample(NamedTuple):
     echoes: list[Echo]
 
 
-class Score(NamedTuple):
-    deviations: float  # NaN where the other paths cannot check this one
-    excess_m: float
-    own_share: float  # of the excess's variance, the part that is this path's own noise
+# A score's columns: the error in deviations, or NaN where the other paths cannot check this one; the
+# same in metres; and of that error's variance, the part that is this path's own noise.
+DEVIATIONS, EXCESS_M, OWN_SHARE = range(3)
+_NO_ECHO = (HEIGHT, 0.0, 0.0, 0.0, 0.0, 1.0, False)
 
 
 @np.errstate(all="ignore")  # a wild path gives scores that are not finite, which are passed over
-def scores_of(samples: Sequence[Sample]) -> list[list[Score]]:
-    """For each echo, its error once the other echoes of its sample have placed the target."""
-    table = np.zeros((len(samples), max(len(sample.echoes) for sample in samples), 7))
-    table[..., 4] = 1.0
-    for rows, sample in zip(table, samples, strict=True):
-        rows[: len(sample.echoes)] = [
-            (*e.site_m, e.path_m, e.sigma_m, e.is_used, e.sensor != HEIGHT) for e in sample.echoes
-        ]
-    paths, sigmas, used = table[..., 3], table[..., 4], table[..., 5] > 0
+def scores_of(samples: Sequence[Sample]) -> dict[int, Floats]:
+    """By sensor, a row for each of its echoes: its error once the others have placed the target."""
+    width, flat = max(len(sample.echoes) for sample in samples), list[float]()
+    for sample in samples:
+        for e in sample.echoes:
+            flat += (e.sensor, *e.site_m, e.path_m, e.sigma_m, e.is_used)
+        flat += _NO_ECHO * (width - len(sample.echoes))
+    table = np.array(flat, np.float64).reshape(len(samples), width, -1)
+    sensors, paths, sigmas = table[..., 0].astype(int), table[..., 4], table[..., 5]
+    used, timed = table[..., 6] > 0, sensors != HEIGHT
     targets = np.array([sample.target_m for sample in samples])[:, None]
-    lengths, slopes = legs_to(table[..., :3], targets)
+    lengths, slopes = legs_to(table[..., 1:4], targets)
     if samples[0].sources_m is None:
-        timed = table[..., 6]
         slopes = np.concatenate([slopes, timed[..., None]], axis=2)
         lengths += (
             timed * ((paths - lengths) * timed).sum(1, keepdims=True) / timed.sum(1, keepdims=True)
         )
     else:
-        sources = np.zeros_like(slopes)
-        for rows, (_, sources_m, echoes) in zip(sources, samples, strict=True):
-            rows[: len(echoes)] = [sources_m[echo.sensor] for echo in echoes if sources_m]
-        outgoing = legs_to(sources, targets)
+        pairs = zip(samples, sensors.tolist(), strict=True)
+        sources = [x for (_, at, _), own in pairs if at for i in own for x in at[i]]
+        outgoing = legs_to(np.array(sources).reshape(slopes.shape), targets)
         lengths, slopes = lengths + outgoing[0], slopes + outgoing[1]
 
     slopes, errors = slopes / sigmas[..., None], (paths - lengths) / sigmas
@@ -66,11 +66,10 @@ def scores_of(samples: Sequence[Sample]) -> list[list[Score]]:
     share = np.where(used, 1 - leverage, 1 / (1 + leverage))
     share[~(share > 1e-3)] = np.nan
     excess = np.where(used, left / share, left)
-    scores = np.stack([excess * np.sqrt(share), excess * sigmas, share], axis=2).tolist()
-    return [
-        [Score(*score) for score in rows[: len(sample.echoes)]]
-        for rows, sample in zip(scores, samples, strict=True)
-    ]
+    scores = np.stack([excess * np.sqrt(share), excess * sigmas, share], axis=2)
+    is_scored = timed & np.isfinite(scores[..., DEVIATIONS])
+    scores, sensors = scores[is_scored], sensors[is_scored]
+    return {i: scores[sensors == i] for i in dict.fromkeys(sensors.tolist())}
 
 
 def legs_to(sites: Floats, targets: Floats) -> tuple[Floats, Floats]:

@@ -5,15 +5,15 @@ estimates and a replay must give the same ones.
 """
 
 import math
-import statistics
 from collections import defaultdict, deque
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from fusion_node.calibration.history import WINDOW, History, Summary
 from fusion_node.calibration.joint import MOST_PAIRS, JointBiases
-from fusion_node.calibration.scores import HEIGHT, Echo, Sample, Score, scores_of
+from fusion_node.calibration.scores import DEVIATIONS, HEIGHT, Echo, Sample, scores_of
 from fusion_node.config.air import heights_and_ups
 from fusion_node.config.network import NO_TRANSMITTER, Network
 from fusion_node.model.dwell import Dwell, Emission, Solved
@@ -76,8 +76,7 @@ class SensorWatch:
             "suspects": [tuple(bias) for bias in self.suspects],
             "corrects_suspects": self.corrects_suspects,
             "histories": [
-                (i, list(own.kept), list(own.outliers), np.array(own.scores))
-                for i, own in histories
+                (i, list(own.kept), list(own.outliers), own.scores) for i, own in histories
             ],
             "joint": self.joint and (self.joint.mean.copy(), self.joint.covariance.copy()),
         }
@@ -94,7 +93,7 @@ class SensorWatch:
                 history = self.histories[kept[i]]
                 history.kept += was_kept
                 history.outliers += outliers
-                history.scores += map(Score._make, scores.tolist())
+                history.add_scores(scores)
         if self.joint and saved["joint"]:
             self.joint.adopt(saved["joint"][0], saved["joint"][1], kept)
         self._set_corrections()
@@ -103,11 +102,12 @@ class SensorWatch:
         for pair in solved:
             self._skipped += 1
             time_us = pair[1].time_us
-            is_due = (
-                self._skipped >= _SAMPLE_STRIDE or abs(time_us - self._sampled_at_us) >= _SAMPLE_US
-            )
-            is_due |= self.joint is not None and len(self._pending) < _REVIEW_SAMPLES
-            if (is_due or self._sampled < WINDOW) and "long_leg" not in pair[1].flags:
+            if (
+                self._skipped >= _SAMPLE_STRIDE
+                or abs(time_us - self._sampled_at_us) >= _SAMPLE_US
+                or self._sampled < WINDOW
+                or (self.joint and len(self._pending) < _REVIEW_SAMPLES)
+            ) and "long_leg" not in pair[1].flags:
                 self._pending.append(pair)
                 self._sampled, self._skipped, self._sampled_at_us = self._sampled + 1, 0, time_us
 
@@ -158,10 +158,8 @@ class SensorWatch:
         self._recent += samples
         if self.joint:
             self.joint.add(samples, self.settled_m, since_s)
-        for sample, scores in zip(samples, scores_of(samples), strict=True):
-            for echo, score in zip(sample.echoes, scores, strict=True):
-                if math.isfinite(score.deviations) and echo.sensor != HEIGHT:
-                    self.histories[echo.sensor].scores.append(score)
+        for i, scores in scores_of(samples).items():
+            self.histories[i].add_scores(scores)
         return touched
 
     def _sample(self, dwell: Dwell, estimate: Estimate, rare: list[int]) -> Sample:
@@ -268,21 +266,16 @@ class SensorWatch:
         samples = [
             sample._replace(
                 echoes=[
-                    e._replace(path_m=e.path_m - bias.path_m * (e.sensor == bias.sensor))
+                    replace(e, path_m=e.path_m - bias.path_m * (e.sensor == bias.sensor))
                     for e in sample.echoes
                 ]
             )
             for sample in self._recent
         ]
         errors = 5.0 if self.corrects_suspects else 3.0  # so that a correction does not come and go
-        left: defaultdict[int, list[float]] = defaultdict(list)
-        for sample, scores in zip(samples, scores_of(samples), strict=True):
-            for echo, score in zip(sample.echoes, scores, strict=True):
-                if math.isfinite(score.deviations) and echo.sensor != HEIGHT:
-                    left[echo.sensor].append(score.deviations)
         return all(
-            abs(statistics.median(own)) < max(0.15 * size, errors / math.sqrt(len(own)))
-            for own in left.values()
+            abs(np.median(own[:, DEVIATIONS])) < max(0.15 * size, errors / math.sqrt(len(own)))
+            for own in scores_of(samples).values()
         )
 
     def _is_huge(self, i: int) -> bool:
@@ -318,6 +311,6 @@ class SensorWatch:
 
     def _forget_scores(self) -> None:
         for history in self.histories.values():
-            history.scores.clear()
+            history.forget_scores()
         self._recent.clear()
         self._summaries, self._sampled, self.noisy = {}, 0, []

@@ -1,6 +1,7 @@
 """Bytes to a checked report, or the reason why they are none."""
 
 import math
+from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 
 import msgspec
@@ -45,8 +46,11 @@ def strict_decoder(network: Network) -> msgspec.msgpack.Decoder[Report]:
     return msgspec.msgpack.Decoder(checked)
 
 
-def diagnose(network: Network, first_frame: bytes, payload: bytes) -> Refusal:
+def diagnose(network: Network, frames: Sequence[bytes]) -> Refusal:
     """Say why a message was not taken. Only bad messages pay for this."""
+    if len(frames) != 2:
+        return Refusal("bad_frames", "it is not two frames, a topic and a payload")
+    first_frame, payload = frames
     named = first_frame[:80].decode("utf-8", "replace").removeprefix("delay/").removesuffix("/")
     sender = named if named in network.ids else None
     if len(payload) > MAX_MESSAGE_BYTES:

@@ -1,7 +1,7 @@
 """Take messages: decode each, keep its sensor's log, and hand it to the join or count it out."""
 
 import contextlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import msgspec
 
@@ -32,44 +32,36 @@ class Intake:
         self._transmitters = {name: s for name, s in self._by_topic.items() if s.index in radars}
         self._by_id = {sensor.id: sensor for sensor in self.sensors}
 
-    def take(self, first_frame: bytes, payload: bytes, now: float) -> None:
-        self.take_all([(first_frame, payload)], now)
-
-    def take_all(self, messages: Iterable[Sequence[bytes]], now: float) -> None:
-        decode, add, sensor_of, accepted = self._decode, self.join.add, self._by_topic.get, 0
+    def take_all(self, messages: Sequence[Sequence[bytes]], now: float) -> None:
+        decode, add, by_topic, refused = self._decode, self.join.add, self._by_topic, 0
         for frames in messages:
-            if len(frames) != 2:
-                self.refuse(Refusal("bad_frames", "it is not two frames, a topic and a payload"))
-                continue
-            first_frame, payload = frames
-            sensor = sensor_of(first_frame)
             try:
+                first_frame, payload = frames
+                sensor = by_topic[first_frame]
                 report = decode(payload) if len(payload) <= MAX_MESSAGE_BYTES else None
-            except DECODE_ERRORS:
+            except (KeyError, ValueError, *DECODE_ERRORS):
                 report = None
             if (
                 report is None
-                or sensor is None
                 or report.sensor != sensor.id
                 or (report.sigma_s is not None and len(report.sigma_s) != len(report.delays_s))
                 or (report.rates_mps is not None and report.unequal_rates())
             ):
-                self.refuse(diagnose(self.network, first_frame, payload))
+                refused += 1
+                self._refuse(diagnose(self.network, frames))
                 continue
             if (seq := report.seq) is not None:
                 if seq == sensor.next_seq:
                     sensor.next_seq = seq + 1
                 else:
                     sensor.note_unexpected_seq(seq, report.time_us)
-            reason = add(sensor, report, now)
+            if reason := add(sensor, report, now):
+                refused += 1
+                self._refuse(Refusal(reason, f"time_us {report.time_us}", sensor.id))
             sensor.reports += 1
             sensor.last_report, sensor.last_heard = report, now
-            if reason is None:
-                accepted += 1
-            else:
-                self.refuse(Refusal(reason, f"time_us {report.time_us}", sensor.id))
-        self._counters["reports_received"] += accepted
-        self._counters["reports_accepted"] += accepted
+        self._counters["reports_received"] += len(messages)
+        self._counters["reports_accepted"] += len(messages) - refused
 
     def discard(self, messages: Sequence[Sequence[bytes]]) -> None:
         """Count reports that are thrown away, to catch up. Only a transmitter's time is read, so
@@ -100,8 +92,7 @@ class Intake:
             elif k is not None and isinstance(report, Arrivals) and report.signals is None:
                 count_loss(self._counters, "arrivals_dropped", "unmatched")
 
-    def refuse(self, refusal: Refusal) -> None:
-        self._counters["reports_received"] += 1
+    def _refuse(self, refusal: Refusal) -> None:
         count_loss(self._counters, "reports_rejected", refusal.reason)
         if sensor := self._by_id.get(refusal.sensor or ""):
             sensor.rejected[refusal.reason] += 1

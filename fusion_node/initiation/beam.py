@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fusion_node.config.air import heights_and_ups
-from fusion_node.solver.engine import Solution
+from fusion_node.model.solutions import Solution
 from fusion_node.solver.model.beam import Beam, Vector, beam_axes, range_limits
 from fusion_node.solver.model.world import World
 

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
+
+import msgspec
 
 from fusion_node.config.network import NO_TRANSMITTER
 from fusion_node.model.links import Detection
@@ -23,8 +24,7 @@ def as_stated(report: Report) -> Report:
     return report.stated or report if isinstance(report, Synchronised) else report
 
 
-@dataclass(slots=True)
-class Dwell:
+class Dwell(msgspec.Struct, gc=False):
     time_us: int
     reports: dict[int, Report]  # by the sensor's index
     opened_at: float = 0.0
@@ -38,7 +38,7 @@ class Dwell:
     waits_for_us: float = math.inf  # the time of one that was still open when this closed
     transmitter: int = 0
     # As its locator found them:
-    detections: dict[int, list[Detection]] = field(default_factory=dict)
+    detections: dict[int, list[Detection]] = msgspec.field(default_factory=dict)
     view: Beam | None = None  # the beam that held, if that is known
 
     @property
@@ -49,21 +49,19 @@ class Dwell:
 
     def positions_m(self, configured: Sequence[Vector]) -> tuple[Vector, ...]:
         """Where the sensors were: as reported, or else as configured."""
-        if not any(report.position_m for report in self.reports.values()):
+        moved = [(i, report.position_m) for i, report in self.reports.items() if report.position_m]
+        if not moved:
             return tuple(configured)
         positions = list(configured)
-        for index, report in self.reports.items():
-            positions[index] = report.position_m or positions[index]
+        for i, position_m in moved:
+            positions[i] = position_m
         return tuple(positions)
 
 
-@dataclass(slots=True)
 class Emission(Dwell):
     """It is this kind's dwell. Its `time_us` is about that of the arrival that opened it."""
 
-    picks: dict[int, int] = field(
-        default_factory=dict
-    )  # by sensor: the arrival's index in its report
+    picks: dict[int, int] = msgspec.field(default_factory=dict)  # by sensor: which of its delays
     signal: str | None = None
     reference_us: int = 0  # as in Synchronised. Its locator adds this to `time_us`
     speed_share: float = 1.0
@@ -85,11 +83,12 @@ class Emission(Dwell):
         return self._stated
 
 
-@dataclass(slots=True)
 class Frame(Dwell):
     """It is this kind's dwell. `reports` has each sensor's latest, and `time_us` is their mean."""
 
-    in_order: list[tuple[int, Report]] = field(default_factory=list)  # all, with their sensors
+    in_order: list[tuple[int, Report]] = msgspec.field(
+        default_factory=list
+    )  # all, with their sensors
     is_one_target: bool = False  # as a row of a wide table is
     transmitter: int = NO_TRANSMITTER
 

@@ -9,6 +9,7 @@ Vector: TypeAlias = tuple[float, float, float]
 Axes: TypeAlias = tuple[Vector, Vector, Vector]
 Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.int64]
+Bytes: TypeAlias = NDArray[np.uint8]
 # NumPy's types cannot describe the fields of a structured array.
 Record: TypeAlias = Any
 Records: TypeAlias = Any

@@ -12,7 +12,6 @@ from fusion_node.fusion.counters import Counters
 from fusion_node.logs import log_sink
 from fusion_node.service import supervisor
 from fusion_node.service.health.status import Health
-from fusion_node.service.inlet import Inlet
 from fusion_node.service.security import Gatekeeper
 from fusion_node.service.sockets import Socket
 from fusion_node.wire.messages import Track, topic
@@ -45,7 +44,7 @@ class Loop:
         gatekeeper: Gatekeeper | None,
         recorder: Recorder | None,
     ) -> None:
-        self._inlet, self._estimates = Inlet(reports, recorder), estimates
+        self._reports, self._estimates = reports, estimates
         self._health, self._counters, self._signals = health, counters, signals
         self._gatekeeper, self._recorder = gatekeeper, recorder
         self._encode = msgspec.msgpack.Encoder().encode
@@ -64,9 +63,7 @@ class Loop:
 
     def run(self, lifecycle: "Lifecycle") -> None:
         """Serve until a stop signal."""
-        self._inlet.socket.subscribe(
-            b""
-        )  # every topic, so that a wrong one is counted and explained
+        self._reports.subscribe(b"")  # every topic, so that a wrong one is counted and explained
         self._lifecycle = lifecycle
         while not self._signals.stop:
             self._use(lifecycle.stages)
@@ -80,12 +77,16 @@ class Loop:
         self._finish()
 
     def _use(self, stages: "Stages") -> None:
+        from fusion_node.service.inlet import Inlet  # it loads numba; the sockets do not wait
+
+        settings = stages.intake.network.config.input
+        self._inlet = Inlet(self._reports, self._recorder, settings.join_timeout_s)
         self._intake, self._pipeline, self._join = (
             stages.intake,
             stages.pipeline,
             stages.intake.join,
         )
-        self._max_lag_s = stages.intake.network.config.input.max_lag_s
+        self._max_lag_s = settings.max_lag_s
         self._publish_tracks(self._pipeline.take_tracks())  # the ends of those that cannot go on
         self._check_due = 0.0
         self._publish_status(time.monotonic())
@@ -105,12 +106,12 @@ class Loop:
                     return
                 deadline = min(deadline, clock() + _RELOAD_POLL_S)
             has_reports = self._wait(0.0 if backlog else deadline - clock())
-            now = clock()
-            if has_reports and not self._drain(now):
+            now, is_all = self._drain() if has_reports else (clock(), True)
+            if is_all:
+                self._caught_up_at = math.inf
+            else:
                 self._keep_up(now)
                 now = clock()
-            else:
-                self._caught_up_at = math.inf
             if now >= deadline:
                 join.expire(now)
             if backlog:
@@ -119,9 +120,10 @@ class Loop:
                 self._lifecycle.save_if_due(now)
                 self._publish_status(clock())
 
-    def _drain(self, now: float) -> bool:
+    def _drain(self) -> tuple[float, bool]:
+        now, is_all = self._inlet.drain(self._intake, _DRAIN_SHARE * self._max_lag_s)
         self._health.last_message_at = now
-        return self._inlet.drain(self._intake, now, now + _DRAIN_SHARE * self._max_lag_s)
+        return now, is_all
 
     def _keep_up(self, started: float) -> None:
         """More has come than one turn takes. Solve for as long again, or reading would take all the
@@ -141,8 +143,8 @@ class Loop:
         """Take what is on its way, solve what is open, and publish the final counts."""
         self._health.state, started = "stopping", time.monotonic()
         supervisor.notify("STOPPING=1")
-        while time.monotonic() < started + _STOP_DRAIN_S and self._inlet.socket.poll(20):
-            self._drain(time.monotonic())
+        while time.monotonic() < started + _STOP_DRAIN_S and self._reports.poll(20):
+            self._drain()
         self._join.close_all(time.monotonic())
         while self._join.backlog.dwells and time.monotonic() < started + _STOP_SOLVE_S:
             self._solve_batch(started)
@@ -157,7 +159,7 @@ class Loop:
         """Wait for anything to happen, and say whether reports are there."""
         has_reports = False
         for source, _ in _poll(self._sources, max(math.ceil(seconds * 1000), 0)):
-            if source is self._inlet.socket:
+            if source is self._reports:
                 has_reports = True
             elif self._gatekeeper and source is self._gatekeeper.socket:
                 self._counters["connections_refused"] += not self._gatekeeper.answer()

@@ -7,7 +7,7 @@ import numpy as np
 from fusion_node.numerics.arrays import Floats, Integers
 from fusion_node.solver import rows
 from fusion_node.solver.batch import solve_batch
-from fusion_node.solver.engine import Solution, scratch_space, solution_of
+from fusion_node.solver.engine import scratch_space
 from fusion_node.solver.model.paths import PATH
 from fusion_node.solver.model.scene import SCENE, local_scene
 from fusion_node.solver.model.world import World
@@ -42,17 +42,14 @@ class EmissionEngine:
         self._ends.append(len(self._arrivals))
         self._hints.append(hint)
 
-    def solve_queued(self) -> list[Solution | str]:
-        """For each queued emission its solution, or the name of the reason why it has none."""
+    def solve_queued(self) -> tuple[Floats, Floats, Integers]:
+        """A result row for each queued emission; each arrival's columns, in one row; and how many
+        arrivals there are up to the end of each emission."""
         arrivals = np.array(self._arrivals, np.float64).reshape(-1, self._COLUMNS)
-        ends, hints = self._ends, np.array(self._hints, np.float64)
+        ends, hints = np.array(self._ends, np.int64), np.array(self._hints, np.float64)
         self._arrivals, self._ends, self._hints = [], [], []
-        results, details = self.solve_arrays(arrivals, np.array(ends, np.int64), hints)
-        flat, width = details.ravel().tolist(), rows.SENSOR_COLUMNS
-        return [
-            solution_of(row + flat[width * start : width * end])
-            for row, start, end in zip(results.tolist(), [0, *ends], ends, strict=False)
-        ]
+        results, details = self.solve_arrays(arrivals, ends, hints)
+        return results, details.ravel(), ends
 
     def solve_arrays(
         self, arrivals: Floats, ends: Integers, hints: Floats

@@ -1,10 +1,8 @@
 """The Python side of the kernels: the memory that they work in, and what goes in and comes out."""
 
-import math
-from collections.abc import Callable, Sequence
-from typing import TypeVar
+import struct
+from collections.abc import Sequence
 
-import msgspec
 import numpy as np
 
 from fusion_node.numerics.arrays import Floats, Records
@@ -16,40 +14,12 @@ from fusion_node.solver.fit.modes import MAX_MODES, MODE
 from fusion_node.solver.geometries import Geometries
 from fusion_node.solver.model.paths import PATH
 from fusion_node.solver.model.scene import SCENE
-from fusion_node.solver.options import ARCE, FAILURES, SOLVED, Estimator
+from fusion_node.solver.options import ARCE, Estimator
 from fusion_node.solver.paper import replace_fixes
 from fusion_node.solver.posterior.quadrature import NODES
 from fusion_node.solver.posterior.sphere import CELL, MAX_CELLS
 
-Matrix = list[list[float]]
-Echo = TypeVar("Echo")
-_SENSOR_STARTS = range(rows.PER_SENSOR, 1 << 30, rows.SENSOR_COLUMNS)
-
-
-class Solution(msgspec.Struct, gc=False):
-    """One solved detection, in local coordinates."""
-
-    position_m: list[float]
-    covariance_m2: Matrix
-    posterior_mean_m: list[float]
-    posterior_covariance_m2: Matrix
-    flags: int
-    iterations: int | None  # of the EDM stage, if there was one
-    eigenratio: float | None
-    offset_m: float
-    _row: list[float]
-
-    def echoes(
-        self, make: Callable[..., Echo], names: Sequence[str], indices: Sequence[int]
-    ) -> list[Echo]:
-        """For each sensor with a delay, `make` of its name, its index, δ, the residual, whether it
-        is an outlier, and the corrected path with its sigma."""
-        row = self._row
-        return [
-            make(name, index, row[k], row[k + 1], row[k + 2] != 0, row[k + 3], row[k + 4])
-            for name, index, k in zip(names, indices, _SENSOR_STARTS, strict=False)
-            if row[k] == row[k]  # NaN marks a miss
-        ]
+_FIRST_ROWS = 4
 
 
 def scratch_space() -> tuple[Records, ...]:
@@ -58,33 +28,6 @@ def scratch_space() -> tuple[Records, ...]:
         np.zeros(MAX_FAULTS, FAULT),
         np.empty(MAX_CELLS, CELL),
         np.empty(1, NODES),
-    )
-
-
-_POSITION, _MEAN = (slice(start, start + 3) for start in (rows.POSITION, rows.POSTERIOR_MEAN))
-_C0, _C1, _C2, _P0, _P1, _P2 = (
-    slice(start + k, start + k + 3)
-    for start in (rows.COVARIANCE, rows.POSTERIOR_COVARIANCE)
-    for k in (0, 3, 6)
-)
-
-
-def solution_of(row: list[float]) -> Solution | str:
-    """A result row as a solution, or the name of the reason why it holds none."""
-    if row[rows.OUTCOME] != SOLVED:
-        return FAILURES[int(row[rows.OUTCOME])][0]
-    eigenratio = row[rows.EIGENRATIO]
-    has_edm_stage = math.isfinite(eigenratio)
-    return Solution(
-        row[_POSITION],
-        [row[_C0], row[_C1], row[_C2]],
-        row[_MEAN],
-        [row[_P0], row[_P1], row[_P2]],
-        int(row[rows.FLAGS]),
-        int(row[rows.ITERATIONS]) if has_edm_stage else None,
-        eigenratio if has_edm_stage else None,
-        row[rows.OFFSET],
-        row,
     )
 
 
@@ -103,9 +46,13 @@ class Engine:
         needs_support: bool = False,
     ) -> None:
         m = geometries.sites.shape[1]
-        self._queued: list[list[float]] = []
         self._row_width = rows.PATHS + 2 * m
         self.result_width = rows.PER_SENSOR + rows.SENSOR_COLUMNS * m
+        self._queue, self._queued = np.empty((0, self._row_width)), 0
+        self._results, self._row = (
+            np.empty((0, self.result_width)),
+            struct.Struct(f"{self._row_width}d"),
+        )
         # ARCE's fix is by definition the optimum for all the delays.
         rejects = reject_outliers and estimator.method != ARCE
         settings = Settings(
@@ -131,14 +78,21 @@ class Engine:
         sigmas_m: Sequence[float],
     ) -> None:
         """Queue one detection: for each sensor its path, or NaN for a miss, and that path's sigma."""
-        self._queued.append([slot, *range_limits_m, *paths_m, *sigmas_m])
+        k, row = self._queued, self._row
+        if k == len(self._queue):
+            self._queue = np.resize(self._queue, (2 * k or _FIRST_ROWS, self._row_width))
+            self._results, self._memory = (
+                np.empty((len(self._queue), self.result_width)),
+                self._queue.data,
+            )
+        row.pack_into(self._memory, k * row.size, slot, *range_limits_m, *paths_m, *sigmas_m)
+        self._queued = k + 1
 
-    def solve_queued(self) -> list[Solution | str]:
-        """For each queued detection its solution, or the name of the reason why it has none."""
-        queued, self._queued = np.array(self._queued, np.float64), []
-        results = np.empty((len(queued), self.result_width))
-        self._run(queued, results)
-        return list(map(solution_of, results.tolist()))
+    def solve_queued(self) -> Floats:
+        """A result row for each queued detection. They hold until the next call."""
+        count, self._queued = self._queued, 0
+        self._run(self._queue[:count], results := self._results[:count])
+        return results
 
     def solve_arrays(
         self,

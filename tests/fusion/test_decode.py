@@ -9,7 +9,7 @@ from tests.support.offline import OfflineNode
 @pytest.mark.parametrize(("reason", "name", "payload"), BAD_MESSAGES, ids=range(len(BAD_MESSAGES)))
 def test_a_bad_report_is_counted_by_its_reason(reason, name, payload):
     node = OfflineNode()
-    node.intake.take(name, payload, 0.0)
+    node.intake.take_all([(name, payload)], 0.0)
     assert node.counters[f"reports_rejected_{reason}"] == 1
     assert node.intake.last_refusals[reason].detail.isprintable()
     assert_counters_add_up(node.counters)
@@ -29,5 +29,5 @@ def test_a_bad_report_is_counted_by_its_reason(reason, name, payload):
 )
 def test_what_the_contract_allows_is_taken(change):
     node = OfflineNode()
-    node.intake.take(TOPIC, msgpack.packb(GOOD | change), 0.0)
+    node.intake.take_all([(TOPIC, msgpack.packb(GOOD | change))], 0.0)
     assert node.counters["reports_accepted"] == 1

@@ -29,7 +29,7 @@ def payloads(draw):
 def test_the_decoder_accounts_for_any_bytes(messages):
     node = OfflineNode()
     for name, payload in messages:
-        node.intake.take(name, payload, 0.0)
+        node.intake.take_all([(name, payload)], 0.0)
     assert node.counters["reports_received"] == len(messages)
     assert_counters_add_up(node.counters, node.waiting)
 

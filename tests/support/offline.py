@@ -39,7 +39,9 @@ class OfflineNode:
         for report in reports:
             name = report["sensor"] if isinstance(report, dict) else report.sensor
             self.health.last_message_at = self.now
-            self.intake.take(f"delay/{name}/".encode(), msgspec.msgpack.encode(report), self.now)
+            self.intake.take_all(
+                [(f"delay/{name}/".encode(), msgspec.msgpack.encode(report))], self.now
+            )
 
     def solve(self, after_s=0.0):
         """The estimates of the dwells that have closed by then."""

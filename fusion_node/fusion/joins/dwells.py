@@ -48,12 +48,20 @@ class DwellJoin:
         self._sensors, self._transmitter = {s.index: s for s in sensors}, sensors[0]
         self._backlog, self._counters, self._own = backlog, counters, sensors[0].bit
         self._everyone = self._awaited = sum(sensor.bit for sensor in sensors)
-        self._closed = ClosedDwells()
+        self._closed, self._quota = ClosedDwells(), network.effort * SENSOR_QUOTA
+        self._most_held = 2 * self._quota
         self._first_whole_at, self._last_whole_at = math.inf, -math.inf
 
     @property
     def dwells_open(self) -> int:
         return len(self.open)
+
+    def reports_to_come(self) -> int:
+        """How many it takes to close a dwell, at least. Zero stands for any number."""
+        if len(self.open) > 1:
+            return 0
+        present = next(iter(self.open.values())).present if self.open else 0
+        return (self._awaited & ~present).bit_count()
 
     def add(self, sensor: SensorLog, report: Report, now: float) -> str | None:
         """Take a report, or return the reason not to."""
@@ -65,14 +73,14 @@ class DwellJoin:
             closed = self._closed.get(key)
             if closed and (reason := self._after_close(sensor, closed, now)):
                 return reason
-            if sensor.held >= SENSOR_QUOTA:
+            if sensor.held >= self._quota:
                 return "over_quota"
             dwell = self.open[key] = Dwell(report.time_us, {}, now, 0.0, key)
             dwell.transmitter = self._transmitter.index
             self._counters["dwells_opened"] += 1
         elif dwell.present & sensor.bit:
             return "duplicate"
-        elif sensor.held >= 2 * SENSOR_QUOTA:
+        elif sensor.held >= self._most_held:
             return "over_quota"
         dwell.reports[sensor.index] = report
         dwell.present |= sensor.bit
@@ -184,7 +192,8 @@ class DwellJoin:
         """Why a report for a closed dwell is refused; None if it starts a replay."""
         opened_at, present, _ = closed
         quiet_s = now - max(self._transmitter.last_heard, self._last_whole_at)
-        if quiet_s >= self._settings.replay_pause_s and present:
+        # The receivers of a dwell that was shed may be far behind, and prove no replay.
+        if quiet_s >= self._settings.replay_pause_s and (present or sensor is self._transmitter):
             self._closed = ClosedDwells()
             self._set_absent(0)
             return None

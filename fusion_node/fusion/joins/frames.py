@@ -62,7 +62,7 @@ class FrameJoin:
         self, network: Network, sensors: list[SensorLog], backlog: Backlog, counters: Counters
     ) -> None:
         settings = network.config.input
-        self._backlog = backlog
+        self._backlog, self._quota = backlog, network.effort * SENSOR_QUOTA
         self.expected = 0
         self._links, self._counters = [_Link(sensor) for sensor in sensors], counters
         self._by_sensor = {link.log.index: link for link in self._links}
@@ -84,7 +84,7 @@ class FrameJoin:
         self._heard_at, link = now, self._by_sensor[sensor.index]
         if report.time_us in link.times_us:
             return "duplicate"
-        if sensor.held >= SENSOR_QUOTA:
+        if sensor.held >= self._quota:
             return "over_quota"
         link.put(report, now)
         self._note_open()

@@ -25,6 +25,7 @@ class NetworkJoin:
                 self._join_of.update(dict.fromkeys(members, self._joins[-1]))
         first = self._joins[0]
         self.synchroniser = first.synchroniser if isinstance(first, EmissionJoin) else None
+        self._radar = first if isinstance(first, DwellJoin) and len(self._joins) == 1 else None
         if len(self._joins) == 1:  # they are called for every report
             self.add = self._joins[0].add  # type: ignore[method-assign]
             self.next_deadline = self._joins[0].next_deadline  # type: ignore[method-assign]
@@ -36,6 +37,10 @@ class NetworkJoin:
     @property
     def arrivals_waiting(self) -> int:
         return sum(join.arrivals_waiting for join in self._joins)
+
+    def reports_to_come(self) -> int:
+        """How many it takes to close a dwell, at least. Zero stands for any number."""
+        return self._radar.reports_to_come() if self._radar else 0
 
     def missed_by(self, sensor: SensorLog) -> int:
         """How many dwells closed without its report."""

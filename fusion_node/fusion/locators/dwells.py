@@ -16,15 +16,16 @@ from fusion_node.initiation.unaided.search import UnaidedSearch
 from fusion_node.model.dwell import Dwell, Solved
 from fusion_node.model.records import MOST_LINKS
 from fusion_node.model.scan import Scan, view_of
+from fusion_node.model.solutions import Solutions
 from fusion_node.solver.edmar.bounds import GATE_SIGMAS
 from fusion_node.solver.engine import Engine
 from fusion_node.solver.model.beam import Beam, Vector, range_limits
 from fusion_node.solver.options import UNCHECKED, estimator_named
-from fusion_node.wire.messages import Measurement, Report
+from fusion_node.wire.messages import Report
 
-# A detection on its way through the solver: its dwell, which delay of each sensor it uses, the
-# odds of its alternatives, which are queued after it, and any flags of its own.
-Job = tuple[Dwell, Sequence[int], Sequence[float], int]
+# A detection on its way through the solver: its dwell, which delay of each sensor it uses if not
+# the first, the odds of its alternatives, which are queued after it, and any flags of its own.
+Job = tuple[Dwell, Mapping[str, int] | None, Sequence[float], int]
 Geometry = tuple[int, tuple[float, float]]  # a slot of the cache, and the limits on range
 _MISSED_WORK = 200_000
 _FEWEST_UNAIDED = 3
@@ -48,7 +49,7 @@ class DwellLocator(Locator):
             needs_transmitter=solver.require_transmitter,
             needs_support=True,
         )
-        self._misses, self._first_delays = [math.nan] * len(own.ids), (0,) * len(own.ids)
+        self._solutions, self._misses = Solutions(own.ids), [math.nan] * len(own.ids)
         self._beam_moves, self._alternatives = False, context.watch.alternatives
 
     def locate(self, dwells: list[Dwell]) -> Solved:
@@ -57,7 +58,9 @@ class DwellLocator(Locator):
         jobs: list[Job] = []
         for dwell in dwells:
             self._prepare(dwell, jobs)
-        solutions, solved = iter(self._engine.solve_queued() if jobs else ()), []
+        if not jobs:
+            return []
+        solutions, solved = iter(self._solutions.of(self._engine.solve_queued())), []
         # An estimate says how many its dwell has, so all are counted before any is made.
         found = [self._next_solution(dwell, solutions, odds) for dwell, _, odds, _ in jobs]
         for (dwell, used, _, flags), solution in zip(jobs, found, strict=True):
@@ -65,9 +68,11 @@ class DwellLocator(Locator):
                 solution.flags |= flags
                 if dwell.view and dwell.view.pattern != "hard":
                     weigh_by_pattern(solution, dwell.view, self._origin_of(dwell))
-                echoes = solution.echoes(Measurement, ids, used)
-                detection = used[0] if echoes[0].sensor == ids[0] else NO_DETECTION
-                estimate = self._estimate(dwell, detection, echoes, solution)
+                for echo in solution.measurements if used else ():
+                    echo.index = used[echo.sensor]
+                first = solution.measurements[0]
+                detection = first.index if first.sensor == ids[0] else NO_DETECTION
+                estimate = self._estimate(dwell, detection, solution)
                 estimate.transmitter = ids[0]
                 solved.append((dwell, estimate))
         return solved
@@ -147,7 +152,7 @@ class DwellLocator(Locator):
             return
         self._engine.add(*geometry, paths, sigmas)
         odds = self._add_other_biases(geometry, paths, sigmas) if self._alternatives else ()
-        jobs.append((dwell, self._first_delays, odds, 0))
+        jobs.append((dwell, None, odds, 0))
 
     def _add_other_biases(
         self, geometry: Geometry, paths: list[float], sigmas: list[float]
@@ -212,7 +217,7 @@ class DwellLocator(Locator):
         """Queue these of a crowded dwell's echoes as one target."""
         row, used = self._row(echoes), dict(self._search.sources[echo] for echo in echoes)
         self._engine.add(*geometry, *row)
-        indices = [used.get(k, 0) for k in range(len(self._place))]
+        indices = {self._radar.ids[k]: index for k, index in used.items()}
         return dwell, indices, self._add_other_biases(geometry, *row), flags
 
     def _row(self, echoes: Sequence[int]) -> tuple[list[float], list[float]]:

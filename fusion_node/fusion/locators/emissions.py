@@ -8,11 +8,11 @@ from fusion_node.model.dwell import Dwell, Emission, Solved, Synchronised, as_st
 from fusion_node.model.links import Detection
 from fusion_node.model.records import MOST_LINKS
 from fusion_node.model.scan import Scan
+from fusion_node.model.solutions import Solution, Solutions
 from fusion_node.solver.batch_engine import EmissionEngine
-from fusion_node.solver.engine import Solution
 from fusion_node.solver.options import UNCHECKED
 from fusion_node.solver.tdoa import UNKNOWNS
-from fusion_node.wire.messages import Estimate, Measurement
+from fusion_node.wire.messages import Estimate
 
 
 def _put_on_reference(emission: Emission) -> None:
@@ -33,6 +33,7 @@ class EmissionLocator(Locator):
             min_receivers=solver.min_receivers,
             drops_outside=True,
         )
+        self._solutions = Solutions()
         # With no fix, an emission's time is known only to within the signal's flight.
         travel_m = network.motion.speed_mps * network.span_m / network.speed_mps
         self._is_instant = travel_m < min(network.sigmas_m)
@@ -58,7 +59,7 @@ class EmissionLocator(Locator):
                 first.time_us + round(1e6 * first.delays_s[k]) + emission.reference_us
             )
             jobs.append((emission, sensors, emitter, self._add(emission, sensors, height)))
-        solutions = iter(self._engine.solve_queued() if jobs else ())
+        solutions = iter(self._solutions.of(*self._engine.solve_queued()) if jobs else ())
         for emission, sensors, emitter, odds in jobs:
             if solution := self._next_solution(emission, solutions, odds):
                 solved.append((emission, self._timed(emission, sensors, emitter, solution)))
@@ -137,18 +138,15 @@ class EmissionLocator(Locator):
         """Its time is that of the emission, to the microsecond, and its paths count from there."""
         ids, speed = self._network.ids, self._network.speed_mps * emission.speed_share
         since_us = round(1e6 * solution.offset_m / speed)
-        names, indices = [ids[i] for i in sensors], [emission.picks[i] for i in sensors]
-        has_free_clocks = self._network.has_free_clocks
-        measurements = solution.echoes(Measurement, names, indices)
-        for i, echo in zip(sensors, measurements, strict=True):
+        has_free_clocks, used = self._network.has_free_clocks, 0
+        for i, echo in zip(sensors, solution.measurements, strict=True):
+            echo.sensor, echo.index, used = ids[i], emission.picks[i], used + (not echo.outlier)
             echo.path_m = (echo.path_m or 0.0) - 1e-6 * since_us * speed
             report = emission.reports[i]
             echo.time_us = (as_stated(report) if has_free_clocks else report).time_us
         emission.time_us = min(max(emission.time_us + since_us, -(2**63)), 2**63 - 1)
-        if [echo.outlier for echo in measurements].count(
-            False
-        ) < UNKNOWNS:  # it leans on the height
+        if used < UNKNOWNS:  # it leans on the height
             solution.flags |= UNCHECKED
-        estimate = self._estimate(emission, NO_DETECTION, measurements, solution)
+        estimate = self._estimate(emission, NO_DETECTION, solution)
         estimate.signal, estimate.emitter = emission.signal, emitter
         return estimate

@@ -19,11 +19,11 @@ from fusion_node.model.dwell import Dwell, Frame, Solved
 from fusion_node.model.links import Detection
 from fusion_node.model.records import MISS
 from fusion_node.model.scan import EVERYWHERE, Scan, view_of
+from fusion_node.model.solutions import Outcome, Solution, Solutions
 from fusion_node.model.tones import Tones
 from fusion_node.solver.batch_engine import PairEngine
-from fusion_node.solver.engine import Solution
 from fusion_node.tracking.tracker import UNCLAIMED, Tracker
-from fusion_node.wire.messages import Estimate, Measurement, Report
+from fusion_node.wire.messages import Estimate, Report
 
 MAX_WORK = 1_500_000
 # An echo that the tracks claim with this probability is not searched.
@@ -44,11 +44,10 @@ class FrameLocator(Locator):
             reject_outliers=solver.reject_outliers,
             min_receivers=self._fewest,
         )
+        self._solutions = Solutions()
         self._search = UnaidedSearch(network, MAX_WORK, min(self._fewest, 3))
         self._tones = defaultdict[int, Tones](Tones)
-        self._tracked: set[int] = (
-            set()
-        )  # the seq of each estimate of a confirmed track, in this batch
+        self._tracked = set[int]()  # the seq of each estimate of a confirmed track, in this batch
 
     def locate(self, dwells: list[Dwell]) -> Solved:
         solved: Solved = []
@@ -138,7 +137,7 @@ class FrameLocator(Locator):
                 if estimate and tracker.tracks["number"][owner]:
                     self._tracked.add(estimate.seq)
             pairs = zip(rivals, results, strict=True)
-            others = [self._estimate_of(frame, t, s, 0) for t, s in pairs if not isinstance(s, str)]
+            others = [self._estimate_of(frame, t, s, 0) for t, s in pairs if not isinstance(s, int)]
             self._review(tracker, frame, [*filter(None, estimates), *others])
         return list(filter(None, estimates))
 
@@ -205,7 +204,7 @@ class FrameLocator(Locator):
         }
         return free, owners, known
 
-    def _solve(self, frame: Frame, heard: Heard, targets: list[Found]) -> list[Solution | str]:
+    def _solve(self, frame: Frame, heard: Heard, targets: list[Found]) -> list[Outcome]:
         rows = {}
         for i, own in heard.items():
             source_m, site_m = self._links.ends_m(i, frame.reports[i], self._source(frame, i))
@@ -214,16 +213,15 @@ class FrameLocator(Locator):
             )
         for picks, point_m in targets:
             self._engine.add([rows[pick] for pick in picks.items()], *point_m)
-        return self._engine.solve_queued() if targets else []
+        return self._solutions.of(*self._engine.solve_queued()) if targets else []
 
     def _estimate_of(
         self, frame: Frame, target: Found, solution: Solution, seq: int | None = None
     ) -> Estimate:
-        network, picks = self._network, target.picks
-        used = solution.echoes(Measurement, [network.ids[i] for i in picks], list(picks.values()))
-        for i, echo in zip(picks, used, strict=True):
-            echo.time_us = frame.reports[i].time_us
-        return self._estimate(frame, NO_DETECTION, used, solution, seq)
+        ids = self._network.ids
+        for (i, k), echo in zip(target.picks.items(), solution.measurements, strict=True):
+            echo.sensor, echo.index, echo.time_us = ids[i], k, frame.reports[i].time_us
+        return self._estimate(frame, NO_DETECTION, solution, seq)
 
     def _review(self, tracker: Tracker, frame: Frame, fixes: list[Estimate]) -> None:
         scan, earlier, joint = self.scan_of(frame), len(tracker.messages), self._context.watch.joint

@@ -13,10 +13,10 @@ from fusion_node.initiation.dwell.alternatives import blended
 from fusion_node.model.dwell import Dwell, Solved
 from fusion_node.model.links import Links
 from fusion_node.model.scan import Scan
-from fusion_node.solver.engine import Solution
-from fusion_node.solver.options import FLAGS_OF_MASK
+from fusion_node.model.solutions import Outcome, Solution
+from fusion_node.solver.options import FAILURES, FLAGS_OF_MASK
 from fusion_node.tracking.tracker import Tracker
-from fusion_node.wire.messages import VERSION, Estimate, Measurement
+from fusion_node.wire.messages import VERSION, Estimate
 
 NO_DETECTION = -1
 _LEAST_RISE = 0.3
@@ -100,17 +100,17 @@ class Locator(ABC):
         scan.add_fix(peak, mean, spread, picks, fix.flags)
 
     def _next_solution(
-        self, dwell: Dwell, solutions: Iterator[Solution | str], odds: Sequence[float]
+        self, dwell: Dwell, solutions: Iterator[Outcome], odds: Sequence[float]
     ) -> Solution | None:
         """A detection's solution, blended with those of its alternatives, which follow it."""
         solution = next(solutions)
         others = [(each, next(solutions)) for each in odds] if odds else ()
-        if isinstance(solution, str):
-            self._drop(dwell, solution)
+        if isinstance(solution, int):
+            self._drop(dwell, FAILURES[solution][0])
             return None
         dwell.estimates += 1
         if others:
-            return blended(solution, [(k, s) for k, s in others if not isinstance(s, str)])
+            return blended(solution, [(k, s) for k, s in others if not isinstance(s, int)])
         return solution
 
     def _drop(self, dwell: Dwell, reason: str, detections: int = 1) -> None:
@@ -121,14 +121,14 @@ class Locator(ABC):
         self,
         dwell: Dwell,
         detection: int,
-        measurements: list[Measurement],
         solution: Solution,
         seq: int | None = None,
     ) -> Estimate:
         network = self._network
-        for point_m in (solution.position_m, solution.posterior_mean_m) if self._is_level else ():
-            height_m, up = heights_and_ups(network.world, point_m)
-            point_m[:] = (point_m - height_m * up + network.known_height_m * up).tolist()
+        if self._is_level:
+            for point_m in (solution.position_m, solution.posterior_mean_m):
+                height_m, up = heights_and_ups(network.world, point_m)
+                point_m[:] = (point_m - height_m * up + network.known_height_m * up).tolist()
         return Estimate(
             VERSION,
             network.config.node.id,
@@ -141,7 +141,7 @@ class Locator(ABC):
             solution.covariance_m2,
             solution.posterior_mean_m,
             solution.posterior_covariance_m2,
-            measurements,
+            solution.measurements,
             FLAGS_OF_MASK[solution.flags],
             solution.iterations,
             solution.eigenratio,

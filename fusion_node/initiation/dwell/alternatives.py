@@ -10,7 +10,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from fusion_node.initiation.dwell.search import Hypothesis
-from fusion_node.solver.engine import Solution
+from fusion_node.model.solutions import Solution
 from fusion_node.solver.options import AMBIGUOUS
 
 _LEAST_LOG_ODDS = math.log(0.002)

@@ -25,12 +25,9 @@ class UnaidedSearch:
     def __init__(self, network: Network, most_work: int, fewest: int) -> None:
         """A unit of work is about one prediction of a path and its rate."""
         self.was_cut = False  # whether the last search left anything out
-        self._network, self._most_work, self._fewest, self._turn = (
-            network,
-            network.effort * most_work,
-            fewest,
-            0,
-        )
+        self._network, self._fewest, self._turn = network, fewest, 0
+        self._most_work = network.effort * most_work
+        self._most_unchecked = network.effort * _MOST_UNCHECKED
         sweep: Records = np.zeros(1, SWEEP)
         sweep[["speed_max", "climb_max", "fewest"]] = (*network.motion[:2], fewest)
         sweep[["log_hit", "log_rates", "log_miss"]] = network.echo_odds
@@ -68,8 +65,8 @@ class UnaidedSearch:
             if taken.isdisjoint(own):
                 unchecked += len(own) == self._fewest
                 taken.update(own if len(own) > self._fewest else ())
-                if unchecked <= _MOST_UNCHECKED:
+                if unchecked <= self._most_unchecked:
                     targets.append(Found(dict(own), found["point"][n].tolist()))
-        self.was_cut = work < 0 or crowded_out > 0 or unchecked > _MOST_UNCHECKED
+        self.was_cut = work < 0 or crowded_out > 0 or unchecked > self._most_unchecked
         self._turn += self.was_cut
         return targets

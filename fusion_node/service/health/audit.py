@@ -4,7 +4,6 @@ False alarms give no estimate either. So each sign of a target is counted beside
 only chance can pass.
 """
 
-import dataclasses
 import math
 import random
 from collections import Counter, deque
@@ -43,7 +42,8 @@ def plain_pipeline(network: Network, needs_transmitter: bool) -> Pipeline:
 
 
 class Audit:
-    def __init__(self, radar: Radar) -> None:
+    def __init__(self, radar: Radar, is_alone: bool) -> None:
+        self._is_alone = is_alone  # in its network
         network, self._sensors = radar.network, radar.sensors
         self._network, self._random = network, random.Random(0)
         self._pipelines = {needs: plain_pipeline(network, needs) for needs in (True, False)}
@@ -55,8 +55,9 @@ class Audit:
 
     def note(self, dwells: list[Dwell], solved: Solved) -> None:
         transmitter = self._sensors[0]
-        dwells = [dwell for dwell in dwells if dwell.transmitter == transmitter]
-        solved = [pair for pair in solved if pair[0].transmitter == transmitter]
+        if not self._is_alone:
+            dwells = [dwell for dwell in dwells if dwell.transmitter == transmitter]
+            solved = [pair for pair in solved if pair[0].transmitter == transmitter]
         self._solved += len(solved)
         if len(self._doubtful) < _NOTED:
             for dwell, estimate in solved:
@@ -97,7 +98,7 @@ class Audit:
     def _own(self, dwell: Dwell) -> Dwell:
         """With its sensors numbered as in this radar alone."""
         reports = {k: dwell.reports[i] for k, i in enumerate(self._sensors) if i in dwell.reports}
-        return dataclasses.replace(dwell, reports=reports, transmitter=0)
+        return replace(dwell, reports=reports, transmitter=0)
 
     def _conclusions(self, signs: Counter[str]) -> Iterator[Problem]:
         transmitter = self._network.ids[0]

@@ -38,7 +38,8 @@ class Findings:
         from fusion_node.service.health.audit import Audit
         from fusion_node.service.health.swaps import SwapWatch
 
-        checks: list[Check] = [*map(Audit, network.radars), ReachWatch(network), SwapWatch(network)]
+        audits = (Audit(radar, network.is_one_radar) for radar in network.radars)
+        checks: list[Check] = [*audits, ReachWatch(network), SwapWatch(network)]
         self._checks = (
             checks if network.is_tdoa else [*checks, FoldWatch(network), RateSigns(network)]
         )

@@ -1,9 +1,10 @@
 """Notice two sensors that are in each other's places, by solving poor dwells again with them exchanged."""
 
-import dataclasses
 from collections import Counter, deque
 from collections.abc import Iterator
 from itertools import combinations
+
+from msgspec.structs import replace
 
 from fusion_node.config.network import Network
 from fusion_node.model.dwell import Dwell, Emission, Frame, Solved
@@ -35,7 +36,7 @@ def _heard(dwell: Dwell) -> list[int]:
 def _exchanged(dwell: Dwell, pair: Pair) -> Dwell:
     other = {pair[0]: pair[1], pair[1]: pair[0]}
     reports = {other.get(i, i): report for i, report in dwell.reports.items()}
-    copy = dataclasses.replace(dwell, reports=reports, detections={}, estimates=0, failure=None)
+    copy = replace(dwell, reports=reports, detections={}, estimates=0, failure=None)
     if isinstance(copy, Emission):
         copy.picks = {other.get(i, i): k for i, k in copy.picks.items()}
     elif isinstance(copy, Frame):

@@ -1,0 +1,112 @@
+"""Read many ZeroMQ messages in one call.
+
+pyzmq takes longer for a frame than all that ZeroMQ does with it, so a kernel calls the library that
+pyzmq has loaded. Where a build of pyzmq hides that library, pyzmq does the reading.
+"""
+
+import ctypes
+import errno
+import inspect
+from typing import Any
+
+import msgspec
+import numpy as np
+import zmq
+from llvmlite import binding
+from numba import types
+
+from fusion_node.numerics.arrays import Bytes
+from fusion_node.numerics.jit import entry, kernel
+from fusion_node.wire.packing import ARRAY, BINARY, HEAD_BYTES, SHORT_ARRAY, put_head
+
+# One of more than two frames is cut to three, which is enough to be refused again in a replay.
+Message = tuple[bytes, ...]
+_KEPT_FRAMES = 3
+
+_NOBLOCK, _RCVMORE = int(zmq.NOBLOCK), int(zmq.RCVMORE)
+_POINTER, _INT = types.uintp, types.intc
+_recv = types.ExternalFunction("zmq_recv", _INT(_POINTER, _POINTER, types.uintp, _INT))
+_getsockopt = types.ExternalFunction("zmq_getsockopt", _INT(_POINTER, _INT, _POINTER, _POINTER))
+_errno = types.ExternalFunction("zmq_errno", _INT())
+_decode = msgspec.msgpack.Decoder(list[Message]).decode
+
+
+def _link_library() -> bool:
+    try:
+        library = ctypes.CDLL(inspect.getfile(inspect.getmodule(zmq.backend.Socket) or zmq))
+        for function in (_recv, _getsockopt, _errno):
+            address = ctypes.cast(library[function.symbol], ctypes.c_void_p).value
+            binding.add_symbol(function.symbol, address)
+    except (OSError, AttributeError):
+        return False
+    return True
+
+
+IS_LINKED = _link_library()
+
+
+@kernel
+def _next_frame(socket: int, out: Bytes, at: int, room: int, flags: int) -> int:
+    """Its size, or −1 if there is none."""
+    while True:
+        size = _recv(socket, out.ctypes.data + np.uintp(at + HEAD_BYTES), room, flags)
+        if size >= 0 or _errno() != errno.EINTR:
+            return min(int(size), room)
+
+
+@entry
+def _read(
+    socket: int, out: Bytes, option: Any, most: int, awaited: int, frame_bytes: int
+) -> tuple[int, bool]:
+    """Pack the messages as a list of lists of frames. Returns its size, and whether that was all."""
+    at, count, is_all = HEAD_BYTES, 0, False
+    while count < most and at + 1 + _KEPT_FRAMES * (HEAD_BYTES + frame_bytes) <= len(out):
+        size = _next_frame(socket, out, at + 1, frame_bytes, 0 if count < awaited else _NOBLOCK)
+        if size < 0:
+            is_all = True
+            break
+        start, at, frames = at, put_head(out, at + 1, BINARY, size) + size, 1
+        while size >= 0:
+            option[0], option[1] = 0, 4  # its value, and the size of that
+            _getsockopt(socket, _RCVMORE, option.ctypes.data, option[1:].ctypes.data)
+            if not option[0]:
+                break
+            size = _next_frame(socket, out, at, frame_bytes if frames == 1 else 0, _NOBLOCK)
+            if size >= 0 and frames < _KEPT_FRAMES:
+                at, frames = put_head(out, at, BINARY, size) + size, frames + 1
+        out[start], count = SHORT_ARRAY + frames, count + 1
+    put_head(out, 0, ARRAY, count)
+    return at, is_all
+
+
+class BatchReader:
+    """Of a socket with a limit on the size of a frame."""
+
+    def __init__(self, socket: zmq.Socket[bytes]) -> None:
+        self._socket, self._handle = socket, socket.underlying
+        self._frame_bytes = int(socket.maxmsgsize)
+        self._out = np.empty((_KEPT_FRAMES + 1) * self._frame_bytes, np.uint8)
+        self._view, self._option = memoryview(self._out.data), np.zeros(2, np.uintp)
+        if not IS_LINKED:
+            self.read = self._read_by_pyzmq  # type: ignore[method-assign]
+
+    def read(self, most: int, awaited: int = 0) -> tuple[list[Message], int, bool]:
+        """What waits, about its size in bytes, and whether that was all.
+
+        For each of the first `awaited` messages it waits as long as the socket's `rcvtimeo`.
+        """
+        size, is_all = _read(
+            self._handle, self._out, self._option, most, awaited, self._frame_bytes
+        )
+        return _decode(self._view[:size]), size, is_all
+
+    def _read_by_pyzmq(self, most: int, awaited: int = 0) -> tuple[list[Message], int, bool]:
+        messages, size = list[Message](), 0
+        try:
+            while len(messages) < most and size < self._frame_bytes:
+                frames = self._socket.recv_multipart(0 if len(messages) < awaited else _NOBLOCK)
+                messages.append((*frames[:2], b"") if len(frames) > 2 else tuple(frames))
+                size += sum(map(len, frames))
+        except zmq.Again:
+            return messages, size, True
+        return messages, size, False
