@@ -49,7 +49,7 @@ def _measure(targets: int, clutter: int, receivers: int) -> tuple[float, Scoreca
         solved = pipeline.solve([dwell])
         seconds += time.perf_counter() - started
         score.add_dwell(truth)
-        for _, estimate in solved:
+        for estimate in [each.estimate for each in solved]:
             score.add_estimate(truth, estimate)
     return seconds / len(truths), score, counters["dwells_cut_down"]
 

@@ -99,16 +99,16 @@ class SensorWatch:
         self._set_corrections()
 
     def offer(self, solved: Solved) -> None:
-        for pair in solved:
+        for each in solved:
             self._skipped += 1
-            time_us = pair[1].time_us
+            time_us = each.dwell.time_us
             if (
                 self._skipped >= _SAMPLE_STRIDE
                 or abs(time_us - self._sampled_at_us) >= _SAMPLE_US
                 or self._sampled < WINDOW
                 or (self.joint and len(self._pending) < _REVIEW_SAMPLES)
-            ) and "long_leg" not in pair[1].flags:
-                self._pending.append(pair)
+            ) and "long_leg" not in each.flags:
+                self._pending.append(each)
                 self._sampled, self._skipped, self._sampled_at_us = self._sampled + 1, 0, time_us
 
     def review(self, time_us: int) -> None:
@@ -144,7 +144,8 @@ class SensorWatch:
     def _record(self, solved: Solved, since_s: float) -> set[int]:
         """Add estimates to the histories, and return whose they were."""
         touched: set[int] = set()
-        for dwell, estimate in solved:
+        for each in solved:
+            dwell, estimate = each.dwell, each.estimate
             kept = {self._index[e.sensor] for e in estimate.measurements if not e.outlier}
             for i in dwell.reports:
                 self.histories[i].kept.append(i in kept)
@@ -154,7 +155,7 @@ class SensorWatch:
                 history.residuals_m.append(used.residual_m)
                 history.outliers.append(used.outlier)
         rare = [i for i in touched if self.histories[i].kept_share < _RARELY_KEPT]
-        samples = [self._sample(dwell, estimate, rare) for dwell, estimate in solved]
+        samples = [self._sample(each.dwell, each.estimate, rare) for each in solved]
         self._recent += samples
         if self.joint:
             self.joint.add(samples, self.settled_m, since_s)

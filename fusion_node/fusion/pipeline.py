@@ -37,6 +37,7 @@ class Pipeline:
             self._locators[NO_TRANSMITTER] = (EmissionLocator if network.is_tdoa else FrameLocator)(
                 context
             )
+        self._only = next(iter(self._locators.values())) if len(self._locators) == 1 else None
         self._epoch_left = self._epoch_us = 0
 
     def solve(self, dwells: list[Dwell]) -> Solved:
@@ -73,10 +74,8 @@ class Pipeline:
 
     def follow_on(self, earlier: "Pipeline") -> None:
         """Its messages continue the other's `seq`, in the same run."""
-        self._context.numbers, self._context.track_seq = (
-            earlier._context.numbers,
-            earlier._context.track_seq,
-        )
+        self._context.next_seq = earlier._context.next_seq
+        self._context.track_seq = earlier._context.track_seq
         if self.tracker:
             self.tracker.seq = self._context.track_seq
             self.tracker.number_from(self._counters["tracks_confirmed"])
@@ -89,6 +88,8 @@ class Pipeline:
             self._links.correct(self.watch.corrections_m)
 
     def _solve_batch(self, dwells: list[Dwell]) -> Solved:
+        if self._only:
+            return self._locate(self._only, dwells)
         solved: Solved = []
         for transmitter, own in groupby(dwells, lambda dwell: dwell.transmitter):
             solved += self._locate(self._locators[transmitter], list(own))
@@ -109,7 +110,7 @@ class Pipeline:
             self._add_velocities(locator, solved)
         self.watch.offer(locator.trusted(solved))
         if self.tracker:
-            estimates, start = [estimate for _, estimate in solved], 0
+            estimates, start = [each.estimate for each in solved], 0
             for dwell in dwells:
                 if scan := locator.show(dwell, estimates[start : start + dwell.estimates]):
                     self.tracker.add(scan, dwell.waits_for_us)
@@ -118,7 +119,8 @@ class Pipeline:
 
     def _add_velocities(self, locator: Locator, solved: Solved) -> None:
         pairs, index = [], self._links.index
-        for dwell, estimate in solved:
+        for each in solved:
+            dwell, estimate = each.dwell, each.estimate
             used = ((index[e.sensor], e.index) for e in estimate.measurements if not e.outlier)
             rated = {
                 i: k
@@ -126,6 +128,6 @@ class Pipeline:
                 if (rates := dwell.reports[i].rates_mps) and rates[k] is not None
             }
             if rated:
-                pairs.append((estimate, locator.scan_of(dwell, rated)))
+                pairs.append((each.to_revise(), locator.scan_of(dwell, rated)))
         if pairs:
             self._velocities.add_velocities(pairs)

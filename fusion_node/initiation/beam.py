@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from fusion_node.config.air import heights_and_ups
-from fusion_node.model.solutions import Solution
 from fusion_node.solver.model.beam import Beam, Vector, beam_axes, range_limits
 from fusion_node.solver.model.world import World
+from fusion_node.wire.messages import Estimate
 
 # Across a wider beam the range's arc is too bent for a Gaussian.
 _WIDEST_HALF_DEG = 8.0
@@ -50,10 +50,10 @@ def fix_in_beam(
     return (origin_m + range_m * axes[0]).tolist(), ((axes.T * sigmas**2) @ axes).tolist()
 
 
-def weigh_by_pattern(solution: Solution, beam: Beam, origin_m: Vector) -> None:
+def weigh_by_pattern(estimate: Estimate, beam: Beam, origin_m: Vector) -> None:
     """Multiply a posterior by the chance of detection across a Gaussian beam. The fix stays."""
-    axes, spread = np.array(beam_axes(beam)), np.array(solution.posterior_covariance_m2)
-    mean = np.array(solution.posterior_mean_m)
+    axes, spread = np.array(beam_axes(beam)), np.array(estimate.posterior_covariance_m2)
+    mean = np.array(estimate.posterior_mean_m)
     ahead_m = axes[0] @ (mean - origin_m)
     for axis, half_deg in zip(
         axes[1:], (beam.half_azimuth_deg, beam.half_elevation_deg), strict=True
@@ -62,6 +62,6 @@ def weigh_by_pattern(solution: Solution, beam: Beam, origin_m: Vector) -> None:
         gain = shared / (axis @ shared + sigma_m**2)
         mean -= gain * (axis @ (mean - origin_m))
         spread -= np.outer(gain, shared)
-    spread, gap = 0.5 * (spread + spread.T), solution.position_m - mean
-    solution.posterior_mean_m, solution.posterior_covariance_m2 = mean.tolist(), spread.tolist()
-    solution.covariance_m2 = (spread + np.outer(gap, gap)).tolist()
+    spread, gap = 0.5 * (spread + spread.T), estimate.position_m - mean
+    estimate.posterior_mean_m, estimate.posterior_covariance_m2 = mean.tolist(), spread.tolist()
+    estimate.covariance_m2 = (spread + np.outer(gap, gap)).tolist()

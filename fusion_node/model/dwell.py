@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import msgspec
 
 from fusion_node.config.network import NO_TRANSMITTER
 from fusion_node.model.links import Detection
 from fusion_node.solver.model.beam import Beam, Vector
-from fusion_node.wire.messages import Arrivals, Estimate, Report
+from fusion_node.wire.messages import Arrivals, Estimate, Report, decode_estimate
+
+_encode = msgspec.msgpack.Encoder().encode
 
 
 class Synchronised(Arrivals, gc=False):
@@ -93,4 +95,32 @@ class Frame(Dwell):
     transmitter: int = NO_TRANSMITTER
 
 
-Solved = list[tuple[Dwell, Estimate]]
+class Located(msgspec.Struct, gc=False):
+    """An estimate and its dwell. Most estimates are only published, and are never decoded."""
+
+    dwell: Dwell
+    flags: tuple[str, ...]
+    _message: bytes
+    _estimate: Estimate | None = None
+
+    @classmethod
+    def of(cls, dwell: Dwell, estimate: Estimate) -> Self:
+        return cls(dwell, estimate.flags, b"", estimate)
+
+    @property
+    def estimate(self) -> Estimate:
+        if self._estimate is None:
+            self._estimate = decode_estimate(self._message)
+        return self._estimate
+
+    def to_revise(self) -> Estimate:
+        """The estimate, for a caller that will change it."""
+        estimate, self._message = self.estimate, b""
+        return estimate
+
+
+def messages_of(solved: "Solved") -> list[bytes]:
+    return [each._message or _encode(each._estimate) for each in solved]
+
+
+Solved = list[Located]

@@ -23,7 +23,7 @@ def solve_messages(run: Run, messages: Iterable[Message]) -> Iterator[Outcome]:
 
     def solve_waiting() -> Iterator[Outcome]:
         dwells = join.backlog.take(-1.0, 1 << 60)
-        estimates = iter([estimate for _, estimate in run.solve(dwells)])
+        estimates = iter([each.estimate for each in run.solve(dwells)])
         for dwell in dwells:
             own = list(islice(estimates, dwell.estimates))
             run.fates.update(fates_of_echoes(dwell, own))

@@ -10,6 +10,7 @@ import zmq
 
 from fusion_node.fusion.counters import Counters
 from fusion_node.logs import log_sink
+from fusion_node.model.dwell import messages_of
 from fusion_node.service import supervisor
 from fusion_node.service.health.status import Health
 from fusion_node.service.security import Gatekeeper
@@ -170,7 +171,7 @@ class Loop:
     def _solve_batch(self, now: float) -> None:
         dwells = self._join.backlog.take(now, _BATCH_SIZE)
         solved = self._pipeline.solve(dwells)
-        payloads = [self._encode(estimate) for _, estimate in solved]
+        payloads = messages_of(solved)
         socket, name = self._estimates, self._estimate_topic
         for payload in payloads:
             _send(socket, name, _SNDMORE)

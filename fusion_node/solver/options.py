@@ -42,6 +42,12 @@ FLAGS_OF_MASK = tuple(
     tuple(name for bit, name in enumerate(FLAG_NAMES) if mask >> bit & 1)
     for mask in range(1 << len(FLAG_NAMES))
 )
+_MASK_OF_FLAGS = {flags: mask for mask, flags in enumerate(FLAGS_OF_MASK)}
+
+
+def with_flags(flags: tuple[str, ...], mask: int) -> tuple[str, ...]:
+    return FLAGS_OF_MASK[_MASK_OF_FLAGS[flags] | mask]
+
 
 SOLVED, NO_DETECTION, TOO_FEW_RECEIVERS, BAD_RANGE, BAD_VALUE, NO_SUPPORT, DEGENERATE = range(7)
 OUTSIDE_LIMITS = 7

@@ -128,6 +128,9 @@ class Estimate(msgspec.Struct, omit_defaults=True, gc=False):
     transmitter: str | None = None  # where all its paths have the same
 
 
+decode_estimate = msgspec.msgpack.Decoder(Estimate).decode
+
+
 class Track(msgspec.Struct, omit_defaults=True, gc=False):
     """A confirmed track after an update, or at its end, in local east, north, up."""
 

@@ -130,7 +130,8 @@ def fly(scenario: Scenario, network: Network, seconds: float, seed: int) -> Run:
         for sensor, report in zip(intake.sensors, dwell.reports, strict=True):
             intake.join.add(sensor, report, now)
         intake.join.close_all(now)
-        for _, fix in pipeline.solve(intake.join.backlog.take(now, 1 << 30)):
+        for each in pipeline.solve(intake.join.backlog.take(now, 1 << 30)):
+            fix = each.estimate
             truth = truths[fix.signal or ""]
             error, off = fix.position_m - truth, fix.posterior_mean_m - truth
             nees = off @ np.linalg.solve(fix.posterior_covariance_m2, off)

@@ -41,7 +41,7 @@ def through_node(
         for report in dwell.reports:
             intake.join.add(sensors[report.sensor], report, now)
         solved = pipeline.solve(intake.join.backlog.take(-math.inf, 1 << 60))
-        yield dwell, [estimate for _, estimate in solved], pipeline.take_tracks()
+        yield dwell, [each.estimate for each in solved], pipeline.take_tracks()
 
 
 def score_tracks(

@@ -150,7 +150,7 @@ def solved_in_batches(truths, size):
     pipeline = Pipeline(PAPER, new_counters())
     dwells = [Dwell(truth.time_us, dict(enumerate(truth.reports))) for truth in truths]
     batches = (dwells[k : k + size] for k in range(0, len(dwells), size))
-    return [estimate for batch in batches for _, estimate in pipeline.solve(batch)]
+    return [each.estimate for batch in batches for each in pipeline.solve(batch)]
 
 
 @pytest.mark.parametrize("bias_s", [7e-8, -3e-7, 3e-6])

@@ -13,6 +13,7 @@ from structlog.testing import ReturnLogger
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.pipeline import Pipeline
+from fusion_node.model.dwell import messages_of
 from fusion_node.service.health.findings import Findings
 from fusion_node.service.health.status import Health
 from sim.kinds import traffic_for
@@ -51,12 +52,12 @@ class OfflineNode:
         if not dwells:
             return []
         solved = self._pipeline.solve(dwells)
-        payloads = [msgspec.msgpack.encode(estimate) for _, estimate in solved]
+        payloads = messages_of(solved)
         self.health.note_published(dwells, solved, payloads, self.now)
         tracks = self._pipeline.take_tracks()
         self.health.trails.note(tracks, self.now)
         self.tracks += tracks
-        return [estimate for _, estimate in solved]
+        return [each.estimate for each in solved]
 
     def estimates_of(self, reports):
         self.take(*reports)

@@ -8,19 +8,25 @@ from collections.abc import Mapping, Sequence
 
 from fusion_node.config.network import Radar
 from fusion_node.fusion.locators.geometry import GeometryCache
-from fusion_node.fusion.locators.locator import NO_DETECTION, Context, Locator
+from fusion_node.fusion.locators.locator import Context, Locator
 from fusion_node.initiation.beam import weigh_by_pattern
 from fusion_node.initiation.dwell.assignment import associate
 from fusion_node.initiation.dwell.search import EchoSearch
 from fusion_node.initiation.unaided.search import UnaidedSearch
-from fusion_node.model.dwell import Dwell, Solved
+from fusion_node.model.dwell import Dwell, Located, Solved
+from fusion_node.model.estimates import NO_DETECTION
 from fusion_node.model.records import MOST_LINKS
 from fusion_node.model.scan import Scan, view_of
-from fusion_node.model.solutions import Solutions
 from fusion_node.solver.edmar.bounds import GATE_SIGMAS
 from fusion_node.solver.engine import Engine
 from fusion_node.solver.model.beam import Beam, Vector, range_limits
-from fusion_node.solver.options import UNCHECKED, estimator_named
+from fusion_node.solver.options import (
+    FAILURES,
+    FLAGS_OF_MASK,
+    UNCHECKED,
+    estimator_named,
+    with_flags,
+)
 from fusion_node.wire.messages import Report
 
 # A detection on its way through the solver: its dwell, which delay of each sensor it uses if not
@@ -34,7 +40,7 @@ _FEWEST_UNAIDED = 3
 class DwellLocator(Locator):
     def __init__(self, context: Context, radar: Radar) -> None:
         own, solver = radar.network, radar.network.config.solver
-        super().__init__(context, solver.estimator)
+        super().__init__(context, solver.estimator, own.ids)
         self._radar, self._solver, self._transmitter = own, solver, radar.sensors[0]
         self._place = {sensor: k for k, sensor in enumerate(radar.sensors)}
         self._cache = GeometryCache(own, context.counters)
@@ -49,32 +55,51 @@ class DwellLocator(Locator):
             needs_transmitter=solver.require_transmitter,
             needs_support=True,
         )
-        self._solutions, self._misses = Solutions(own.ids), [math.nan] * len(own.ids)
+        self._misses = [math.nan] * len(own.ids)
+        self._needs_drafts = False  # whether any estimate of the batch is more than its fix
         self._beam_moves, self._alternatives = False, context.watch.alternatives
 
     def locate(self, dwells: list[Dwell]) -> Solved:
         """An epoch has fewer dwells than the cache has slots, so it evicts none of its own."""
-        self._alternatives, ids = self._context.watch.alternatives, self._radar.ids
+        self._alternatives, self._needs_drafts = self._context.watch.alternatives, self._is_level
         jobs: list[Job] = []
         for dwell in dwells:
             self._prepare(dwell, jobs)
         if not jobs:
             return []
-        solutions, solved = iter(self._solutions.of(self._engine.solve_queued())), []
-        # An estimate says how many its dwell has, so all are counted before any is made.
-        found = [self._next_solution(dwell, solutions, odds) for dwell, _, odds, _ in jobs]
-        for (dwell, used, _, flags), solution in zip(jobs, found, strict=True):
-            if solution:
-                solution.flags |= flags
+        if self._needs_drafts or self._alternatives:
+            return self._completed(jobs)
+        return self._as_packed([job[0] for job in jobs])
+
+    def _as_packed(self, dwells: list[Dwell]) -> Solved:
+        times_us, context, solved = [dwell.time_us for dwell in dwells], self._context, Solved()
+        each = self._packer.final(self._engine.solve_queued(), times_us, context.next_seq)
+        for dwell, (code, message) in zip(dwells, each, strict=True):
+            if message:
+                dwell.estimates = 1
+                solved.append(Located(dwell, FLAGS_OF_MASK[code], message))
+            else:
+                self._drop(dwell, FAILURES[code][0])
+        context.next_seq += len(solved)
+        return solved
+
+    def _completed(self, jobs: list[Job]) -> Solved:
+        drafts, solved = iter(self._packer.drafts(self._engine.solve_queued())), Solved()
+        # An estimate says how many its dwell has, so all are counted before any is completed.
+        found = [self._next_draft(dwell, drafts, odds) for dwell, _, odds, _ in jobs]
+        for (dwell, used, _, flags), draft in zip(jobs, found, strict=True):
+            if draft:
+                draft.flags = with_flags(draft.flags, flags)
                 if dwell.view and dwell.view.pattern != "hard":
-                    weigh_by_pattern(solution, dwell.view, self._origin_of(dwell))
-                for echo in solution.measurements if used else ():
-                    echo.index = used[echo.sensor]
-                first = solution.measurements[0]
-                detection = first.index if first.sensor == ids[0] else NO_DETECTION
-                estimate = self._estimate(dwell, detection, solution)
-                estimate.transmitter = ids[0]
-                solved.append((dwell, estimate))
+                    weigh_by_pattern(draft, dwell.view, self._origin_of(dwell))
+                if used:
+                    for echo in draft.measurements:
+                        echo.index = used[echo.sensor]
+                is_own = draft.detection != NO_DETECTION
+                self._complete(
+                    dwell, draft, draft.measurements[0].index if is_own else NO_DETECTION
+                )
+                solved.append(Located.of(dwell, draft))
         return solved
 
     def scan_of(self, dwell: Dwell, picks: Mapping[int, int] | None = None) -> Scan:
@@ -143,6 +168,8 @@ class DwellLocator(Locator):
                 map(dwell.positions_m(self._network.positions_m).__getitem__, self._place)
             )
         geometry = self._cache.slot(dwell.view, moved), range_limits(dwell.view)
+        if crowded or (dwell.view and dwell.view.pattern != "hard"):
+            self._needs_drafts = True
         if crowded:
             reports = {self._place[i]: (r, dwell.detections[i]) for i, r in dwell.reports.items()}
             self._search.load(reports, *geometry)

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Mapping
 
-from fusion_node.fusion.locators.locator import NO_DETECTION, Context, Locator
-from fusion_node.model.dwell import Dwell, Emission, Solved, Synchronised, as_stated
+from fusion_node.fusion.locators.locator import Context, Locator
+from fusion_node.model.dwell import Dwell, Emission, Located, Solved, Synchronised, as_stated
+from fusion_node.model.estimates import NO_DETECTION
 from fusion_node.model.links import Detection
 from fusion_node.model.records import MOST_LINKS
 from fusion_node.model.scan import Scan
-from fusion_node.model.solutions import Solution, Solutions
 from fusion_node.solver.batch_engine import EmissionEngine
-from fusion_node.solver.options import UNCHECKED
+from fusion_node.solver.options import UNCHECKED, with_flags
+from fusion_node.solver.rows import OFFSET
 from fusion_node.solver.tdoa import UNKNOWNS
 from fusion_node.wire.messages import Estimate
 
@@ -33,7 +34,6 @@ class EmissionLocator(Locator):
             min_receivers=solver.min_receivers,
             drops_outside=True,
         )
-        self._solutions = Solutions()
         # With no fix, an emission's time is known only to within the signal's flight.
         travel_m = network.motion.speed_mps * network.span_m / network.speed_mps
         self._is_instant = travel_m < min(network.sigmas_m)
@@ -59,10 +59,16 @@ class EmissionLocator(Locator):
                 first.time_us + round(1e6 * first.delays_s[k]) + emission.reference_us
             )
             jobs.append((emission, sensors, emitter, self._add(emission, sensors, height)))
-        solutions = iter(self._solutions.of(*self._engine.solve_queued()) if jobs else ())
+        if not jobs:
+            return solved
+        results, details, ends = self._engine.solve_queued()
+        drafts, row = iter(self._packer.drafts(results, details, ends)), 0
         for emission, sensors, emitter, odds in jobs:
-            if solution := self._next_solution(emission, solutions, odds):
-                solved.append((emission, self._timed(emission, sensors, emitter, solution)))
+            if draft := self._next_draft(emission, drafts, odds):
+                draft.signal, draft.emitter = emission.signal, emitter
+                self._set_time(emission, sensors, draft, results.item(row, OFFSET))
+                solved.append(Located.of(emission, draft))
+            row += 1 + len(odds)
         return solved
 
     def _detect(self, emission: Emission) -> dict[int, list[Detection]]:
@@ -132,21 +138,19 @@ class EmissionLocator(Locator):
             )
         return scan
 
-    def _timed(
-        self, emission: Emission, sensors: list[int], emitter: str | None, solution: Solution
-    ) -> Estimate:
+    def _set_time(
+        self, emission: Emission, sensors: list[int], draft: Estimate, offset_m: float
+    ) -> None:
         """Its time is that of the emission, to the microsecond, and its paths count from there."""
         ids, speed = self._network.ids, self._network.speed_mps * emission.speed_share
-        since_us = round(1e6 * solution.offset_m / speed)
+        since_us = round(1e6 * offset_m / speed)
         has_free_clocks, used = self._network.has_free_clocks, 0
-        for i, echo in zip(sensors, solution.measurements, strict=True):
+        for i, echo in zip(sensors, draft.measurements, strict=True):
             echo.sensor, echo.index, used = ids[i], emission.picks[i], used + (not echo.outlier)
             echo.path_m = (echo.path_m or 0.0) - 1e-6 * since_us * speed
             report = emission.reports[i]
             echo.time_us = (as_stated(report) if has_free_clocks else report).time_us
         emission.time_us = min(max(emission.time_us + since_us, -(2**63)), 2**63 - 1)
         if used < UNKNOWNS:  # it leans on the height
-            solution.flags |= UNCHECKED
-        estimate = self._estimate(emission, NO_DETECTION, solution)
-        estimate.signal, estimate.emitter = emission.signal, emitter
-        return estimate
+            draft.flags = with_flags(draft.flags, UNCHECKED)
+        self._complete(emission, draft, NO_DETECTION)

@@ -12,14 +12,14 @@ from collections.abc import Mapping
 import numpy as np
 
 from fusion_node.filtering.velocity import USUAL_ACCELERATION
-from fusion_node.fusion.locators.locator import NO_DETECTION, Context, Locator
+from fusion_node.fusion.locators.locator import Context, Locator
 from fusion_node.initiation.beam import fix_in_beam
 from fusion_node.initiation.unaided.search import Found, UnaidedSearch
-from fusion_node.model.dwell import Dwell, Frame, Solved
+from fusion_node.model.dwell import Dwell, Frame, Located, Solved
+from fusion_node.model.estimates import NO_DETECTION, Draft
 from fusion_node.model.links import Detection
 from fusion_node.model.records import MISS
 from fusion_node.model.scan import EVERYWHERE, Scan, view_of
-from fusion_node.model.solutions import Outcome, Solution, Solutions
 from fusion_node.model.tones import Tones
 from fusion_node.solver.batch_engine import PairEngine
 from fusion_node.tracking.tracker import UNCLAIMED, Tracker
@@ -44,7 +44,6 @@ class FrameLocator(Locator):
             reject_outliers=solver.reject_outliers,
             min_receivers=self._fewest,
         )
-        self._solutions = Solutions()
         self._search = UnaidedSearch(network, MAX_WORK, min(self._fewest, 3))
         self._tones = defaultdict[int, Tones](Tones)
         self._tracked = set[int]()  # the seq of each estimate of a confirmed track, in this batch
@@ -56,11 +55,11 @@ class FrameLocator(Locator):
             assert isinstance(frame, Frame)
             self.has_rates |= any(report.rates_mps for report in frame.reports.values())
             own = self._of_one_target(frame) if frame.is_one_target else self._of_frame(frame)
-            solved += [(frame, estimate) for estimate in own]
+            solved += [Located.of(frame, estimate) for estimate in own]
         return solved
 
     def trusted(self, solved: Solved) -> Solved:
-        own = [(f, e) for f, e in solved if e.seq in self._tracked or "unchecked" not in e.flags]
+        own = [e for e in solved if e.estimate.seq in self._tracked or "unchecked" not in e.flags]
         return super().trusted(own) if self._network.config.targets.speed_min_mps else own
 
     def scan_of(self, dwell: Dwell, picks: Mapping[int, int] | None = None) -> Scan:
@@ -92,10 +91,8 @@ class FrameLocator(Locator):
             Scan(self._links, frame.time_us), frame.detections, frame.reports
         )
         target = Found(picks, found[0].point_m if found else self._network.centre_m)
-        solution = self._next_solution(
-            frame, iter(self._solve(frame, frame.detections, [target])), ()
-        )
-        return [self._estimate_of(frame, target, solution)] if solution else []
+        draft = self._next_draft(frame, iter(self._solve(frame, frame.detections, [target])), ())
+        return [self._estimate_of(frame, target, draft)] if draft else []
 
     def _of_frame(self, frame: Frame) -> list[Estimate]:
         tracker, frame.failure = self._context.tracker, "no_detection"
@@ -127,17 +124,19 @@ class FrameLocator(Locator):
         targets = [*known.values(), *fresh]
         results = iter(self._solve(frame, heard, targets + rivals))
         self._counters["detections"] += len(targets)
-        solutions = [self._next_solution(frame, results, ()) for _ in targets]
+        drafts = [self._next_draft(frame, results, ()) for _ in targets]
         estimates = [
             self._estimate_of(frame, t, s) if s else None
-            for t, s in zip(targets, solutions, strict=True)
+            for t, s in zip(targets, drafts, strict=True)
         ]
         if tracker:
             for owner, estimate in zip(known, estimates, strict=False):
                 if estimate and tracker.tracks["number"][owner]:
                     self._tracked.add(estimate.seq)
             pairs = zip(rivals, results, strict=True)
-            others = [self._estimate_of(frame, t, s, 0) for t, s in pairs if not isinstance(s, int)]
+            others = [
+                self._estimate_of(frame, t, s, False) for t, s in pairs if not isinstance(s, int)
+            ]
             self._review(tracker, frame, [*filter(None, estimates), *others])
         return list(filter(None, estimates))
 
@@ -204,7 +203,7 @@ class FrameLocator(Locator):
         }
         return free, owners, known
 
-    def _solve(self, frame: Frame, heard: Heard, targets: list[Found]) -> list[Outcome]:
+    def _solve(self, frame: Frame, heard: Heard, targets: list[Found]) -> list[Draft]:
         rows = {}
         for i, own in heard.items():
             source_m, site_m = self._links.ends_m(i, frame.reports[i], self._source(frame, i))
@@ -213,15 +212,16 @@ class FrameLocator(Locator):
             )
         for picks, point_m in targets:
             self._engine.add([rows[pick] for pick in picks.items()], *point_m)
-        return self._solutions.of(*self._engine.solve_queued()) if targets else []
+        return self._packer.drafts(*self._engine.solve_queued()) if targets else []
 
     def _estimate_of(
-        self, frame: Frame, target: Found, solution: Solution, seq: int | None = None
+        self, frame: Frame, target: Found, draft: Estimate, is_published: bool = True
     ) -> Estimate:
         ids = self._network.ids
-        for (i, k), echo in zip(target.picks.items(), solution.measurements, strict=True):
+        for (i, k), echo in zip(target.picks.items(), draft.measurements, strict=True):
             echo.sensor, echo.index, echo.time_us = ids[i], k, frame.reports[i].time_us
-        return self._estimate(frame, NO_DETECTION, solution, seq)
+        self._complete(frame, draft, NO_DETECTION, is_published)
+        return draft
 
     def _review(self, tracker: Tracker, frame: Frame, fixes: list[Estimate]) -> None:
         scan, earlier, joint = self.scan_of(frame), len(tracker.messages), self._context.watch.joint

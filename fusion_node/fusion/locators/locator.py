@@ -10,15 +10,14 @@ from fusion_node.calibration.sensors import SensorWatch
 from fusion_node.config.air import heights_and_ups
 from fusion_node.fusion.counters import Counters, count_loss
 from fusion_node.initiation.dwell.alternatives import blended
-from fusion_node.model.dwell import Dwell, Solved
+from fusion_node.model.dwell import Dwell, Located, Solved
+from fusion_node.model.estimates import Draft, EstimatePacker
 from fusion_node.model.links import Links
 from fusion_node.model.scan import Scan
-from fusion_node.model.solutions import Outcome, Solution
-from fusion_node.solver.options import FAILURES, FLAGS_OF_MASK
+from fusion_node.solver.options import FAILURES
 from fusion_node.tracking.tracker import Tracker
-from fusion_node.wire.messages import VERSION, Estimate
+from fusion_node.wire.messages import Estimate
 
-NO_DETECTION = -1
 _LEAST_RISE = 0.3
 _CROWD, _CROWD_SIGMAS = 6, 500.0  # more echoes than this, so near to one, are taken for clutter
 
@@ -32,18 +31,15 @@ class Context:
     watch: SensorWatch
     tracker: Tracker | None
     run: int
-    numbers: Iterator[int] = field(default_factory=count)
+    next_seq: int = 0  # of the estimates
     track_seq: Iterator[int] = field(default_factory=count)
 
 
 class Locator(ABC):
-    def __init__(self, context: Context, estimator: str) -> None:
-        self._context, self._estimator = context, estimator
-        self._links, self._counters, self._network = (
-            context.links,
-            context.counters,
-            context.links.network,
-        )
+    def __init__(self, context: Context, estimator: str, radar: Sequence[str] = ()) -> None:
+        self._context, self._links, self._counters = context, context.links, context.counters
+        self._network = context.links.network
+        self._packer = EstimatePacker(self._network, context.run, estimator, radar)
         self._has_floor = self._network.world.height_min_m > -math.inf
         self._is_level = not math.isnan(self._network.known_height_m)
         self.has_rates = False  # whether any report has had them
@@ -65,17 +61,17 @@ class Locator(ABC):
 
     def trusted(self, solved: Solved) -> Solved:
         """Those by which the sensors may be judged: not what may be clutter, or a late copy."""
-        least = self._network.config.targets.speed_min_mps
-        return [
-            (dwell, fix)
-            for dwell, fix in solved
-            if not (least and fix.velocity_mps and math.hypot(*fix.velocity_mps[:2]) < least)
-            and not (
-                dwell.detections
-                and max(map(len, dwell.detections.values())) > 1
-                and self._is_in_crowd(dwell, fix)
-            )
-        ]
+        return [each for each in solved if not (each.dwell.detections and self._is_doubtful(each))]
+
+    def _is_doubtful(self, located: Located) -> bool:
+        least, dwell, fix = (
+            self._network.config.targets.speed_min_mps,
+            located.dwell,
+            located.estimate,
+        )
+        if least and fix.velocity_mps and math.hypot(*fix.velocity_mps[:2]) < least:
+            return True
+        return max(map(len, dwell.detections.values())) > 1 and self._is_in_crowd(dwell, fix)
 
     def _is_in_crowd(self, dwell: Dwell, fix: Estimate) -> bool:
         late = 0
@@ -99,55 +95,41 @@ class Locator(ABC):
             peak = peak if mean is fix.posterior_mean_m else mean
         scan.add_fix(peak, mean, spread, picks, fix.flags)
 
-    def _next_solution(
-        self, dwell: Dwell, solutions: Iterator[Outcome], odds: Sequence[float]
-    ) -> Solution | None:
-        """A detection's solution, blended with those of its alternatives, which follow it."""
-        solution = next(solutions)
-        others = [(each, next(solutions)) for each in odds] if odds else ()
-        if isinstance(solution, int):
-            self._drop(dwell, FAILURES[solution][0])
+    def _next_draft(
+        self, dwell: Dwell, drafts: Iterator[Draft], odds: Sequence[float]
+    ) -> Estimate | None:
+        """A detection's estimate, blended with those of its alternatives, which follow it."""
+        draft = next(drafts)
+        others = [(each, next(drafts)) for each in odds] if odds else ()
+        if isinstance(draft, int):
+            self._drop(dwell, FAILURES[draft][0])
             return None
         dwell.estimates += 1
         if others:
-            return blended(solution, [(k, s) for k, s in others if not isinstance(s, int)])
-        return solution
+            return blended(draft, [(k, other) for k, other in others if not isinstance(other, int)])
+        return draft
 
     def _drop(self, dwell: Dwell, reason: str, detections: int = 1) -> None:
         dwell.failure, dwell.dropped = dwell.failure or reason, dwell.dropped + detections
         count_loss(self._counters, "detections_dropped", reason, detections)
 
-    def _estimate(
-        self,
-        dwell: Dwell,
-        detection: int,
-        solution: Solution,
-        seq: int | None = None,
-    ) -> Estimate:
+    def _complete(
+        self, dwell: Dwell, draft: Estimate, detection: int, is_published: bool = True
+    ) -> None:
         network = self._network
         if self._is_level:
-            for point_m in (solution.position_m, solution.posterior_mean_m):
+            for point_m in (draft.position_m, draft.posterior_mean_m):
                 height_m, up = heights_and_ups(network.world, point_m)
                 point_m[:] = (point_m - height_m * up + network.known_height_m * up).tolist()
-        return Estimate(
-            VERSION,
-            network.config.node.id,
-            next(self._context.numbers) if seq is None else seq,
+            draft.geodetic = network.frame.geodetic(draft.position_m) if network.frame else None
+        draft.time_us, draft.detection, draft.dwell_estimates = (
             dwell.time_us,
             detection,
             dwell.estimates,
-            self._estimator,
-            solution.position_m,
-            solution.covariance_m2,
-            solution.posterior_mean_m,
-            solution.posterior_covariance_m2,
-            solution.measurements,
-            FLAGS_OF_MASK[solution.flags],
-            solution.iterations,
-            solution.eigenratio,
-            self._context.run,
-            network.frame.geodetic(solution.position_m) if network.frame else None,
         )
+        if is_published:
+            draft.seq = self._context.next_seq
+            self._context.next_seq += 1
 
 
 def _upper_image(fix: Estimate) -> tuple[list[float], list[list[float]]]:

@@ -10,8 +10,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from fusion_node.initiation.dwell.search import Hypothesis
-from fusion_node.model.solutions import Solution
-from fusion_node.solver.options import AMBIGUOUS
+from fusion_node.solver.options import AMBIGUOUS, with_flags
+from fusion_node.wire.messages import Estimate
 
 _LEAST_LOG_ODDS = math.log(0.002)
 _MOST_ALTERNATIVES = 6
@@ -41,12 +41,12 @@ def alternatives_to(chosen: list[Hypothesis], rankings: list[list[Hypothesis]]) 
     return found
 
 
-def blended(own: Solution, others: Sequence[tuple[float, Solution]]) -> Solution:
-    """A solution whose posterior is the mixture of its own and, by their odds, the others'."""
-    odds, solutions = zip((1.0, own), *others, strict=True)
+def blended(own: Estimate, others: Sequence[tuple[float, Estimate]]) -> Estimate:
+    """An estimate whose posterior is the mixture of its own and, by their odds, the others'."""
+    odds, estimates = zip((1.0, own), *others, strict=True)
     weights = np.array(odds) / sum(odds)
-    means = np.array([solution.posterior_mean_m for solution in solutions])
-    spreads = np.array([solution.posterior_covariance_m2 for solution in solutions])
+    means = np.array([each.posterior_mean_m for each in estimates])
+    spreads = np.array([each.posterior_covariance_m2 for each in estimates])
     mean = weights @ means
     offsets, miss = means - mean, mean - own.position_m
     covariance = (weights @ spreads.reshape(-1, 9)).reshape(3, 3) + (offsets.T * weights) @ offsets
@@ -59,5 +59,5 @@ def blended(own: Solution, others: Sequence[tuple[float, Solution]]) -> Solution
         covariance_m2=about_fix.tolist(),
         posterior_mean_m=mean.tolist(),
         posterior_covariance_m2=covariance.tolist(),
-        flags=own.flags | (AMBIGUOUS if weights[0] < _CONFIDENT else 0),
+        flags=with_flags(own.flags, AMBIGUOUS if weights[0] < _CONFIDENT else 0),
     )

@@ -59,7 +59,8 @@ def solve_cases(run: Run, cases: Iterable[Case], counts_rows: bool = False) -> I
         # Copies, because solving writes to a dwell and a caller may solve the same cases again.
         dwells = [replace(case.dwell, key=k, detections={}) for k, case in enumerate(batch)]
         found: list[list[Found]] = [[] for _ in batch]
-        for dwell, estimate in run.solve([dwell for dwell in dwells if dwell.reports]):
+        for each in run.solve([dwell for dwell in dwells if dwell.reports]):
+            dwell, estimate = each.dwell, each.estimate
             found[dwell.key].append(_found(run.network, batch[dwell.key], dwell, estimate, index))
         for case, dwell, own in zip(batch, dwells, found, strict=True):
             failure = dwell.failure or ("" if dwell.reports else "too_few_receivers")

@@ -57,12 +57,12 @@ class Audit:
         transmitter = self._sensors[0]
         if not self._is_alone:
             dwells = [dwell for dwell in dwells if dwell.transmitter == transmitter]
-            solved = [pair for pair in solved if pair[0].transmitter == transmitter]
+            solved = [each for each in solved if each.dwell.transmitter == transmitter]
         self._solved += len(solved)
         if len(self._doubtful) < _NOTED:
-            for dwell, estimate in solved:
-                if "beam_edge" in estimate.flags:
-                    self._doubtful.append(dwell)
+            for each in solved:
+                if "beam_edge" in each.flags:
+                    self._doubtful.append(each.dwell)
         for dwell in dwells:
             if dwell.dropped and len(self._doubtful) < 2 * _NOTED:
                 self._doubtful.append(dwell)
@@ -136,7 +136,9 @@ class Audit:
         pipeline = self._pipelines[bool(reports[0].delays_s)]
         return [
             estimate
-            for _, estimate in pipeline.solve([Dwell(dwell.time_us, reports)])
+            for estimate in [
+                each.estimate for each in pipeline.solve([Dwell(dwell.time_us, reports)])
+            ]
             if len(estimate.measurements) - (estimate.detection >= 0) >= fewest
             and "poor_fit" not in estimate.flags
             and not any(echo.outlier for echo in estimate.measurements)

@@ -48,11 +48,11 @@ class FoldWatch:
 
     def note(self, _: list[Dwell], solved: Solved) -> None:
         if len(self._fresh) < _NOTED:
-            self._fresh += (pair for pair in solved if pair[1].velocity_mps)
+            self._fresh += [e for e in solved if e.dwell.detections and e.estimate.velocity_mps]
 
     def problems(self, now: float) -> Iterator[Problem]:
-        for dwell, estimate in self._fresh[:_NOTED]:
-            echoes = {}
+        for each in self._fresh[:_NOTED]:
+            dwell, estimate, echoes = each.dwell, each.estimate, {}
             for echo in estimate.measurements:
                 rates = dwell.reports[i := self._index[echo.sensor]].rates_mps
                 rate = rates[echo.index] if rates else None

@@ -76,7 +76,7 @@ class ReachWatch:
         self._is_outside += (
             not d.estimates for d in self._dwells if d.estimates or d.failure == "outside_limits"
         )
-        for _dwell, estimate in self._solved[: _NOTED // 2]:
+        for estimate in [each.estimate for each in self._solved[: _NOTED // 2]]:
             if estimate.geodetic and not network.is_sound:
                 height_m = estimate.geodetic.height_m + min(
                     2 * math.sqrt(estimate.covariance_m2[2][2]), _SKY_M

@@ -94,7 +94,7 @@ class Health:
         self, dwells: list[Dwell], solved: Solved, payloads: list[bytes], now: float
     ) -> None:
         self.recent_dwells += dwells
-        closings = [dwell.closed_at for dwell, _ in solved]
+        closings = [each.dwell.closed_at for each in solved]
         self.recent_estimates += zip(closings, payloads, strict=True)
         for closed_at in set(closings):  # a batch's dwells mostly closed together
             latency_s, count = now - closed_at, closings.count(closed_at)

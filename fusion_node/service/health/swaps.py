@@ -59,11 +59,11 @@ class SwapWatch:
             self._solved += solved
 
     def problems(self, now: float) -> Iterator[Problem]:
-        fixes, poor = {id(dwell): estimate for dwell, estimate in self._solved}, []
+        fixes, poor = {id(each.dwell): each for each in self._solved}, []
         for dwell in self._dwells[:_NOTED]:
             if len(heard := _heard(dwell)) >= _FEWEST_SENSORS + self._network.is_tdoa:
                 self._is_poor.append(
-                    not (id(dwell) in fixes and _fits(fixes[id(dwell)], len(heard)))
+                    not (id(dwell) in fixes and _fits(fixes[id(dwell)].estimate, len(heard)))
                 )
                 poor += [dwell] if self._is_poor[-1] else []
         self._dwells, self._solved = [], []
@@ -100,5 +100,5 @@ class SwapWatch:
                 ):
                     solved, trials = self._pipeline.solve([_exchanged(dwell, pair)]), trials + 1
                     self._tried[pair] += 1
-                    self._mended[pair] += any(_fits(estimate, len(heard)) for _, estimate in solved)
+                    self._mended[pair] += any(_fits(each.estimate, len(heard)) for each in solved)
         return trials > 0

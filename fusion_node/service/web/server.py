@@ -20,7 +20,7 @@ from fusion_node.service.health.status import Health
 from fusion_node.service.sockets import is_local
 from fusion_node.service.web.metrics import CONTENT_TYPE, Metrics
 from fusion_node.service.web.overlays import read_overlays
-from fusion_node.wire.messages import Estimate
+from fusion_node.wire.messages import decode_estimate
 
 Response = tuple[int, str, bytes]
 
@@ -35,7 +35,6 @@ _FILE_TYPES = {
     "js": "text/javascript",
     "svg": "image/svg+xml",
 }
-_decode_estimate = msgspec.msgpack.Decoder(Estimate).decode
 
 
 class Routes:
@@ -110,7 +109,7 @@ class Routes:
             "config": self._configured_at,
             "centre_m": network.centre_m,
             "tracks": self._health.trails.shown(),
-            "estimates": [(at, _decode_estimate(payload)) for at, payload in estimates],
+            "estimates": [(at, decode_estimate(payload)) for at, payload in estimates],
         }
         return 200, _JSON, msgspec.json.encode(feed)
 
