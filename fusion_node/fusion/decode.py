@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Annotated, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 import msgspec
 from msgspec import Meta
@@ -40,6 +40,7 @@ def strict_decoder(network: Network) -> msgspec.msgpack.Decoder[Report]:
     delay = Annotated[float, Meta(ge=-network.max_delay_s, le=network.max_delay_s)]
     fields = [
         ("v", Annotated[int, Meta(ge=VERSION, le=VERSION)]),
+        ("sensor", Literal[tuple(network.ids)]),  # which spares each report a string of its own
         ("delays_s", Annotated[list[delay], Meta(max_length=MAX_DELAYS)]),
     ]
     checked = msgspec.defstruct("Report", fields, bases=(_report_type(network),), gc=False)

@@ -6,6 +6,7 @@ and an emitter's links have no transmitter. Importing this does not load numba.
 
 import math
 from collections.abc import Iterable
+from itertools import repeat
 
 from fusion_node.config.network import Network
 from fusion_node.solver.model.beam import Vector
@@ -13,6 +14,7 @@ from fusion_node.wire.messages import Report
 
 # A path and its sigma, a rate or NaN and its sigma, and the index into the report's delays.
 Detection = tuple[float, float, float, float, int]
+Paths = tuple[list[float], list[float]]  # and their sigmas
 
 
 class Links:
@@ -38,27 +40,23 @@ class Links:
             report.position_m or self.network.positions_m[sensor],
         )
 
-    def lone_paths(
-        self,
-        reports: dict[int, Report],
-        paths_m: list[float],
-        sigmas_m: list[float],
-        place: dict[int, int],
-    ) -> int:
-        """The usual dwell, quickly: if no report has more than one plain delay, write each at its
-        sensor's `place`, and return how many there are. Else return −1."""
-        speed, offsets_m, count = self.network.speed_mps, self._offsets_m, 0
-        for i, report in reports.items():
-            if report.rates_mps is not None or report.position_m or self._extent_sigma_m:
-                return -1
-            if delays := report.delays_s:
-                if len(delays) > 1:
-                    return -1
-                k, count = place[i], count + 1
-                paths_m[k] = speed * delays[0] + offsets_m[i]
-                if sigmas := report.sigma_s:
-                    sigmas_m[k] = speed * sigmas[0]
-        return count
+    def lone_paths(self, sensors: Iterable[int], reports: dict[int, Report]) -> Paths | None:
+        """The paths and sigmas that `detections` gives, at a third of its cost, for the usual dwell:
+        each of these sensors stands still, and has one delay with no rate. Else None."""
+        speed, offsets_m, paths_m, sigmas_m = self.network.speed_mps, self._offsets_m, [], []
+        try:
+            for i in sensors:
+                report = reports[i]
+                if report.rates_mps is not None or report.position_m:
+                    return None
+                (delay_s,), stated_s = report.delays_s, report.sigma_s
+                paths_m.append(speed * delay_s + offsets_m[i])
+                sigmas_m.append(speed * stated_s[0] if stated_s else self.network.sigmas_m[i])
+        except (KeyError, ValueError):
+            return None
+        if self._extent_sigma_m:
+            sigmas_m = list(map(math.hypot, sigmas_m, repeat(self._extent_sigma_m)))
+        return paths_m, sigmas_m
 
     def detections(
         self,

@@ -71,13 +71,10 @@ class Engine:
             )
 
     def add(
-        self,
-        slot: int,
-        range_limits_m: tuple[float, float],
-        paths_m: Sequence[float],
-        sigmas_m: Sequence[float],
+        self, geometry: tuple[int, float, float], paths: tuple[Sequence[float], Sequence[float]]
     ) -> None:
-        """Queue one detection: for each sensor its path, or NaN for a miss, and that path's sigma."""
+        """Queue one detection, by its slot and limits on range. Each sensor has a path, or NaN for a
+        miss, and that path's sigma."""
         k, row = self._queued, self._row
         if k == len(self._queue):
             self._queue = np.resize(self._queue, (2 * k or _FIRST_ROWS, self._row_width))
@@ -85,7 +82,7 @@ class Engine:
                 np.empty((len(self._queue), self.result_width)),
                 self._queue.data,
             )
-        row.pack_into(self._memory, k * row.size, slot, *range_limits_m, *paths_m, *sigmas_m)
+        row.pack_into(self._memory, k * row.size, *geometry, *paths[0], *paths[1])
         self._queued = k + 1
 
     def solve_queued(self) -> Floats:

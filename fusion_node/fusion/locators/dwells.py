@@ -7,7 +7,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 from fusion_node.config.network import Radar
-from fusion_node.fusion.locators.geometry import GeometryCache
+from fusion_node.fusion.locators.geometry import Geometry, GeometryCache
 from fusion_node.fusion.locators.locator import Context, Locator
 from fusion_node.initiation.beam import weigh_by_pattern
 from fusion_node.initiation.dwell.assignment import associate
@@ -15,11 +15,12 @@ from fusion_node.initiation.dwell.search import EchoSearch
 from fusion_node.initiation.unaided.search import UnaidedSearch
 from fusion_node.model.dwell import Dwell, Located, Solved
 from fusion_node.model.estimates import NO_DETECTION
+from fusion_node.model.links import Detection, Paths
 from fusion_node.model.records import MOST_LINKS
 from fusion_node.model.scan import Scan, view_of
 from fusion_node.solver.edmar.bounds import GATE_SIGMAS
 from fusion_node.solver.engine import Engine
-from fusion_node.solver.model.beam import Beam, Vector, range_limits
+from fusion_node.solver.model.beam import Beam, Vector
 from fusion_node.solver.options import (
     FAILURES,
     FLAGS_OF_MASK,
@@ -32,7 +33,6 @@ from fusion_node.wire.messages import Report
 # A detection on its way through the solver: its dwell, which delay of each sensor it uses if not
 # the first, the odds of its alternatives, which are queued after it, and any flags of its own.
 Job = tuple[Dwell, Mapping[str, int] | None, Sequence[float], int]
-Geometry = tuple[int, tuple[float, float]]  # a slot of the cache, and the limits on range
 _MISSED_WORK = 200_000
 _FEWEST_UNAIDED = 3
 
@@ -56,25 +56,30 @@ class DwellLocator(Locator):
             needs_support=True,
         )
         self._misses = [math.nan] * len(own.ids)
+        self._is_enough = len(own.ids) > solver.min_receivers  # if all receivers hear
         self._needs_drafts = False  # whether any estimate of the batch is more than its fix
         self._beam_moves, self._alternatives = False, context.watch.alternatives
 
     def locate(self, dwells: list[Dwell]) -> Solved:
         """An epoch has fewer dwells than the cache has slots, so it evicts none of its own."""
-        self._alternatives, self._needs_drafts = self._context.watch.alternatives, self._is_level
+        self._alternatives = self._context.watch.alternatives
         jobs: list[Job] = []
+        self._needs_drafts = self._is_level or bool(self._alternatives)
         for dwell in dwells:
-            self._prepare(dwell, jobs)
+            if self._is_enough and (lone := self._links.lone_paths(self._place, dwell.reports)):
+                self._counters["detections"] += 1
+                dwell.view = self._beam_of(dwell.reports[self._transmitter])
+                jobs.append(self._queue_lone(dwell, self._cache.geometry(dwell.view, None), lone))
+            else:
+                self._prepare(dwell, jobs)
         if not jobs:
             return []
-        if self._needs_drafts or self._alternatives:
-            return self._completed(jobs)
-        return self._as_packed([job[0] for job in jobs])
+        return self._completed(jobs) if self._needs_drafts else self._as_packed(jobs)
 
-    def _as_packed(self, dwells: list[Dwell]) -> Solved:
-        times_us, context, solved = [dwell.time_us for dwell in dwells], self._context, Solved()
+    def _as_packed(self, jobs: list[Job]) -> Solved:
+        times_us, context, solved = [job[0].time_us for job in jobs], self._context, Solved()
         each = self._packer.final(self._engine.solve_queued(), times_us, context.next_seq)
-        for dwell, (code, message) in zip(dwells, each, strict=True):
+        for (dwell, _, _, _), (code, message) in zip(jobs, each, strict=True):
             if message:
                 dwell.estimates = 1
                 solved.append(Located(dwell, FLAGS_OF_MASK[code], message))
@@ -103,7 +108,7 @@ class DwellLocator(Locator):
         return solved
 
     def scan_of(self, dwell: Dwell, picks: Mapping[int, int] | None = None) -> Scan:
-        reports, heard = dwell.reports, dwell.detections
+        reports, heard = dwell.reports, self._detect(dwell)
         scan, own = self._empty_scan(dwell), reports.get(self._transmitter)
         if picks:
             heard = {i: heard[i][k : k + 1] for i, k in picks.items()}
@@ -112,6 +117,13 @@ class DwellLocator(Locator):
         for i in sorted(heard):
             scan.add(i, heard[i], reports[i], own)
         return scan
+
+    def _detect(self, dwell: Dwell) -> dict[int, list[Detection]]:
+        if not dwell.detections:
+            own = dwell.reports.get(self._transmitter)
+            for i, report in dwell.reports.items():
+                dwell.detections[i] = self._links.detections(i, report, own)
+        return dwell.detections
 
     def _empty_scan(self, dwell: Dwell) -> Scan:
         scan = Scan(self._links, dwell.time_us, view_of(dwell.view, self._origin_of(dwell)))
@@ -133,16 +145,9 @@ class DwellLocator(Locator):
         """Queue each detection of the dwell that is worth solving."""
         solver, own = self._solver, dwell.reports.get(self._transmitter)
         paths, sigmas = self._misses.copy(), list(self._radar.sigmas_m)
-        crowded = has_moved = False
-        # Only tracks, rates and crowds need each echo as a detection.
-        heard = (
-            -1
-            if self._context.tracker
-            else self._links.lone_paths(dwell.reports, paths, sigmas, self._place)
-        )
-        reports_left, heard = dwell.reports.items() if heard < 0 else (), max(heard, 0)
-        for i, report in reports_left:
-            detections = dwell.detections[i] = self._links.detections(i, report, own)
+        crowded, has_moved, heard = False, False, 0
+        for i, detections in self._detect(dwell).items():
+            report = dwell.reports[i]
             has_moved |= report.position_m is not None
             if detections:
                 heard, k = heard + 1, self._place[i]
@@ -167,36 +172,37 @@ class DwellLocator(Locator):
             moved = tuple(
                 map(dwell.positions_m(self._network.positions_m).__getitem__, self._place)
             )
-        geometry = self._cache.slot(dwell.view, moved), range_limits(dwell.view)
-        if crowded or (dwell.view and dwell.view.pattern != "hard"):
-            self._needs_drafts = True
+        geometry = self._cache.geometry(dwell.view, moved)
         if crowded:
+            self._needs_drafts = True
             reports = {self._place[i]: (r, dwell.detections[i]) for i, r in dwell.reports.items()}
-            self._search.load(reports, *geometry)
+            self._search.load(reports, geometry[0], geometry[1:])
             taken = self._prepare_crowded(dwell, count, geometry, jobs)
             if not solver.require_transmitter:
                 self._prepare_missed(dwell, taken, geometry, jobs)
-            return
-        self._engine.add(*geometry, paths, sigmas)
-        odds = self._add_other_biases(geometry, paths, sigmas) if self._alternatives else ()
-        jobs.append((dwell, None, odds, 0))
+        else:
+            jobs.append(self._queue_lone(dwell, geometry, (paths, sigmas)))
 
-    def _add_other_biases(
-        self, geometry: Geometry, paths: list[float], sigmas: list[float]
-    ) -> list[float]:
+    def _queue_lone(self, dwell: Dwell, geometry: Geometry, row: Paths) -> Job:
+        if dwell.view and dwell.view.pattern != "hard":
+            self._needs_drafts = True
+        self._engine.add(geometry, row)
+        return dwell, None, self._add_other_biases(geometry, row) if self._alternatives else (), 0
+
+    def _add_other_biases(self, geometry: Geometry, row: Paths) -> list[float]:
         """Queue the paths as each other suspect of a bias would have them; return their odds."""
         for shifts_m in self._alternatives:
             changed = [
-                path + shifts_m.get(i, 0.0) for i, path in zip(self._place, paths, strict=True)
+                path + shifts_m.get(i, 0.0) for i, path in zip(self._place, row[0], strict=True)
             ]
-            self._engine.add(*geometry, changed, sigmas)
+            self._engine.add(geometry, (changed, row[1]))
         return [1.0] * len(self._alternatives)
 
     def _prepare_crowded(
         self, dwell: Dwell, detections: int, geometry: Geometry, jobs: list[Job]
     ) -> set[int]:
         """Returns the echoes that the transmitter's detections have taken."""
-        search, (nearest_m, farthest_m) = self._search, geometry[1]
+        search, (_, nearest_m, farthest_m) = self._search, geometry
         self._counters["dwells_associated"] += 1
         hypotheses = associate(search, detections)
         if len(hypotheses) < detections:
@@ -211,7 +217,7 @@ class DwellLocator(Locator):
                 continue
             job = self._queue(dwell, (detection, *own.echoes), geometry, 0)
             for _, hypothesis in others:
-                self._engine.add(*geometry, *self._row((detection, *hypothesis.echoes)))
+                self._engine.add(geometry, self._row((detection, *hypothesis.echoes)))
             jobs.append((*job[:2], [*job[2], *(odds for odds, _ in others)], 0))
         return {echo for own, _ in hypotheses for echo in own.echoes}
 
@@ -243,11 +249,11 @@ class DwellLocator(Locator):
     def _queue(self, dwell: Dwell, echoes: Sequence[int], geometry: Geometry, flags: int) -> Job:
         """Queue these of a crowded dwell's echoes as one target."""
         row, used = self._row(echoes), dict(self._search.sources[echo] for echo in echoes)
-        self._engine.add(*geometry, *row)
+        self._engine.add(geometry, row)
         indices = {self._radar.ids[k]: index for k, index in used.items()}
-        return dwell, indices, self._add_other_biases(geometry, *row), flags
+        return dwell, indices, self._add_other_biases(geometry, row), flags
 
-    def _row(self, echoes: Sequence[int]) -> tuple[list[float], list[float]]:
+    def _row(self, echoes: Sequence[int]) -> Paths:
         search, paths, sigmas = self._search, self._misses.copy(), list(self._radar.sigmas_m)
         for echo in echoes:
             k = search.sources[echo][0]

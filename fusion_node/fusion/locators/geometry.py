@@ -7,10 +7,11 @@ import numpy as np
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters
 from fusion_node.solver.geometries import Geometries
-from fusion_node.solver.model.beam import Beam, Vector
+from fusion_node.solver.model.beam import Beam, Vector, range_limits
 from fusion_node.solver.options import estimator_named
 
 Positions = tuple[Vector, ...]
+Geometry = tuple[int, float, float]  # a slot of the cache, and the limits on range
 
 
 class GeometryCache:
@@ -24,16 +25,17 @@ class GeometryCache:
         self._fixed_positions = np.array(network.positions_m, dtype=np.float64)
         self._slots: OrderedDict[object, int] = OrderedDict()
         self._counters = counters
-        self._latest: tuple[object, int] = False, 0
+        self._latest_beam: object = False
+        self._latest: Geometry = 0, 0.0, 0.0
 
-    def slot(self, beam: Beam | None, moved: Positions | None) -> int:
-        """The slot for this beam, with the sensors at `moved`, or as configured if that is None."""
-        if beam == self._latest[0] and moved is None:  # a beam mostly stays where it was
+    def geometry(self, beam: Beam | None, moved: Positions | None) -> Geometry:
+        """For this beam, with the sensors at `moved`, or as configured if that is None."""
+        if beam == self._latest_beam and moved is None:  # a beam mostly stays where it was
             self._counters["bounds_cache_hits"] += 1
-            return self._latest[1]
-        slot = self._slot_of(beam, moved)
-        self._latest = (beam if moved is None else False), slot
-        return slot
+        else:
+            self._latest = self._slot_of(beam, moved), *range_limits(beam)
+            self._latest_beam = beam if moved is None else False
+        return self._latest
 
     def _slot_of(self, beam: Beam | None, moved: Positions | None) -> int:
         key: object = moved

@@ -1,7 +1,8 @@
 """The node's status, made once a second, and the warnings that go with it."""
 
+import math
 import time
-from bisect import bisect_left
+from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -32,6 +33,7 @@ LATENCY_BOUNDS_S = (1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.05, 0
 SENSOR_STATES = ("waiting", "ok", "faulty", "silent")
 _WARNING_INTERVAL_S = 30.0
 _STUCK_S = 10.0
+_CHECKED_TOGETHER = 32  # dwells. One at a time, each check would run from a cold cache
 _NO_STATISTICS = History().statistics()
 
 
@@ -43,13 +45,16 @@ class Health:
         self.state, self.updated_at = "starting", now
         self.last_message_at = -float("inf")
         self.recording_failure: str | None = None
-        self.own_problems: Callable[[], list[Problem]] = (
-            list  # of the process, and not of the traffic
-        )
+        self.own_problems: Callable[[], list[Problem]] = list  # of the process, not the traffic
         # For the page, each with its dwell's closing time. Estimates stay encoded: to hold their
         # many objects, and free them later from a cold cache, costs as much as the checks do.
         self.recent_estimates: deque[tuple[float, bytes]] = deque(maxlen=128)
         self._latency_counts, self._latency_sum_s = [0] * (len(LATENCY_BOUNDS_S) + 1), 0.0
+        self._latencies_s, self._unchecked, self._unchecked_solved = (
+            list[float](),
+            list[Dwell](),
+            Solved(),
+        )
         self._counters, self._run, self._log, self._started_at = counters, run, log, now
         self._warned: dict[object, float] = {}  # when each kind of warning was last logged
         self._refusals_logged = dict.fromkeys(REASONS["reports_rejected"], 0)
@@ -87,6 +92,7 @@ class Health:
         self, now: float, intake: Intake, findings: Findings, tracker: "Tracker | None"
     ) -> None:
         """These come with the solver, which loads after the sockets are up; and with each new config."""
+        self._catch_up()
         self._follow(now, intake, findings, tracker)
         self.state = "ready"
 
@@ -94,16 +100,28 @@ class Health:
         self, dwells: list[Dwell], solved: Solved, payloads: list[bytes], now: float
     ) -> None:
         self.recent_dwells += dwells
-        closings = [each.dwell.closed_at for each in solved]
-        self.recent_estimates += zip(closings, payloads, strict=True)
-        for closed_at in set(closings):  # a batch's dwells mostly closed together
-            latency_s, count = now - closed_at, closings.count(closed_at)
-            self._latency_counts[bisect_left(LATENCY_BOUNDS_S, latency_s)] += count
-            self._latency_sum_s += count * latency_s
-        self.findings.note(dwells, solved)
+        for each, payload in zip(solved, payloads, strict=True):
+            self.recent_estimates.append((closed_at := each.dwell.closed_at, payload))
+            self._latencies_s.append(now - closed_at)
+        self._unchecked += dwells
+        self._unchecked_solved += solved
+        if len(self._unchecked) >= _CHECKED_TOGETHER:
+            self._catch_up()
+
+    def _catch_up(self) -> None:
+        latencies_s, below = sorted(self._latencies_s), 0
+        for k, bound_s in enumerate((*LATENCY_BOUNDS_S, math.inf)):
+            count = bisect_right(latencies_s, bound_s) - below
+            self._latency_counts[k] += count
+            if (below := below + count) == len(latencies_s):
+                break
+        self._latency_sum_s += sum(latencies_s)
+        self.findings.note(self._unchecked, self._unchecked_solved)
+        self._latencies_s, self._unchecked, self._unchecked_solved = [], [], []
 
     def update(self, now: float, looks: bool = True) -> Status:
         """`looks` also runs the checks on the estimates, which are made for once a second."""
+        self._catch_up()
         if looks and self.state != "starting":
             self._found = self.findings.problems(now, self._intake.join.synchroniser)
         self._activity.update(now)
