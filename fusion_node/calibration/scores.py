@@ -30,18 +30,19 @@ class Sample(NamedTuple):
 # A score's columns: the error in deviations, or NaN where the other paths cannot check this one; the
 # same in metres; and of that error's variance, the part that is this path's own noise.
 DEVIATIONS, EXCESS_M, OWN_SHARE = range(3)
-_NO_ECHO = (HEIGHT, 0.0, 0.0, 0.0, 0.0, 1.0, False)
+_NO_ECHO = (HEIGHT, 0.0, 0.0, 0.0, 0.0, 1.0, False, 0.0, 0.0, 0.0)
 
 
 @np.errstate(all="ignore")  # a wild path gives scores that are not finite, which are passed over
 def scores_of(samples: Sequence[Sample]) -> dict[int, Floats]:
     """By sensor, a row for each of its echoes: its error once the others have placed the target."""
     width, flat = max(len(sample.echoes) for sample in samples), list[float]()
-    for sample in samples:
-        for e in sample.echoes:
+    for _, sources_m, echoes in samples:
+        for e in echoes:
             flat += (e.sensor, *e.site_m, e.path_m, e.sigma_m, e.is_used)
-        flat += _NO_ECHO * (width - len(sample.echoes))
-    table = np.array(flat, np.float64).reshape(len(samples), width, -1)
+            flat += sources_m[e.sensor] if sources_m else e.site_m
+        flat += _NO_ECHO * (width - len(echoes))
+    table = np.fromiter(flat, np.float64, len(flat)).reshape(len(samples), width, -1)
     sensors, paths, sigmas = table[..., 0].astype(int), table[..., 4], table[..., 5]
     used, timed = table[..., 6] > 0, sensors != HEIGHT
     targets = np.array([sample.target_m for sample in samples])[:, None]
@@ -52,9 +53,7 @@ def scores_of(samples: Sequence[Sample]) -> dict[int, Floats]:
             timed * ((paths - lengths) * timed).sum(1, keepdims=True) / timed.sum(1, keepdims=True)
         )
     else:
-        pairs = zip(samples, sensors.tolist(), strict=True)
-        sources = [x for (_, at, _), own in pairs if at for i in own for x in at[i]]
-        outgoing = legs_to(np.array(sources).reshape(slopes.shape), targets)
+        outgoing = legs_to(table[..., 7:], targets)
         lengths, slopes = lengths + outgoing[0], slopes + outgoing[1]
 
     slopes, errors = slopes / sigmas[..., None], (paths - lengths) / sigmas

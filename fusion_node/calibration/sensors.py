@@ -176,7 +176,7 @@ class SensorWatch:
         if isinstance(dwell, Emission):
             return Sample(target_m, None, [*echoes.values(), *self._height_of(dwell, estimate)])
         # A badly biased sensor's echoes are never associated, so take its nearest.
-        sources = network.sources_at(sites)
+        sources = network.sources_m if sites is network.positions_m else network.sources_at(sites)
         for i in rare if dwell.transmitter != NO_TRANSMITTER else ():
             if i not in echoes and (report := dwell.reports.get(i)) and report.delays_s:
                 expected_m = math.dist(target_m, sources[i]) + math.dist(target_m, sites[i])

@@ -60,6 +60,7 @@ class Intake:
                 self._refuse(Refusal(reason, f"time_us {report.time_us}", sensor.id))
             sensor.reports += 1
             sensor.last_report, sensor.last_heard = report, now
+        self.join.settle()
         self._counters["reports_received"] += len(messages)
         self._counters["reports_accepted"] += len(messages) - refused
 

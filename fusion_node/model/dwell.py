@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any, Self
 
 import msgspec
@@ -11,6 +12,7 @@ from fusion_node.model.links import Detection
 from fusion_node.solver.model.beam import Beam, Vector
 from fusion_node.wire.messages import Arrivals, Estimate, Report, decode_estimate
 
+_POSITION = attrgetter("position_m")
 _encode = msgspec.msgpack.Encoder().encode
 
 
@@ -32,13 +34,14 @@ class Dwell(msgspec.Struct, gc=False):
     opened_at: float = 0.0
     closed_at: float = 0.0
     key: int = 0  # the join's
+    transmitter: int = 0
+    is_uneven: bool = False  # whether a report has no delay, or several
     present: int = 0  # one bit for each sensor that has reported
     size: int = 0  # in the units of the join's quota
     estimates: int = 0
     dropped: int = 0  # detections
     failure: str | None = None  # why it gave none
     waits_for_us: float = math.inf  # the time of one that was still open when this closed
-    transmitter: int = 0
     # As its locator found them:
     detections: dict[int, list[Detection]] = msgspec.field(default_factory=dict)
     view: Beam | None = None  # the beam that held, if that is known
@@ -51,12 +54,11 @@ class Dwell(msgspec.Struct, gc=False):
 
     def positions_m(self, configured: Sequence[Vector]) -> tuple[Vector, ...]:
         """Where the sensors were: as reported, or else as configured."""
-        moved = [(i, report.position_m) for i, report in self.reports.items() if report.position_m]
-        if not moved:
+        if not any(map(_POSITION, self.reports.values())):
             return tuple(configured)
         positions = list(configured)
-        for i, position_m in moved:
-            positions[i] = position_m
+        for index, report in self.reports.items():
+            positions[index] = report.position_m or positions[index]
         return tuple(positions)
 
 

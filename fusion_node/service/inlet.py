@@ -24,8 +24,8 @@ class Inlet:
                 recorder.write(arrival_us, frames)
             recorder.flush()
 
-    def drain(self, intake: Intake, longest_s: float) -> tuple[float, bool]:
-        """Take what waits, up to a limit. Returns when it came, and whether that was all."""
+    def drain(self, intake: Intake, longest_s: float) -> tuple[float, int, bool]:
+        """Take what waits, up to a limit. Returns when, how many messages, and whether that was all."""
         awaited = (
             0 if intake.join.backlog.dwells else min(intake.join.reports_to_come(), _MOST_AWAITED)
         )
@@ -43,7 +43,7 @@ class Inlet:
                 or size > _MOST_BYTES
                 or time.monotonic() > now + longest_s
             ):
-                return now, is_empty
+                return now, count, is_empty
             messages, more, is_empty = self._read(_BATCH)
             size += more
 

@@ -1,9 +1,9 @@
 """The node's loop: take what has arrived, close what is due, solve a batch, publish."""
 
 import math
+import select
 import time
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import msgspec
 import zmq
@@ -28,10 +28,8 @@ _DISCARD_SHARE = 0.5  # a flood never runs dry, and must leave most of the time 
 _BATCH_SIZE = 2560  # in the units of the join's quota: 32 dwells of five plain reports
 _CHECK_INTERVAL_S, _RELOAD_POLL_S = 1.0, 0.02
 _STOP_DRAIN_S, _STOP_SOLVE_S = 0.2, 0.9
-_SNDMORE, _POLLIN = int(zmq.SNDMORE), int(zmq.POLLIN)
-# Without the wrappers, at half their cost.
-_send = zmq.backend.Socket.send
-_poll: Callable[[Any, int], list[tuple[Any, int]]] = zmq.backend.zmq_poll
+_SNDMORE = int(zmq.SNDMORE)
+_send = zmq.backend.Socket.send  # without the wrapper, at half the cost
 
 
 class Loop:
@@ -53,11 +51,16 @@ class Loop:
         self._track_topic = topic("track", health.status["node"])
         self._status_due = self._check_due = 0.0
         self._caught_up_at = math.inf
-        sources = reports, signals.wakeup.fileno(), gatekeeper.socket if gatekeeper else None
-        self._sources = [(source, _POLLIN) for source in sources if source is not None]
+        # A ZeroMQ socket's descriptor tells of news only once the socket has been read dry. To wait
+        # on that takes one system call, where zmq_poll takes several.
+        self._poller, self._reports_fd, self._is_dry = select.poll(), reports.fileno(), False
+        for source in (reports, signals.wakeup, *([gatekeeper.socket] if gatekeeper else ())):
+            self._poller.register(source.fileno(), select.POLLIN)
 
     def idle(self, seconds: float) -> None:
         """Keep the sockets and the status alive while the solver loads."""
+        self._reports.poll(0)  # which lets it take its new connections
+        self._answer_clients()
         self._wait(seconds)
         if (now := time.monotonic()) >= self._status_due:
             self._publish_status(now)
@@ -66,6 +69,7 @@ class Loop:
         """Serve until a stop signal."""
         self._reports.subscribe(b"")  # every topic, so that a wrong one is counted and explained
         self._lifecycle = lifecycle
+        self._answer_clients()
         while not self._signals.stop:
             self._use(lifecycle.stages)
             self._serve()
@@ -106,9 +110,9 @@ class Loop:
                 if self._lifecycle.poll_reload():
                     return
                 deadline = min(deadline, clock() + _RELOAD_POLL_S)
-            has_reports = self._wait(0.0 if backlog else deadline - clock())
-            now, is_all = self._drain() if has_reports else (clock(), True)
-            if is_all:
+            has_news = self._wait(deadline - clock() if self._is_dry and not backlog else 0.0)
+            now = self._drain() if has_news or not self._is_dry else clock()
+            if self._is_dry:
                 self._caught_up_at = math.inf
             else:
                 self._keep_up(now)
@@ -121,10 +125,11 @@ class Loop:
                 self._lifecycle.save_if_due(now)
                 self._publish_status(clock())
 
-    def _drain(self) -> tuple[float, bool]:
-        now, is_all = self._inlet.drain(self._intake, _DRAIN_SHARE * self._max_lag_s)
-        self._health.last_message_at = now
-        return now, is_all
+    def _drain(self) -> float:
+        now, count, self._is_dry = self._inlet.drain(self._intake, _DRAIN_SHARE * self._max_lag_s)
+        if count:
+            self._health.last_message_at = now
+        return now
 
     def _keep_up(self, started: float) -> None:
         """More has come than one turn takes. Solve for as long again, or reading would take all the
@@ -157,16 +162,20 @@ class Loop:
         self._publish_status(time.monotonic())
 
     def _wait(self, seconds: float) -> bool:
-        """Wait for anything to happen, and say whether reports are there."""
-        has_reports = False
-        for source, _ in _poll(self._sources, max(math.ceil(seconds * 1000), 0)):
-            if source is self._reports:
-                has_reports = True
-            elif self._gatekeeper and source is self._gatekeeper.socket:
-                self._counters["connections_refused"] += not self._gatekeeper.answer()
-            else:
+        """Wait for anything to happen, and say whether reports may be there."""
+        has_news = False
+        for source, _ in self._poller.poll(1000 * seconds if seconds > 0 else 0):
+            if source == self._reports_fd:
+                has_news = True
+            elif source == self._signals.wakeup.fileno():
                 self._signals.wakeup.recv(64)
-        return has_reports
+            else:
+                self._answer_clients()
+        return has_news
+
+    def _answer_clients(self) -> None:
+        while self._gatekeeper and self._gatekeeper.socket.poll(0):
+            self._counters["connections_refused"] += not self._gatekeeper.answer()
 
     def _solve_batch(self, now: float) -> None:
         dwells = self._join.backlog.take(now, _BATCH_SIZE)

@@ -13,6 +13,7 @@ Closed = tuple[float, int, int]  # when it opened, a bit for each sensor that re
 class ClosedDwells:
     def __init__(self) -> None:
         self._shards: list[dict[int, Closed]] = [{} for _ in range(_SHARDS)]
+        self.highest = -(2**63)  # key. Times mostly rise, so most need not be looked up
         self._order: deque[int] = deque()
 
     def get(self, key: int) -> Closed | None:
@@ -21,6 +22,8 @@ class ClosedDwells:
     def add(self, key: int, closed: Closed) -> None:
         self._shards[key % _SHARDS][key] = closed
         self._order.append(key)
+        if key > self.highest:
+            self.highest = key
         if len(self._order) > REMEMBERED_DWELLS:
             oldest = self._order.popleft()
             self._shards[oldest % _SHARDS].pop(oldest, None)

@@ -19,8 +19,9 @@ from fusion_node.wire.messages import Report
 
 # A report's size is its number of delays plus this, in proportion to the memory that it takes.
 REPORT_OVERHEAD = 15
+_USUAL_SIZE = REPORT_OVERHEAD + 1
 # What one sensor may hold before it can open no more dwells; it can join others' up to twice this.
-SENSOR_QUOTA = 4096 * (REPORT_OVERHEAD + 1)
+SENSOR_QUOTA = 4096 * _USUAL_SIZE
 # A receiver that has missed this many dwells in a row, over this long, is no longer waited for.
 _ABSENT_DWELLS, _ABSENT_S = 3, 1.0
 # How many open dwells are searched for one that the tracker must wait for.
@@ -37,9 +38,7 @@ class DwellJoin:
     ) -> None:
         config = network.config
         self.open: OrderedDict[int, Dwell] = OrderedDict()
-        self.expected = (
-            0  # closed dwells that could be solved, in which each sensor should have been
-        )
+        self.expected = 0  # closed dwells that were whole, and that each sensor should be in
         self.absent = 0  # one bit for each receiver that is not waited for
         self._settings, self._min_receivers = config.input, config.solver.min_receivers
         self._needs_transmitter = config.solver.require_transmitter
@@ -49,7 +48,7 @@ class DwellJoin:
         self._backlog, self._counters, self._own = backlog, counters, sensors[0].bit
         self._everyone = self._awaited = sum(sensor.bit for sensor in sensors)
         self._closed, self._quota = ClosedDwells(), network.effort * SENSOR_QUOTA
-        self._most_held = 2 * self._quota
+        self._unsettled, self._usual_size = 0, _USUAL_SIZE * len(sensors)
         self._first_whole_at, self._last_whole_at = math.inf, -math.inf
 
     @property
@@ -65,29 +64,48 @@ class DwellJoin:
 
     def add(self, sensor: SensorLog, report: Report, now: float) -> str | None:
         """Take a report, or return the reason not to."""
-        key, size = report.time_us, REPORT_OVERHEAD + len(report.delays_s)
+        key, bit = report.time_us, sensor.bit
         if self._tolerance_us:
-            key = self._key_near(sensor, report.time_us)
+            key = self._key_near(sensor, key)
         dwell = self.open.get(key)
         if dwell is None:
-            closed = self._closed.get(key)
+            closed = self._closed.get(key) if key <= self._closed.highest else None
             if closed and (reason := self._after_close(sensor, closed, now)):
                 return reason
-            if sensor.held >= self._quota:
+            if sensor.held >= self._quota and self._holds(sensor, self._quota):
                 return "over_quota"
-            dwell = self.open[key] = Dwell(report.time_us, {}, now, 0.0, key)
-            dwell.transmitter = self._transmitter.index
+            dwell = self.open[key] = Dwell(
+                report.time_us, {}, now, 0.0, key, self._transmitter.index
+            )
             self._counters["dwells_opened"] += 1
-        elif dwell.present & sensor.bit:
+        elif dwell.present & bit:
             return "duplicate"
-        elif sensor.held >= self._most_held:
+        elif sensor.held >= self._quota and self._holds(sensor, 2 * self._quota):
             return "over_quota"
         dwell.reports[sensor.index] = report
-        dwell.present |= sensor.bit
-        sensor.held += size
-        if dwell.present & self._awaited == self._awaited:
+        dwell.present = present = dwell.present | bit
+        if len(report.delays_s) == 1:
+            sensor.held += _USUAL_SIZE
+        else:
+            sensor.held += REPORT_OVERHEAD + len(report.delays_s)
+            dwell.is_uneven = True
+        if present & self._awaited == self._awaited:
             self._close(dwell, now)
         return None
+
+    def settle(self) -> None:
+        """Bring the sensors' logs up to date. The usual dwell, with one delay from each sensor, is
+        only counted as it closes."""
+        if count := self._unsettled:
+            self._unsettled = 0
+            for sensor in self._sensors.values():
+                sensor.held -= count * _USUAL_SIZE
+                sensor.joined += count
+                sensor.joined_number, sensor.joined_at = self.expected, self._last_whole_at
+
+    def _holds(self, sensor: SensorLog, size: int) -> bool:
+        self.settle()
+        return sensor.held >= size
 
     def _key_near(self, sensor: SensorLog, time_us: int) -> int:
         """The key of the dwell that a time belongs to. The transmitter's time becomes the dwell's,
@@ -107,6 +125,7 @@ class DwellJoin:
                 if not other.present & dwell.present:
                     dwell.reports |= other.reports
                     dwell.present |= other.present
+                    dwell.is_uneven |= other.is_uneven
                     del self.open[other.key]
                     count_loss(self._counters, "dwells_dropped", "merged")
         return dwell.key
@@ -143,6 +162,7 @@ class DwellJoin:
         for key, dwell in self.open.items():
             self._closed.add(key, (-math.inf, 0, dwell.time_us))
         self.open.clear()
+        self.settle()
         for sensor in self._sensors.values():
             sensor.held = 0
 
@@ -160,19 +180,11 @@ class DwellJoin:
 
     def _close(self, dwell: Dwell, now: float) -> None:
         del self.open[dwell.key]
-        is_whole = dwell.present & self._own > 0 or self._is_whole(dwell)
-        expected = self.expected = self.expected + is_whole
-        sensors, total = self._sensors, 0
-        for index, report in dwell.reports.items():
-            sensor, size = sensors[index], REPORT_OVERHEAD + len(report.delays_s)
-            sensor.held -= size
-            total += size
-            if is_whole:
-                sensor.joined += 1
-                sensor.joined_number, sensor.joined_at = expected, now
-            else:
-                sensor.unmatched += 1
-        if not is_whole:
+        if dwell.present == self._everyone and not dwell.is_uneven:
+            self.expected += 1
+            self._unsettled += 1
+            dwell.size = self._usual_size
+        elif not self._account_for(dwell, now):
             # Not remembered: a receiver's wild times must not use up the transmitter's future ones.
             count_loss(self._counters, "dwells_dropped", "no_transmitter")
             return
@@ -180,13 +192,27 @@ class DwellJoin:
             self._set_absent(self.absent & ~dwell.present)
         self._closed.add(dwell.key, (dwell.opened_at, dwell.present, dwell.time_us))
         dwell.closed_at = self._last_whole_at = now
-        dwell.size = total
         if self._keeps_order and self.open:
             earliest = islice(self.open.values(), _ORDER_DEPTH)
             dwell.waits_for_us = next(
                 (d.time_us for d in earliest if d.present & self._own), math.inf
             )
         self._backlog.add(dwell)
+
+    def _account_for(self, dwell: Dwell, now: float) -> bool:
+        """Enter it in its sensors' logs, and say whether it is whole."""
+        self.settle()
+        self.expected += (is_whole := self._is_whole(dwell))
+        for index, report in dwell.reports.items():
+            sensor, size = self._sensors[index], REPORT_OVERHEAD + len(report.delays_s)
+            sensor.held -= size
+            dwell.size += size
+            if is_whole:
+                sensor.joined += 1
+                sensor.joined_number, sensor.joined_at = self.expected, now
+            else:
+                sensor.unmatched += 1
+        return is_whole
 
     def _after_close(self, sensor: SensorLog, closed: Closed, now: float) -> str | None:
         """Why a report for a closed dwell is refused; None if it starts a replay."""
@@ -205,6 +231,7 @@ class DwellJoin:
         return "late"
 
     def _notice_absences(self, dwell: Dwell, now: float) -> None:
+        self.settle()
         self._first_whole_at = min(self._first_whole_at, dwell.opened_at)
         absent = self.absent
         for sensor in self._sensors.values():

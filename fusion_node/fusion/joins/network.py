@@ -25,7 +25,7 @@ class NetworkJoin:
                 self._join_of.update(dict.fromkeys(members, self._joins[-1]))
         first = self._joins[0]
         self.synchroniser = first.synchroniser if isinstance(first, EmissionJoin) else None
-        self._radar = first if isinstance(first, DwellJoin) and len(self._joins) == 1 else None
+        self._radars = [join for join in self._joins if isinstance(join, DwellJoin)]
         if len(self._joins) == 1:  # they are called for every report
             self.add = self._joins[0].add  # type: ignore[method-assign]
             self.next_deadline = self._joins[0].next_deadline  # type: ignore[method-assign]
@@ -40,7 +40,14 @@ class NetworkJoin:
 
     def reports_to_come(self) -> int:
         """How many it takes to close a dwell, at least. Zero stands for any number."""
-        return self._radar.reports_to_come() if self._radar else 0
+        return (
+            self._radars[0].reports_to_come() if len(self._joins) == len(self._radars) == 1 else 0
+        )
+
+    def settle(self) -> None:
+        """After a batch of reports, before the sensors' logs are read."""
+        for join in self._radars:
+            join.settle()
 
     def missed_by(self, sensor: SensorLog) -> int:
         """How many dwells closed without its report."""

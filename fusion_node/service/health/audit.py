@@ -27,6 +27,8 @@ from fusion_node.wire.messages import Estimate, Report
 _WINDOW_S = 120.0
 # In each second: the dwells that are noted, those that are solved again, and the size of one.
 _NOTED, _SOLVED_AGAIN, _LARGEST = 200, 8, 400
+# After so many looks that found next to no target outside the beam, this many a second are enough.
+_CALM_LOOKS, _CALM_SHARE, _WHILE_CALM = 40, 0.02, 2
 _ENOUGH, _CROWD = 10, 8
 _OUTSIDE_SIGMAS = 2.5
 _SIDES = (("to the left of", "to the right of"), ("above", "below"))
@@ -49,6 +51,7 @@ class Audit:
         self._pipelines = {needs: plain_pipeline(network, needs) for needs in (True, False)}
         self._doubtful: list[Dwell] = []  # with a detection that was dropped, or held by the beam
         self._barren: list[Dwell] = []  # with no estimate
+        self._looks = _SOLVED_AGAIN
         self._solved, self._weights = 0, {"lasting": 0.0, "heard": 0.0}
         self._last_paths: dict[Beam | None, tuple[int, list[float]]] = {}
         self._signs: deque[tuple[float, Counter[str]]] = deque()
@@ -74,7 +77,7 @@ class Audit:
         self._doubtful, self._barren = (
             list(map(self._own, d)) for d in (self._doubtful, self._barren)
         )
-        for dwell in self._random.sample(self._doubtful, min(len(self._doubtful), _SOLVED_AGAIN)):
+        for dwell in self._random.sample(self._doubtful, min(len(self._doubtful), self._looks)):
             self._look_beside_the_beam(dwell, signs)
         if self._solved < len(self._barren):
             self._look_for_lasting_detections(signs)
@@ -93,6 +96,9 @@ class Audit:
         total: Counter[str] = Counter()
         for _, each in self._signs:
             total.update(each)
+        outside = sum(total[side] for pair in _SIDES for side in pair)
+        is_calm = total["widened"] >= _CALM_LOOKS and outside < _CALM_SHARE * total["widened"]
+        self._looks = _WHILE_CALM if is_calm else _SOLVED_AGAIN
         return list(self._conclusions(total))
 
     def _own(self, dwell: Dwell) -> Dwell:
