@@ -11,6 +11,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from msgspec.structs import replace
 from numba.core import event
 
@@ -21,10 +22,13 @@ from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.initiation.unaided.search import UnaidedSearch
 from fusion_node.model.dwell import Dwell
+from fusion_node.model.estimates import EstimatePacker
 from fusion_node.model.links import Links
 from fusion_node.model.scan import Scan
 from fusion_node.solver.locate_emitter import locate_emitter
+from fusion_node.solver.rows import PER_SENSOR
 from fusion_node.tracking.tracker import Tracker
+from fusion_node.wire.batches import load_reader
 from fusion_node.wire.messages import VERSION, Report
 
 COMPILING = "compiling the solver; this takes about a minute, once"
@@ -41,6 +45,11 @@ def _solve_dwell(delays_s: list[float], solver: Solver) -> None:
 
 def _solve_emission() -> None:
     locate_emitter(load_network().positions_m, [[0.0] * 5], 1e-7)
+
+
+def _read_and_write() -> None:
+    EstimatePacker(load_network(), 0, "", ()).drafts(np.empty((0, PER_SENSOR)))
+    load_reader()
 
 
 def _search_emissions() -> None:
@@ -78,6 +87,7 @@ _OTHERS: dict[str, Callable[[], None]] = {
     "dwells": partial(_solve_dwell, [1e-3, 2e-3], Solver()),
     "emissions": _search_emissions,
     "unaided": _search_unaided,
+    "messages": _read_and_write,
     "velocity": _fit_velocities,
     "survey": _survey,
     "tracking": _follow,
@@ -114,7 +124,7 @@ def warm_up(announce: Callable[[str], object], network: Network | None = None) -
     config, searches = network.config, ["dwells"] if network.radars else []
     if not network.is_one_radar or not config.solver.require_transmitter:
         searches.append("emissions" if network.is_tdoa else "unaided")
-    shares = [[*searches, "velocity"]]
+    shares = [["messages", *searches, "velocity"]]
     if config.tracking:
         shares = [[*shares[0], "survey"], ["tracking"]]
     listener = _FirstCompilation(announce, shares)

@@ -40,6 +40,11 @@ class Pipeline:
         self._only = next(iter(self._locators.values())) if len(self._locators) == 1 else None
         self._epoch_left = self._epoch_us = 0
 
+    @property
+    def best_batch(self) -> int:
+        """So many dwells go through the solver in one call."""
+        return self._epoch_left or _EPOCH_DWELLS
+
     def solve(self, dwells: list[Dwell]) -> Solved:
         """The estimates, in the dwells' order. A dwell that yields none gets its `failure`."""
         solved: Solved = []

@@ -5,6 +5,7 @@ are published as they are. Any other is a draft, which its locator decodes and c
 """
 
 import math
+from array import array
 from collections.abc import Sequence
 
 import msgspec
@@ -13,7 +14,7 @@ import numpy as np
 from fusion_node.config.geodesy import geodetic_of
 from fusion_node.config.network import Network
 from fusion_node.numerics.arrays import Bytes, Floats, Integers, Record, Records, record_type
-from fusion_node.numerics.jit import entry, inlined, kernel
+from fusion_node.numerics.jit import bound, entry, inlined, kernel
 from fusion_node.solver import rows
 from fusion_node.solver.options import FLAG_NAMES, SOLVED
 from fusion_node.wire.messages import VERSION, Estimate, decode_estimate
@@ -133,7 +134,7 @@ def _pack(
     results: Floats,
     details: Floats,
     ends: Integers,
-    times_us: Integers,
+    times_us: Sequence[int],
     seq: int,
     settings: Records,
     texts: Bytes,
@@ -185,23 +186,25 @@ class EstimatePacker:
 
     def final(self, results: Floats, times_us: list[int], first_seq: int) -> list[Packed]:
         """Of a radar's dwells that have one detection each, with each sensor's first delay."""
-        times = np.array(times_us, np.int64)
-        return self._packed(results, _NO_DETAILS, _NO_ENDS, times, first_seq)
+        return self._packed(results, _NO_DETAILS, _NO_ENDS, array("q", times_us), first_seq)
 
     def drafts(
         self, results: Floats, details: Floats = _NO_DETAILS, ends: Integers = _NO_ENDS
     ) -> list[Draft]:
         """From what an engine's `solve_queued` returns. A number is the reason why there is none."""
-        each = self._packed(results, details, ends, _NO_ENDS, 0)
+        each = self._packed(results, details, ends, array("q"), 0)
         return [decode_estimate(message) if message else code for code, message in each]
 
     def _packed(
-        self, results: Floats, details: Floats, ends: Integers, times_us: Integers, seq: int
+        self, results: Floats, details: Floats, ends: Integers, times_us: Sequence[int], seq: int
     ) -> list[Packed]:
         room = self._row_bytes * (len(results) + 1)
         room += self._column_bytes * (results.size + details.size)
         if room > len(self._out):
             self._out = np.empty(room, np.uint8)
             self._view = self._out.data
-        size = _pack(self._out, results, details, ends, times_us, seq, *self._arguments)
+            self._pack = bound(
+                _pack, self._out, results, details, ends, times_us, seq, *self._arguments
+            )
+        size = self._pack(self._out, results, details, ends, times_us, seq, *self._arguments)
         return _decode(self._view[:size])

@@ -176,6 +176,13 @@ def inlined(function: Function) -> Function:
     return _inner(function, forceinline=True)
 
 
+def bound(function: Function, *examples: Any) -> Function:
+    """An entry for arguments of exactly these types. It does not check them, which in a cold cache
+    takes as long as to solve a detection."""
+    dispatcher = cast(_Entry, function)
+    return cast(Function, dispatcher.compile(tuple(map(dispatcher.typeof_pyval, examples))))
+
+
 def entry(function: Function) -> Function:
     """Compile a function that Python calls, and keep the result on disk where that is possible."""
     dispatcher = _Entry(function, targetoptions={**_OPTIONS, "nopython": True, "nogil": True})

@@ -53,7 +53,7 @@ class Loop:
         self._caught_up_at = math.inf
         # A ZeroMQ socket's descriptor tells of news only once the socket has been read dry. To wait
         # on that takes one system call, where zmq_poll takes several.
-        self._poller, self._reports_fd, self._is_dry = select.poll(), reports.fileno(), False
+        self._poller, self._reports_fd = select.poll(), reports.fileno()
         for source in (reports, signals.wakeup, *([gatekeeper.socket] if gatekeeper else ())):
             self._poller.register(source.fileno(), select.POLLIN)
 
@@ -67,6 +67,9 @@ class Loop:
 
     def run(self, lifecycle: "Lifecycle") -> None:
         """Serve until a stop signal."""
+        from fusion_node.service.inlet import Inlet  # it loads numba; the sockets do not wait
+
+        self._inlet = Inlet(self._reports, self._recorder)
         self._reports.subscribe(b"")  # every topic, so that a wrong one is counted and explained
         self._lifecycle = lifecycle
         self._answer_clients()
@@ -82,37 +85,28 @@ class Loop:
         self._finish()
 
     def _use(self, stages: "Stages") -> None:
-        from fusion_node.service.inlet import Inlet  # it loads numba; the sockets do not wait
-
-        settings = stages.intake.network.config.input
-        self._inlet = Inlet(self._reports, self._recorder, settings.join_timeout_s)
-        self._intake, self._pipeline, self._join = (
-            stages.intake,
-            stages.pipeline,
-            stages.intake.join,
-        )
-        self._max_lag_s = settings.max_lag_s
+        self._intake, self._pipeline = stages.intake, stages.pipeline
+        self._join, self._max_lag_s = self._intake.join, self._intake.network.config.input.max_lag_s
         self._publish_tracks(self._pipeline.take_tracks())  # the ends of those that cannot go on
         self._check_due = 0.0
         self._publish_status(time.monotonic())
 
     def _serve(self) -> None:
         """Until a stop signal, or until a new config is ready."""
-        join, backlog, clock, signals = (
-            self._join,
-            self._join.backlog.dwells,
-            time.monotonic,
-            self._signals,
-        )
+        join, inlet, signals, clock = self._join, self._inlet, self._signals, time.monotonic
+        backlog = join.backlog.dwells
         while not signals.stop:
-            deadline = min(join.next_deadline(), self._status_due)
+            if (deadline := join.next_deadline()) > self._status_due:
+                deadline = self._status_due
             if signals.reload:
                 if self._lifecycle.poll_reload():
                     return
                 deadline = min(deadline, clock() + _RELOAD_POLL_S)
-            has_news = self._wait(deadline - clock() if self._is_dry and not backlog else 0.0)
-            now = self._drain() if has_news or not self._is_dry else clock()
-            if self._is_dry:
+            has_news = self._wait(deadline - clock() if inlet.is_dry and not backlog else 0.0)
+            now = clock()
+            if has_news or not inlet.is_dry:
+                self._drain(now)
+            if inlet.is_dry:
                 self._caught_up_at = math.inf
             else:
                 self._keep_up(now)
@@ -125,11 +119,9 @@ class Loop:
                 self._lifecycle.save_if_due(now)
                 self._publish_status(clock())
 
-    def _drain(self) -> float:
-        now, count, self._is_dry = self._inlet.drain(self._intake, _DRAIN_SHARE * self._max_lag_s)
-        if count:
+    def _drain(self, now: float) -> None:
+        if self._inlet.drain(self._intake, now, now + _DRAIN_SHARE * self._max_lag_s):
             self._health.last_message_at = now
-        return now
 
     def _keep_up(self, started: float) -> None:
         """More has come than one turn takes. Solve for as long again, or reading would take all the
@@ -150,7 +142,7 @@ class Loop:
         self._health.state, started = "stopping", time.monotonic()
         supervisor.notify("STOPPING=1")
         while time.monotonic() < started + _STOP_DRAIN_S and self._reports.poll(20):
-            self._drain()
+            self._drain(time.monotonic())
         self._join.close_all(time.monotonic())
         while self._join.backlog.dwells and time.monotonic() < started + _STOP_SOLVE_S:
             self._solve_batch(started)
@@ -178,7 +170,7 @@ class Loop:
             self._counters["connections_refused"] += not self._gatekeeper.answer()
 
     def _solve_batch(self, now: float) -> None:
-        dwells = self._join.backlog.take(now, _BATCH_SIZE)
+        dwells = self._join.backlog.take(now, _BATCH_SIZE, self._pipeline.best_batch)
         solved = self._pipeline.solve(dwells)
         payloads = messages_of(solved)
         socket, name = self._estimates, self._estimate_topic

@@ -1,11 +1,12 @@
 """The Python side of the kernels: the memory that they work in, and what goes in and comes out."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from fusion_node.numerics.arrays import Floats, Records
+from fusion_node.numerics.jit import bound
 from fusion_node.solver import rows
 from fusion_node.solver.active import Settings, solve_rows
 from fusion_node.solver.edmar.problem import ANCHOR
@@ -62,6 +63,7 @@ class Engine:
         edm_space = np.empty(m, ANCHOR), np.empty(m)
         choices = tuple(map(int, settings))
         self._arguments = (*tables, np.empty(m, PATH), *edm_space, *scratch_space(), choices)
+        self._solve_queue: Callable[..., None] | None = None
         self._paper_arguments = None
         if not (refine and estimator.power == 1):
             self._paper_arguments = (
@@ -88,7 +90,10 @@ class Engine:
     def solve_queued(self) -> Floats:
         """A result row for each queued detection. They hold until the next call."""
         count, self._queued = self._queued, 0
-        self._run(self._queue[:count], results := self._results[:count])
+        queue, results = self._queue[:count], self._results[:count]
+        if self._solve_queue is None:
+            self._solve_queue = bound(solve_rows, queue, results, *self._arguments)
+        self._run(self._solve_queue, queue, results)
         return results
 
     def solve_arrays(
@@ -103,9 +108,9 @@ class Engine:
         inputs = np.empty((len(paths_m), self._row_width))
         inputs[:, : rows.PATHS] = (slot, *range_limits_m)
         np.concatenate([paths_m, sigmas_m], axis=1, out=inputs[:, rows.PATHS :])
-        self._run(inputs, results)
+        self._run(solve_rows, inputs, results)
 
-    def _run(self, inputs: Floats, results: Floats) -> None:
-        solve_rows(inputs, results, *self._arguments)  # type: ignore[arg-type]
+    def _run(self, solve: Callable[..., None], inputs: Floats, results: Floats) -> None:
+        solve(inputs, results, *self._arguments)
         if self._paper_arguments:
             replace_fixes(inputs, results, *self._paper_arguments)  # type: ignore[arg-type]

@@ -7,6 +7,7 @@ pyzmq has loaded. Where a build of pyzmq hides that library, pyzmq does the read
 import ctypes
 import errno
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import msgspec
@@ -16,7 +17,7 @@ from llvmlite import binding
 from numba import types
 
 from fusion_node.numerics.arrays import Bytes
-from fusion_node.numerics.jit import entry, kernel
+from fusion_node.numerics.jit import bound, entry, kernel
 from fusion_node.wire.packing import ARRAY, BINARY, HEAD_BYTES, SHORT_ARRAY, put_head
 
 # One of more than two frames is cut to three, which is enough to be refused again in a replay.
@@ -42,26 +43,21 @@ def _link_library() -> bool:
     return True
 
 
-IS_LINKED = _link_library()
-
-
 @kernel
-def _next_frame(socket: int, out: Bytes, at: int, room: int, flags: int) -> int:
+def _next_frame(socket: int, out: Bytes, at: int, room: int) -> int:
     """Its size, or −1 if there is none."""
     while True:
-        size = _recv(socket, out.ctypes.data + np.uintp(at + HEAD_BYTES), room, flags)
+        size = _recv(socket, out.ctypes.data + np.uintp(at + HEAD_BYTES), room, _NOBLOCK)
         if size >= 0 or _errno() != errno.EINTR:
             return min(int(size), room)
 
 
 @entry
-def _read(
-    socket: int, out: Bytes, option: Any, most: int, awaited: int, frame_bytes: int
-) -> tuple[int, bool]:
+def _read(socket: int, out: Bytes, option: Any, most: int, frame_bytes: int) -> tuple[int, bool]:
     """Pack the messages as a list of lists of frames. Returns its size, and whether that was all."""
     at, count, is_all = HEAD_BYTES, 0, False
     while count < most and at + 1 + _KEPT_FRAMES * (HEAD_BYTES + frame_bytes) <= len(out):
-        size = _next_frame(socket, out, at + 1, frame_bytes, 0 if count < awaited else _NOBLOCK)
+        size = _next_frame(socket, out, at + 1, frame_bytes)
         if size < 0:
             is_all = True
             break
@@ -71,12 +67,19 @@ def _read(
             _getsockopt(socket, _RCVMORE, option.ctypes.data, option[1:].ctypes.data)
             if not option[0]:
                 break
-            size = _next_frame(socket, out, at, frame_bytes if frames == 1 else 0, _NOBLOCK)
+            size = _next_frame(socket, out, at, frame_bytes if frames == 1 else 0)
             if size >= 0 and frames < _KEPT_FRAMES:
                 at, frames = put_head(out, at, BINARY, size) + size, frames + 1
         out[start], count = SHORT_ARRAY + frames, count + 1
     put_head(out, 0, ARRAY, count)
     return at, is_all
+
+
+def load_reader() -> Callable[..., tuple[int, bool]] | None:
+    """The kernel, if it can reach the library."""
+    if not _link_library():
+        return None
+    return bound(_read, 0, np.empty(0, np.uint8), np.empty(0, np.uintp), 0, 0)
 
 
 class BatchReader:
@@ -87,24 +90,20 @@ class BatchReader:
         self._frame_bytes = int(socket.maxmsgsize)
         self._out = np.empty((_KEPT_FRAMES + 1) * self._frame_bytes, np.uint8)
         self._view, self._option = memoryview(self._out.data), np.zeros(2, np.uintp)
-        if not IS_LINKED:
-            self.read = self._read_by_pyzmq  # type: ignore[method-assign]
+        self._kernel = load_reader()
 
-    def read(self, most: int, awaited: int = 0) -> tuple[list[Message], int, bool]:
-        """What waits, about its size in bytes, and whether that was all.
-
-        For each of the first `awaited` messages it waits as long as the socket's `rcvtimeo`.
-        """
-        size, is_all = _read(
-            self._handle, self._out, self._option, most, awaited, self._frame_bytes
-        )
+    def read(self, most: int) -> tuple[list[Message], int, bool]:
+        """What waits, about its size in bytes, and whether that was all."""
+        if self._kernel is None:
+            return self._read_by_pyzmq(most)
+        size, is_all = self._kernel(self._handle, self._out, self._option, most, self._frame_bytes)
         return _decode(self._view[:size]), size, is_all
 
-    def _read_by_pyzmq(self, most: int, awaited: int = 0) -> tuple[list[Message], int, bool]:
+    def _read_by_pyzmq(self, most: int) -> tuple[list[Message], int, bool]:
         messages, size = list[Message](), 0
         try:
             while len(messages) < most and size < self._frame_bytes:
-                frames = self._socket.recv_multipart(0 if len(messages) < awaited else _NOBLOCK)
+                frames = self._socket.recv_multipart(_NOBLOCK)
                 messages.append((*frames[:2], b"") if len(frames) > 2 else tuple(frames))
                 size += sum(map(len, frames))
         except zmq.Again:

@@ -49,6 +49,11 @@ class Recorder:
         except OSError as error:
             self._fail(error)
 
+    def write_all(self, arrival_us: int, messages: Sequence[Sequence[bytes]]) -> None:
+        for frames in messages:
+            self.write(arrival_us, frames)
+        self.flush()
+
     def flush(self) -> None:
         try:
             if self._file:

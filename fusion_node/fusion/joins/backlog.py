@@ -24,15 +24,15 @@ class Backlog:
         while self._size > self._most and len(self.dwells) > 1:
             self._shed_oldest()
 
-    def take(self, now: float, max_size: int) -> list[Dwell]:
+    def take(self, now: float, max_size: int, most: int = 1 << 60) -> list[Dwell]:
         """The oldest dwells that are still current: at least one if there is any."""
         dwells, batch, size = self.dwells, [], 0
         while dwells and now - dwells[0].closed_at > self._max_lag_s:
             self._shed_oldest()
-        while dwells and size < max_size:
-            dwell = dwells.popleft()
-            batch.append(dwell)
-            size += dwell.size
+        for _ in range(min(most, len(dwells))):
+            batch.append(dwell := dwells.popleft())
+            if (size := size + dwell.size) >= max_size:
+                break
         self._size -= size
         return batch
 

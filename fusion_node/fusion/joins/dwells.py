@@ -55,13 +55,6 @@ class DwellJoin:
     def dwells_open(self) -> int:
         return len(self.open)
 
-    def reports_to_come(self) -> int:
-        """How many it takes to close a dwell, at least. Zero stands for any number."""
-        if len(self.open) > 1:
-            return 0
-        present = next(iter(self.open.values())).present if self.open else 0
-        return (self._awaited & ~present).bit_count()
-
     def add(self, sensor: SensorLog, report: Report, now: float) -> str | None:
         """Take a report, or return the reason not to."""
         key, bit = report.time_us, sensor.bit

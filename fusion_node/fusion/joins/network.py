@@ -38,12 +38,6 @@ class NetworkJoin:
     def arrivals_waiting(self) -> int:
         return sum(join.arrivals_waiting for join in self._joins)
 
-    def reports_to_come(self) -> int:
-        """How many it takes to close a dwell, at least. Zero stands for any number."""
-        return (
-            self._radars[0].reports_to_come() if len(self._joins) == len(self._radars) == 1 else 0
-        )
-
     def settle(self) -> None:
         """After a batch of reports, before the sensors' logs are read."""
         for join in self._radars:

@@ -42,6 +42,7 @@ class DwellLocator(Locator):
         own, solver = radar.network, radar.network.config.solver
         super().__init__(context, solver.estimator, own.ids)
         self._radar, self._solver, self._transmitter = own, solver, radar.sensors[0]
+        self._sensors = radar.sensors
         self._place = {sensor: k for k, sensor in enumerate(radar.sensors)}
         self._cache = GeometryCache(own, context.counters)
         self._search = EchoSearch(own, self._cache.geometries)
@@ -65,13 +66,15 @@ class DwellLocator(Locator):
         self._alternatives = self._context.watch.alternatives
         jobs: list[Job] = []
         self._needs_drafts = self._is_level or bool(self._alternatives)
+        lone_paths, sensors, usual = self._links.lone_paths, self._sensors, 0
         for dwell in dwells:
-            if self._is_enough and (lone := self._links.lone_paths(self._place, dwell.reports)):
-                self._counters["detections"] += 1
-                dwell.view = self._beam_of(dwell.reports[self._transmitter])
-                jobs.append(self._queue_lone(dwell, self._cache.geometry(dwell.view, None), lone))
+            if self._is_enough and (row := lone_paths(sensors, dwell.reports)):
+                dwell.view = view = self._beam_of(dwell.reports[self._transmitter])
+                usual += 1
+                jobs.append(self._queue_lone(dwell, self._cache.geometry(view, None), row))
             else:
                 self._prepare(dwell, jobs)
+        self._counters["detections"] += usual
         if not jobs:
             return []
         return self._completed(jobs) if self._needs_drafts else self._as_packed(jobs)

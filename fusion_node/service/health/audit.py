@@ -62,23 +62,22 @@ class Audit:
             dwells = [dwell for dwell in dwells if dwell.transmitter == transmitter]
             solved = [each for each in solved if each.dwell.transmitter == transmitter]
         self._solved += len(solved)
-        if len(self._doubtful) < _NOTED:
+        room = _NOTED if self._looks == _SOLVED_AGAIN else _NOTED // 8
+        if len(self._doubtful) < room:
             for each in solved:
                 if "beam_edge" in each.flags:
                     self._doubtful.append(each.dwell)
         for dwell in dwells:
-            if dwell.dropped and len(self._doubtful) < 2 * _NOTED:
+            if dwell.dropped and len(self._doubtful) < 2 * room:
                 self._doubtful.append(dwell)
             if not dwell.estimates and len(self._barren) < _NOTED:
                 self._barren.append(dwell)
 
     def problems(self, now: float) -> list[Problem]:
         signs: Counter[str] = Counter()
-        self._doubtful, self._barren = (
-            list(map(self._own, d)) for d in (self._doubtful, self._barren)
-        )
+        self._barren = list(map(self._own, self._barren))
         for dwell in self._random.sample(self._doubtful, min(len(self._doubtful), self._looks)):
-            self._look_beside_the_beam(dwell, signs)
+            self._look_beside_the_beam(self._own(dwell), signs)
         if self._solved < len(self._barren):
             self._look_for_lasting_detections(signs)
             self._look_without_the_transmitter(signs)

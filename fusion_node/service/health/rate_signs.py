@@ -26,7 +26,7 @@ class RateSigns:
 
     def note(self, dwells: list[Dwell], _: Solved) -> None:
         if len(self._fresh) < 8 * _NOTED:
-            self._fresh += dwells
+            self._fresh += [dwell for dwell in dwells if dwell.detections]
 
     def problems(self, _: float) -> Iterator[Problem]:
         fresh = defaultdict[int, list[tuple[float, ...]]](list)
