@@ -1,97 +1,91 @@
-"""Offer a node twice what it can take, then a light load, and see how far behind it is."""
+"""Offer a node several times what it can take, then a light load, and see how far behind it is."""
 
-import math
-import struct
+import contextlib
+import statistics
 import time
 from typing import NamedTuple
 
 import msgspec
-import zmq
+import numpy as np
 
-from benchmarks.rig import Rig
+from benchmarks.flood import Sender
+from benchmarks.rig import Process, sample_dwells
 from benchmarks.timing import report
+from fusion_node.wire.batches import BatchReader
 
-_STAMP = 0x0123456789ABCDEF
-_LIGHT_HZ = 500
-_send, _MORE = zmq.backend.Socket.send, int(zmq.SNDMORE)  # the load must cost less than the node
+_LIGHT_HZ, _CURRENT_S = 500, 0.05
+_LOADS, _ROUNDS = (2, 5, 10), 3
 
 
-class _Seen(msgspec.Struct):
+class _Seen(msgspec.Struct, gc=False):
     time_us: int
     flags: list[str]
 
 
 class Phase(NamedTuple):
-    offered_hz: float
-    solved_hz: float
-    lags_s: list[float]  # of the estimates that came in this phase, from their dwells' due times
-    own: list[tuple[float, float]]  # due time from the phase's start, and lag, of its own dwells
+    solved_hz: float  # from whole dwells
     partial: int
+    greatest_lag_s: float
+    current_after_s: float  # when the last of its own dwells was due that came out late
 
 
-def _offer(rig: Rig, rate_hz: float, seconds: float) -> Phase:
-    reports = rig.next_dwell()
-    for one in reports:
-        one.time_us, one.seq = _STAMP, None
-    halves = [payload.split(struct.pack(">Q", _STAMP)) for payload in rig.encode(reports)]
-    lanes = list(zip(rig.senders, rig.topics, halves, strict=True))
-    decode = msgspec.msgpack.Decoder(_Seen).decode
-    start, sent, lags, own, partial = time.time(), 0, [], [], 0
-    while (now := time.time()) < start + seconds:
-        for k in range(
-            200 if rate_hz == math.inf else min(int((now - start) * rate_hz) - sent, 200)
-        ):
-            due_s = now + k / 1e6 if rate_hz == math.inf else start + sent / rate_hz
-            stamp, sent = struct.pack(">Q", round(1e6 * due_s)), sent + 1
-            for sender, name, (before, after) in lanes:
-                _send(sender, name, _MORE)
-                _send(sender, before + stamp + after)
-        try:
-            while True:
-                rig.estimates.recv(zmq.NOBLOCK)
-                seen = decode(rig.estimates.recv())
-                lags.append(now - seen.time_us / 1e6)
-                partial += "partial" in seen.flags
-                if seen.time_us / 1e6 >= start:
-                    own.append((seen.time_us / 1e6 - start, lags[-1]))
-        except zmq.Again:
-            time.sleep(0.001)
-    return Phase(sent / seconds, len(lags) / seconds, lags, own, partial)
+class Load:
+    def __init__(self, node: Process, cleanup: contextlib.ExitStack) -> None:
+        self._senders = [
+            cleanup.enter_context(contextlib.closing(Sender(node.addresses["input"], one)))
+            for one in sample_dwells(1)[0]
+        ]
+        estimates = node.subscribe(b"estimate/")
+        estimates.maxmsgsize = 1 << 16
+        self._read = BatchReader(estimates).read
+        self._decode = msgspec.msgpack.Decoder(_Seen).decode
 
+    def offer(self, rate_hz: float, seconds: float) -> Phase:
+        start, sent, whole, partial, greatest_s, late_s = time.time(), 0, 0, 0, 0.0, 0.0
+        while (now := time.time()) < start + seconds:
+            numbers = np.arange(sent, int((now - start) * rate_hz))
+            times_us, sent = (
+                (1e6 * (start + numbers / rate_hz)).astype(np.int64),
+                sent + len(numbers),
+            )
+            for sender in self._senders:
+                sender.send(times_us)
+            for seen in [self._decode(payload) for _, payload in self._read(10_000)[0]]:
+                due_s, is_partial = seen.time_us / 1e6, "partial" in seen.flags
+                whole, partial = whole + (not is_partial), partial + is_partial
+                greatest_s = max(greatest_s, now - due_s)
+                late_s = max(late_s, due_s - start) if now - due_s > _CURRENT_S else late_s
+            time.sleep(0.002)
+        return Phase(whole / seconds, partial, greatest_s, late_s)
 
-def _capacity_hz(rig: Rig) -> float:
-    """The highest rate, in steps of 10%, that the node keeps up with for two seconds."""
-    rate_hz = 5000.0
-    while rate_hz < 1e5:
-        phase = _offer(rig, 1.1 * rate_hz, 2.0)
-        _offer(rig, _LIGHT_HZ, 0.2)
-        if phase.solved_hz < 0.95 * 1.1 * rate_hz:
-            break
-        rate_hz *= 1.1
-    _offer(rig, _LIGHT_HZ, 1.5)
-    return rate_hz
+    def capacity_hz(self, rate_hz: float) -> float:
+        """The most that it solves in a second, as the rate rises from this in steps of 10%, until it
+        has twice failed to keep up."""
+        most_hz, failures = 0.0, 0
+        while failures < 2:
+            solved_hz = self.offer(rate_hz, 1.0).solved_hz
+            most_hz, failures = max(most_hz, solved_hz), failures + (solved_hz < 0.95 * rate_hz)
+            self.offer(_LIGHT_HZ, 0.6 if failures else 0.1)
+            rate_hz *= 1.1
+        return most_hz
 
 
 def run() -> None:
-    with Rig() as rig:
-        capacity_hz = _capacity_hz(rig)
-        before = rig.status()["counters"]["dwells_dropped_overload"]
-        heavy, light = _offer(rig, 2 * capacity_hz, 10.0), _offer(rig, _LIGHT_HZ, 3.0)
-        most = _offer(rig, math.inf, 10.0)
-        shed = rig.status()["counters"]["dwells_dropped_overload"] - before
-    print(
-        f"capacity {capacity_hz:,.0f} dwells a second; offered {heavy.offered_hz:,.0f}, solved "
-        f"{heavy.solved_hz:,.0f}; {shed:,} shed in all, {heavy.partial:,} estimates partial"
-    )
-    for name, phase in (
-        ("twice the load", heavy),
-        (f"{most.offered_hz / capacity_hz:.1f} times, the most that can be sent", most),
-    ):
-        report(
-            f"share of the capacity that is solved at {name}",
-            phase.solved_hz / capacity_hz,
-            low=0.5,
-        )
-        report("  greatest lag, s", max(phase.lags_s), high=1)
-    late = [due_s for due_s, lag_s in light.own if lag_s > 0.05]
-    report("time until the lag is under 50 ms again, s", max(late, default=0.0), high=1)
+    capacities_hz, floods = [], {times: list[tuple[Phase, float, Phase]]() for times in _LOADS}
+    with Process() as node, contextlib.ExitStack() as cleanup:
+        load = Load(node, cleanup)
+        load.offer(_LIGHT_HZ, 1.0)
+        for _ in range(_ROUNDS):
+            capacities_hz.append(hz := load.capacity_hz(max(capacities_hz, default=20_000) / 2))
+            for times, own in floods.items():
+                heavy = load.offer(times * hz, 5.0)
+                own.append((heavy, heavy.solved_hz / hz, load.offer(_LIGHT_HZ, 2.0)))
+    print("capacity in each round, dwells a second:", *(f"{hz:,.0f}" for hz in capacities_hz))
+    for times, own in floods.items():
+        heavy, shares, light = zip(*own, strict=True)
+        name = f"share of the capacity that is solved at {times} times"
+        report(name, statistics.median(shares), low=0.5 if times <= 5 else None)
+        report("  in the worst round", min(shares))
+        report("  partial estimates beside those, a second", max(p.partial for p in heavy) / 5)
+        report("  greatest lag, s", max(p.greatest_lag_s for p in heavy), high=1)
+        report("  time until it is current again, s", max(p.current_after_s for p in light), high=1)

@@ -57,9 +57,9 @@ class Process:
         threading.Thread(target=deque, args=(self.process.stderr, 0), daemon=True).start()
 
         self._context = zmq.Context()
-        self._statuses = self._subscribe(b"status/")
+        self._statuses = self.subscribe(b"status/")
 
-    def _subscribe(self, prefix: bytes) -> zmq.Socket[bytes]:
+    def subscribe(self, prefix: bytes) -> zmq.Socket[bytes]:
         socket = self._context.socket(zmq.SUB)
         socket.rcvtimeo, socket.rcvhwm = 10_000, 0
         socket.subscribe(prefix)
@@ -98,7 +98,7 @@ class Rig(Process):
         super().__init__(module, config)
         self._dwells = dwells or sample_dwells()
         names = [report.sensor for report in self._dwells[0]]
-        self.estimates = self._subscribe(b"estimate/")
+        self.estimates = self.subscribe(b"estimate/")
         self.senders = [self._context.socket(zmq.XPUB) for _ in names]
         self.topics = [topic("delay", name) for name in names]
         for sender in self.senders:

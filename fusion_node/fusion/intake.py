@@ -1,6 +1,5 @@
 """Take messages: decode each, keep its sensor's log, and hand it to the join or count it out."""
 
-import contextlib
 from collections.abc import Sequence
 
 import msgspec
@@ -13,7 +12,7 @@ from fusion_node.fusion.sensors import SensorLog
 from fusion_node.wire.messages import DECODE_ERRORS, MAX_MESSAGE_BYTES, Arrivals, Int64, topic
 
 
-class _Timed(msgspec.Struct):
+class _Timed(msgspec.Struct, gc=False):
     time_us: Int64
 
 
@@ -30,6 +29,7 @@ class Intake:
         self._by_topic = {topic("delay", sensor.id): sensor for sensor in self.sensors}
         radars = {radar.sensors[0] for radar in network.radars}
         self._transmitters = {name: s for name, s in self._by_topic.items() if s.index in radars}
+        self._unread: list[Sequence[bytes]] = []  # the transmitters', of those being discarded
         self._by_id = {sensor.id: sensor for sensor in self.sensors}
 
     def take_all(self, messages: Sequence[Sequence[bytes]], now: float) -> None:
@@ -65,33 +65,47 @@ class Intake:
         self._counters["reports_accepted"] += len(messages) - refused
 
     def discard(self, messages: Sequence[Sequence[bytes]]) -> None:
-        """Count reports that are thrown away, to catch up. Only a transmitter's time is read, so
-        that its dwell is counted once."""
+        """Count reports that are thrown away, to catch up. All else waits for `end_discarding`, since
+        a flood is caught up with only while it is read faster than it comes."""
         self._counters["reports_received"] += len(messages)
         count_loss(self._counters, "reports_rejected", "overload", len(messages))
-        for frames in messages:
-            if sensor := self._transmitters.get(frames[0]):
-                with contextlib.suppress(*DECODE_ERRORS):
-                    self.join.shed_unread(sensor, _decode_time(frames[-1]).time_us)
+        transmitters = self._transmitters
+        self._unread += [frames for frames in messages if frames[0] in transmitters]
 
     def end_discarding(self) -> None:
+        """Only a transmitter's time is read, so that its dwell is counted once."""
+        times_us: dict[bytes, list[int]] = {name: [] for name in self._transmitters}
+        for frames in self._unread:
+            try:
+                times_us[frames[0]].append(_decode_time(frames[-1]).time_us)
+            except DECODE_ERRORS:
+                continue
+        self._unread = []
+        for name, own in times_us.items():
+            self.join.shed_unread(self._transmitters[name], own)
         self.last_refusals["overload"] = Refusal("overload", "discarded unread")
         self.join.shed_open()
         for sensor in self.sensors:
             sensor.next_seq = None  # the gap is the node's doing, not the link's
 
-    def take_over(self, earlier: "Intake", now: float) -> None:
-        """From the intake of the config before: each sensor's counts, and all that waits to be joined."""
+    def take_over(self, earlier: "Intake", now: float) -> int:
+        """From the intake of the config before: each sensor's counts, and all that waits to be joined.
+        Returns how much of that is lost, since its sensor is gone or the new join refuses it."""
         self.last_refusals, successors = earlier.last_refusals, dict[int, SensorLog]()
         for old in earlier.sensors:
             if sensor := self._by_id.get(old.id):
                 successors[old.index] = sensor
                 sensor.follow_on(old)
+        lost = 0
         for i, report, k in earlier.join.release():
             if i in successors:
-                self.join.adopt(successors[i], report, k, now)
-            elif k is not None and isinstance(report, Arrivals) and report.signals is None:
+                lost += self.join.adopt(successors[i], report, k, now) is not None
+                continue
+            lost += 1
+            if k is not None and isinstance(report, Arrivals) and report.signals is None:
                 count_loss(self._counters, "arrivals_dropped", "unmatched")
+        self.join.settle()
+        return lost
 
     def _refuse(self, refusal: Refusal) -> None:
         count_loss(self._counters, "reports_rejected", refusal.reason)

@@ -8,6 +8,7 @@ from fusion_node.fusion.counters import Counters, new_counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.model.dwell import Dwell, Solved
+from fusion_node.service.health.faults import limits_reached
 from fusion_node.service.health.findings import Findings
 from fusion_node.service.health.problems import Problem
 from fusion_node.service.health.wrong_clocks import WrongClocks
@@ -16,9 +17,8 @@ from fusion_node.wire.messages import Track
 BATCH = 32  # dwells to solve at a time
 # The diagnosis takes this many dwells for one second of a live node, or more in a long input.
 _FEWEST_A_LOOK, _LOOKS_OF_EACH_SIZE, _MOST_A_LOOK = 32, 16, 2048
-_LASTING_SHARE = (
-    0.25  # a problem that has cleared is still told if it stood for this share of the looks
-)
+# A problem that has cleared is still told if it stood for this share of the looks.
+_LASTING_SHARE = 0.25
 
 
 class Run:
@@ -34,9 +34,8 @@ class Run:
         self._pipeline, self._take_tracks = Pipeline(network, self.counters), take_tracks
         self._findings = Findings(network, self._pipeline.watch)
         self._looks = self._unseen = 0
-        self._seen: dict[
-            tuple[str, str | None], tuple[Problem, int, int]
-        ] = {}  # how often, and when last
+        # Each problem, with how often it was seen and when last.
+        self._seen: dict[tuple[str, str | None], tuple[Problem, int, int]] = {}
 
     def solve(self, dwells: list[Dwell]) -> Solved:
         solved = self._pipeline.solve(dwells)
@@ -72,12 +71,4 @@ class Run:
         ]
         if self.intake and self.network.is_tdoa:
             found += WrongClocks(self.network, self.intake.sensors).problems(0.0)
-        if count := self.counters["tracks_refused"]:
-            found.append(
-                Problem("too_many_tracks", f"{count} estimates found no room to start a track.")
-            )
-        if count := self.counters["dwells_cut_down"]:
-            found.append(
-                Problem("too_costly", f"{count} dwells had too many echoes to solve in full.")
-            )
-        return found
+        return [*found, *limits_reached(self.counters)]

@@ -1,5 +1,6 @@
 """Read the input socket in batches: into the intake, or past it when the node is too far behind."""
 
+import math
 import time
 
 from fusion_node.fusion.intake import Intake
@@ -9,6 +10,7 @@ from fusion_node.wire.recording import Recorder
 
 # Taking reports comes before solving them, until there are more than one turn can take.
 _MOST_MESSAGES, _MOST_BYTES, _BATCH = 4096, 8 << 20, 256
+_PAUSE_S, _SHORT_READS = 0.002, 3
 
 
 class Inlet:
@@ -30,11 +32,20 @@ class Inlet:
         return count
 
     def discard(self, intake: Intake, until: float) -> None:
-        """Every sensor's queue is emptied, so that what comes next makes whole dwells again."""
-        arrival_us = time.time_ns() // 1000
-        while not self.is_dry and time.monotonic() < until:
+        """Empty every sensor's queue, so that what comes next makes whole dwells again.
+
+        A dry socket does not prove that: ZeroMQ's thread may still be bringing more in. The queues
+        are empty once what comes during a pause takes less time than that to read.
+        """
+        arrival_us, short_reads, started = time.time_ns() // 1000, 0, -math.inf
+        while short_reads < _SHORT_READS and time.monotonic() < until:
+            if self.is_dry:
+                time.sleep(_PAUSE_S)
+                started = time.monotonic()
             messages, _, self.is_dry = self._read(_BATCH)
             intake.discard(messages)
             if self._recorder:
                 self._recorder.write_all(arrival_us, messages)
+            if self.is_dry:
+                short_reads = short_reads + 1 if time.monotonic() - started < _PAUSE_S else 0
         intake.end_discarding()

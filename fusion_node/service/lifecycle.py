@@ -114,12 +114,14 @@ class Lifecycle:
         changed = restore(
             snapshot(old.intake, old.pipeline), new.intake, new.pipeline, is_restart=False
         )
-        new.intake.take_over(old.intake, now)
+        lost = new.intake.take_over(old.intake, now)
         new.findings.trails, self.stages = old.findings.trails, new
         self._show(new)
         if self._routes:
             self._routes.show_map(new.intake.network, overlays)
         message = f"These keys were changed, and need a restart: {', '.join(pending)}."
         self._of_config = [Problem("restart_needed", message)] if pending else []
-        self._log.info("config reread", new_sensors=changed[:20], needs_restart=pending)
+        self._log.info(
+            "config reread", new_sensors=changed[:20], needs_restart=pending, waiting_lost=lost
+        )
         return ends

@@ -141,13 +141,16 @@ class DwellJoin:
         for dwell in list(self.open.values()):
             self._close(dwell, now)
 
-    def shed_unread(self, time_us: int) -> None:
-        """The transmitter's report was discarded. Remember its dwell, so that no receiver opens it again."""
-        key = self._key_near(self._transmitter, time_us) if self._tolerance_us else time_us
-        if key not in self.open and not self._closed.get(key):
-            self._counters["dwells_opened"] += 1
-            count_loss(self._counters, "dwells_dropped", "overload")
-            self._closed.add(key, (-math.inf, 0, time_us))
+    def shed_unread(self, times_us: list[int]) -> None:
+        """Of the transmitter's discarded reports. Remember their dwells, so that no receiver opens one."""
+        closed, count = self._closed, 0
+        for time_us in times_us:
+            key = self._key_near(self._transmitter, time_us) if self._tolerance_us else time_us
+            if key not in self.open and (key > closed.highest or not closed.get(key)):
+                closed.add(key, (-math.inf, 0, time_us))
+                count += 1
+        self._counters["dwells_opened"] += count
+        count_loss(self._counters, "dwells_dropped", "overload", count)
 
     def shed_open(self) -> None:
         """Drop the open dwells, whose other reports were discarded."""

@@ -81,13 +81,13 @@ class EmissionJoin:
             (arrival.sensor, arrival.report, arrival.k) for arrival in self._pool.waiting
         ]
 
-    def adopt(self, sensor: SensorLog, report: Report, k: int, now: float) -> None:
+    def adopt(self, sensor: SensorLog, report: Report, k: int, now: float) -> str | None:
         """An arrival that another join has counted and corrected."""
         assert isinstance(report, Arrivals)
         if report.signals is None:
             self._pool.add(sensor, report, k, now)
-        else:
-            self._named.add(sensor, report, k, report.signals[k], now)
+            return None
+        return self._named.add(sensor, report, k, report.signals[k], now)
 
     def next_deadline(self) -> float:
         return min(self._named.next_deadline(), self._pool.next_deadline())

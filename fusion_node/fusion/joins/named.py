@@ -24,10 +24,8 @@ _REMEMBERED, _OF_ONE_NAME = 32_768, 256
 _SLACK_SHARE, _SLACK_SIGMAS = 1.2, 20.0
 # One name twice at one receiver, within this many slacks, is a reflection and no second emission.
 _REFLECTION_SLACKS = 10.0
-_AT_US, _FEW = (
-    attrgetter("at_us"),
-    4,
-)  # a transponder repeats its replies, so those are kept in order
+# A transponder repeats its replies, so those are kept in order, and more than a few are bisected.
+_AT_US, _FEW = attrgetter("at_us"), 4
 _ARRIVAL_SIZE = 16  # in the units of the backlog, as a plain report
 
 

@@ -63,11 +63,11 @@ class NetworkJoin:
         for join in self._joins:
             join.close_all(now)
 
-    def shed_unread(self, transmitter: SensorLog, time_us: int) -> None:
-        """Its report of this time was discarded."""
+    def shed_unread(self, transmitter: SensorLog, times_us: list[int]) -> None:
+        """Its reports of these times were discarded."""
         join = self._join_of[transmitter.index]
         assert isinstance(join, DwellJoin)
-        join.shed_unread(time_us)
+        join.shed_unread(times_us)
 
     def shed_open(self) -> None:
         for join in self._joins:
@@ -77,9 +77,9 @@ class NetworkJoin:
         """Give up all that waits, for another join to adopt. Its dwells count as merged into that one's."""
         return [waiting for join in self._joins for waiting in join.release()]
 
-    def adopt(self, sensor: SensorLog, report: Report, k: int | None, now: float) -> None:
+    def adopt(self, sensor: SensorLog, report: Report, k: int | None, now: float) -> str | None:
+        """Take what another join has released, or return the reason not to."""
         join = self._join_of[sensor.index]
         if isinstance(join, EmissionJoin) and k is not None:
-            join.adopt(sensor, report, k, now)
-        else:
-            join.add(sensor, report, now)
+            return join.adopt(sensor, report, k, now)
+        return join.add(sensor, report, now)

@@ -8,6 +8,7 @@ from fusion_node.fusion.counters import REASONS
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.sensors import SensorLog
 from fusion_node.service.health.activity import Activity
+from fusion_node.service.health.faults import limits_reached
 from fusion_node.service.health.problems import Problem
 from fusion_node.service.health.wrong_clocks import WrongClocks, wrong_clock
 
@@ -141,10 +142,7 @@ class Diagnosis:
             yield Problem("overload", f"Overload: {count} reports were shed to stay current.")
         if count := recent["arrivals_dropped_too_costly"]:
             yield Problem("too_costly", f"{count} arrivals with no name were too many to search.")
-        if count := recent["tracks_refused"]:
-            yield Problem("too_many_tracks", f"{count} estimates found no room to start a track.")
-        if count := recent["dwells_cut_down"]:
-            yield Problem("too_costly", f"{count} dwells had too many echoes to solve in full.")
+        yield from limits_reached(recent)
 
     def _of_dwell_times(self, sensors: Sequence[int]) -> Iterator[Problem]:
         activity, transmitter = self._activity, self._intake.sensors[sensors[0]]

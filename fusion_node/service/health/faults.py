@@ -1,6 +1,6 @@
 """The problems that the sensor watch has found, in words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from fusion_node.calibration.sensors import SensorWatch
 from fusion_node.config.network import Network
@@ -54,3 +54,10 @@ def sensor_faults(network: Network, watch: SensorWatch) -> Iterator[Problem]:
 
 def deaf_sensor(name: str) -> Problem:
     return Problem("deaf_sensor", f"{name} reports, but does not hear what the others do.", name)
+
+
+def limits_reached(counts: Mapping[str, int]) -> Iterator[Problem]:
+    if count := counts["tracks_refused"]:
+        yield Problem("too_many_tracks", f"{count} estimates found no room to start a track.")
+    if count := counts["dwells_cut_down"]:
+        yield Problem("too_costly", f"{count} dwells had too many echoes to solve in full.")

@@ -17,9 +17,8 @@ from fusion_node.service.health.trails import Trails
 from fusion_node.tracking.names import in_two_places
 
 _UPDATED_S = 10.0
-# One cause gets one problem: each of these also shows as those that follow it.
+# One cause gets one problem: swapped sensors, and targets out of reach, also show as these.
 _SYMPTOMS = "bias", "noisy_sensor", "deaf_sensor", "no_support", "beam_pointing", "soft_beam"
-_CAUSES = "swapped_sensors", "below_horizon", "wrong_limits"
 
 
 class Check(Protocol):
@@ -32,14 +31,14 @@ class Findings:
     def __init__(self, network: Network, watch: SensorWatch | None = None) -> None:
         """With a pipeline's watch it loads the solver, which some checks use again."""
         self.trails, self.watch, self._network = Trails(), watch or SensorWatch(network), network
-        self._checks: list[Check] = []
+        self._checks, self._reach = list[Check](), ReachWatch(network)
         if watch is None:
             return
         from fusion_node.service.health.audit import Audit
         from fusion_node.service.health.swaps import SwapWatch
 
         audits = (Audit(radar, network.is_one_radar) for radar in network.radars)
-        checks: list[Check] = [*audits, ReachWatch(network), SwapWatch(network)]
+        checks: list[Check] = [*audits, self._reach, SwapWatch(network)]
         self._checks = (
             checks if network.is_tdoa else [*checks, FoldWatch(network), RateSigns(network)]
         )
@@ -56,7 +55,7 @@ class Findings:
         ]
         if self.watch.corrects_suspects:  # where targets keep to one place, a swap can mimic a bias
             found = [problem for problem in found if problem.code != "swapped_sensors"]
-        if any(problem.code in _CAUSES for problem in found):
+        if self._reach.explains_all or any(p.code == "swapped_sensors" for p in found):
             hidden.update(_SYMPTOMS)
         if self.watch.noisy or self.watch.suspects:  # they throw targets out of the beam too
             hidden.update(("beam_pointing", "soft_beam"))

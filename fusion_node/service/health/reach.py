@@ -62,6 +62,7 @@ def config_problems(network: Network) -> Iterator[Problem]:
 class ReachWatch:
     def __init__(self, network: Network) -> None:
         self._network, self._standing = network, list(config_problems(network))
+        self.explains_all = False  # whether the data shows a problem, and not the config alone
         self._index = {name: i for i, name in enumerate(network.ids)}
         self._dwells, self._solved = list[Dwell](), Solved()
         self._is_outside, self._is_hidden = deque[bool](maxlen=_KEPT), deque[bool](maxlen=_KEPT)
@@ -86,9 +87,12 @@ class ReachWatch:
                     any(e.range_m > seen_m[self._index[e.sensor]] for e in estimate.measurements)
                 )
         self._dwells, self._solved = [], []
-        yield from self._standing
-        if self._standing:
-            return
+        shown = list(self._shown())
+        self.explains_all = bool(shown)
+        yield from self._standing or shown
+
+    def _shown(self) -> Iterator[Problem]:
+        network = self._network
         if sum(self._is_hidden) >= max(_ENOUGH, len(self._is_hidden) / 2):
             yield Problem(
                 "below_horizon",
