@@ -25,6 +25,8 @@ from fusion_node.model.dwell import Dwell
 from fusion_node.model.estimates import EstimatePacker
 from fusion_node.model.links import Links
 from fusion_node.model.scan import Scan
+from fusion_node.numerics.jit import is_kept
+from fusion_node.solver.active import solve_rows
 from fusion_node.solver.locate_emitter import locate_emitter
 from fusion_node.solver.rows import PER_SENSOR
 from fusion_node.tracking.tracker import Tracker
@@ -99,10 +101,11 @@ class _FirstCompilation(event.Listener):  # type: ignore[misc]
 
     def __init__(self, announce: Callable[[str], object], shares: list[list[str]]) -> None:
         self.helpers: list[subprocess.Popen[bytes]] = []
-        self._announce, self._shares = announce, shares
+        self._announce, self._shares, self._has_begun = announce, shares, False
 
     def on_start(self, _: Any) -> None:
-        if not self.helpers:
+        if not self._has_begun:
+            self._has_begun = True
             self._announce(COMPILING)
             for names in self._shares:
                 command = [sys.executable, "-P", "-m", __spec__.name, _HELP, *names]
@@ -127,7 +130,7 @@ def warm_up(announce: Callable[[str], object], network: Network | None = None) -
     shares = [["messages", *searches, "velocity"]]
     if config.tracking:
         shares = [[*shares[0], "survey"], ["tracking"]]
-    listener = _FirstCompilation(announce, shares)
+    listener = _FirstCompilation(announce, shares if is_kept(solve_rows) else [])
     with event.install_listener("numba:compile", listener):
         if network.radars:
             _solve_dwell([1e-4], config.solver)

@@ -1,5 +1,8 @@
 """Where a scenario's targets are at a time."""
 
+from collections.abc import Callable, Iterator
+from itertools import count
+
 import numpy as np
 
 from fusion_node.config.air import heights_and_ups
@@ -8,6 +11,9 @@ from sim.noise import Floats
 from sim.scenario import Target
 
 _STEP_S = 1e-4
+_BLOCK = 64  # times that are worked out together, which costs little more than one
+
+Step = tuple[float, Floats, Floats]  # a time, and the targets' positions and velocities
 
 
 class Flights:
@@ -45,7 +51,7 @@ class Flights:
         self._any_stops = np.isfinite(self._stops_s).any()
 
     def positions_m(self, time_s: float | Floats) -> Floats:
-        """At one time, or at one for each target."""
+        """At one time, or at one for each target; or (times, targets, 3) for a column of times."""
         if self._any_stops:  # each keeps to its way, ever more slowly
             braked_s = np.clip(time_s - self._stops_s, 0.0, self._brakings_s)
             time_s = (
@@ -62,12 +68,21 @@ class Flights:
             + after_s * np.exp(self._spins * within_s)
         )
         level = (self._velocities[:, :2] @ (1, 1j)) * way
-        travel = np.column_stack([level.real, level.imag, self._velocities[:, 2] * time_s])
-        points: Floats = self._starts + np.einsum("ni,nij->nj", travel, self._axes)
+        travel = np.stack([level.real, level.imag, self._velocities[:, 2] * time_s], axis=-1)
+        points: Floats = self._starts + np.einsum("...ni,nij->...nj", travel, self._axes)
         if self._is_sited.any():
             heights, ups = heights_and_ups(self._world, points)
-            points += ups * ((self._heights + travel[:, 2] - heights) * self._is_sited)[:, None]
+            points += ups * ((self._heights + travel[..., 2] - heights) * self._is_sited)[..., None]
         return points
 
     def velocities_mps(self, time_s: float | Floats) -> Floats:
         return (self.positions_m(time_s + _STEP_S) - self.positions_m(time_s)) / _STEP_S
+
+    def steps(self, time_s_of: Callable[[int], float]) -> Iterator[Step]:
+        """Endless, and numbered from zero."""
+        for first in count(0, _BLOCK):
+            times_s = list(map(time_s_of, range(first, first + _BLOCK)))
+            column = np.array(times_s)[:, None]
+            positions = self.positions_m(column)
+            velocities = (self.positions_m(column + _STEP_S) - positions) / _STEP_S
+            yield from zip(times_s, positions, velocities, strict=True)

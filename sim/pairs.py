@@ -1,7 +1,6 @@
 """The traffic of passive pairs or of ranging anchors: each reports once a step, in its own time."""
 
 from collections.abc import Iterator
-from itertools import count
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from fusion_node.config.air import leg_lengths_m
 from fusion_node.config.network import Network
 from fusion_node.wire.messages import VERSION, Report
 from sim.doppler import CLUTTER, Rates, leg_rates_mps
+from sim.flights import Step
 from sim.scenario import Doppler, Scenario, SensorTruth
 from sim.traffic import SimulatedDwell, Source
 
@@ -24,37 +24,33 @@ class PairTraffic(Source):
         rng, step_us = np.random.default_rng(self._seed), 1e6 / self._scenario.rate_hz
         rates = Rates(self._scenario.doppler or Doppler(), self._network, self._seed)
         phases = rng.random(len(self._truths)).tolist()
-        for number in count():
-            heard = [
-                self._report(i, number, int((number + phase) * step_us), rng, rates)
-                for i, phase in enumerate(phases)
-            ]
-            middle_us = int((number + 0.5) * step_us)
+
+        def flights(phase: float) -> Iterator[Step]:
+            return self._flights.steps(lambda number: int((number + phase) * step_us) / 1e6)
+
+        for number, (middle, *steps) in enumerate(zip(*map(flights, (0.5, *phases)), strict=True)):
+            heard = [self._report(i, number, step, rng, rates) for i, step in enumerate(steps)]
             yield SimulatedDwell(
-                self._start_us + middle_us,
+                self._start_us + round(1e6 * middle[0]),
                 [report for report, _ in heard],
-                self._flights.positions_m(middle_us / 1e6),
+                middle[1],
                 [sources for _, sources in heard],
-                self._flights.velocities_mps(middle_us / 1e6),
+                middle[2],
                 is_staggered=True,
             )
 
     def _report(
-        self, i: int, number: int, since_us: int, rng: np.random.Generator, rates: Rates
+        self, i: int, number: int, step: Step, rng: np.random.Generator, rates: Rates
     ) -> tuple[Report, list[int]]:
-        scenario, network, truth, time_s = (
-            self._scenario,
-            self._network,
-            self._truths[i],
-            since_us / 1e6,
-        )
+        scenario, network, truth = self._scenario, self._network, self._truths[i]
+        time_s, targets, flown = step
         own = np.array([(0.0, 0.0, 0.0), truth.velocity_mps or (0.0, 0.0, 0.0)])
         sites = np.array([network.sources_m[i], network.positions_m[i]]) + time_s * own
         if network.transmitter_of[i] == i:
             sites[0], own[0] = sites[1], own[1]
-        targets, (source_m, site_m) = self._flights.positions_m(time_s), map(tuple, sites.tolist())
+        source_m, site_m = map(tuple, sites.tolist())
         legs = leg_lengths_m(network.world, sites[:, None], targets)
-        paths = rng.normal(legs.sum(axis=0), self._noise * network.sigmas_m[i])
+        paths = legs.sum(axis=0) + rng.normal(0.0, self._noise * network.sigmas_m[i], len(targets))
         if outliers := scenario.outliers:
             excess = rng.uniform(outliers.excess_min_m, outliers.excess_max_m, len(paths))
             paths += excess * (rng.random(len(paths)) < outliers.probability)
@@ -68,14 +64,14 @@ class PairTraffic(Source):
             (direct_m + excess_m, CLUTTER, rate)
             for excess_m, rate in self._false(truth, is_own, rng)
         ]
-        echoes = [echoes[k] for k in rng.permutation(len(echoes))]
+        rng.shuffle(echoes)
 
         offset_m = network.pair_offset_m(i, source_m, site_m)
         delays = [
             float(path - offset_m) / network.speed_mps + truth.bias_s for path, _, _ in echoes
         ]
-        report = Report(VERSION, truth.id, self._start_us + since_us, delays, number)
-        sources, flown = [source for _, source, _ in echoes], self._flights.velocities_mps(time_s)
+        report = Report(VERSION, truth.id, self._start_us + round(1e6 * time_s), delays, number)
+        sources = [source for _, source, _ in echoes]
         rates.add(report, i, sources, leg_rates_mps(sites, own, targets, flown).sum(axis=0))
         report.rates_mps = [
             drawn if tone is None else rng.normal(tone, network.rate_sigmas_mps[i])

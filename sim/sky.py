@@ -73,7 +73,6 @@ class SkyModel:
     ) -> list[list[Echo]]:
         """For each of these sensors. The sites are their transmitter's, and then theirs."""
         legs = leg_lengths_m(self._network.world, sites_m[:, None], things.points_m)
-        rates = leg_rates_mps(sites_m, 0 * sites_m, things.points_m, things.velocities_mps)
         is_own = np.array([[self._network.transmitter_of[i] == i] for i in sensors])
         chances = self._scenario.detection
         is_heard = rng.random(legs[1:].shape) < np.where(
@@ -88,7 +87,9 @@ class SkyModel:
             if self._sky.swerling:
                 snrs *= rng.exponential(size=snrs.shape)
             is_heard &= snrs > 10 ** (self._sky.threshold_db / 10)
-        found = []
+        found, rates = [], np.zeros_like(legs)
+        if is_heard.any():
+            rates = leg_rates_mps(sites_m, 0 * sites_m, things.points_m, things.velocities_mps)
         for k, i in enumerate(sensors, 1):
             own = [
                 Echo(
@@ -96,13 +97,13 @@ class SkyModel:
                     rates[0, n] + rates[k, n] + things.rate_spreads_mps[n] * rng.uniform(-1, 1),
                     n if n < len(self._scenario.targets) else CLUTTER,
                 )
-                for n in np.flatnonzero(is_heard[k - 1]).tolist()
+                for n in is_heard[k - 1].nonzero()[0].tolist()
                 if not self._is_shadowed(i, things.points_m[n] - sites_m[k])
             ]
             lines = {e: things.points_m[e.source] - sites_m[k] for e in own if e.source != CLUTTER}
             own += self._copies(i, lines, rng)
-            own += self._rain(sites_m[[0, k]], beam, time_s, rng)
-            own += self._even_clutter(sites_m[[0, k]], bool(is_own[k - 1, 0]), rng)
+            own += self._rain(ends_m := sites_m[: k + 1 : k], beam, time_s, rng)
+            own += self._even_clutter(ends_m, bool(is_own[k - 1, 0]), rng)
             found.append(self._measured(i, own, rng))
         return found
 
@@ -182,6 +183,8 @@ class SkyModel:
 
     def _measured(self, sensor: int, echoes: list[Echo], rng: np.random.Generator) -> list[Echo]:
         """With noise, less what the notch hides, and with the echoes of one cell as one."""
+        if not echoes:
+            return []
         network, (cell_m, cell_mps) = self._network, self._sky.resolution
         fold = self._truths[sensor].rate_ambiguity_mps or network.folds_mps[sensor]
         notch, kept = network.config.sensors[sensor].rate_notch_mps, list[Echo]()
@@ -194,12 +197,13 @@ class SkyModel:
             else:
                 kept.append(echo)
         measured = []
-        for k in rng.permutation(len(kept)):  # the order must give nothing away
-            path_m = rng.normal(kept[k].path_m, self._noise * network.sigmas_m[sensor])
-            rate = rng.normal(kept[k].rate_mps, network.rate_sigmas_mps[sensor])
+        rng.shuffle(kept)  # the order must give nothing away
+        for echo in kept:
+            path_m = rng.normal(echo.path_m, self._noise * network.sigmas_m[sensor])
+            rate = rng.normal(echo.rate_mps, network.rate_sigmas_mps[sensor])
             rate = math.remainder(rate, fold) if fold else rate
             if abs(rate) >= notch:
-                measured.append(Echo(path_m, rate, kept[k].source))
+                measured.append(Echo(path_m, rate, echo.source))
         return measured
 
 

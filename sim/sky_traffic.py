@@ -1,13 +1,13 @@
 """The traffic of radars, active or passive, under a scenario's `[sky]`."""
 
 from collections.abc import Iterator
-from itertools import count
 
 import numpy as np
 
 from fusion_node.config.network import Network
 from fusion_node.solver.model.beam import Beam
 from fusion_node.wire.messages import VERSION, Report
+from sim.flights import Step
 from sim.noise import Floats
 from sim.scenario import Scenario
 from sim.sky import SkyModel
@@ -19,6 +19,7 @@ class SkyTraffic(Source):
 
     def _prepare(self, scenario: Scenario, network: Network) -> None:
         self._sky = SkyModel(scenario, network, self._seed, self._noise)
+        self._offsets_m = network.path_offsets_m(network.positions_m)
         self._truths = {network.ids.index(each.id): each for each in scenario.sensors}
         self._turns: list[tuple[list[int], list[Beam | None]]] = [
             (
@@ -33,24 +34,22 @@ class SkyTraffic(Source):
 
     def __iter__(self) -> Iterator[SimulatedDwell]:
         rng = np.random.default_rng(self._seed)
-        for number in count():
-            for k, (sensors, beams) in enumerate(self._turns):
-                time_s = (number + k / len(self._turns)) / self._scenario.rate_hz
-                yield self._dwell(number, time_s, sensors, beams[number % len(beams)], rng)
+        turns, rate_hz = len(self._turns), self._scenario.rate_hz
+        steps = self._flights.steps(lambda k: (k // turns + k % turns / turns) / rate_hz)
+        for k, step in enumerate(steps):
+            number, (sensors, beams) = k // turns, self._turns[k % turns]
+            yield self._dwell(number, step, sensors, beams[number % len(beams)], rng)
 
     def _dwell(
         self,
         number: int,
-        time_s: float,
+        step: Step,
         sensors: list[int],
         beam: Beam | None,
         rng: np.random.Generator,
     ) -> SimulatedDwell:
+        time_s, targets, velocities = step
         network, time_us = self._network, self._start_us + round(1e6 * time_s)
-        targets, velocities = (
-            self._flights.positions_m(time_s),
-            self._flights.velocities_mps(time_s),
-        )
         things, echoes = self._sky.things(time_s, targets, velocities), []
         for own in [[i] for i in sensors] if beam is None else [sensors]:
             sites: Floats = np.array(
@@ -59,7 +58,7 @@ class SkyTraffic(Source):
             echoes += self._sky.echoes(own, sites, beam, things, time_s, rng)
         reports = []
         for i, heard in zip(sensors, echoes, strict=True):
-            offset_m = network.path_offset_m(i, network.positions_m)
+            offset_m = self._offsets_m[i]
             bias_s = self._truths[i].bias_s if i in self._truths else 0.0
             delays = [(echo.path_m - offset_m) / network.speed_mps + bias_s for echo in heard]
             report = Report(VERSION, network.ids[i], time_us, delays, number)

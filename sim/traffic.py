@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from itertools import chain, count
+from itertools import chain, compress
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ from sim.doppler import CLUTTER, Rates, leg_rates_mps
 from sim.flights import Flights
 from sim.noise import USUAL_SNR_DB, Floats
 from sim.scenario import Scenario
+
+Echo = tuple[float, float, int]  # its noisy path, its delay's sigma, and its target or CLUTTER
 
 
 class SimulatedDwell(NamedTuple):
@@ -90,19 +92,24 @@ class Traffic(Source):
         self._velocities = {
             i: np.array(s.velocity_mps) for i, s in faults.items() if s.velocity_mps
         }
+        self._offsets_m = self._offsets_at(self._sites)
+        self._chances = np.full(len(self._ids), scenario.detection.receiver_probability)
+        self._chances[0] = scenario.detection.transmitter_probability
+        # Of an echo with a path of one metre, at the transmitter and at a receiver.
+        self._unit_sigmas_s = scenario.noise.sigmas_s(np.full(2, 0.5), self._snr_db).tolist()
         self._beams = pointings_of(scenario, network, self._transmitter)
         self.pointings = len(self._beams)
 
     def __iter__(self) -> Iterator[SimulatedDwell]:
         rng = np.random.default_rng(self._seed)
-        dwells = (self._dwell(number, rng) for number in count())
-        if self._scenario.doppler is None:
-            return dwells
-        rates = Rates(self._scenario.doppler, self._network, self._seed)
-        return (self._with_rates(dwell, rates) for dwell in dwells)
+        steps = self._flights.steps(lambda k: (k + self._phase) / self._scenario.rate_hz)
+        doppler = self._scenario.doppler
+        rates = Rates(doppler, self._network, self._seed) if doppler else None
+        for number, (time_s, flying_m, flown) in enumerate(steps):
+            dwell = self._dwell(number, time_s, flying_m, rng)
+            yield self._with_rates(dwell, flown, rates) if rates else dwell
 
-    def _with_rates(self, dwell: SimulatedDwell, rates: Rates) -> SimulatedDwell:
-        flown = self._flights.velocities_mps((dwell.time_us - self._start_us) / 1e6)
+    def _with_rates(self, dwell: SimulatedDwell, flown: Floats, rates: Rates) -> SimulatedDwell:
         velocities = rates.with_random_targets(flown, len(dwell.targets_m))
         sites = self._sites.copy()
         own = np.zeros_like(sites)
@@ -114,87 +121,81 @@ class Traffic(Source):
             rates.add(report, i, sources, legs[0] + legs[i])
         return dwell._replace(velocities_mps=velocities)
 
-    def _dwell(self, number: int, rng: np.random.Generator) -> SimulatedDwell:
-        network, time_s = self._network, (number + self._phase) / self._scenario.rate_hz
+    def _dwell(
+        self, number: int, time_s: float, targets: Floats, rng: np.random.Generator
+    ) -> SimulatedDwell:
+        network, sensors, offsets = self._network, self._sites, self._offsets_m
         time_us, beam = self._start_us + round(time_s * 1e6), self._beams[number % len(self._beams)]
-        sensors = self._sites.copy()
-        for i, velocity in self._velocities.items():
-            sensors[i] += velocity * time_s
-        targets = self._targets(time_s, beam, sensors, rng)
-        lit = np.flatnonzero(in_beam(network.world, beam, sensors[0], targets))
-        paths, sigmas, heard = self._echoes(targets[lit], sensors, rng)
-        origin, *_ = places = sensors.tolist()
-        offsets = [
-            network.pair_offset_m(i, origin, at)
-            for i, at in zip(self._members, places, strict=True)
-        ]
+        if self._velocities:
+            sensors = sensors.copy()
+            for i, velocity in self._velocities.items():
+                sensors[i] += velocity * time_s
+            offsets = self._offsets_at(sensors)
+        if drawn := self._scenario.random_targets:
+            ranges_m = drawn.range_min_m, drawn.range_max_m
+            new = draw_targets(network.world, beam, sensors, ranges_m, drawn.count, rng)
+            targets = np.concatenate([targets, new])
+        lit = in_beam(network.world, beam, sensors[0], targets).nonzero()[0].tolist()
+        heard = self._echoes(targets, lit, sensors, rng)
 
-        reports, sources = [], []
-        for i, name in enumerate(self._ids):
-            echoes = [
-                echo
-                for echo, is_heard in zip(
-                    zip(paths[i], sigmas[i], lit.tolist(), strict=True), heard[i], strict=True
-                )
-                if is_heard
-            ]
+        reports, sources, speed = [], [], network.speed_mps
+        for i, (name, echoes) in enumerate(zip(self._ids, heard, strict=True)):
             echoes += self._clutter(i, rng)
-            if len(echoes) > 1:  # the order must give nothing away
-                echoes = [echoes[k] for k in rng.permutation(len(echoes))]
+            if len(echoes) > 1:
+                rng.shuffle(echoes)  # the order must give nothing away
+            paths, sigmas, own = zip(*echoes, strict=True) if echoes else ((), (), ())
             bias_s = self._biases_s.get(i, 0.0)
-            delays = [(path - offsets[i]) / network.speed_mps + bias_s for path, _, _ in echoes]
-            report = Report(
-                VERSION, name, time_us, delays, seq=number, beam=beam if i == 0 else None
-            )
-            if echoes and all(
-                sigma > 0 for _, sigma, _ in echoes
-            ):  # with no noise, the config's hold
-                report.sigma_s = [sigma for _, sigma, _ in echoes]
+            delays = [(path - offsets[i]) / speed + bias_s for path in paths]
+            report = Report(VERSION, name, time_us, delays, number, beam=None if i else beam)
+            if echoes and min(sigmas) > 0:  # with no noise, the config's hold
+                report.sigma_s = list(sigmas)
             if i in self._velocities:
                 report.position_m = tuple(sensors[i].tolist())
             reports.append(report)
-            sources.append([source for _, _, source in echoes])
+            sources.append(list(own))
         return SimulatedDwell(time_us, reports, targets, sources)
 
-    def _targets(
-        self, time_s: float, beam: Beam | None, sensors: Floats, rng: np.random.Generator
-    ) -> Floats:
-        targets = self._flights.positions_m(time_s)
-        if drawn := self._scenario.random_targets:
-            ranges_m = drawn.range_min_m, drawn.range_max_m
-            new = draw_targets(self._network.world, beam, sensors, ranges_m, drawn.count, rng)
-            targets = np.concatenate([targets, new])
-        return targets
+    def _offsets_at(self, sensors: Floats) -> list[float]:
+        origin, *_ = places = sensors.tolist()
+        pairs = zip(self._members, places, strict=True)
+        return [self._network.pair_offset_m(i, origin, at) for i, at in pairs]
 
     def _echoes(
-        self, targets: Floats, sensors: Floats, rng: np.random.Generator
-    ) -> tuple[list[list[float]], list[list[float]], list[list[bool]]]:
-        """For each sensor and target: the noisy path, the delay's sigma, and whether it is heard."""
+        self, targets: Floats, lit: list[int], sensors: Floats, rng: np.random.Generator
+    ) -> list[list[Echo]]:
+        """For each sensor, what it hears of the lit targets."""
         scenario = self._scenario
-        if not len(targets):
-            return [[]] * len(sensors), [[]] * len(sensors), [[]] * len(sensors)
-        distances = leg_lengths_m(self._network.world, sensors, targets[:, None])
+        if not lit:
+            return [[] for _ in self._ids]
+        distances = leg_lengths_m(self._network.world, sensors, targets[lit, None])
         sigmas_s = scenario.noise.sigmas_s(distances, self._snr_db)
-        paths = rng.normal(distances + distances[:, :1], sigmas_s * self._network.speed_mps)
+        paths = (
+            distances
+            + distances[:, :1]
+            + sigmas_s * self._network.speed_mps * rng.standard_normal(distances.shape)
+        )
         if outliers := scenario.outliers:
             excess = rng.uniform(outliers.excess_min_m, outliers.excess_max_m, paths.shape)
             paths[:, 1:] += (excess * (rng.random(paths.shape) < outliers.probability))[:, 1:]
-        chances = np.full(len(sensors), scenario.detection.receiver_probability)
-        chances[0] = scenario.detection.transmitter_probability
-        return paths.T.tolist(), sigmas_s.T.tolist(), (rng.random(paths.shape) < chances).T.tolist()
+        is_heard = rng.random(paths.shape) < self._chances
+        return [
+            list(compress(zip(own_m, own_s, lit, strict=True), heard))
+            for own_m, own_s, heard in zip(
+                paths.T.tolist(), sigmas_s.T.tolist(), is_heard.T.tolist(), strict=True
+            )
+        ]
 
-    def _clutter(self, sensor: int, rng: np.random.Generator) -> list[tuple[float, float, int]]:
+    def _clutter(self, sensor: int, rng: np.random.Generator) -> list[Echo]:
         clutter = self._scenario.clutter
         if clutter is None:
             return []
         number = rng.poisson(clutter.receiver_echoes if sensor else clutter.transmitter_echoes)
         if not number:
             return []
-        paths = rng.uniform(clutter.path_min_m, clutter.path_max_m, number)
+        paths = rng.uniform(clutter.path_min_m, clutter.path_max_m, number).tolist()
         # A false echo states the sigma that a target at its range would have.
-        sigmas = self._scenario.noise.sigmas_s(np.column_stack([paths, paths]) / 2, self._snr_db)
-        pairs = zip(paths.tolist(), sigmas[:, min(sensor, 1)].tolist(), strict=True)
-        return [(path, sigma, CLUTTER) for path, sigma in pairs]
+        unit_s = self._unit_sigmas_s[min(sensor, 1)]
+        return [(path, unit_s * path * path, CLUTTER) for path in paths]
 
 
 class Radars(Source):

@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 
 import pytest
@@ -33,6 +34,12 @@ def pytest_sessionstart(session):
         warm_up(print, load_network(EXAMPLES / "sound" / "node.toml"))
         warm_up(print, load_network(EXAMPLES / "passive" / "node.toml"))
         locate(PAPER.positions_m, [1e-4] * 5, 1e-7, estimator="arce")
+
+
+def pytest_collection_finish():
+    """As in the node: numba's many objects would make each collection slow."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture

@@ -20,9 +20,12 @@ def in_beam(world: World, beam: Beam | None, transmitter_m: ArrayLike, points_m:
         return np.ones(len(points_m), dtype=bool)
     offsets = apparent_offsets_m(world, transmitter_m, points_m)
     (low, high), (tan_a, tan_e) = range_limits(beam), beam_tangents(beam)
-    distances, (x, y, z) = np.linalg.norm(offsets, axis=1), np.array(beam_axes(beam)) @ offsets.T
-    lit = (np.abs(y) <= tan_a * x) & (np.abs(z) <= tan_e * x)
-    return np.asarray(lit & (low <= distances) & (distances <= high))
+    seen = np.array(beam_axes(beam)) @ offsets.T
+    lit: Mask = (abs(seen[1]) <= tan_a * seen[0]) & (abs(seen[2]) <= tan_e * seen[0])
+    if low > 0 or high < math.inf:
+        distances = np.linalg.norm(offsets, axis=1)
+        lit &= (low <= distances) & (distances <= high)
+    return lit
 
 
 def within_limits(world: World, sensors_m: ArrayLike, points_m: Floats) -> Mask:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fusion_node.config.network import Network
-from fusion_node.numerics.arrays import Records, record_type
+from fusion_node.numerics.arrays import Records, record_type, untouched_zeros
 from fusion_node.solver.model.paths import PATH
 from fusion_node.solver.model.scene import SCENE, local_scene
 from fusion_node.wire.messages import MAX_DELAYS
@@ -111,7 +111,7 @@ SCAN = record_type(
 
 
 def blank_scan(network: Network) -> Records:
-    scan: Records = np.zeros(1, SCAN)
+    scan = untouched_zeros(SCAN)
     scan["scene"] = local_scene(network.world)
     scan["scene"]["size"] = network.span_m
     return scan

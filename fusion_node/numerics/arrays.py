@@ -1,5 +1,6 @@
 """The types that kernels take. Importing this does not load numba."""
 
+import mmap
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -23,6 +24,11 @@ def record_type(*floats: str, whole: tuple[str, ...] = (), **others: Any) -> np.
         is_shape = isinstance(kind[0] if isinstance(kind, tuple) else kind, int)
         fields.append((name, ("f8", kind) if is_shape else kind))
     return np.dtype(fields, align=True)
+
+
+def untouched_zeros(kind: np.dtype[np.void]) -> Records:
+    """One large record, of which only the pages that are used cost time and memory."""
+    return np.frombuffer(mmap.mmap(-1, kind.itemsize, access=mmap.ACCESS_COPY), kind)
 
 
 def copy_fields(to: Records, source: Records) -> None:

@@ -176,6 +176,11 @@ def inlined(function: Function) -> Function:
     return _inner(function, forceinline=True)
 
 
+def is_kept(function: object) -> bool:
+    """Whether an entry's code has a place on the disk."""
+    return isinstance(cast(_Entry, function)._cache, _PackageCache)
+
+
 def bound(function: Function, *examples: Any) -> Function:
     """An entry for arguments of exactly these types. It does not check them, which in a cold cache
     takes as long as to solve a detection."""

@@ -23,7 +23,8 @@ def test_each_example_is_written_checked_and_run(example, tmp_path, start_node):
     assert "already here" in refusal("fusion-node", "init", cwd=tmp_path)
     checked = run("fusion-node", "check", "--config", "node.toml", **fresh).stdout
     assert len(re.findall(r"(?m)^ +\d+°", checked)) == 12
-    output = run("radar-sim", "demo", "--config", "node.toml", "--rate", 300, **fresh).stdout
+    output = run("radar-sim", "demo", "--config", "node.toml", "--rate", 3000, **fresh).stdout
+    assert "of 600 detections" in output  # none is shed, though they come faster than it tracks
     assert 2.6 < float(re.search(r"fix: .*NEES (\S+)", output)[1]) < 3.6
 
     node = start_node(config=load_network(tmp_path / "node.toml").config)

@@ -5,7 +5,7 @@ import socket
 import pytest
 
 from fusion_node.config.schema import EXAMPLES
-from tests.support.commands import started
+from tests.support.commands import run, started
 
 DONGLES = EXAMPLES / "dongles" / "node.toml"
 
@@ -34,3 +34,20 @@ def test_the_first_sigterm_ends_it(words):
         with started(*arguments) as process, peer.accept()[0]:
             process.terminate()
             assert process.wait(30) == 0
+
+
+HALF_MADE = """
+import signal, sys, zmq
+from sim.cli import main
+
+def __init__(self, *arguments, make=zmq.Socket.__init__, **options):
+    make(self, *arguments, **options)
+    signal.raise_signal(signal.SIGTERM)
+
+zmq.Socket.__init__ = __init__
+sys.exit(main())
+"""
+
+
+def test_a_signal_while_a_socket_is_half_made_ends_it(tmp_path):
+    run("python", "-c", HALF_MADE, "--snr", 20, "--connect", f"ipc://{tmp_path}/nobody")

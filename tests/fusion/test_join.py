@@ -1,11 +1,17 @@
+import random
 from itertools import permutations
 
+import msgpack
 import pytest
+from msgspec.structs import replace
 
+from fusion_node.config.network import Network
+from fusion_node.fusion.counters import new_counters
+from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.joins.closed import REMEMBERED_DWELLS
 from tests.support.checks import assert_counters_add_up
 from tests.support.offline import OfflineNode
-from tests.support.scenes import TARGET_M, paper_reports
+from tests.support.scenes import PAPER, TARGET_M, paper_reports
 
 
 @pytest.fixture
@@ -92,3 +98,60 @@ def test_a_dwell_that_has_queued_too_long_is_shed(node):
     node.now += 0.2
     node.take(*paper_reports(2))
     assert [estimate.time_us for estimate in node.solve(after_s=0.2)] == [2]
+
+
+def messages(reports):
+    return [(f"delay/{one['sensor']}/".encode(), msgpack.packb(one)) for one in reports]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_sensors_logs_count_what_was_sent_however_it_is_batched(seed, node):
+    rng, sent = random.Random(seed), []
+    for time_us in range(200):
+        targets = [TARGET_M] * rng.choice((0, 1, 1, 1, 2))
+        sent += [one for one in paper_reports(time_us, targets) if rng.random() > 0.05]
+    waiting = messages(sent)
+    while waiting:
+        size = rng.randint(1, 100)
+        node.intake.take_all(waiting[:size], node.now)
+        del waiting[:size]
+    node.join.close_all(node.now)
+    whole = {one["time_us"] for one in sent if one["sensor"] == "tx"}
+    for sensor in node.intake.sensors:
+        own = {one["time_us"] for one in sent if one["sensor"] == sensor.id}
+        assert (sensor.joined, sensor.unmatched, sensor.held) == (
+            len(own & whole),
+            len(own - whole),
+            0,
+        )
+        assert node.join.missed_by(sensor) == len(whole - own)
+
+
+def test_a_batch_of_whole_dwells_uses_up_no_quota(node):
+    node.intake.take_all(messages(one for k in range(5000) for one in paper_reports(k)), node.now)
+    assert node.counters["reports_rejected"] == 0
+
+
+def test_a_replay_may_begin_with_a_dwell_that_was_shed(node):
+    node.intake.discard(messages(paper_reports(1)[:1]))
+    node.intake.end_discarding()
+    node.now += 10
+    node.take(paper_reports(1)[1])
+    assert node.counters["reports_rejected_late"] == 1
+    assert len(node.estimates_of(paper_reports(1))) == 1
+
+
+def test_a_file_may_keep_more_dwells_open():
+    node, stray = OfflineNode(PAPER.unhurried()), paper_reports(0)[1]
+    node.take(*(stray | {"time_us": k} for k in range(5000)))
+    assert node.join.dwells_waiting == 5000
+
+
+def test_a_new_config_says_how_many_waiting_reports_it_loses():
+    node = OfflineNode()
+    node.take(*paper_reports(1)[1:])
+    fewer = Intake(
+        Network(replace(PAPER.config, receivers=PAPER.config.receivers[:3])), new_counters()
+    )
+    assert fewer.take_over(node.intake, node.now) == 1
+    assert fewer.join.dwells_waiting == 1

@@ -58,7 +58,8 @@ def test_the_containers_config_is_the_papers_network():
 
 
 def test_a_first_start_from_an_install_with_nowhere_to_write(start_node, radar_for, tmp_path):
-    """Files stand where each cache folder would go, which stops root too."""
+    """Files stand where each cache folder would go, which stops root too. The code is not optimised,
+    which saves time here."""
     install = tmp_path / "install"
     for folder in ("fusion_node", "configs"):
         shutil.copytree(
@@ -69,7 +70,8 @@ def test_a_first_start_from_an_install_with_nowhere_to_write(start_node, radar_f
         (package / "__pycache__").touch()
     places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
     node = start_node(
-        popen={"env": os.environ | places | {"PYTHONPATH": str(install)}}, tracking=None
+        popen={"env": os.environ | places | {"PYTHONPATH": str(install), "NUMBA_OPT": "0"}},
+        tracking=None,
     )
     assert "compiling" in node.logs[1]["event"]
     radar = radar_for(node)

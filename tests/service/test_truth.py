@@ -11,6 +11,7 @@ from fusion_node.config.schema import SHIPPED_CONFIGS, Input
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.model.dwell import Dwell
+from fusion_node.service.health import reach
 from fusion_node.service.health.problems import Problem
 from fusion_node.service.health.steady import Steady
 from sim.scenario import Clutter, RandomTargets, SensorTruth, load_scenario
@@ -100,6 +101,14 @@ def test_echoes_that_fit_no_target_are_still_a_problem(name):
             report.delays_s = [delay + k * 2e-5 for delay in report.delays_s]
 
     assert "no_support" in [problem["code"] for problem in watch(name, 20, spoil)[-1]]
+
+
+def test_a_doubt_of_the_config_alone_hides_no_fault(monkeypatch):
+    """As for a sound network on a mountain, whose targets all lie far below it."""
+    doubt = Problem("wrong_limits", "Every target must lie far below the sensors.")
+    monkeypatch.setattr(reach, "config_problems", lambda _: [doubt])
+    seen = watch("scan", 30, only_clutter_at(2))
+    assert {problem["code"] for problem in seen[-1]} == {"wrong_limits", "deaf_sensor"}
 
 
 def jitter(sensors):

@@ -18,6 +18,7 @@ import sys
 import traceback
 from importlib import import_module
 from pathlib import Path
+from types import SimpleNamespace
 
 MAINS = {"fusion-node": "fusion_node.cli.main", "radar-sim": "sim.cli"}
 _SET_CHILD_SUBREAPER = 36
@@ -25,11 +26,18 @@ _SET_CHILD_SUBREAPER = 36
 
 @functools.cache
 def _nursery():
-    ctypes.CDLL(None).prctl(
-        _SET_CHILD_SUBREAPER, 1
-    )  # so that its orphans become this one's children
+    ctypes.CDLL(None).prctl(_SET_CHILD_SUBREAPER, 1)  # its orphans become this one's children
     ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
     with theirs:
+        if __name__ == "__main__":  # a copy, which is loaded already
+            if not os.fork():
+                ours.close()
+                os.closerange(0, 3)
+                for _ in range(3):
+                    os.open(os.devnull, os.O_RDWR)
+                _serve(theirs)
+                os._exit(0)
+            return ours
         command = [sys.executable, "-P", __file__, str(theirs.fileno())]
         process = subprocess.Popen(command, pass_fds=[theirs.fileno()], stdin=subprocess.DEVNULL)
     atexit.register(process.kill)
@@ -46,6 +54,16 @@ class Copy(subprocess.Popen):
         self._close_pipe_fds(*pipes)
 
 
+def _give_the_demo_copies():
+    """It starts `python -P -m MODULE` twice."""
+    programs = {main.partition(".")[0]: name for name, main in MAINS.items()}
+    _nursery()  # now, while there is one thread
+    import_module("sim.demo").subprocess = SimpleNamespace(
+        PIPE=subprocess.PIPE,
+        Popen=lambda words, **options: Copy([programs[words[3]], *words[4:]], **options),
+    )
+
+
 def _become(arguments, folder, streams):
     for number, stream in enumerate(streams):
         os.dup2(stream, number)
@@ -55,6 +73,8 @@ def _become(arguments, folder, streams):
         open(number, mode, buffering, closefd=False)  # noqa: SIM115
         for number, (mode, buffering) in enumerate((("r", -1), ("w", -1), ("w", 1)))
     )
+    if arguments[1:2] == ["demo"]:
+        _give_the_demo_copies()
     sys.argv, code = arguments, 1
     try:
         code = import_module(MAINS[Path(arguments[0]).name]).main()
@@ -69,7 +89,7 @@ def _become(arguments, folder, streams):
         os._exit(code or 0)
 
 
-def _serve(link):
+def _load():
     from fusion_node.config.network import load_network
     from fusion_node.config.schema import EXAMPLES
     from fusion_node.warmup import warm_up
@@ -84,6 +104,9 @@ def _serve(link):
             ):
                 import_module(module.name)
     gc.freeze()
+
+
+def _serve(link):
     while (request := socket.recv_fds(link, 1 << 16, 3))[0]:
         told, tell = os.pipe()
         if not (middle := os.fork()):
@@ -101,4 +124,5 @@ def _serve(link):
 
 
 if __name__ == "__main__":
+    _load()
     _serve(socket.socket(fileno=int(sys.argv[1])))

@@ -4,6 +4,7 @@ False alarms give no estimate either. So each sign of a target is counted beside
 only chance can pass.
 """
 
+import heapq
 import math
 import random
 from collections import Counter, deque
@@ -27,8 +28,6 @@ from fusion_node.wire.messages import Estimate, Report
 _WINDOW_S = 120.0
 # In each second: the dwells that are noted, those that are solved again, and the size of one.
 _NOTED, _SOLVED_AGAIN, _LARGEST = 200, 8, 400
-# After so many looks that found next to no target outside the beam, this many a second are enough.
-_CALM_LOOKS, _CALM_SHARE, _WHILE_CALM = 40, 0.02, 2
 _ENOUGH, _CROWD = 10, 8
 _OUTSIDE_SIGMAS = 2.5
 _SIDES = (("to the left of", "to the right of"), ("above", "below"))
@@ -50,8 +49,8 @@ class Audit:
         self._network, self._random = network, random.Random(0)
         self._pipelines = {needs: plain_pipeline(network, needs) for needs in (True, False)}
         self._doubtful: list[Dwell] = []  # with a detection that was dropped, or held by the beam
+        self._latest, self._beside_a_fix = Dwell(0, {}), set[int]()
         self._barren: list[Dwell] = []  # with no estimate
-        self._looks = _SOLVED_AGAIN
         self._solved, self._weights = 0, {"lasting": 0.0, "heard": 0.0}
         self._last_paths: dict[Beam | None, tuple[int, list[float]]] = {}
         self._signs: deque[tuple[float, Counter[str]]] = deque()
@@ -62,21 +61,39 @@ class Audit:
             dwells = [dwell for dwell in dwells if dwell.transmitter == transmitter]
             solved = [each for each in solved if each.dwell.transmitter == transmitter]
         self._solved += len(solved)
-        room = _NOTED if self._looks == _SOLVED_AGAIN else _NOTED // 8
-        if len(self._doubtful) < room:
+        if len(self._doubtful) < _NOTED:
             for each in solved:
                 if "beam_edge" in each.flags:
                     self._doubtful.append(each.dwell)
         for dwell in dwells:
-            if dwell.dropped and len(self._doubtful) < 2 * room:
-                self._doubtful.append(dwell)
+            earlier, self._latest = self._latest, dwell
+            if dwell.dropped or earlier.dropped:
+                self._note_drops(earlier, dwell)
             if not dwell.estimates and len(self._barren) < _NOTED:
                 self._barren.append(dwell)
+
+    def _note_drops(self, earlier: Dwell, dwell: Dwell) -> None:
+        if len(self._doubtful) < 2 * _NOTED:
+            if dwell.dropped:
+                self._doubtful.append(dwell)
+            for one, other in ((earlier, dwell), (dwell, earlier)):
+                if one.dropped and other.estimates:
+                    self._beside_a_fix.add(one.time_us)
+
+    def _worth_a_look(self) -> list[Dwell]:
+        """Most dropped detections are false alarms. But a target just outside a scanning beam is
+        inside it one dwell earlier or later, so the dwells with a fix or beside one come first."""
+        draw, beside, self._beside_a_fix = self._random.random, self._beside_a_fix, set()
+        return heapq.nlargest(
+            _SOLVED_AGAIN,
+            self._doubtful,
+            lambda dwell: draw() + (dwell.estimates > 0 or dwell.time_us in beside),
+        )
 
     def problems(self, now: float) -> list[Problem]:
         signs: Counter[str] = Counter()
         self._barren = list(map(self._own, self._barren))
-        for dwell in self._random.sample(self._doubtful, min(len(self._doubtful), self._looks)):
+        for dwell in self._worth_a_look():
             self._look_beside_the_beam(self._own(dwell), signs)
         if self._solved < len(self._barren):
             self._look_for_lasting_detections(signs)
@@ -95,9 +112,6 @@ class Audit:
         total: Counter[str] = Counter()
         for _, each in self._signs:
             total.update(each)
-        outside = sum(total[side] for pair in _SIDES for side in pair)
-        is_calm = total["widened"] >= _CALM_LOOKS and outside < _CALM_SHARE * total["widened"]
-        self._looks = _WHILE_CALM if is_calm else _SOLVED_AGAIN
         return list(self._conclusions(total))
 
     def _own(self, dwell: Dwell) -> Dwell:
@@ -117,7 +131,8 @@ class Audit:
             yield Problem("soft_beam", message)
         for pair in _SIDES:
             for side, other in (pair, pair[::-1]):
-                if signs[side] >= max(_ENOUGH, 4 * signs[other], 0.06 * signs["widened"]):
+                # Where both sides are as likely, chance gives such a lead once in a thousand times.
+                if signs[side] >= max(_ENOUGH + 4 * signs[other], 0.06 * signs["widened"]):
                     message = (
                         f"Targets lie {side} the beam that {transmitter} states, by "
                         f"{signs[f'degrees {side}'] / signs[side]:.2g}° past its edge on average."
@@ -139,11 +154,10 @@ class Audit:
         """Those of three receivers or more, or of all, that fit with none left out."""
         fewest = min(3, len(self._network.ids) - 1)
         pipeline = self._pipelines[bool(reports[0].delays_s)]
+        found = (each.estimate for each in pipeline.solve([Dwell(dwell.time_us, reports)]))
         return [
             estimate
-            for estimate in [
-                each.estimate for each in pipeline.solve([Dwell(dwell.time_us, reports)])
-            ]
+            for estimate in found
             if len(estimate.measurements) - (estimate.detection >= 0) >= fewest
             and "poor_fit" not in estimate.flags
             and not any(echo.outlier for echo in estimate.measurements)
