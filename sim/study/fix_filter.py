@@ -1,5 +1,6 @@
 """The rival of the node's tracker: a constant-velocity Kalman filter on one target's fixes."""
 
+import functools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -8,6 +9,13 @@ from fusion_node.wire.messages import Estimate
 from sim.noise import Floats
 
 _SPEED_SIGMAS_MPS = (200.0, 200.0, 25.0)  # as the tracker's
+
+
+@functools.lru_cache
+def _motion(dt: float) -> tuple[Floats, Floats]:
+    """The transition, and the covariance that a unit of process noise adds."""
+    step = np.kron([[1, dt], [0, 1]], np.eye(3))
+    return step, np.kron([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]], np.eye(3))
 
 
 def filter_fixes(
@@ -23,9 +31,7 @@ def filter_fixes(
             means[:, :3], covariances[:, :3, :3] = fix, spread
             covariances[:, 3:, 3:] = np.diag(np.square(_SPEED_SIGMAS_MPS))
         else:
-            dt = now_s - then_s
-            step = np.kron([[1, dt], [0, 1]], np.eye(3))
-            wander = np.kron([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]], np.eye(3))
+            step, wander = _motion(now_s - then_s)
             means, covariances = (
                 means @ step.T,
                 step @ covariances @ step.T + noises[:, None, None] * wander,

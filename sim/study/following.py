@@ -43,11 +43,11 @@ def against_fixes(snr_db: float, seeds: Sequence[int], seconds: float = 30.0) ->
             score.add_tracks(tracks)
             estimates += own
         scores.append(score.figures)
-        flights = Flights(scene[0].targets, scene[1])
+        times_s = np.reshape([estimate.time_us / 1e6 for estimate in estimates], (-1, 1))
+        truths = Flights(scene[0].targets, scene[1]).positions_m(times_s)[:, 0]
         filters = (filter_fixes(estimates, _NOISES_M2PS3, kind) for kind in (False, True))
-        for estimate, *states in zip(estimates, *filters, strict=True):
+        for estimate, truth, *states in zip(estimates, truths, *filters, strict=True):
             if estimate.time_us >= 1e6 * _SETTLING_S:
-                truth = flights.positions_m(estimate.time_us / 1e6)[0]
                 means, spreads = map(np.concatenate, zip(*states, strict=True))
                 errors, count = means - truth, count + 1
                 squares += (errors**2).sum(axis=1)

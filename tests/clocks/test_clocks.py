@@ -26,7 +26,7 @@ def longest_gap_s(holding):
     return max(np.diff(np.flatnonzero(np.r_[True, own, True])).max() - 1 for own in holding.T) / 2
 
 
-@pytest.mark.parametrize("seed", range(100, 104))
+@pytest.mark.parametrize("seed", range(100, 106))
 def test_rough_traffic_is_solved_and_no_clock_is_lost(seed):
     scenario, network = random_dongles(seed)
     flown = fly(roughened(scenario, 45, CURVES if CURVES.exists() else None), network, 45, seed)

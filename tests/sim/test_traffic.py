@@ -37,7 +37,11 @@ def test_misses_and_clutter_come_at_their_rates():
 @pytest.mark.parametrize("start_s", [0, 45, 86_400 * 100])
 def test_the_default_scenario_has_a_detection_every_second_for_ever(start_s):
     traffic, rng = Traffic(*load_scenario("scan"), 0), np.random.default_rng(0)
-    heard = [len(traffic._dwell(20 * start_s + k, rng).sources[0]) for k in range(20 * 45)]
+    steps = islice(traffic._flights.steps(lambda k: start_s + k / 20), 20 * 45)
+    heard = [
+        len(traffic._dwell(k, time_s, targets_m, rng).sources[0])
+        for k, (time_s, targets_m, _) in enumerate(steps, 20 * start_s)
+    ]
     assert np.reshape(heard, (-1, 20)).any(axis=1).all()
 
 

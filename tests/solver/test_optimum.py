@@ -12,7 +12,7 @@ GROUND_M = np.array([[0.0, 0, 0], [900, 700, 0], [-400, 800, 0], [300, -900, 0]]
 
 
 @pytest.mark.parametrize("estimator", ["edmar1", "edmr1"])
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(40))
 def test_the_refined_fix_is_the_global_optimum(seed, estimator):
     rng = np.random.default_rng(seed)
     sensors, beam, target = exhaustive.random_scene(rng)

@@ -1,5 +1,7 @@
 """What must hold of every estimate, and of the counters at every moment."""
 
+import math
+
 import numpy as np
 
 
@@ -17,7 +19,7 @@ def assert_finite(value):
         for item in value:
             assert_finite(item)
     elif isinstance(value, float):
-        assert np.isfinite(value)
+        assert math.isfinite(value)
 
 
 def assert_sound(estimate):

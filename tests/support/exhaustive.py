@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from fusion_node import Beam
@@ -86,9 +87,10 @@ def posterior(sensors, delays, sigmas_s, beam, steps=160, heights=(-np.inf, np.i
     solid_angles = np.linalg.norm(np.cross(*along), axis=1)
     ranges = C * (delays[0] + sigmas_s[0] * np.linspace(-6, 6, 49)) / 2
     points = sensors[0] + ranges[:, None, None] * rays
+    distances = cdist(sensors, points.reshape(-1, 3)).reshape(-1, *points.shape[:2])
     chi2 = sum(
-        ((ranges[:, None] + np.linalg.norm(points - site, axis=2)) / C - delay) ** 2 / sigma**2
-        for site, delay, sigma in zip(sensors, delays, sigmas_s, strict=True)
+        ((ranges[:, None] + own) / C - delay) ** 2 / sigma**2
+        for own, delay, sigma in zip(distances, delays, sigmas_s, strict=True)
     )
     chi2[(points[..., 2] < heights[0]) | (points[..., 2] > heights[1])] = np.inf
     if beam and beam.range_max_m:

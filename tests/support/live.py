@@ -18,7 +18,7 @@ from tests.support.checks import assert_counters_add_up, assert_sound
 from tests.support.commands import PATIENCE_S, launch
 from tests.support.scenes import PAPER, TARGET_M, paper_reports
 
-_TICK_S = 0.02
+_TICK_S, _MORE = 0.02, int(zmq.SNDMORE)
 
 
 class LiveNode:
@@ -93,7 +93,9 @@ class LiveNode:
 
     def listen(self, seconds=_TICK_S):
         end = time.monotonic() + seconds
-        while self._socket.poll(max(1000 * (end - time.monotonic()), 0)):
+        while self._socket.get(zmq.EVENTS) or self._socket.poll(
+            max(1000 * (end - time.monotonic()), 0)
+        ):
             name, payload = self._socket.recv_multipart()
             message = msgpack.unpackb(payload)
             kind = "track" if "track" in message else "estimate" if "seq" in message else "status"
@@ -193,7 +195,10 @@ class LiveRadar:
         return paper_reports(self.time_us, targets_m)
 
     def send_frames(self, frames, via="tx"):
-        self._sockets[via].send_multipart(frames)
+        *first, last = frames
+        for frame in first:  # send_multipart takes three times as long
+            self._sockets[via].send(frame, _MORE)
+        self._sockets[via].send(last)
         self.messages += 1
 
     def send(self, report, via=None):

@@ -37,12 +37,13 @@ class OfflineNode:
         )
 
     def take(self, *reports):
-        for report in reports:
-            name = report["sensor"] if isinstance(report, dict) else report.sensor
+        names = (one["sensor"] if isinstance(one, dict) else one.sensor for one in reports)
+        topics = [f"delay/{name}/".encode() for name in names]
+        if reports:
             self.health.last_message_at = self.now
-            self.intake.take_all(
-                [(f"delay/{name}/".encode(), msgspec.msgpack.encode(report))], self.now
-            )
+        self.intake.take_all(
+            list(zip(topics, map(msgspec.msgpack.encode, reports), strict=True)), self.now
+        )
 
     def solve(self, after_s=0.0):
         """The estimates of the dwells that have closed by then."""

@@ -1,5 +1,6 @@
 """The paper's network, exact delays, and the real flights."""
 
+import functools
 from pathlib import Path
 
 import numpy as np
@@ -25,10 +26,15 @@ def exact_delays(sensors_m, targets_m):
     return (distances + distances[..., :1]) / C
 
 
+@functools.lru_cache
+def _paper_delays(targets_m):
+    return exact_delays(PAPER.positions_m, np.reshape(targets_m, (-1, 3))).T.tolist()
+
+
 def paper_reports(time_us, targets_m=(TARGET_M,)):
     """One noise-free dwell of the paper's network, as plain maps."""
-    delays = exact_delays(PAPER.positions_m, np.reshape(targets_m, (-1, 3))).T.tolist()
+    delays = _paper_delays(tuple(map(tuple, targets_m)))
     return [
-        {"v": 1, "sensor": name, "time_us": time_us, "delays_s": own}
+        {"v": 1, "sensor": name, "time_us": time_us, "delays_s": list(own)}
         for name, own in zip(PAPER.ids, delays, strict=True)
     ]

@@ -178,7 +178,7 @@ def test_an_echo_that_every_receiver_hears_is_no_second_emitter():
     assert node.counters["arrivals_dropped_echo"] == 6
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(16))
 def test_unnamed_emissions_are_found_on_random_networks(seed):
     """Two a second from new places, among echoes and noise, and interleaved."""
     rng = np.random.default_rng(seed)
