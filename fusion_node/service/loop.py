@@ -54,8 +54,10 @@ class Loop:
         # A ZeroMQ socket's descriptor tells of news only once the socket has been read dry. To wait
         # on that takes one system call, where zmq_poll takes several.
         self._poller, self._reports_fd = select.poll(), reports.fileno()
-        for source in filter(None, (reports, signals.wakeup, gatekeeper and gatekeeper.socket)):
-            self._poller.register(source, select.POLLIN)
+        self._poller.register(reports, select.POLLIN)
+        self._poller.register(signals.wakeup, select.POLLIN)
+        if gatekeeper:
+            self._poller.register(gatekeeper.socket, select.POLLIN)
 
     def idle(self, seconds: float) -> None:
         """Keep the sockets and the status alive while the solver loads."""

@@ -14,8 +14,9 @@ _SPEED_SIGMAS_MPS = (200.0, 200.0, 25.0)  # as the tracker's
 @functools.lru_cache
 def _motion(dt: float) -> tuple[Floats, Floats]:
     """The transition, and the covariance that a unit of process noise adds."""
-    step = np.kron([[1, dt], [0, 1]], np.eye(3))
-    return step, np.kron([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]], np.eye(3))
+    per_axis = [[1, dt], [0, 1]], [[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]]
+    step, wander = np.kron(np.array(per_axis, np.float64), np.eye(3))
+    return step, wander
 
 
 def filter_fixes(
