@@ -16,6 +16,7 @@ class _Timed(msgspec.Struct, gc=False):
     time_us: Int64
 
 
+_MOST_UNREAD_BYTES = 8 << 20
 _decode_time = msgspec.msgpack.Decoder(_Timed).decode
 
 
@@ -30,6 +31,7 @@ class Intake:
         radars = {radar.sensors[0] for radar in network.radars}
         self._transmitters = {name: s for name, s in self._by_topic.items() if s.index in radars}
         self._unread: list[Sequence[bytes]] = []  # the transmitters', of those being discarded
+        self._unread_bytes = 0
         self._by_id = {sensor.id: sensor for sensor in self.sensors}
 
     def take_all(self, messages: Sequence[Sequence[bytes]], now: float) -> None:
@@ -70,9 +72,12 @@ class Intake:
         self._counters["reports_received"] += len(messages)
         count_loss(self._counters, "reports_rejected", "overload", len(messages))
         transmitters = self._transmitters
-        self._unread += [frames for frames in messages if frames[0] in transmitters]
+        self._unread += (own := [frames for frames in messages if frames[0] in transmitters])
+        self._unread_bytes += sum([len(frames[-1]) for frames in own])
+        if self._unread_bytes > _MOST_UNREAD_BYTES:
+            self._shed_unread()
 
-    def end_discarding(self) -> None:
+    def _shed_unread(self) -> None:
         """Only a transmitter's time is read, so that its dwell is counted once."""
         times_us: dict[bytes, list[int]] = {name: [] for name in self._transmitters}
         for frames in self._unread:
@@ -80,9 +85,12 @@ class Intake:
                 times_us[frames[0]].append(_decode_time(frames[-1]).time_us)
             except DECODE_ERRORS:
                 continue
-        self._unread = []
+        self._unread, self._unread_bytes = [], 0
         for name, own in times_us.items():
             self.join.shed_unread(self._transmitters[name], own)
+
+    def end_discarding(self) -> None:
+        self._shed_unread()
         self.last_refusals["overload"] = Refusal("overload", "discarded unread")
         self.join.shed_open()
         for sensor in self.sensors:

@@ -49,10 +49,10 @@ class Engine:
         m = geometries.sites.shape[1]
         self._row_width = rows.PATHS + 2 * m
         self.result_width = rows.PER_SENSOR + rows.SENSOR_COLUMNS * m
-        self._queue, self._queued = np.empty((0, self._row_width)), 0
-        self._results, self._row = (
+        self._row, self._queued = struct.Struct(f"{self._row_width}d"), 0
+        self._queue, self._results = (
+            np.empty((0, self._row_width)),
             np.empty((0, self.result_width)),
-            struct.Struct(f"{self._row_width}d"),
         )
         # ARCE's fix is by definition the optimum for all the delays.
         rejects = reject_outliers and estimator.method != ARCE
@@ -80,10 +80,8 @@ class Engine:
         k, row = self._queued, self._row
         if k == len(self._queue):
             self._queue = np.resize(self._queue, (2 * k or _FIRST_ROWS, self._row_width))
-            self._results, self._memory = (
-                np.empty((len(self._queue), self.result_width)),
-                self._queue.data,
-            )
+            self._results = np.empty((len(self._queue), self.result_width))
+            self._memory = self._queue.data
         row.pack_into(self._memory, k * row.size, *geometry, *paths[0], *paths[1])
         self._queued = k + 1
 

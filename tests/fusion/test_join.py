@@ -141,6 +141,14 @@ def test_a_replay_may_begin_with_a_dwell_that_was_shed(node):
     assert len(node.estimates_of(paper_reports(1))) == 1
 
 
+def test_large_discarded_reports_are_not_hoarded(node):
+    padded = (paper_reports(k)[0] | {"note": bytes(200_000)} for k in range(100))
+    node.intake.discard(messages(padded))
+    assert node.counters["dwells_dropped_overload"] == 100
+    node.intake.end_discarding()
+    assert node.counters["dwells_dropped_overload"] == 100
+
+
 def test_a_file_may_keep_more_dwells_open():
     node, stray = OfflineNode(PAPER.unhurried()), paper_reports(0)[1]
     node.take(*(stray | {"time_us": k} for k in range(5000)))

@@ -50,11 +50,8 @@ class Health:
         # many objects, and free them later from a cold cache, costs as much as the checks do.
         self.recent_estimates: deque[tuple[float, bytes]] = deque(maxlen=128)
         self._latency_counts, self._latency_sum_s = [0] * (len(LATENCY_BOUNDS_S) + 1), 0.0
-        self._latencies_s, self._unchecked, self._unchecked_solved = (
-            list[float](),
-            list[Dwell](),
-            Solved(),
-        )
+        self._latencies_s: list[float] = []
+        self._unchecked, self._unchecked_solved = list[Dwell](), Solved()
         self._counters, self._run, self._log, self._started_at = counters, run, log, now
         self._warned: dict[object, float] = {}  # when each kind of warning was last logged
         self._refusals_logged = dict.fromkeys(REASONS["reports_rejected"], 0)
