@@ -2,22 +2,13 @@
 
 from collections.abc import Sequence
 
-import msgspec
-
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, count_loss
 from fusion_node.fusion.decode import Refusal, diagnose, strict_decoder
+from fusion_node.fusion.discards import Discards
 from fusion_node.fusion.joins.network import NetworkJoin
 from fusion_node.fusion.sensors import SensorLog
-from fusion_node.wire.messages import DECODE_ERRORS, MAX_MESSAGE_BYTES, Arrivals, Int64, topic
-
-
-class _Timed(msgspec.Struct, gc=False):
-    time_us: Int64
-
-
-_MOST_UNREAD_BYTES = 8 << 20
-_decode_time = msgspec.msgpack.Decoder(_Timed).decode
+from fusion_node.wire.messages import DECODE_ERRORS, MAX_MESSAGE_BYTES, Arrivals, topic
 
 
 class Intake:
@@ -28,10 +19,7 @@ class Intake:
         self.network, self._counters = network, counters
         self._decode = strict_decoder(network).decode
         self._by_topic = {topic("delay", sensor.id): sensor for sensor in self.sensors}
-        radars = {radar.sensors[0] for radar in network.radars}
-        self._transmitters = {name: s for name, s in self._by_topic.items() if s.index in radars}
-        self._unread: list[Sequence[bytes]] = []  # the transmitters', of those being discarded
-        self._unread_bytes = 0
+        self._discards = Discards(self.join, self._by_topic)
         self._by_id = {sensor.id: sensor for sensor in self.sensors}
 
     def take_all(self, messages: Sequence[Sequence[bytes]], now: float) -> None:
@@ -66,33 +54,15 @@ class Intake:
         self._counters["reports_received"] += len(messages)
         self._counters["reports_accepted"] += len(messages) - refused
 
-    def discard(self, messages: Sequence[Sequence[bytes]]) -> None:
-        """Count reports that are thrown away, to catch up. All else waits for `end_discarding`, since
-        a flood is caught up with only while it is read faster than it comes."""
+    def discard(self, messages: Sequence[Sequence[bytes]], size: int, now: float) -> None:
+        """Throw away reports, of about `size` bytes in all, to catch up."""
         self._counters["reports_received"] += len(messages)
         count_loss(self._counters, "reports_rejected", "overload", len(messages))
-        transmitters = self._transmitters
-        self._unread += (own := [frames for frames in messages if frames[0] in transmitters])
-        self._unread_bytes += sum([len(frames[-1]) for frames in own])
-        if self._unread_bytes > _MOST_UNREAD_BYTES:
-            self._shed_unread()
+        self._discards.add(messages, size, now)
 
-    def _shed_unread(self) -> None:
-        """Only a transmitter's time is read, so that its dwell is counted once."""
-        times_us: dict[bytes, list[int]] = {name: [] for name in self._transmitters}
-        for frames in self._unread:
-            try:
-                times_us[frames[0]].append(_decode_time(frames[-1]).time_us)
-            except DECODE_ERRORS:
-                continue
-        self._unread, self._unread_bytes = [], 0
-        for name, own in times_us.items():
-            self.join.shed_unread(self._transmitters[name], own)
-
-    def end_discarding(self) -> None:
-        self._shed_unread()
+    def end_discarding(self, now: float) -> None:
+        self._discards.shed(now)
         self.last_refusals["overload"] = Refusal("overload", "discarded unread")
-        self.join.shed_open()
         for sensor in self.sensors:
             sensor.next_seq = None  # the gap is the node's doing, not the link's
 

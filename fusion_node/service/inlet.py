@@ -42,10 +42,10 @@ class Inlet:
             if self.is_dry:
                 time.sleep(_PAUSE_S)
                 started = time.monotonic()
-            messages, _, self.is_dry = self._read(_BATCH)
-            intake.discard(messages)
+            messages, size, self.is_dry = self._read(_BATCH)
+            intake.discard(messages, size, time.monotonic())
             if self._recorder:
                 self._recorder.write_all(arrival_us, messages)
             if self.is_dry:
                 short_reads = short_reads + 1 if time.monotonic() - started < _PAUSE_S else 0
-        intake.end_discarding()
+        intake.end_discarding(time.monotonic())

@@ -132,20 +132,60 @@ def test_a_batch_of_whole_dwells_uses_up_no_quota(node):
     assert node.counters["reports_rejected"] == 0
 
 
+def discard(node, reports):
+    thrown = messages(reports)
+    node.intake.discard(thrown, sum(len(payload) for _, payload in thrown), node.now)
+
+
 def test_a_replay_may_begin_with_a_dwell_that_was_shed(node):
-    node.intake.discard(messages(paper_reports(1)[:1]))
-    node.intake.end_discarding()
+    discard(node, paper_reports(1)[:1])
+    node.intake.end_discarding(node.now)
     node.now += 10
     node.take(paper_reports(1)[1])
     assert node.counters["reports_rejected_late"] == 1
     assert len(node.estimates_of(paper_reports(1))) == 1
 
 
+@pytest.mark.parametrize("tolerance_us", [0, 50])
+@pytest.mark.parametrize("seed", range(20))
+def test_a_dwell_is_solved_whole_or_shed_once_whichever_sensor_lags(seed, tolerance_us):
+    settings = replace(PAPER.config.input, time_tolerance_us=tolerance_us, join_timeout_s=30)
+    node = OfflineNode(Network(replace(PAPER.config, input=settings)))
+    rng, estimates = random.Random(seed), []
+    streams = [
+        [
+            one | {"time_us": one["time_us"] + rng.randint(0, tolerance_us)}
+            for one in (paper_reports(1000 * k)[i] for k in range(200))
+        ]
+        for i in range(5)
+    ]
+    while any(streams):
+        paces = [rng.choice((0, 1, 5)) + 0.01 for _ in streams]
+        turn = [own.pop(0) for own in rng.choices(streams, paces, k=rng.randint(1, 100)) if own]
+        if rng.random() < 0.2:
+            discard(node, turn)
+            node.intake.end_discarding(node.now)
+        else:
+            estimates += node.estimates_of(turn)
+        node.now += rng.choice((0.01, 0.01, 0.01, 0.01, 2.1))
+    assert node.waiting == 0
+    assert not any(estimate.flags for estimate in estimates)
+    assert len(estimates) + node.counters["dwells_dropped_overload"] == 200
+    assert_counters_add_up(node.counters)
+
+
+def test_a_discarded_receiver_that_is_an_hour_ahead_costs_no_dwell_then(node):
+    discard(node, paper_reports(3_600_000_000)[1:2])
+    node.intake.end_discarding(node.now)
+    node.now += 3600
+    for time_us in (3_599_000_000, 3_600_000_000):
+        assert len(node.estimates_of(paper_reports(time_us))) == 1
+
+
 def test_large_discarded_reports_are_not_hoarded(node):
-    padded = (paper_reports(k)[0] | {"note": bytes(200_000)} for k in range(100))
-    node.intake.discard(messages(padded))
+    discard(node, (paper_reports(k)[0] | {"note": bytes(200_000)} for k in range(100)))
     assert node.counters["dwells_dropped_overload"] == 100
-    node.intake.end_discarding()
+    node.intake.end_discarding(node.now)
     assert node.counters["dwells_dropped_overload"] == 100
 
 

@@ -1,6 +1,7 @@
 """Each fault against a real node. The good dwells around it are solved exactly once."""
 
 import random
+import signal
 import time
 
 import msgpack
@@ -8,6 +9,7 @@ import pytest
 import zmq
 
 from fusion_node.config.schema import Input
+from fusion_node.fusion.joins.dwells import REPORT_OVERHEAD, SENSOR_QUOTA
 from tests.support.bad_messages import BAD_MESSAGES, GOOD, TOPIC
 from tests.support.checks import assert_counters_add_up
 from tests.support.scenes import TARGET_M, paper_reports
@@ -128,16 +130,20 @@ def test_overload_sheds_whole_dwells_oldest_first(start_node, radar_for):
     node = start_node(input=Input("tcp://127.0.0.1:0", join_timeout_s=30, max_lag_s=0.2))
     radar, rng = radar_for(node), random.Random(0)
     targets = [(rng.uniform(18e3, 19e3), rng.uniform(-2e3, 2e3), 0) for _ in range(40)]
+    # As many as a sensor may be ahead by, since one connection can stall while the others run on.
+    count = SENSOR_QUOTA // (REPORT_OVERHEAD + len(targets))
 
-    def costly_dwells():
-        for _ in range(40):
+    for first in (signal.SIGCONT, signal.SIGSTOP):  # to a node that runs, and to one that is held
+        node.process.send_signal(first)
+        for _ in range(count):
             radar.dwell(targets_m=targets)
-
-    assert "shed" in node.wait_for_problem("overload", costly_dwells)["message"]
-    node.settle(radar.messages)
+        node.process.send_signal(signal.SIGCONT)
+        assert "shed" in node.wait_for_problem("overload")["message"]
+        node.settle(radar.messages)
     arrived = list(dict.fromkeys(estimate["time_us"] for estimate in node.estimates))
     assert arrived == sorted(arrived)
-    assert len(arrived) + node.counters["dwells_dropped_overload"] == len(radar.times)
+    shed = node.counters["dwells_dropped_overload"]
+    assert len(arrived) + shed == len(radar.times), node.counters
     assert node.counters["dwells_timed_out"] == 0
 
     radar.dwell()

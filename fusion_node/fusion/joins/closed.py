@@ -20,10 +20,14 @@ class ClosedDwells:
         return self._shards[key % _SHARDS].get(key)
 
     def add(self, key: int, closed: Closed) -> None:
-        self._shards[key % _SHARDS][key] = closed
-        self._order.append(key)
+        shard = self._shards[key % _SHARDS]
         if key > self.highest:
             self.highest = key
+        elif key in shard:
+            shard[key] = closed
+            return
+        shard[key] = closed
+        self._order.append(key)
         if len(self._order) > REMEMBERED_DWELLS:
             oldest = self._order.popleft()
-            self._shards[oldest % _SHARDS].pop(oldest, None)
+            del self._shards[oldest % _SHARDS][oldest]

@@ -26,6 +26,7 @@ SENSOR_QUOTA = 4096 * _USUAL_SIZE
 _ABSENT_DWELLS, _ABSENT_S = 3, 1.0
 # How many open dwells are searched for one that the tracker must wait for.
 _ORDER_DEPTH = 64
+_SHED = -math.inf  # in place of the opening time of a dwell that was shed
 
 
 class DwellJoin:
@@ -44,7 +45,7 @@ class DwellJoin:
         self._needs_transmitter = config.solver.require_transmitter
         self._keeps_order = config.tracking is not None
         self._tolerance_us = config.input.time_tolerance_us
-        self._sensors, self._transmitter = {s.index: s for s in sensors}, sensors[0]
+        self._sensors, self.transmitter = {s.index: s for s in sensors}, sensors[0]
         self._backlog, self._counters, self._own = backlog, counters, sensors[0].bit
         self._everyone = self._awaited = sum(sensor.bit for sensor in sensors)
         self._closed, self._quota = ClosedDwells(), network.effort * SENSOR_QUOTA
@@ -63,12 +64,12 @@ class DwellJoin:
         dwell = self.open.get(key)
         if dwell is None:
             closed = self._closed.get(key) if key <= self._closed.highest else None
-            if closed and (reason := self._after_close(sensor, closed, now)):
+            if closed and (reason := self._after_close(sensor, key, closed, now)):
                 return reason
             if sensor.held >= self._quota and self._holds(sensor, self._quota):
                 return "over_quota"
             dwell = self.open[key] = Dwell(
-                report.time_us, {}, now, 0.0, key, self._transmitter.index
+                report.time_us, {}, now, 0.0, key, self.transmitter.index
             )
             self._counters["dwells_opened"] += 1
         elif dwell.present & bit:
@@ -112,7 +113,7 @@ class DwellJoin:
         if not near:
             return own
         dwell = max(near, key=lambda dwell: dwell.present & self._own)
-        if sensor is self._transmitter and not dwell.present & self._own:
+        if sensor is self.transmitter and not dwell.present & self._own:
             dwell.time_us = time_us
             for other in near:
                 if not other.present & dwell.present:
@@ -141,22 +142,30 @@ class DwellJoin:
         for dwell in list(self.open.values()):
             self._close(dwell, now)
 
-    def shed_unread(self, times_us: list[int]) -> None:
-        """Of the transmitter's discarded reports. Remember their dwells, so that no receiver opens one."""
-        closed, count = self._closed, 0
+    def shed_unread(self, sensor: SensorLog, times_us: list[int], now: float) -> None:
+        """Of a sensor's discarded reports, after `shed_open`. Their dwells are remembered, so that
+        the sensors whose reports lag open none that would wait in vain."""
+        closed, own, count = self._closed, sensor.bit & self._own, 0
         for time_us in times_us:
-            key = self._key_near(self._transmitter, time_us) if self._tolerance_us else time_us
-            if key not in self.open and (key > closed.highest or not closed.get(key)):
-                closed.add(key, (-math.inf, 0, time_us))
-                count += 1
+            key = self._key_near(sensor, time_us) if self._tolerance_us else time_us
+            known = closed.get(key) if key <= closed.highest else None
+            if known is None or own & ~known[1]:
+                closed.add(key, (_SHED if own else now, own, time_us))
+                count += known is None
         self._counters["dwells_opened"] += count
         count_loss(self._counters, "dwells_dropped", "overload", count)
+
+    def is_new(self, sensor: SensorLog, time_us: int) -> bool:
+        """Whether no dwell of that time is known, after `shed_open`."""
+        key = self._key_near(sensor, time_us) if self._tolerance_us else time_us
+        return self._closed.get(key) is None
 
     def shed_open(self) -> None:
         """Drop the open dwells, whose other reports were discarded."""
         count_loss(self._counters, "dwells_dropped", "overload", len(self.open))
         for key, dwell in self.open.items():
-            self._closed.add(key, (-math.inf, 0, dwell.time_us))
+            own = dwell.present & self._own
+            self._closed.add(key, (_SHED if own else dwell.opened_at, own, dwell.time_us))
         self.open.clear()
         self.settle()
         for sensor in self._sensors.values():
@@ -210,18 +219,25 @@ class DwellJoin:
                 sensor.unmatched += 1
         return is_whole
 
-    def _after_close(self, sensor: SensorLog, closed: Closed, now: float) -> str | None:
-        """Why a report for a closed dwell is refused; None if it starts a replay."""
-        opened_at, present, _ = closed
-        quiet_s = now - max(self._transmitter.last_heard, self._last_whole_at)
+    def _after_close(self, sensor: SensorLog, key: int, closed: Closed, now: float) -> str | None:
+        """Why a report for a closed dwell is refused; None if it opens the dwell afresh."""
+        opened_at, present, time_us = closed
+        settings, is_transmitter = self._settings, sensor is self.transmitter
+        if not present:  # shed on the word of receivers, whose times may be wild
+            if now - opened_at > settings.join_timeout_s + settings.replay_pause_s:
+                return None
+            if is_transmitter:
+                self._closed.add(key, (_SHED, self._own, time_us))
+            return "late"
+        quiet_s = now - max(self.transmitter.last_heard, self._last_whole_at)
         # The receivers of a dwell that was shed may be far behind, and prove no replay.
-        if quiet_s >= self._settings.replay_pause_s and (present or sensor is self._transmitter):
+        if quiet_s >= settings.replay_pause_s and (opened_at > _SHED or is_transmitter):
             self._closed = ClosedDwells()
             self._set_absent(0)
             return None
         if present & sensor.bit:
             return "duplicate"
-        if now - opened_at <= self._settings.join_timeout_s:  # in time, had the dwell waited
+        if now - opened_at <= settings.join_timeout_s:  # in time, had the dwell waited
             sensor.joined_number, sensor.joined_at = self.expected, now
             self._set_absent(self.absent & ~sensor.bit)
         return "late"

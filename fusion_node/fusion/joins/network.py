@@ -63,11 +63,9 @@ class NetworkJoin:
         for join in self._joins:
             join.close_all(now)
 
-    def shed_unread(self, transmitter: SensorLog, times_us: list[int]) -> None:
-        """Its reports of these times were discarded."""
-        join = self._join_of[transmitter.index]
-        assert isinstance(join, DwellJoin)
-        join.shed_unread(times_us)
+    def radar_of(self, sensor: SensorLog) -> DwellJoin | None:
+        join = self._join_of[sensor.index]
+        return join if isinstance(join, DwellJoin) else None
 
     def shed_open(self) -> None:
         for join in self._joins:
