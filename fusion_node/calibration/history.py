@@ -50,11 +50,8 @@ class History:
 
     def summary(self, has_clutter: bool) -> Summary:
         """`has_clutter` says that many scores may be of echoes that are not the target's."""
-        count, deviations, own_m = (
-            len(self.scores),
-            self.scores[:, DEVIATIONS],
-            self.scores[:, EXCESS_M],
-        )
+        count = len(self.scores)
+        deviations, own_m = self.scores[:, DEVIATIONS], self.scores[:, EXCESS_M]
         middle, excess_m, share = np.partition(self.scores, count // 2, axis=0)[count // 2].tolist()
         # A bias is one length, which is more deviations where the others check a path more closely.
         # So the scatter is also taken about that length, or a large bias would pass for noise.

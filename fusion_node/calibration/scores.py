@@ -29,7 +29,7 @@ class Sample(NamedTuple):
 
 # A score's columns: the error in deviations, or NaN where the other paths cannot check this one; the
 # same in metres; and of that error's variance, the part that is this path's own noise.
-DEVIATIONS, EXCESS_M, OWN_SHARE = range(3)
+DEVIATIONS, EXCESS_M = 0, 1
 _NO_ECHO = (HEIGHT, 0.0, 0.0, 0.0, 0.0, 1.0, False, 0.0, 0.0, 0.0)
 
 

@@ -90,9 +90,8 @@ class Emission(Dwell):
 class Frame(Dwell):
     """It is this kind's dwell. `reports` has each sensor's latest, and `time_us` is their mean."""
 
-    in_order: list[tuple[int, Report]] = msgspec.field(
-        default_factory=list
-    )  # all, with their sensors
+    # All the reports, with their sensors.
+    in_order: list[tuple[int, Report]] = msgspec.field(default_factory=list)
     is_one_target: bool = False  # as a row of a wide table is
     transmitter: int = NO_TRANSMITTER
 

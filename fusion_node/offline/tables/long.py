@@ -11,7 +11,8 @@ from itertools import islice, pairwise
 from fusion_node.errors import InputError
 from fusion_node.offline.tables.header import no_range
 from fusion_node.offline.tables.numbers import tidy
-from fusion_node.offline.tables.sheet import Instant, Line, Sheet
+from fusion_node.offline.tables.sheet import Instant, Sheet
+from fusion_node.offline.tables.source import Line
 from fusion_node.offline.tables.times import Time
 from fusion_node.offline.tables.units import check_units
 from fusion_node.wire.messages import MAX_DELAYS, VERSION, Arrivals, Report

@@ -61,7 +61,7 @@ class Table:
     @property
     def progress(self) -> float:
         """The share of the file that has been read."""
-        return self._sheet.progress
+        return self._sheet.source.progress
 
     @property
     def empty_rows(self) -> int:

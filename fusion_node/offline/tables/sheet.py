@@ -1,14 +1,9 @@
-"""A table as a file of cells: its form, its numbers and times, and what both layouts share."""
+"""A table's cells: their numbers and times, and what both layouts share."""
 
-import csv
 import math
-import os
 import re
-import shutil
-import sys
-import tempfile
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from itertools import islice
 from pathlib import Path
 from types import MappingProxyType
@@ -21,30 +16,15 @@ from fusion_node.config.schema import Site
 from fusion_node.errors import InputError, printable
 from fusion_node.offline.tables import numbers, times
 from fusion_node.offline.tables.columns import BEACON_COLUMNS, GEODETIC_BEACON_COLUMNS
-from fusion_node.offline.tables.header import Header, find_header
 from fusion_node.offline.tables.options import Options
-from fusion_node.offline.tables.workbook import is_workbook, write_sheets
+from fusion_node.offline.tables.source import Line, Source
 from fusion_node.solver.model.beam import MAX_LENGTH_M, Beam
-from fusion_node.textfile import open_text
 from fusion_node.wire.messages import MAX_NAME, Arrivals, Report
 
 Value = TypeVar("Value")
 Kept = Mapping[tuple[int, int], tuple[str, ...]]  # the user's own cells, by sensor and index
 
 _UNIX_DAY, _SAMPLE_ROWS = 25_569, 1000
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
-
-
-def _is_row(cells: list[str], names: list[str]) -> bool:
-    """Whether a line is neither empty, nor a comment, nor the header again."""
-    text = "".join(cells).strip(" \t\xa0\x1a\ufeff")
-    if text.startswith("#"):
-        return bool(_SPREADSHEET_ERROR.match(text))
-    return (
-        bool(text)
-        and not text.startswith("```")
-        and [cell.strip() for cell in cells[:2]] != names[:2]
-    )
 
 
 def _name(cell: str) -> str | None:
@@ -64,28 +44,16 @@ class Instant(NamedTuple):
     kept: Kept = MappingProxyType({})
 
 
-class Line(NamedTuple):
-    number: int
-    cells: list[str]
-
-
 class Sheet:
-    """Opening it settles its form; it can then be read any number of times."""
+    """Opening it settles its decimal marks and the order of its dates."""
 
     def __init__(
         self, path: Path, network: Network, options: Options, warn: Callable[[str], object]
     ) -> None:
         self.path, self.network = path, network
-        self.progress = 0.0  # the share of the file that has been read
-        self._source = self._rereadable(path)
-        if is_workbook(self._source):
-            self._text = tempfile.NamedTemporaryFile("w", encoding="utf-8", newline="")  # noqa: SIM115
-            book, self._source = self._source, Path(self._text.name)
-            self.header = header = self._find_sheet(book, options, warn)
-        elif options.sheet:
-            raise InputError(f"{path}: is no workbook, so it has no --sheet")
-        else:
-            self.header = header = self._find_header(options)
+        self.source = Source(path, network, options, warn)
+        self.header = header = self.source.header
+        self.lines = self.source.lines
         if header.pointing and not network.is_radar:
             raise InputError(
                 f"{path}: line {header.line}: a {network.config.node.kind} network has no beam to point"
@@ -110,58 +78,6 @@ class Sheet:
         )
         self.number = numbers.number_reader(self._mark)
         self._order = options.date_order or self._find_date_order()
-
-    def _find_header(self, options: Options) -> Header:
-        with open_text(self._source) as file:
-            return find_header(self.path, file, self.network, options)
-
-    def _find_sheet(self, book: Path, options: Options, warn: Callable[[str], object]) -> Header:
-        """Write out the first sheet that holds a table."""
-        refusals = []
-        for name, others in write_sheets(book, options.sheet, self._text):
-            try:
-                header = self._find_header(options)
-            except InputError as error:
-                refusals.append(InputError(f"{error} (in the sheet {printable(name)})"))
-                continue
-            if others:
-                warn(
-                    f"{self.path}: read the sheet {printable(name)}; "
-                    f"--sheet names another: {printable(', '.join(others))}"
-                )
-            return header
-        raise max(
-            refusals,
-            key=lambda error: len(str(error)),
-            default=InputError(f"{self.path}: has no cells"),
-        )
-
-    def _rereadable(self, path: Path) -> Path:
-        if str(path) != "-" and (path.is_file() or path.is_dir() or not path.exists()):
-            return path
-        self._copy = tempfile.NamedTemporaryFile()  # noqa: SIM115 (it lives as long as the table)
-        with sys.stdin.buffer if str(path) == "-" else path.open("rb") as pipe:
-            shutil.copyfileobj(pipe, self._copy)
-        self._copy.flush()
-        return Path(self._copy.name)
-
-    def lines(self) -> Iterator[Line]:
-        header, size = self.header, self._source.stat().st_size
-        with open_text(self._source) as file:
-            lines = islice(file, header.line, None)
-            reader = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True)
-            line = header.line + 1
-            try:
-                for cells in reader:
-                    if _is_row(cells, header.names):
-                        yield Line(line, cells)
-                    line = header.line + reader.line_num + 1
-                    if line % 1024 == 0:
-                        self.progress = os.lseek(file.fileno(), 0, os.SEEK_CUR) / size
-            except csv.Error as error:
-                raise InputError(
-                    f"{self.path}: line {line}: {error}; is a quote unclosed?"
-                ) from None
 
     def _find_decimal_marks(self) -> tuple[str, str]:
         """That of the numbers, and that of the times, which a logger may have written in its own way."""

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from itertools import islice
 
 from fusion_node.errors import InputError
-from fusion_node.offline.tables.sheet import Instant, Line, Sheet
+from fusion_node.offline.tables.sheet import Instant, Sheet
+from fusion_node.offline.tables.source import Line
 from fusion_node.offline.tables.times import DAY_US, Time
 from fusion_node.offline.tables.units import check_units
 from fusion_node.wire.messages import VERSION, Arrivals, Report

@@ -43,8 +43,7 @@ def plain_pipeline(network: Network, needs_transmitter: bool) -> Pipeline:
 
 
 class Audit:
-    def __init__(self, radar: Radar, is_alone: bool) -> None:
-        self._is_alone = is_alone  # in its network
+    def __init__(self, radar: Radar) -> None:
         network, self._sensors = radar.network, radar.sensors
         self._network, self._random = network, random.Random(0)
         self._pipelines = {needs: plain_pipeline(network, needs) for needs in (True, False)}
@@ -57,9 +56,8 @@ class Audit:
 
     def note(self, dwells: list[Dwell], solved: Solved) -> None:
         transmitter = self._sensors[0]
-        if not self._is_alone:
-            dwells = [dwell for dwell in dwells if dwell.transmitter == transmitter]
-            solved = [each for each in solved if each.dwell.transmitter == transmitter]
+        dwells = [dwell for dwell in dwells if dwell.transmitter == transmitter]
+        solved = [each for each in solved if each.dwell.transmitter == transmitter]
         self._solved += len(solved)
         if len(self._doubtful) < _NOTED:
             for each in solved:

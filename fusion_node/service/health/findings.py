@@ -37,8 +37,7 @@ class Findings:
         from fusion_node.service.health.audit import Audit
         from fusion_node.service.health.swaps import SwapWatch
 
-        audits = (Audit(radar, network.is_one_radar) for radar in network.radars)
-        checks: list[Check] = [*audits, self._reach, SwapWatch(network)]
+        checks: list[Check] = [*map(Audit, network.radars), self._reach, SwapWatch(network)]
         self._checks = (
             checks if network.is_tdoa else [*checks, FoldWatch(network), RateSigns(network)]
         )
