@@ -72,7 +72,8 @@ def test_a_table_solves_as_it_plays_and_as_it_was_recorded_and_calibrates(start_
     )
     assert 'sensor="south"' in node.get("/metrics")[1]
     node.stop()
-    assert run("fusion-node", "solve", tmp_path / "recorded", *config).stdout == done.stdout
+    replayed = run("fusion-node", "solve", tmp_path / "recorded", "--config", node.config_file)
+    assert replayed.stdout == done.stdout
 
     fitted = tomllib.loads(run("fusion-node", "calibrate", table, *config).stdout)
     offsets = [receiver.get("delay_offset_s", 0) for receiver in fitted["receivers"]]

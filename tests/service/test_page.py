@@ -82,8 +82,8 @@ def test_a_stopped_sensor_shows_and_network_text_stays_text(page, node, radar):
         radar.send(GOOD | {"sensor": "<img src=x>"}, via="rx1")
 
     node.wait_until(lambda: re.search(r"rx2\s+✕ silent", page.inner_text("#sensors")), dwell)
-    expect(page.locator("#problems")).to_contain_text("Receiver rx2")
-    expect(page.locator("#problems")).to_contain_text("<img src=x>")
+    for text in ("Receiver rx2", "<img src=x>"):  # which go once the traffic stops
+        node.wait_until(lambda text=text: text in page.inner_text("#problems"), dwell)
     assert page.locator("img").count() == 0
 
 

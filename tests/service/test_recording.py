@@ -30,7 +30,7 @@ def without_run(estimates):
 
 
 def test_rotated_files_replay_to_the_same_estimates(start_node, tmp_path):
-    first = start_node(recording=Recording("tapes", max_file_bytes=20_000))
+    first = start_node(timeout_s=30, recording=Recording("tapes", max_file_bytes=20_000))
     flags = ["--scenario", "traffic", "--snr", 20, "--dwells", 200, "--rate", 200]
     run("radar-sim", *flags, "--connect", first.input)
     first.settle(1000)
@@ -39,7 +39,7 @@ def test_rotated_files_replay_to_the_same_estimates(start_node, tmp_path):
     assert len(sizes) > 5
     assert max(sizes) <= 20_000
 
-    second = start_node()
+    second = start_node(timeout_s=30)
     replay(second, tmp_path / "tapes")
     assert without_run(second.estimates) == without_run(first.estimates) != []
 

@@ -37,7 +37,7 @@ def test_a_reporter_sends_names_and_a_recording_solves_to_the_same(start_node, c
     node.settle(8)
     assert "fusion_node_arrivals_joined_total 8.0" in node.get("/metrics")[1]
     node.stop()
-    (row,), _ = solved(tmp_path / "kept", AIRCRAFT)
+    (row,), _ = solved(tmp_path / "kept", node.config_file)
     assert (row["signal"], row["emitter"]) == ("'=1+1", "<b>\\x1b[2J")
     assert float(row["x_m"]) == estimate.position_m[0]
 

@@ -27,7 +27,9 @@ def test_a_table_gives_the_same_tracks_live_replayed_and_offline(start_node, tmp
         "--table",
         table,
     )
-    node = start_node(config=network.config, recording=Recording(str(tmp_path / "recorded")))
+    node = start_node(
+        config=network.config, timeout_s=30, recording=Recording(str(tmp_path / "recorded"))
+    )
     with TrackSubscriber(node.output, timeout_s=PATIENCE_S) as client:
         client.receive_status()
         run(
@@ -54,7 +56,7 @@ def test_a_table_gives_the_same_tracks_live_replayed_and_offline(start_node, tmp
             "solve",
             source,
             "--config",
-            network.path,
+            node.config_file,  # a recording is joined with the timeouts of this config
             "--tracks",
             tmp_path / "tracks.csv",
         )
