@@ -4,17 +4,14 @@ A flood is caught up with only while it is read faster than it comes. So the rep
 first, and later no more of them is decoded than it takes to count each dwell once.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
-from itertools import takewhile
-
 import msgspec
 
 from fusion_node.fusion.joins.network import NetworkJoin
 from fusion_node.fusion.sensors import SensorLog
+from fusion_node.wire.batches import unpack
 from fusion_node.wire.messages import DECODE_ERRORS, Int64
 
-_MOST_BYTES = 8 << 20
+_MOST_BYTES = 32 << 20
 
 
 class _Timed(msgspec.Struct, gc=False):
@@ -24,40 +21,54 @@ class _Timed(msgspec.Struct, gc=False):
 _decode_time = msgspec.msgpack.Decoder(_Timed).decode
 
 
+def _time_us(payload: bytes) -> int | None:
+    try:
+        return _decode_time(payload).time_us
+    except DECODE_ERRORS:
+        return None
+
+
 class Discards:
     def __init__(self, join: NetworkJoin, by_topic: dict[bytes, SensorLog]) -> None:
-        self._join = join
-        of_radars = ((name, s, join.radar_of(s)) for name, s in by_topic.items())
-        self._senders = [(name, sensor, radar) for name, sensor, radar in of_radars if radar]
-        self._senders.sort(key=lambda each: each[1] is not each[2].transmitter)
-        self._messages: list[Sequence[bytes]] = []
-        self._bytes = 0
+        self._join, self._batches, self._bytes = join, list[bytes](), 0
+        senders = {
+            name: (sensor, radar)
+            for name, sensor in by_topic.items()
+            if (radar := join.radar_of(sensor))
+        }
+        self._transmitters = {name: r for name, (s, r) in senders.items() if s is r.transmitter}
+        self._receivers = {name: senders[name] for name in senders.keys() - self._transmitters}
 
-    def add(self, messages: Sequence[Sequence[bytes]], size: int, now: float) -> None:
-        self._messages += messages
-        self._bytes += size
+    def add(self, packed: bytes, now: float) -> None:
+        self._batches.append(packed)
+        self._bytes += len(packed)
         if self._bytes > _MOST_BYTES:
             self.shed(now)
 
     def shed(self, now: float) -> None:
-        """Drop the open dwells, and those of the reports. The transmitters name most of them; a
-        receiver's reports are read back from the last, as far as it was ahead of the others."""
-        payloads: dict[bytes, list[bytes]] = {name: [] for name, _, _ in self._senders}
-        for frames in self._messages:
-            if frames[0] in payloads:
-                payloads[frames[0]].append(frames[-1])
-        self._messages, self._bytes = [], 0
+        """Drop the open dwells, and those of the reports."""
         self._join.shed_open()
-        for name, sensor, radar in self._senders:
-            times_us = _times_us(reversed(payloads[name]))
-            if sensor is not radar.transmitter:
-                times_us = takewhile(partial(radar.is_new, sensor), times_us)
-            radar.shed_unread(sensor, list(times_us)[::-1], now)
+        if self._transmitters:
+            self._shed_transmitters_dwells(now)
+            self._shed_receivers_leads(now)
+        self._batches, self._bytes = [], 0
 
+    def _shed_transmitters_dwells(self, now: float) -> None:
+        radars = self._transmitters
+        for packed in self._batches:
+            for frames in [each for each in unpack(packed) if each[0] in radars]:
+                if (time_us := _time_us(frames[-1])) is not None:
+                    radar = radars[frames[0]]
+                    radar.shed_unread(radar.transmitter, time_us, now)
 
-def _times_us(payloads: Iterable[bytes]) -> Iterator[int]:
-    for payload in payloads:
-        try:
-            yield _decode_time(payload).time_us
-        except DECODE_ERRORS:
-            continue
+    def _shed_receivers_leads(self, now: float) -> None:
+        """Each receiver's reports are read back from the last, as far as it was ahead."""
+        ahead = dict(self._receivers)
+        for packed in reversed(self._batches):
+            for frames in reversed(unpack(packed)):
+                if frames[0] in ahead and (time_us := _time_us(frames[-1])) is not None:
+                    sensor, radar = ahead[frames[0]]
+                    if not radar.shed_unread(sensor, time_us, now):
+                        del ahead[frames[0]]
+            if not ahead:
+                return

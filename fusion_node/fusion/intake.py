@@ -54,11 +54,11 @@ class Intake:
         self._counters["reports_received"] += len(messages)
         self._counters["reports_accepted"] += len(messages) - refused
 
-    def discard(self, messages: Sequence[Sequence[bytes]], size: int, now: float) -> None:
-        """Throw away reports, of about `size` bytes in all, to catch up."""
-        self._counters["reports_received"] += len(messages)
-        count_loss(self._counters, "reports_rejected", "overload", len(messages))
-        self._discards.add(messages, size, now)
+    def discard(self, packed: bytes, count: int, now: float) -> None:
+        """Throw away a packed batch of so many reports, to catch up."""
+        self._counters["reports_received"] += count
+        count_loss(self._counters, "reports_rejected", "overload", count)
+        self._discards.add(packed, now)
 
     def end_discarding(self, now: float) -> None:
         self._discards.shed(now)

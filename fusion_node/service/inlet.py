@@ -5,7 +5,7 @@ import time
 
 from fusion_node.fusion.intake import Intake
 from fusion_node.service.sockets import Socket
-from fusion_node.wire.batches import BatchReader
+from fusion_node.wire.batches import BatchReader, unpack
 from fusion_node.wire.recording import Recorder
 
 # Taking reports comes before solving them, until there are more than one turn can take.
@@ -15,14 +15,14 @@ _PAUSE_S, _SHORT_READS = 0.002, 3
 
 class Inlet:
     def __init__(self, reports: Socket, recorder: Recorder | None) -> None:
-        self._read, self._recorder = BatchReader(reports).read, recorder
+        self._reader, self._recorder = BatchReader(reports), recorder
         self.is_dry = False  # whether the last read left nothing
 
     def drain(self, intake: Intake, now: float, until: float) -> int:
         """Take what waits, up to a limit. Returns the number of messages."""
         arrival_us, count, total = time.time_ns() // 1000 if self._recorder else 0, 0, 0
         while count < _MOST_MESSAGES and total <= _MOST_BYTES:
-            messages, size, self.is_dry = self._read(_BATCH)
+            messages, size, self.is_dry = self._reader.read(_BATCH)
             intake.take_all(messages, now)
             if self._recorder:
                 self._recorder.write_all(arrival_us, messages)
@@ -42,10 +42,10 @@ class Inlet:
             if self.is_dry:
                 time.sleep(_PAUSE_S)
                 started = time.monotonic()
-            messages, size, self.is_dry = self._read(_BATCH)
-            intake.discard(messages, size, time.monotonic())
+            packed, count, self.is_dry = self._reader.read_packed(_BATCH)
+            intake.discard(packed, count, time.monotonic())
             if self._recorder:
-                self._recorder.write_all(arrival_us, messages)
+                self._recorder.write_all(arrival_us, unpack(packed))
             if self.is_dry:
                 short_reads = short_reads + 1 if time.monotonic() - started < _PAUSE_S else 0
         intake.end_discarding(time.monotonic())

@@ -29,7 +29,7 @@ _POINTER, _INT = types.uintp, types.intc
 _recv = types.ExternalFunction("zmq_recv", _INT(_POINTER, _POINTER, types.uintp, _INT))
 _getsockopt = types.ExternalFunction("zmq_getsockopt", _INT(_POINTER, _INT, _POINTER, _POINTER))
 _errno = types.ExternalFunction("zmq_errno", _INT())
-_decode = msgspec.msgpack.Decoder(list[Message]).decode
+unpack = msgspec.msgpack.Decoder(list[Message]).decode
 
 
 def _link_library() -> bool:
@@ -97,7 +97,15 @@ class BatchReader:
         if self._kernel is None:
             return self._read_by_pyzmq(most)
         size, is_all = self._kernel(self._handle, self._out, self._option, most, self._frame_bytes)
-        return _decode(self._view[:size]), size, is_all
+        return unpack(self._view[:size]), size, is_all
+
+    def read_packed(self, most: int) -> tuple[bytes, int, bool]:
+        """Quicker: what waits, for `unpack`; how many messages it is; and whether that was all."""
+        if self._kernel is None:
+            messages, _, is_all = self._read_by_pyzmq(most)
+            return msgspec.msgpack.encode(messages), len(messages), is_all
+        size, is_all = self._kernel(self._handle, self._out, self._option, most, self._frame_bytes)
+        return bytes(self._view[:size]), int.from_bytes(self._view[1:HEAD_BYTES]), is_all
 
     def _read_by_pyzmq(self, most: int) -> tuple[list[Message], int, bool]:
         messages, size = list[Message](), 0

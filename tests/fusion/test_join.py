@@ -134,7 +134,7 @@ def test_a_batch_of_whole_dwells_uses_up_no_quota(node):
 
 def discard(node, reports):
     thrown = messages(reports)
-    node.intake.discard(thrown, sum(len(payload) for _, payload in thrown), node.now)
+    node.intake.discard(msgpack.packb(thrown), len(thrown), node.now)
 
 
 def test_a_replay_may_begin_with_a_dwell_that_was_shed(node):
@@ -183,10 +183,10 @@ def test_a_discarded_receiver_that_is_an_hour_ahead_costs_no_dwell_then(node):
 
 
 def test_large_discarded_reports_are_not_hoarded(node):
-    discard(node, (paper_reports(k)[0] | {"note": bytes(200_000)} for k in range(100)))
-    assert node.counters["dwells_dropped_overload"] == 100
+    discard(node, (paper_reports(k)[0] | {"note": bytes(200_000)} for k in range(200)))
+    assert node.counters["dwells_dropped_overload"] == 200
     node.intake.end_discarding(node.now)
-    assert node.counters["dwells_dropped_overload"] == 100
+    assert node.counters["dwells_dropped_overload"] == 200
 
 
 def test_a_file_may_keep_more_dwells_open():

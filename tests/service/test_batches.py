@@ -38,9 +38,13 @@ def test_any_messages_come_whole_and_in_order(link):
     is_all = False
     while not is_all:
         most = rng.randint(1, 20)
-        messages, size, is_all = reader.read(most)
+        if rng.random() < 0.5:
+            messages, size, is_all = reader.read(most)
+            assert sum(len(frame) for frames in messages for frame in frames) <= size
+        else:
+            packed, count, is_all = reader.read_packed(most)
+            assert len(messages := batches.unpack(packed)) == count
         assert len(messages) <= most
-        assert sum(len(frame) for frames in messages for frame in frames) <= size
         read += messages
     assert read == sent
     assert reader.read(1)[::2] == ([], True)

@@ -142,23 +142,20 @@ class DwellJoin:
         for dwell in list(self.open.values()):
             self._close(dwell, now)
 
-    def shed_unread(self, sensor: SensorLog, times_us: list[int], now: float) -> None:
-        """Of a sensor's discarded reports, after `shed_open`. Their dwells are remembered, so that
-        the sensors whose reports lag open none that would wait in vain."""
-        closed, own, count = self._closed, sensor.bit & self._own, 0
-        for time_us in times_us:
-            key = self._key_near(sensor, time_us) if self._tolerance_us else time_us
-            known = closed.get(key) if key <= closed.highest else None
-            if known is None or own & ~known[1]:
-                closed.add(key, (_SHED if own else now, own, time_us))
-                count += known is None
-        self._counters["dwells_opened"] += count
-        count_loss(self._counters, "dwells_dropped", "overload", count)
-
-    def is_new(self, sensor: SensorLog, time_us: int) -> bool:
-        """Whether no dwell of that time is known, after `shed_open`."""
+    def shed_unread(self, sensor: SensorLog, time_us: int, now: float) -> bool:
+        """Of a discarded report, after `shed_open`. Its dwell is remembered, so that the sensors
+        whose reports lag open none that would wait in vain. Returns whether the dwell is new."""
+        closed, own = self._closed, sensor.bit & self._own
         key = self._key_near(sensor, time_us) if self._tolerance_us else time_us
-        return self._closed.get(key) is None
+        known = closed.get(key) if key <= closed.highest else None
+        if known is None or own & ~known[1]:
+            closed.add(key, (_SHED if own else now, own, time_us))
+        if known is None:
+            counters = self._counters  # not by count_loss, which takes as long as all the rest
+            counters["dwells_opened"] += 1
+            counters["dwells_dropped"] += 1
+            counters["dwells_dropped_overload"] += 1
+        return known is None
 
     def shed_open(self) -> None:
         """Drop the open dwells, whose other reports were discarded."""
