@@ -30,11 +30,14 @@ def show(name: str, rows: list[dict[str, float]]) -> None:
 
 def rough(seed: int) -> dict[str, float]:
     scenario, network = random_dongles(seed)
-    run = fly(roughened(scenario, SECONDS, CURVES and Path(CURVES)), network, SECONDS, seed)
+    scenario = roughened(scenario, SECONDS, CURVES and Path(CURVES))
+    run = fly(scenario, network, SECONDS, seed)
+    perfect = fly(replace(scenario, sensors=()), with_one_clock(network), SECONDS, seed)
     gaps = [np.diff(np.flatnonzero(np.r_[True, own, True])).max() - 1 for own in run.holding[20:].T]
     return {
         "median, m": np.median(run.level_m),
         "90th percentile, m": np.percentile(run.level_m, 90),
+        "the same with one perfect clock, m": np.percentile(perfect.level_m, 90),
         "solved, %": 100 * run.solved_share,
         "first fix, s": run.times_s[0],
         "unflagged and 1 km off, %": 100 * np.mean(run.level_m[~run.is_flagged] > 1e3),
