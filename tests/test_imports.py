@@ -44,6 +44,7 @@ def test_imports_point_one_way(folder, forbidden):
         (["fusion-node", "--config", "missing.toml"], 2, False),
         (["fusion-node", "check", "--config", "missing.toml"], 2, False),
         (["python", "-c", "import fusion_node.client, fusion_node.cli.blah2"], 0, False),
+        (["python", "-c", "import fusion_node.service.node"], 0, False),  # its sockets come first
         (["python", "-c", "from fusion_node import locate"], 0, True),
     ],
 )

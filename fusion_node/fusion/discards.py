@@ -8,8 +8,7 @@ import msgspec
 
 from fusion_node.fusion.joins.network import NetworkJoin
 from fusion_node.fusion.sensors import SensorLog
-from fusion_node.wire.batches import unpack
-from fusion_node.wire.messages import DECODE_ERRORS, Int64
+from fusion_node.wire.messages import DECODE_ERRORS, Int64, decode_batch
 
 _MOST_BYTES = 32 << 20
 
@@ -56,7 +55,7 @@ class Discards:
     def _shed_transmitters_dwells(self, now: float) -> None:
         radars = self._transmitters
         for packed in self._batches:
-            for frames in [each for each in unpack(packed) if each[0] in radars]:
+            for frames in [each for each in decode_batch(packed) if each[0] in radars]:
                 if (time_us := _time_us(frames[-1])) is not None:
                     radar = radars[frames[0]]
                     radar.shed_unread(radar.transmitter, time_us, now)
@@ -65,7 +64,7 @@ class Discards:
         """Each receiver's reports are read back from the last, as far as it was ahead."""
         ahead = dict(self._receivers)
         for packed in reversed(self._batches):
-            for frames in reversed(unpack(packed)):
+            for frames in reversed(decode_batch(packed)):
                 if frames[0] in ahead and (time_us := _time_us(frames[-1])) is not None:
                     sensor, radar = ahead[frames[0]]
                     if not radar.shed_unread(sensor, time_us, now):

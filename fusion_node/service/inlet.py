@@ -5,7 +5,8 @@ import time
 
 from fusion_node.fusion.intake import Intake
 from fusion_node.service.sockets import Socket
-from fusion_node.wire.batches import BatchReader, unpack
+from fusion_node.wire.batches import BatchReader
+from fusion_node.wire.messages import decode_batch
 from fusion_node.wire.recording import Recorder
 
 # Taking reports comes before solving them, until there are more than one turn can take.
@@ -45,7 +46,7 @@ class Inlet:
             packed, count, self.is_dry = self._reader.read_packed(_BATCH)
             intake.discard(packed, count, time.monotonic())
             if self._recorder:
-                self._recorder.write_all(arrival_us, unpack(packed))
+                self._recorder.write_all(arrival_us, decode_batch(packed))
             if self.is_dry:
                 short_reads = short_reads + 1 if time.monotonic() - started < _PAUSE_S else 0
         intake.end_discarding(time.monotonic())

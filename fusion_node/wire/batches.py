@@ -18,10 +18,10 @@ from numba import types
 
 from fusion_node.numerics.arrays import Bytes
 from fusion_node.numerics.jit import bound, entry, kernel
+from fusion_node.wire.messages import Frames, decode_batch
 from fusion_node.wire.packing import ARRAY, BINARY, HEAD_BYTES, SHORT_ARRAY, put_head
 
-# One of more than two frames is cut to three, which is enough to be refused again in a replay.
-Message = tuple[bytes, ...]
+# A message of more than two frames is cut to three, which is enough to be refused again in a replay.
 _KEPT_FRAMES = 3
 
 _NOBLOCK, _RCVMORE = int(zmq.NOBLOCK), int(zmq.RCVMORE)
@@ -29,7 +29,6 @@ _POINTER, _INT = types.uintp, types.intc
 _recv = types.ExternalFunction("zmq_recv", _INT(_POINTER, _POINTER, types.uintp, _INT))
 _getsockopt = types.ExternalFunction("zmq_getsockopt", _INT(_POINTER, _INT, _POINTER, _POINTER))
 _errno = types.ExternalFunction("zmq_errno", _INT())
-unpack = msgspec.msgpack.Decoder(list[Message]).decode
 
 
 def _link_library() -> bool:
@@ -92,23 +91,23 @@ class BatchReader:
         self._view, self._option = memoryview(self._out.data), np.zeros(2, np.uintp)
         self._kernel = load_reader()
 
-    def read(self, most: int) -> tuple[list[Message], int, bool]:
+    def read(self, most: int) -> tuple[list[Frames], int, bool]:
         """What waits, about its size in bytes, and whether that was all."""
         if self._kernel is None:
             return self._read_by_pyzmq(most)
         size, is_all = self._kernel(self._handle, self._out, self._option, most, self._frame_bytes)
-        return unpack(self._view[:size]), size, is_all
+        return decode_batch(self._view[:size]), size, is_all
 
     def read_packed(self, most: int) -> tuple[bytes, int, bool]:
-        """Quicker: what waits, for `unpack`; how many messages it is; and whether that was all."""
+        """Quicker: what waits, for `decode_batch`; how many messages it is; and whether that was all."""
         if self._kernel is None:
             messages, _, is_all = self._read_by_pyzmq(most)
             return msgspec.msgpack.encode(messages), len(messages), is_all
         size, is_all = self._kernel(self._handle, self._out, self._option, most, self._frame_bytes)
         return bytes(self._view[:size]), int.from_bytes(self._view[1:HEAD_BYTES]), is_all
 
-    def _read_by_pyzmq(self, most: int) -> tuple[list[Message], int, bool]:
-        messages, size = list[Message](), 0
+    def _read_by_pyzmq(self, most: int) -> tuple[list[Frames], int, bool]:
+        messages, size = list[Frames](), 0
         try:
             while len(messages) < most and size < self._frame_bytes:
                 frames = self._socket.recv_multipart(_NOBLOCK)

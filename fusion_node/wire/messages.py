@@ -130,6 +130,9 @@ class Estimate(msgspec.Struct, omit_defaults=True, gc=False):
 
 decode_estimate = msgspec.msgpack.Decoder(Estimate).decode
 
+Frames = tuple[bytes, ...]  # of one message
+decode_batch = msgspec.msgpack.Decoder(list[Frames]).decode
+
 
 class Track(msgspec.Struct, omit_defaults=True, gc=False):
     """A confirmed track after an update, or at its end, in local east, north, up."""

@@ -6,6 +6,7 @@ import pytest
 import zmq
 
 from fusion_node.wire import batches
+from fusion_node.wire.messages import decode_batch
 
 FRAME_BYTES = 1 << 16
 
@@ -43,7 +44,8 @@ def test_any_messages_come_whole_and_in_order(link):
             assert sum(len(frame) for frames in messages for frame in frames) <= size
         else:
             packed, count, is_all = reader.read_packed(most)
-            assert len(messages := batches.unpack(packed)) == count
+            messages = decode_batch(packed)
+            assert len(messages) == count
         assert len(messages) <= most
         read += messages
     assert read == sent
