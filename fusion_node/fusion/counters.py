@@ -45,7 +45,7 @@ _PLAIN = (
     *("dwells_timed_out", "dwells_associated", "dwells_cut_down", "detections"),
     *("estimates_published", "bounds_cache_hits", "bounds_cache_misses"),
     *("connections_refused", "records_written", "log_lines_dropped"),
-    *("arrivals_received", "arrivals_joined", "pings_used", "pings_refused"),
+    *("arrivals_received", "arrivals_joined", "pings_used", "pings_refused", "pings_spared"),
     *("tracks_started", "tracks_confirmed", "tracks_ended", "tracks_refused", "track_messages"),
     *("looks_out_of_time", "echoes_of_tones"),
 )

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
+from fusion_node.calibration.clocks import pings
 from fusion_node.config.network import Network, load_network
 from fusion_node.config.schema import EXAMPLES, Clocks
 from fusion_node.service.web.metrics import Metrics
@@ -61,6 +62,19 @@ def test_a_clock_that_steps_or_restarts_is_back_soon(steps, is_named):
     clocks = {name: sensor["clock"] for name, sensor in node.health.status["sensors"].items()}
     assert {name for name, clock in clocks.items() if clock["steps"]} == set(steps)
     assert {clock["state"] for clock in clocks.values()} == {"holding"}
+
+
+def test_of_many_pings_most_are_spared_and_no_fix_is_the_worse(monkeypatch):
+    scenario, network = random_dongles(104, beacons=150, targets=10)
+    scenario = roughened(scenario, 12, None)
+    counters = played(scenario, network, 12).counters
+    assert counters["pings_spared"] > counters["pings_used"] / 2
+    rationed = fly(scenario, network, 12, 104)
+    monkeypatch.setattr(pings, "ENOUGH_HZ", np.inf)
+    whole = fly(scenario, network, 12, 104)
+    assert np.median(rationed.level_m) < 1.1 * np.median(whole.level_m)
+    assert rationed.steps == 2
+    assert (rationed.holding == whole.holding).all()
 
 
 def played(scenario, network, seconds, spoil=lambda time_s, reports: reports):

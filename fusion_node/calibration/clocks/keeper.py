@@ -11,7 +11,7 @@ import numpy as np
 from fusion_node.calibration.clocks.acquisition import UNHEARD, UNLINKED, Candidate, acquire
 from fusion_node.calibration.clocks.beacons import Beacons
 from fusion_node.calibration.clocks.ensemble import Ensemble, Line
-from fusion_node.calibration.clocks.pings import Ping, Pings, Sent, Sighting
+from fusion_node.calibration.clocks.pings import Ping, Pings, Rations, Sent, Sighting
 from fusion_node.config.network import Network
 from fusion_node.numerics.arrays import Integers, Saved
 
@@ -53,6 +53,7 @@ class Keeper:
         self._network, self._offset_max_s = network, config.clocks.offset_max_s
         self._flight_s = network.span_m / network.speed_mps
         self.pings = Pings(self._flight_s, self._offset_max_s)
+        self._rations = Rations(len(self.clocks))
         self._lone: deque[_Stray] = deque(maxlen=_MOST_LONE)  # whose pings may yet close
         self.zero_us: int | None = None
         self.now_s = self._tried_s = 0.0
@@ -244,6 +245,9 @@ class Keeper:
         clocks = np.array([self.clock_of[s.sensor] for s in sightings], np.int64)
         if not sightings:
             return
+        if len(sightings) > 1 and self._can_spare(ping, clocks):
+            self._counters["pings_spared"] += 1
+            return
         if len(sightings) == 1:
             lone = _Stray(sightings[0], self.beacons.flights_s(sightings)[0].item(), ping.came_s)
             if self._is_astray(lone):
@@ -295,6 +299,14 @@ class Keeper:
         variance += ensemble.variance(int(own[0]), time_s)
         rest_s = float(rests @ weights / weights.sum())
         self.pings.remember(ping.name, Sent(sent_us, rest_s, variance, frozenset(own.tolist())))
+
+    def _can_spare(self, ping: Ping, clocks: Integers) -> bool:
+        """A spared ping is not remembered. So a stray could not be placed by it, and an arrival with
+        no name could be taken for one of the ping beside it."""
+        if ping.name[1] is None or self._rations.take(clocks, ping.time_s):
+            return False
+        latest = (own.strays[-1] for own in self.clocks if own.strays)
+        return all(abs(self.now_s - stray.came_s) > _RECENT_S for stray in latest)
 
     def _has_lost_touch(self, clocks: Integers, time_s: float) -> bool:
         """After days with no beacon, or when all times start again, clocks must be found anew."""

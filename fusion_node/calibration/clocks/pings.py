@@ -8,11 +8,16 @@ from collections import OrderedDict, deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
+from fusion_node.numerics.arrays import Integers
 from fusion_node.solver.model.beam import Vector
 
 _MOST_OPEN, _MOST_NAMES, _OF_ONE_NAME = 4096, 8192, 256
 # How long a ping waits for arrivals is learnt from those that come after later ones.
 _FIRST_LATENESS_S, _MOST_LATENCY_S, _LATENESS_KEPT = 0.3, 1.0, 0.99
+# A clock learns from so many pings a second, after a burst of this long. More would only cost time.
+ENOUGH_HZ, _BURST_S = 50.0, 1.0
 
 Name = tuple[str | None, str | None]  # the emitter and the signal
 
@@ -106,3 +111,18 @@ class Pings:
         self._looked_s = -math.inf
         self._open.clear()
         self.history.clear()
+
+
+class Rations:
+    """A leaky bucket of pings for each clock."""
+
+    def __init__(self, clocks: int) -> None:
+        self._empty_at_s = np.full(clocks, -np.inf)
+
+    def take(self, clocks: Integers, time_s: float) -> bool:
+        """Count a ping that these clocks heard, unless all of them have had enough."""
+        levels_s = self._empty_at_s[clocks] - time_s
+        if _BURST_S < levels_s.min() < 2 * _BURST_S:  # a higher one is from before time went back
+            return False
+        self._empty_at_s[clocks] = time_s + levels_s.clip(0.0, _BURST_S) + 1 / ENOUGH_HZ
+        return True
