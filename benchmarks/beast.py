@@ -68,4 +68,5 @@ def run() -> None:
                 f"  {counters['arrivals_received'] / frames:.1%} of the frames came; it solved "
                 f"{counters['dwells_solved']:,} emissions and shed {counters['dwells_dropped_overload']:,}; "
                 f"{sum(s['clock']['state'] == 'holding' for s in status['sensors'].values())} clocks hold"
+                f", on {counters['pings_used']:,} pings, with {counters['pings_spared']:,} spared"
             )

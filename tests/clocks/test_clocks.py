@@ -66,9 +66,9 @@ def test_a_clock_that_steps_or_restarts_is_back_soon(steps, is_named):
 
 def test_of_many_pings_most_are_spared_and_no_fix_is_the_worse(monkeypatch):
     scenario, network = random_dongles(104, beacons=150, targets=10)
-    scenario = roughened(scenario, 12, None)
     counters = played(scenario, network, 12).counters
-    assert counters["pings_spared"] > counters["pings_used"] / 2
+    assert counters["pings_spared"] > counters["pings_used"] > 9 * pings.ENOUGH_HZ
+    scenario = roughened(scenario, 12, None)  # while a clock is found anew, none is spared
     rationed = fly(scenario, network, 12, 104)
     monkeypatch.setattr(pings, "ENOUGH_HZ", np.inf)
     whole = fly(scenario, network, 12, 104)
