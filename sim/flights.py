@@ -83,5 +83,6 @@ class Flights:
         for first in count(0, _BLOCK):
             times_s = list(map(time_s_of, range(first, first + _BLOCK)))
             column = np.array(times_s)[:, None]
-            positions, velocities = self.positions_m(column), self.velocities_mps(column)
+            positions = self.positions_m(column)
+            velocities = (self.positions_m(column + _STEP_S) - positions) / _STEP_S
             yield from zip(times_s, positions, velocities, strict=True)

@@ -6,6 +6,7 @@ first, and later no more of them is decoded than it takes to count each dwell on
 
 import msgspec
 
+from fusion_node.fusion.counters import Counters, count_loss
 from fusion_node.fusion.joins.network import NetworkJoin
 from fusion_node.fusion.sensors import SensorLog
 from fusion_node.wire.messages import DECODE_ERRORS, Int64, decode_batch
@@ -28,8 +29,11 @@ def _time_us(payload: bytes) -> int | None:
 
 
 class Discards:
-    def __init__(self, join: NetworkJoin, by_topic: dict[bytes, SensorLog]) -> None:
-        self._join, self._batches, self._bytes = join, list[bytes](), 0
+    def __init__(
+        self, join: NetworkJoin, by_topic: dict[bytes, SensorLog], counters: Counters
+    ) -> None:
+        self._join, self._counters = join, counters
+        self._batches, self._bytes = list[bytes](), 0
         senders = {
             name: (sensor, radar)
             for name, sensor in by_topic.items()
@@ -48,26 +52,31 @@ class Discards:
         """Drop the open dwells, and those of the reports."""
         self._join.shed_open()
         if self._transmitters:
-            self._shed_transmitters_dwells(now)
-            self._shed_receivers_leads(now)
+            count = self._shed_transmitters_dwells(now) + self._shed_receivers_leads(now)
+            self._counters["dwells_opened"] += count
+            count_loss(self._counters, "dwells_dropped", "overload", count)
         self._batches, self._bytes = [], 0
 
-    def _shed_transmitters_dwells(self, now: float) -> None:
-        radars = self._transmitters
+    def _shed_transmitters_dwells(self, now: float) -> int:
+        radars, count = self._transmitters, 0
         for packed in self._batches:
             for frames in [each for each in decode_batch(packed) if each[0] in radars]:
                 if (time_us := _time_us(frames[-1])) is not None:
                     radar = radars[frames[0]]
-                    radar.shed_unread(radar.transmitter, time_us, now)
+                    count += radar.shed_unread(radar.transmitter, time_us, now)
+        return count
 
-    def _shed_receivers_leads(self, now: float) -> None:
+    def _shed_receivers_leads(self, now: float) -> int:
         """Each receiver's reports are read back from the last, as far as it was ahead."""
-        ahead = dict(self._receivers)
+        ahead, count = dict(self._receivers), 0
         for packed in reversed(self._batches):
             for frames in reversed(decode_batch(packed)):
                 if frames[0] in ahead and (time_us := _time_us(frames[-1])) is not None:
                     sensor, radar = ahead[frames[0]]
-                    if not radar.shed_unread(sensor, time_us, now):
+                    if radar.shed_unread(sensor, time_us, now):
+                        count += 1
+                    else:
                         del ahead[frames[0]]
             if not ahead:
-                return
+                break
+        return count

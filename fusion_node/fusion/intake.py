@@ -19,7 +19,7 @@ class Intake:
         self.network, self._counters = network, counters
         self._decode = strict_decoder(network).decode
         self._by_topic = {topic("delay", sensor.id): sensor for sensor in self.sensors}
-        self._discards = Discards(self.join, self._by_topic)
+        self._discards = Discards(self.join, self._by_topic, counters)
         self._by_id = {sensor.id: sensor for sensor in self.sensors}
 
     def take_all(self, messages: Sequence[Sequence[bytes]], now: float) -> None:

@@ -64,7 +64,7 @@ def test_a_clock_that_steps_or_restarts_is_back_soon(steps, is_named):
     assert {clock["state"] for clock in clocks.values()} == {"holding"}
 
 
-def test_of_many_pings_most_are_spared_and_no_fix_is_the_worse(monkeypatch):
+def test_of_many_pings_most_are_spared_and_the_fixes_stay_nearly_as_good(monkeypatch):
     scenario, network = random_dongles(104, beacons=150, targets=10)
     counters = played(scenario, network, 12).counters
     assert counters["pings_spared"] > counters["pings_used"] > 9 * pings.ENOUGH_HZ

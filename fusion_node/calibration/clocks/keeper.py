@@ -245,14 +245,14 @@ class Keeper:
         clocks = np.array([self.clock_of[s.sensor] for s in sightings], np.int64)
         if not sightings:
             return
-        if len(sightings) > 1 and self._can_spare(ping, clocks):
-            self._counters["pings_spared"] += 1
-            return
         if len(sightings) == 1:
             lone = _Stray(sightings[0], self.beacons.flights_s(sightings)[0].item(), ping.came_s)
             if self._is_astray(lone):
                 return
             self._lone.append(lone)
+        elif self._can_spare(ping, clocks):
+            self._counters["pings_spared"] += 1
+            return
         sensors, sent_us = [s.sensor for s in sightings], zero_us + round(1e6 * ping.time_s)
         flights, noise = self.beacons.flights_s(sightings)
         shown = [

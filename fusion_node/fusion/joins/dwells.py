@@ -26,7 +26,7 @@ SENSOR_QUOTA = 4096 * _USUAL_SIZE
 _ABSENT_DWELLS, _ABSENT_S = 3, 1.0
 # How many open dwells are searched for one that the tracker must wait for.
 _ORDER_DEPTH = 64
-_SHED = -math.inf  # in place of the opening time of a dwell that was shed
+_SHED = -math.inf  # in place of the opening time of a dwell shed with its transmitter's report
 
 
 class DwellJoin:
@@ -144,17 +144,12 @@ class DwellJoin:
 
     def shed_unread(self, sensor: SensorLog, time_us: int, now: float) -> bool:
         """Of a discarded report, after `shed_open`. Its dwell is remembered, so that the sensors
-        whose reports lag open none that would wait in vain. Returns whether the dwell is new."""
+        whose reports lag open none that would wait in vain. Returns whether it is yet to be counted."""
         closed, own = self._closed, sensor.bit & self._own
         key = self._key_near(sensor, time_us) if self._tolerance_us else time_us
         known = closed.get(key) if key <= closed.highest else None
         if known is None or own & ~known[1]:
             closed.add(key, (_SHED if own else now, own, time_us))
-        if known is None:
-            counters = self._counters  # not by count_loss, which takes as long as all the rest
-            counters["dwells_opened"] += 1
-            counters["dwells_dropped"] += 1
-            counters["dwells_dropped_overload"] += 1
         return known is None
 
     def shed_open(self) -> None:
