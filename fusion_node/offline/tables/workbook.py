@@ -2,7 +2,6 @@
 
 import csv
 import datetime
-import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -11,9 +10,7 @@ from pathlib import Path
 from typing import IO
 
 from fusion_node.errors import InputError, printable
-
-MOST_BYTES, MOST_CELLS = 256 << 20, 20_000_000
-_REFERENCE = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]*)(\d+)""")
+from fusion_node.offline.tables.workbook_size import refuse_oversize
 
 
 def is_workbook(path: Path) -> bool:
@@ -27,32 +24,6 @@ def is_workbook(path: Path) -> bool:
     return start == b"PK\x03\x04"
 
 
-def _refuse_oversize(path: Path) -> None:
-    """Before it is opened: a small file can unpack to gigabytes, or have one cell a billion cells out."""
-    with zipfile.ZipFile(path) as archive:
-        if "xl/workbook.xml" not in archive.namelist():
-            raise InputError(f"{path}: is no Excel workbook; save it as .xlsx or as CSV")
-        if sum(part.file_size for part in archive.infolist()) > MOST_BYTES:
-            raise InputError(
-                f"{path}: unpacks to more than the limit of {MOST_BYTES >> 20} MiB; save it as CSV"
-            )
-        for part in archive.infolist():
-            rows, columns, tail = 0, 1, b""
-            with archive.open(part) as file:  # this fails at a size that was not the true one
-                while chunk := file.read(1 << 20):
-                    found, tail = _REFERENCE.findall(tail + chunk), chunk[-32:]
-                    rows = max([rows, *(int(row[:12]) for _, row in found)])
-                    columns = max([columns, *map(_column_number, {name for name, _ in found})])
-            if rows * columns > MOST_CELLS and "calcChain" not in part.filename:
-                raise InputError(
-                    f"{path}: a sheet spans more than the limit of {MOST_CELLS:,} cells; save it as CSV"
-                )
-
-
-def _column_number(letters: bytes) -> int:
-    return sum((letter - 64) * 26**k for k, letter in enumerate(reversed(letters[:8].upper())))
-
-
 def _as_text(cell: object) -> str:
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() and abs(cell) < 1e19 else repr(cell)
@@ -63,15 +34,15 @@ def _as_text(cell: object) -> str:
 
 
 def write_sheets(path: Path, name: str | None, file: IO[str]) -> Iterator[tuple[str, list[str]]]:
-    """Write each sheet that has cells, or the one named, over the file; and yield it with the others."""
+    """Write each visible sheet that has cells, or the one named, over the file; yield it with the others."""
     if not find_spec("python_calamine"):
         raise InputError(
             f"{path}: a workbook needs the `xlsx` extra, or: pip install python-calamine"
         )
-    from python_calamine import CalamineError, CalamineWorkbook
+    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
     try:
-        _refuse_oversize(path)
+        refuse_oversize(path)
         with path.open("rb") as source:
             book = CalamineWorkbook.from_filelike(source)
         if name not in (None, *book.sheet_names):
@@ -83,12 +54,22 @@ def write_sheets(path: Path, name: str | None, file: IO[str]) -> Iterator[tuple[
             if name
             else [own for own in book.sheet_names if book.get_sheet_by_name(own).height]
         )
-        for own in filled:
+        hidden = {
+            sheet.name
+            for sheet in book.sheets_metadata
+            if sheet.visible != SheetVisibleEnum.Visible and sheet.name != name
+        }
+        if filled and hidden.issuperset(filled):
+            raise InputError(
+                f"{path}: only hidden sheets have cells; --sheet names one: {printable(', '.join(filled))}"
+            )
+        for own in (own for own in filled if own not in hidden):
             file.seek(0)
             file.truncate()
             rows = book.get_sheet_by_name(own).to_python(skip_empty_area=False)
             csv.writer(file).writerows(map(_as_text, row) for row in rows)
             file.flush()
-            yield own, [other for other in filled if other != own]
+            others = [other for other in filled if other != own]
+            yield own, [f"{other} (hidden)" if other in hidden else other for other in others]
     except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise InputError(f"{path}: is a damaged workbook: {error}") from None
