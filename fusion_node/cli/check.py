@@ -133,8 +133,9 @@ def _show_links(network: Network, ranges_m: list[float], warnings: list[str]) ->
         "see, and the typical error of the best possible fix from one report of each:"
     )
     _show(_LINK_COLUMNS, rows)
+    middle = "receivers" if network.is_passive else "sites"
     print(
-        "Ranges count from the middle of the sites. A link sees what is within targets.range_max_m,\n"
+        f"Ranges count from the middle of the {middle}. A link sees what is within targets.range_max_m,\n"
         "above its horizons, clear of its direct signal, and in its windows of path and rate, if the\n"
         "config gives any. Beams and power are not known.\n"
     )
@@ -168,10 +169,13 @@ def _show_azimuths(network: Network, ranges_m: list[float]) -> None:
 
 
 def _summary(network: Network) -> str:
+    from fusion_node.offline.resolution import receivers_reach_m
+
     config, beam = network.config, network.beam
-    size = f"Node {config.node.id}: {len(config.receivers)} receivers within {_rounded(network.reach_m)} m"
+    reach_m = receivers_reach_m(network) if network.is_passive else network.reach_m
+    size = f"Node {config.node.id}: {len(config.receivers)} receivers within {_rounded(reach_m)} m"
     if network.is_passive:
-        return f"{size} of the sites' middle; {len(config.illuminators)} illuminators; passive."
+        return f"{size} of their middle; {len(config.illuminators)} illuminators; passive."
     if network.is_scattered:
         return f"{size} of the sites' middle; {len(config.transmitters)} transmitters."
     if network.is_tdoa:

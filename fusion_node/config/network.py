@@ -134,6 +134,9 @@ class Network:
         self.centre_m = x, y, z
         self.reach_m = max(math.dist(self.centre_m, other) for other in self.sites_m)
         self.span_m = 2 * self.reach_m  # no two sensors are farther apart
+        # Coverage is shown round this. A passive radar's illuminators may be far from what it sees.
+        x, y, z = np.mean(self.positions_m, axis=0).tolist() if self.is_passive else self.centre_m
+        self.coverage_centre_m = x, y, z
         self.world = self._world()
         if config.http and (config.http.tiles or config.http.overlays) and not self.frame:
             raise InputError(

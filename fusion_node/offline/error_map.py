@@ -29,7 +29,10 @@ def draw_error_map(network: Network, farthest_m: float, path: Path) -> None:
 
     figure = Figure(figsize=(8, 6.8), layout="constrained")
     axes = figure.subplots()
-    corners = network.centre_m[0] / scale + east, network.centre_m[1] / scale + north
+    corners = (
+        network.coverage_centre_m[0] / scale + east,
+        network.coverage_centre_m[1] / scale + north,
+    )
     mesh = axes.pcolormesh(*corners, errors, norm=LogNorm(), cmap="viridis_r")
     label = "RMS error of the fix (m)"
     if network.is_scattered:

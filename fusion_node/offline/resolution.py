@@ -33,12 +33,19 @@ class Resolution(NamedTuple):
     ambiguous: float  # the share of fixes with that flag
 
 
+def receivers_reach_m(network: Network) -> float:
+    return max(math.dist(network.coverage_centre_m, site) for site in network.positions_m)
+
+
 def typical_ranges_m(network: Network) -> list[float]:
     """Ranges from the network's centre, within the limits and in proportion to the network."""
     low, high = range_limits(network.beam)
     high = min(high, network.world.reach_m)
     if not network.is_one_radar:
-        size = float(f"{network.reach_m:.1e}")
+        reach_m = network.reach_m
+        if network.is_passive:  # The outermost ring stays where the receivers can still hear.
+            reach_m = min(reach_m, (receivers_reach_m(network) + high) / 2)
+        size = float(f"{reach_m:.1e}")
         ranges = [k * size for k in (0.1, 0.3, 0.6, 1, 2)]
     elif high < math.inf:
         ranges = [low + share * (high - low) for share in (0.1, 0.3, 0.5, 0.7, 0.9)]
@@ -63,7 +70,7 @@ def targets_at(
             height_min_m=float(heights_and_ups(world, network.positions_m[0])[0])
         )
     return draw_targets(
-        world, beam, network.positions_m, (range_m, range_m), count, rng, network.centre_m
+        world, beam, network.positions_m, (range_m, range_m), count, rng, network.coverage_centre_m
     )
 
 
@@ -89,7 +96,7 @@ def trials_for(network: Network, cases: int = 1) -> int:
 
 def resolution_at(network: Network, range_m: float) -> Resolution:
     """All but the range is NaN if nothing can be there."""
-    rng, origin = np.random.default_rng(0), np.array(network.centre_m)
+    rng, origin = np.random.default_rng(0), np.array(network.coverage_centre_m)
     targets = targets_at(network, network.beam, range_m, trials_for(network), rng)
     if not len(targets):
         return Resolution(range_m, *[math.nan] * 7)
@@ -116,7 +123,7 @@ def errors_by_azimuth(
 
     With several transmitters they are the median bound, where enough pairs see.
     """
-    rng, origin = np.random.default_rng(0), np.array(network.centre_m)
+    rng, origin = np.random.default_rng(0), np.array(network.coverage_centre_m)
     errors, count = np.full((len(azimuths_deg), len(ranges_m)), np.nan), trials_for(network, 5)
     for k, range_m in enumerate(ranges_m):
         around = (

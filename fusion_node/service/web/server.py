@@ -107,7 +107,7 @@ class Routes:
             "illuminators": list(network.illuminators_m.items()),
             "beacons": list(network.beacons_m.items()),
             "config": self._configured_at,
-            "centre_m": network.centre_m,
+            "centre_m": network.coverage_centre_m,
             "tracks": self._health.trails.shown(),
             "estimates": [(at, decode_estimate(payload)) for at, payload in estimates],
         }
