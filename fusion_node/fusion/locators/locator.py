@@ -122,6 +122,8 @@ class Locator(ABC):
                 height_m, up = heights_and_ups(network.world, point_m)
                 point_m[:] = (point_m - height_m * up + network.known_height_m * up).tolist()
             draft.geodetic = network.frame.geodetic(draft.position_m) if network.frame else None
+            # A known height is no limit that holds the fix back.
+            draft.flags = tuple(flag for flag in draft.flags if flag != "height_clamped")
         draft.time_us, draft.detection, draft.dwell_estimates = (
             dwell.time_us,
             detection,
