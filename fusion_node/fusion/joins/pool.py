@@ -2,6 +2,8 @@
 
 import math
 from bisect import bisect_left, bisect_right
+from collections import defaultdict, deque
+from itertools import combinations
 from typing import TYPE_CHECKING, NamedTuple
 
 from fusion_node.config.network import Network
@@ -12,13 +14,14 @@ from fusion_node.model.dwell import Emission, Synchronised
 from fusion_node.wire.messages import Arrivals
 
 if TYPE_CHECKING:
-    from fusion_node.initiation.emissions.search import EmissionSearch
+    from fusion_node.initiation.emissions.search import EmissionSearch, Heard
 
 # A search waits this much longer than the timeout, so that it serves many arrivals and not one.
 _GATHERING = 1.25
 # The most arrivals in one search, and the most trials in one turn of the node's loop.
 _LARGEST_BLOCK, _MOST_WORK = 600, 100_000
 _FEWEST = 4  # receivers that a search can use
+_REMEMBERED = 256  # the latest emissions, whose echoes must not pass for faint emissions
 
 
 class _Arrival(NamedTuple):
@@ -28,6 +31,15 @@ class _Arrival(NamedTuple):
     k: int
     came_at: float
     report: Arrivals
+
+    @property
+    def emitter(self) -> str | None:
+        return self.report.emitters[self.k] if self.report.emitters else None
+
+    @property
+    def states_height(self) -> bool:
+        heights_m = self.report.stated_heights_m
+        return heights_m is not None and heights_m[self.k] is not None
 
 
 class Pool:
@@ -46,6 +58,7 @@ class Pool:
         self._window_us = math.ceil(1.1e6 * network.span_m / network.speed_mps)
         self._search: EmissionSearch | None = None
         self._zero_us, self._most_work = 0, network.effort * _MOST_WORK
+        self._closed: deque[_Arrival] = deque(maxlen=_REMEMBERED)  # the first of each emission
 
     def add(self, sensor: SensorLog, report: Arrivals, k: int, now: float) -> None:
         whole_us = round(1e6 * report.delays_s[k])
@@ -69,10 +82,7 @@ class Pool:
             )
 
             self._search = EmissionSearch(self._network)
-        arrivals, ripe_at = (
-            sorted(self.waiting, key=lambda arrival: arrival[:4]),
-            now - self._timeout_s,
-        )
+        arrivals, ripe_at = self._without_repeats(), now - self._timeout_s
         times, settled = [arrival.time_us for arrival in arrivals], [False] * len(arrivals)
         self._search.work = 0
         for first, arrival in enumerate(arrivals):
@@ -101,13 +111,22 @@ class Pool:
             self._sensors[arrival.sensor].held -= 1
         self.waiting, self._due = [], math.inf
 
+    def _without_repeats(self) -> list[_Arrival]:
+        """What waits, in the order of time. A copy of an arrival would pass for a second emission."""
+        distinct: dict[tuple[int, float, int, str | None], _Arrival] = {}
+        for arrival in self.waiting:
+            # The rest is rounded to a picosecond, since a copy may count from another time_us.
+            key = arrival.time_us, round(arrival.rest_s, 12), arrival.sensor, arrival.emitter
+            if distinct.setdefault(key, arrival) is not arrival:
+                count_loss(self._counters, "arrivals_dropped", "duplicate")
+                self._sensors[arrival.sensor].held -= 1
+        return sorted(distinct.values(), key=lambda arrival: arrival[:4])
+
     def _settle(self, block: list[_Arrival], zero_us: int, ripe_at: float, now: float) -> set[int]:
         """Search a block, and return which of its arrivals are done with.
 
         Those of its first window that are ripe are: their emissions lie in the block, whole.
         """
-        from fusion_node.initiation.emissions.search import Heard
-
         network, search, speed = self._network, self._search, self._network.speed_mps
         assert search
         if isinstance(block[0].report, Synchronised):
@@ -121,12 +140,8 @@ class Pool:
         is_cut = len(block) > network.effort * _LARGEST_BLOCK or search.work >= self._most_work
         if not is_cut:
             search.shift(1e-6 * (zero_us - self._zero_us) * speed)
-            self._zero_us, heard = zero_us, []
-            for time_us, rest_s, i, k, _, report in block:
-                offset_m = network.path_offset_m(i, network.positions_m)
-                path_m = speed * (1e-6 * (time_us - zero_us) + rest_s) + offset_m
-                sigma_m = speed * report.sigma_s[k] if report.sigma_s else network.sigmas_m[i]
-                heard.append(Heard(i, report.position_m or network.positions_m[i], path_m, sigma_m))
+            self._zero_us = zero_us
+            heard = [self._heard(arrival, zero_us, speed) for arrival in block]
             emissions, echoes = search.sources(heard, self._most_work)
             is_cut = search.work >= self._most_work
             for source in sorted(emissions, key=lambda source: source.offset_m):
@@ -138,7 +153,7 @@ class Pool:
                 if not due.isdisjoint(source.heard):
                     count_loss(self._counters, "arrivals_dropped", "echo", len(source.heard))
                     done.update(source.heard)
-            done |= self._drop_faint(block, due - done, done)
+            done |= self._settle_faint(block, due - done, done, now)
         count_loss(
             self._counters,
             "arrivals_dropped",
@@ -147,23 +162,71 @@ class Pool:
         )
         return due | done
 
-    def _drop_faint(self, block: list[_Arrival], left: set[int], done: set[int]) -> set[int]:
-        """Count as emissions the arrivals of a known emitter that too few receivers have."""
-        emitters = (
-            [a.report.emitters[a.k] if a.report.emitters else None for a in block] if left else []
-        )
-        dropped: set[int] = set()
-        for name in {emitters[k] for k in left} - {None, *(emitters[k] for k in done if left)}:
-            own = [k for k, emitter in enumerate(emitters) if emitter == name]
+    def _settle_faint(
+        self, block: list[_Arrival], left: set[int], done: set[int], now: float
+    ) -> set[int]:
+        """Take as one emission the arrivals of a known emitter that too few receivers have for a
+        search. With its height, three give a fix; else it is counted as lost."""
+        network, by_emitter = self._network, defaultdict[str | None, list[int]](list)
+        for k, arrival in enumerate(block if left else ()):
+            by_emitter[arrival.emitter].append(k)
+        settled: set[int] = set()
+        for name, own in by_emitter.items():
+            if left.isdisjoint(own) or not done.isdisjoint(own):
+                continue
             own = [k for k in own if block[k].time_us <= block[own[0]].time_us + self._window_us]
-            if len({block[k].sensor for k in own}) < max(
-                _FEWEST, self._network.config.solver.min_receivers
-            ):
+            earliest = {block[k].sensor: block[k] for k in reversed(own)}
+            if len(earliest) >= max(_FEWEST, network.config.solver.min_receivers):
+                continue
+            # With no name, three arrivals are one emission only if they are all that there can be.
+            is_one_emitter = name is not None or len(own) == len(network.ids)
+            heard = sorted(earliest.values(), key=lambda arrival: arrival[:4])
+            if is_one_emitter and self._gives_fix(heard):
+                self._close(heard, now)
+                count_loss(self._counters, "arrivals_dropped", "duplicate", len(own) - len(heard))
+                settled.update(own)
+            elif name is not None:
                 self._counters["dwells_opened"] += 1
                 count_loss(self._counters, "dwells_dropped", "too_few_receivers")
                 count_loss(self._counters, "arrivals_dropped", "too_few_receivers", len(own))
-                dropped.update(own)
-        return dropped
+                settled.update(own)
+        return settled
+
+    def _gives_fix(self, heard: list[_Arrival]) -> bool:
+        """Nothing checks three arrivals and a height, so whatever may be something else is refused."""
+        network, first = self._network, heard[0]
+        if len(heard) < max(_FEWEST - 1, network.config.solver.min_receivers):
+            return False
+        if not (network.world.is_level or any(arrival.states_height for arrival in heard)):
+            return False
+        # Times that were rounded to seconds would fit some place too, far from the true one.
+        if all(arrival.time_us % 1_000_000 == 0 for arrival in heard):
+            return False
+        # So would the echoes of an emission that has just closed.
+        if any(
+            earlier.emitter == first.emitter
+            and 0 < first.time_us - earlier.time_us <= 2 * self._window_us
+            for earlier in self._closed
+        ):
+            return False
+        return all(self._can_share(a, b) for a, b in combinations(heard, 2))
+
+    def _can_share(self, a: _Arrival, b: _Arrival) -> bool:
+        """Whether two arrivals are no farther apart in time than their receivers are in space."""
+        from fusion_node.initiation.emissions.consensus import GATE_SIGMAS
+
+        one, other = (self._heard(each, a.time_us, self._network.speed_mps) for each in (a, b))
+        noise_m = GATE_SIGMAS * (one.sigma_m + other.sigma_m)
+        return abs(one.path_m - other.path_m) <= math.dist(one.site_m, other.site_m) + noise_m
+
+    def _heard(self, arrival: _Arrival, zero_us: int, speed_mps: float) -> "Heard":
+        from fusion_node.initiation.emissions.search import Heard
+
+        network, (time_us, rest_s, i, k, _, report) = self._network, arrival
+        path_m = speed_mps * (1e-6 * (time_us - zero_us) + rest_s)
+        path_m += network.path_offset_m(i, network.positions_m)
+        sigma_m = speed_mps * report.sigma_s[k] if report.sigma_s else network.sigmas_m[i]
+        return Heard(i, report.position_m or network.positions_m[i], path_m, sigma_m)
 
     def _close(self, arrivals: list[_Arrival], now: float) -> None:
         emission = Emission(
@@ -177,4 +240,5 @@ class Pool:
             self._sensors[arrival.sensor].joined += 1
         self._counters["dwells_opened"] += 1
         self._counters["arrivals_joined"] += len(arrivals)
+        self._closed.append(min(arrivals, key=lambda arrival: arrival.time_us))
         self._backlog.add(emission)
