@@ -28,6 +28,7 @@ class SensorLog:
     joined_number: int = 0  # which of the transmitter's dwells it was last in
     joined_at: float = -math.inf
     recent_us: deque[float] = field(default_factory=lambda: deque(maxlen=128))  # of its arrivals
+    states_heights: bool = False  # whether any of its arrivals has come with one
     # From `seq`:
     next_seq: int | None = None
     lost: int = 0

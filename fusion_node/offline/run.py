@@ -8,6 +8,7 @@ from fusion_node.fusion.counters import Counters, new_counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.model.dwell import Dwell, Solved
+from fusion_node.service.health.arrivals import arrival_problems
 from fusion_node.service.health.faults import limits_reached
 from fusion_node.service.health.findings import Findings
 from fusion_node.service.health.problems import Problem
@@ -71,4 +72,5 @@ class Run:
         ]
         if self.intake and self.network.is_tdoa:
             found += WrongClocks(self.network, self.intake.sensors).problems(0.0)
+            found += arrival_problems(self.network, self.intake.sensors)
         return [*found, *limits_reached(self.counters)]

@@ -49,6 +49,8 @@ class EmissionJoin:
             self._named.forget()
         self._heard_at = now
         counters["arrivals_received"] += count
+        if report.stated_heights_m and not sensor.states_heights:
+            sensor.states_heights = any(height is not None for height in report.stated_heights_m)
         targets: Sequence[int] = range(count)
         if self._has_clocks or report.beacon_positions_m:
             corrected, targets = self.synchroniser.split(sensor.index, report)

@@ -8,6 +8,7 @@ from fusion_node.fusion.counters import REASONS
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.sensors import SensorLog
 from fusion_node.service.health.activity import Activity
+from fusion_node.service.health.arrivals import arrival_problems
 from fusion_node.service.health.faults import limits_reached
 from fusion_node.service.health.problems import Problem
 from fusion_node.service.health.wrong_clocks import WrongClocks, wrong_clock
@@ -187,7 +188,8 @@ class Diagnosis:
         network, paths = self._network, {}
         offsets = network.path_offsets_m(network.positions_m)
         for sensor in self._reporting():
-            if sensor.last_report and (delays := sensor.last_report.delays_s):
+            # A delay of 0 is the same in every unit.
+            if sensor.last_report and any(delays := sensor.last_report.delays_s):
                 paths[sensor.id] = abs(
                     statistics.median(delays) * network.speed_mps + offsets[sensor.index]
                 )
@@ -214,6 +216,7 @@ class Diagnosis:
         return Problem("time_mismatch", message, sensor.id)
 
     def _of_arrivals(self) -> Iterator[Problem]:
+        yield from arrival_problems(self._network, self._intake.sensors)
         for sensor in self._intake.sensors:
             recent, name = self._activity.sensors[sensor.index], sensor.id
             if not recent:

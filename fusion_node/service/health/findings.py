@@ -9,15 +9,18 @@ from fusion_node.config.network import Network
 from fusion_node.model.dwell import Dwell, Solved
 from fusion_node.service.health.clock_faults import clock_faults
 from fusion_node.service.health.faults import sensor_faults
+from fusion_node.service.health.height_signs import HeightSigns
 from fusion_node.service.health.missing_keys import FoldWatch, still_tracks
 from fusion_node.service.health.problems import Problem
 from fusion_node.service.health.rate_signs import RateSigns
 from fusion_node.service.health.reach import ReachWatch
 from fusion_node.service.health.trails import Trails
+from fusion_node.service.health.zero_delays import ZeroDelays
 from fusion_node.tracking.names import in_two_places
 
 _UPDATED_S = 10.0
-# One cause gets one problem: swapped sensors, and targets out of reach, also show as these.
+# One cause gets one problem: these causes, and targets out of reach, also show as the symptoms.
+_CAUSES = "swapped_sensors", "rate_scale", "zero_delays", "height_sign", "sites_in_degrees"
 _SYMPTOMS = "bias", "noisy_sensor", "deaf_sensor", "no_support", "beam_pointing", "soft_beam"
 
 
@@ -38,9 +41,10 @@ class Findings:
         from fusion_node.service.health.swaps import SwapWatch
 
         checks: list[Check] = [*map(Audit, network.radars), self._reach, SwapWatch(network)]
-        self._checks = (
-            checks if network.is_tdoa else [*checks, FoldWatch(network), RateSigns(network)]
-        )
+        if network.is_tdoa:
+            self._checks = [*checks, HeightSigns(network)]
+        else:
+            self._checks = [*checks, FoldWatch(network), RateSigns(network), ZeroDelays(network)]
 
     def note(self, dwells: list[Dwell], solved: Solved) -> None:
         for check in self._checks:
@@ -54,8 +58,12 @@ class Findings:
         ]
         if self.watch.corrects_suspects:  # where targets keep to one place, a swap can mimic a bias
             found = [problem for problem in found if problem.code != "swapped_sensors"]
-        if self._reach.explains_all or any(p.code == "swapped_sensors" for p in found):
+        if self._reach.explains_all or any(p.code in _CAUSES for p in found):
             hidden.update(_SYMPTOMS)
+        if any(p.code == "height_sign" for p in found):
+            hidden.add("wrong_limits")
+        if any(p.code == "folded_rates" for p in found):  # a fold can pass for any factor
+            hidden.add("rate_scale")
         if self.watch.noisy or self.watch.suspects:  # they throw targets out of the beam too
             hidden.update(("beam_pointing", "soft_beam"))
         if any(now - trail.at < _UPDATED_S for trail in self.trails.live.values()):

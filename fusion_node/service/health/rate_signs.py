@@ -1,7 +1,7 @@
-"""Notice rates with the wrong sign, from the echoes alone: such rates may give no estimate at all.
+"""Notice rates with the wrong sign or scale, from the echoes alone: they may give no estimate at all.
 
 Two echoes with about one rate may be of one target. Its path has then changed by that rate times the
-time between them, or with the wrong sign by the opposite. Chance gives either as often.
+time between them, or after a mistake by some factor of that. Chance gives either as often.
 """
 
 from collections import defaultdict, deque
@@ -16,13 +16,23 @@ from fusion_node.service.health.problems import Problem
 _NOTED, _KEPT, _MOST_SENSORS = 24, 96, 16  # the first is of each sensor's echoes in a second
 _LONGEST_S, _ALIKE, _SIGMAS, _ENOUGH, _ODDS = 15.0, 0.1, 4.0, 12, 4.0
 _FORGETTING, _STEP_S = 0.95, 0.9
+# The change of a path over what its rate says, after each usual mistake.
+_FACTORS = {
+    -1.0: "the opposite of what their rates say",
+    0.5: "half of what their rates say, so the paths seem to be halved",
+    2.0: "twice what their rates say, so the rates seem to be halved",
+    -0.5: "half of what their rates say, and the other way",
+    -2.0: "twice what their rates say, and the other way",
+    1 / 3.6: "1/3.6 of what their rates say, so the rates seem to be in km/h",
+}
 
 
 class RateSigns:
     def __init__(self, network: Network) -> None:
         self._network, self._fresh = network, list[Dwell]()
         self._echoes = defaultdict[int, deque[tuple[float, ...]]](lambda: deque(maxlen=_KEPT))
-        self._votes = np.zeros((len(network.ids), 2))  # for the right sign, and for the wrong
+        # By sensor and factor: the votes for the rates as they are, and those for the factor.
+        self._votes = np.zeros((len(network.ids), len(_FACTORS), 2))
 
     def note(self, dwells: list[Dwell], _: Solved) -> None:
         if len(self._fresh) < 8 * _NOTED:
@@ -42,23 +52,36 @@ class RateSigns:
         for i in [i for i in fresh if fresh[i] and not self._network.folds_mps[i]][:_MOST_SENSORS]:
             self._echoes[i] += fresh[i]
             self._votes[i] += _votes(np.array(fresh[i]), np.array(self._echoes[i]))
-        right, wrong = self._votes.T
-        names = [
-            self._network.ids[i] for i in np.flatnonzero(wrong > np.maximum(_ENOUGH, _ODDS * right))
-        ]
-        if names:
-            message = f"The rates of {', '.join(names)} have the wrong sign: the paths change the other way."
-            yield Problem("rate_sign", message, names[0] if len(names) == 1 else None)
+        right, wrong = np.moveaxis(self._votes, 2, 0)
+        leads = np.where(wrong > np.maximum(_ENOUGH, _ODDS * right), wrong, 0.0)
+        named = defaultdict[float, list[str]](list)
+        for i in np.flatnonzero(leads.any(axis=1)).tolist():
+            named[list(_FACTORS)[leads[i].argmax()]].append(self._network.ids[i])
+        for factor, names in named.items():
+            sensor, listed = names[0] if len(names) == 1 else None, ", ".join(names)
+            if factor == -1:
+                message = (
+                    f"The rates of {listed} have the wrong sign: the paths change the other way."
+                )
+                yield Problem("rate_sign", message, sensor)
+            else:
+                message = f"The paths of {listed} change by {_FACTORS[factor]}."
+                yield Problem("rate_scale", message, sensor)
 
 
-def _votes(later: np.ndarray, earlier: np.ndarray) -> tuple[int, int]:
+def _votes(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    """For each factor: how many later echoes follow an earlier one as their rates say, and how many
+    by that factor. Only pairs count that can tell the factor both from 1 and from standing still."""
     (time, path, sigma, rate), (then, old_path, _, old_rate) = later.T[:, :, None], earlier.T
-    way = (time - then) * (rate + old_rate) / 2
-    gate = _SIGMAS * sigma + _ALIKE * abs(way)
-    is_pair = (time > then) & (time - then < _LONGEST_S) & (abs(way) > 1.5 * gate)
-    is_pair &= abs(rate - old_rate) < _ALIKE * abs(rate)
-    right, wrong = (
-        (is_pair & (abs(path - old_path - change) < gate)).any(axis=1).sum()
-        for change in (way, -way)
+    is_pair = (
+        (time > then) & (time - then < _LONGEST_S) & (abs(rate - old_rate) < _ALIKE * abs(rate))
     )
-    return right, wrong
+    way, change = ((time - then) * (rate + old_rate) / 2)[is_pair], (path - old_path)[is_pair]
+    echo = np.nonzero(is_pair)[0]
+    gate = _SIGMAS * sigma[echo, 0] + _ALIKE * abs(way)
+    votes = np.zeros((len(_FACTORS), 2))
+    for k, factor in enumerate(_FACTORS):
+        can_tell = min(abs(factor), abs(factor - 1)) * abs(way) > 1.5 * gate
+        for side, expected in enumerate((way, factor * way)):
+            votes[k, side] = len(np.unique(echo[can_tell & (abs(change - expected) < gate)]))
+    return votes

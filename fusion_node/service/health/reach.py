@@ -10,11 +10,15 @@ from fusion_node.config.air import heights_and_ups, horizons_m
 from fusion_node.config.network import Network
 from fusion_node.model.dwell import Dwell, Solved
 from fusion_node.service.health.problems import Problem
+from fusion_node.wire.messages import Estimate
 
 _NOTED, _KEPT, _ENOUGH = 16, 128, 8  # the first is of dwells in a second
 _MAST_M = 20.0  # above the lowest ground, for a site or a target that is said to lie on it
 _SKY_M = 10e3  # the most that is allowed for the error of a height
 _BEYOND = 1.5  # times the horizon, which ducts and hills stretch
+_DEGREE_M = 111e3
+_SIGMAS = 3.0  # sensors that are closer than this many deviations of a path give no baseline
+_MAST_SLENDERNESS = 10.0  # an array that is this many times as tall as wide has no level baseline
 _STRAIGHT = "The node takes paths as straight, and a signal that follows the ground goes farther."
 
 
@@ -38,8 +42,31 @@ def _horizons_m(network: Network, target_height_m: float) -> np.ndarray:
     return np.asarray(horizons_m(sites - ground_m) + horizons_m(target_height_m - ground_m))
 
 
+def sites_in_degrees(network: Network) -> Problem | None:
+    """Degrees that are read as metres shrink a network to a spot or a mast, away from the origin."""
+    if any(sensor.site for sensor in network.config.sensors):
+        return None
+    sites = np.array(network.sites_m)
+    least, most = sorted(abs(sites[:, :2]).max(axis=0))
+    width = math.hypot(*np.ptp(sites[:, :2], axis=0))
+    if least > 90 or most > 180 or width >= math.hypot(*sites[:, :2].mean(axis=0)):
+        return None
+    unresolved_m = max(_SIGMAS * min(network.sigmas_m), np.ptp(sites[:, 2]) / _MAST_SLENDERNESS)
+    # As degrees, the places must make a network whose sensors can hear the same targets.
+    widest_m = 2 * len(sites) * network.world.reach_m
+    if not width < unresolved_m < width * _DEGREE_M < widest_m:
+        return None
+    return Problem(
+        "sites_in_degrees",
+        f"The sensors' position_m seem to be degrees of longitude and latitude: as metres, they all "
+        f"lie within {width:.2g} m of each other on the ground.",
+    )
+
+
 def config_problems(network: Network) -> Iterator[Problem]:
     """What needs no data to see."""
+    if problem := sites_in_degrees(network):
+        yield problem
     world, sites = network.world, np.array(network.positions_m)
     if heights_and_ups(world, sites)[0].min() - world.height_max_m > 2 * network.reach_m:
         message = (
@@ -59,6 +86,13 @@ def config_problems(network: Network) -> Iterator[Problem]:
             )
 
 
+def _confirms_sites(estimate: Estimate) -> bool:
+    """Whether more paths than unknowns agree, which shows that an odd layout is the true one."""
+    echoes = estimate.measurements
+    is_doubtful = "poor_fit" in estimate.flags or any(echo.outlier for echo in echoes)
+    return len(echoes) > 4 and not is_doubtful
+
+
 class ReachWatch:
     def __init__(self, network: Network) -> None:
         self._network, self._standing = network, list(config_problems(network))
@@ -66,6 +100,7 @@ class ReachWatch:
         self._index = {name: i for i, name in enumerate(network.ids)}
         self._dwells, self._solved = list[Dwell](), Solved()
         self._is_outside, self._is_hidden = deque[bool](maxlen=_KEPT), deque[bool](maxlen=_KEPT)
+        self._is_confirmed = deque[bool](maxlen=_KEPT)
 
     def note(self, dwells: list[Dwell], solved: Solved) -> None:
         if len(self._dwells) < _NOTED:
@@ -86,10 +121,16 @@ class ReachWatch:
                 self._is_hidden.append(
                     any(e.range_m > seen_m[self._index[e.sensor]] for e in estimate.measurements)
                 )
+        self._is_confirmed += (
+            _confirms_sites(each.estimate) for each in self._solved[: _NOTED // 2]
+        )
         self._dwells, self._solved = [], []
         shown = list(self._shown())
         self.explains_all = bool(shown)
-        yield from self._standing or shown
+        standing = self._standing
+        if sum(self._is_confirmed) >= max(_ENOUGH, len(self._is_confirmed) / 2):
+            standing = [problem for problem in standing if problem.code != "sites_in_degrees"]
+        yield from standing or shown
 
     def _shown(self) -> Iterator[Problem]:
         network = self._network
