@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Iterable, Iterator
+from itertools import chain
 
 from fusion_node.cli.common import endpoint_of, keys_of, network_of, note, open_table
 from fusion_node.config.network import Network
@@ -18,6 +19,9 @@ def run(arguments: argparse.Namespace) -> None:
     network, paths = network_of(arguments), inputs_in(arguments.files)
     bursts: Iterator[Burst]
     if messages := stored_messages(paths, network, note):
+        if (first := next(messages, None)) is None:
+            raise InputError(f"{arguments.files[0]}: holds no messages")
+        messages = chain([first], messages)
         # One socket keeps the order in which the node first saw the messages.
         sockets, bursts = 1, ((at_us / 1e6, [(0, frames)]) for at_us, frames in messages)
     else:

@@ -17,6 +17,7 @@ from sim.track_scoring import score
 from tests.support.commands import run
 from tests.support.offline import watch
 from tests.support.scenes import ROOT
+from tests.support.tables import command_with_code
 
 CASES = ROOT.parent / "shared" / "cases"
 pytestmark = pytest.mark.skipif(not CASES.is_dir(), reason="the cases are not beside the checkout")
@@ -175,3 +176,37 @@ def test_an_ordinary_sky(tmp_path):
     assert figures.held_share >= 0.97
     assert figures.false_share <= 0.03
     assert figures.errors.nees < 5
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "code", "words", "fewest_fixes", "most_rmse_m"),
+    [
+        ("open-quote", (), 0, "solved 40 of 40 rows", 40, None),
+        ("double-download", (), 0, "313 dropped: repeats", 100, None),
+        ("three-hydrophones", (), 0, "; 2 tracks", 115, 1.2),
+        ("zero-for-miss", (), 0, "473 cells held 0", 370, 0.15),
+        ("halved-path", (), 0, "by half of what their rates say", 0, None),
+        ("degrees-as-metres", (), 2, "seem to be degrees", 0, None),
+        ("depth-as-height", (), 0, "height_sign", 0, None),
+        ("clocks-go-back", (), 0, "end of summer time", 0, None),
+        ("clocks-go-back", ("--time-zone", "Europe/Berlin"), 0, "; 2 tracks", 209, None),
+        ("whole-seconds", (), 2, "whole seconds, which is too coarse", 0, None),
+        ("rough-survey", (), 0, "234 poor_fit", 300, None),
+    ],
+)
+def test_tables_as_loggers_write_them(
+    name, flags, code, words, fewest_fixes, most_rmse_m, tmp_path
+):
+    folder, config = CASES / name, CASES / name / "node.toml"
+    table = shutil.copyfile(folder / "input.csv", tmp_path / "input.csv")
+    network = load_network(config if config.exists() else None)
+    out, said, found_code = command_with_code(
+        "solve", table, network, "--tracks", tmp_path / "tracks.csv", *flags
+    )
+    assert (found_code, words in said) == (code, True), said
+    fixes = [row for row in _table(out, "time_s", "x_m", "y_m") if np.isfinite(row).all()]
+    assert len(fixes) >= fewest_fixes
+    if most_rmse_m:
+        truth = _table((folder / "truth.csv").read_text(), "time_s", "x_m", "y_m")
+        errors = [fix[1:] - truth[abs(truth[:, 0] - fix[0]).argmin(), 1:] for fix in fixes]
+        assert math.sqrt(2 * np.square(errors).mean()) < most_rmse_m

@@ -64,6 +64,10 @@ def _rows_with_truth(path: Path, network: Network, arguments: argparse.Namespace
         )
     table = open_table(path, network, arguments)
     rows = [case for case in table.cases(table.sound_instants()) if case.truths_m]
+    if repeats := table.repeated_rows:
+        note(f"{path}: {repeats:,} repeats of an earlier row were dropped")
+    for problem in table.problems():
+        note(f"warning: {path}: {problem.message} {MENDS[problem.code]}")
     if not rows:
         raise InputError(
             f"{path}: no row has truth; add the columns true_x_m, true_y_m and true_z_m, "

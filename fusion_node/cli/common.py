@@ -207,6 +207,11 @@ def add_table_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--date-order", choices=("dmy", "mdy"), help="where the table leaves it open"
     )
+    parser.add_argument(
+        "--time-zone",
+        metavar="ZONE",
+        help="of dates that name no offset, as in Europe/Berlin or UTC+01:00 (default: UTC)",
+    )
 
 
 def open_table(path: Path, network: "Network", arguments: argparse.Namespace) -> "Table":
@@ -221,6 +226,7 @@ def open_table(path: Path, network: "Network", arguments: argparse.Namespace) ->
         for role, _, header in (word.partition("=") for word in arguments.column)
     }
     kept = tuple(dict.fromkeys(getattr(arguments, "keep", ())))
-    return Table(
-        path, network, Options(mark, arguments.date_order, columns, kept, arguments.sheet), note
+    options = Options(
+        mark, arguments.date_order, columns, kept, arguments.sheet, arguments.time_zone
     )
+    return Table(path, network, options, note)

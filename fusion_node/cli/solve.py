@@ -15,13 +15,13 @@ from fusion_node.cli.common import network_of, note, open_table
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError, printable
 from fusion_node.fusion.counters import REASONS
-from fusion_node.offline.account import UNREADABLE, lines_of
+from fusion_node.offline.account import UNREADABLE, lines_of, words_for
 from fusion_node.offline.stored import inputs_in, stored_messages
 from fusion_node.outputs.geojson import GeoJsonWriter
 from fusion_node.outputs.kml import KmlWriter
 from fusion_node.outputs.rows import EstimateRows
 from fusion_node.outputs.writer import CsvWriter, Writer
-from fusion_node.service.health.problems import MENDS
+from fusion_node.service.health.problems import MENDS, Problem
 
 if TYPE_CHECKING:
     from fusion_node.offline.run import Run
@@ -64,11 +64,45 @@ def run(arguments: argparse.Namespace) -> int:
         score = _write(outcomes, estimates, table)
     for line in _account(solving, score, table, bool(tracks)):
         note(line)
-    for problem in (*(table.problems() if table else ()), *solving.problems()):
+    for problem in _problems(solving, table):
         note(
             f"problem ({problem.code}): {printable(problem.message, 2000)}\n  mend: {MENDS[problem.code]}"
         )
+    # A lone radar gives tracks, though it gives no estimate.
+    if not score.estimates and not (tracks and solving.counters["tracks_confirmed"]):
+        note(f"{arguments.files[0]}: none of the input was used: {_why_unused(solving)}")
+        return 2
     return 2 if solving.fates[UNREADABLE] else 0
+
+
+def _problems(solving: "Run", table: "Table | None") -> list[Problem]:
+    if table is None:
+        return solving.problems()
+    found, told = list(table.problems()), set[str]()
+    if any(problem.code == "coarse_times" for problem in found):
+        told.update(("coarse_times", "wrong_clock", "bias", "noisy_sensor", "swapped_sensors"))
+    if table.crosses_summer_time:  # A repeated hour puts each emitter in two places at once.
+        told.add("shared_name")
+    return found + [problem for problem in solving.problems() if problem.code not in told]
+
+
+def _why_unused(solving: "Run") -> str:
+    network, counters, fates = solving.network, solving.counters, +solving.fates
+    if solving.intake and counters["reports_rejected"] > counters["reports_accepted"]:
+        reason = max(REASONS["reports_rejected"], key=lambda r: counters[f"reports_rejected_{r}"])
+        example = printable(solving.intake.last_refusals[reason].detail)
+        return (
+            f"{counters[f'reports_rejected_{reason}']:,} reports were refused as {reason} ({example}). "
+            f"{network.path} has the sensors {printable(', '.join(network.ids))}; "
+            "give --config the config of the node that made the recording"
+        )
+    if not fates:
+        return "it holds no delays"
+    fate, count = fates.most_common(1)[0]
+    why = f"{count:,} of {fates.total():,} {words_for(fate)}"
+    if network.loose and any(network.beams) and counters["tracks_confirmed"]:
+        why += "; a radar that sees a target alone gives only tracks, which --tracks writes"
+    return why
 
 
 def _check_outputs(arguments: argparse.Namespace, network: Network, inputs: list[Path]) -> None:
@@ -161,6 +195,11 @@ def _account(solving: "Run", score: "Score", table: "Table | None", has_tracks: 
         summary += f"; {counters['tracks_confirmed']} tracks"
     part = "rows" if table and (table.is_long or keeps_rows) else "delays"
     lines = [summary, f"Of {fates.total():,} {part}:", *lines_of(fates)]
+    if table and table.zero_cells:
+        lines.append(f"{table.zero_cells:,} cells held 0, and were taken as misses.")
+    if score.flags:
+        flags = ", ".join(f"{count:,} {flag}" for flag, count in score.flags.most_common())
+        lines.append(f"Flags of the {score.estimates:,} estimates: {flags}.")
     for total, words in (
         ("dwells_dropped", "Dwells with no estimate"),
         ("reports_rejected", "Reports refused"),

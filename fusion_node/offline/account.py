@@ -6,10 +6,13 @@ from fusion_node.model.dwell import Dwell, Emission, Frame
 from fusion_node.wire.messages import Estimate
 
 USED, UNREADABLE, EMPTY = "used", "unreadable", "empty"
+REPEATED, ZERO = "repeated", "zero"
 _WORDS = {
     USED: "used in an estimate",
     UNREADABLE: "could not be read",
     EMPTY: "had no delay",
+    REPEATED: "dropped: repeats of an earlier row",
+    ZERO: "had a delay of 0, which is taken as a miss",
     "outlier": "left out of an estimate as outliers",
     "unexplained": "fitted no target that was found, as clutter does",
     "superseded": "were followed by a newer report of their sensor within one frame; only tracks use them",

@@ -9,7 +9,7 @@ import numpy as np
 
 from fusion_node.cli.main import build_parser
 from fusion_node.config.network import Network
-from fusion_node.config.schema import Config, Node, Receiver, Site, Targets
+from fusion_node.config.schema import Config, Node, Receiver, Site, Targets, Transmitter
 from fusion_node.config.tomlfile import as_toml
 from fusion_node.errors import InputError
 
@@ -50,6 +50,10 @@ def write_rows(path, rows, **dialect):
 
 def command(name, table, network, *flags):
     """Standard output and standard error of `fusion-node NAME`; a refusal is the latter's last line."""
+    return command_with_code(name, table, network, *flags)[:2]
+
+
+def command_with_code(name, table, network, *flags):
     config = table.with_name("used.toml")
     config.write_text(as_toml(network.config))
     arguments = build_parser().parse_args(
@@ -57,10 +61,11 @@ def command(name, table, network, *flags):
     )
     with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as said:
         try:
-            arguments.run(arguments)
+            code = arguments.run(arguments) or 0
         except InputError as error:
             print(error, file=sys.stderr)
-    return out.getvalue(), said.getvalue()
+            code = 2
+    return out.getvalue(), said.getvalue(), code
 
 
 def solve(table, network, *flags):
@@ -70,3 +75,20 @@ def solve(table, network, *flags):
 
 def positions(rows):
     return np.array([[float(row[f"{axis}_m"]) for axis in "xyz"] for row in rows])
+
+
+ANCHORS_M = np.array([(0, 0, 2.5), (14, 1, 3), (15, 9, 2.4), (6, 12, 3.1), (-1, 8, 2.7)])
+HALL = Network(
+    Config(
+        targets=Targets(1.0, 1.0, 40.0, speed_max_mps=3.0),
+        transmitters=tuple(
+            Transmitter(f"a{i}", 4e-10, tuple(at)) for i, at in enumerate(ANCHORS_M.tolist())
+        ),
+    )
+)
+
+
+def walk(count):
+    """A tag's places in the hall, and its ranges to the anchors."""
+    places = np.linspace((3, 3, 1), (10, 7, 1), count)
+    return places, np.linalg.norm(places[:, None] - ANCHORS_M, axis=2)

@@ -59,6 +59,8 @@ def number_columns(
     known: dict[str, tuple[str, float]] = {}
     if network.is_tdoa:
         known["stated_height_m"] = "height", 1.0
+        if "stated_height_m" not in keys:
+            known["stated_depth_m"] = "height", -1.0
         known |= {name: (name, 1.0) for name in (*BEACON_COLUMNS, *GEODETIC_BEACON_COLUMNS)}
     if not is_long:
         return known

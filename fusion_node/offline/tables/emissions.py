@@ -23,6 +23,11 @@ class Case(NamedTuple):
     errors: tuple[str, ...] = ()
     kept: Kept = MappingProxyType({})
     lost: Mapping[str, int] = MappingProxyType({})  # echoes that the join dropped, by reason
+    is_repeat: bool = False  # of an earlier row of a wide table
+
+
+def repeated_row(instant: Instant) -> Case:
+    return Case(Dwell(0, {}), instant.time_us, {}, kept=instant.kept, is_repeat=True)
 
 
 def named_by_line(instant: Instant) -> Instant:
@@ -35,6 +40,9 @@ def named_by_line(instant: Instant) -> Instant:
 
 def row_emissions(instants: Iterable[Instant]) -> Iterator[Case]:
     for instant in instants:
+        if instant.is_repeat:
+            yield repeated_row(instant)
+            continue
         emission = Emission(
             instant.time_us or 0, instant.reports, picks=dict.fromkeys(instant.reports, 0)
         )
@@ -74,6 +82,8 @@ def joined_emissions(intake: Intake, instants: Iterable[Instant]) -> Iterator[Ca
             yield Case(emission, emission.time_us, truths, (), kept)
 
     for instant in instants:
+        if instant.is_repeat:
+            continue
         if instant.time_us is not None:
             first_us = instant.time_us if first_us is None else first_us
             now = (instant.time_us - first_us) / 1e6

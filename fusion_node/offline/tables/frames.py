@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from fusion_node.config.network import Network, Radar
 from fusion_node.fusion.intake import Intake
 from fusion_node.model.dwell import Dwell, Frame
-from fusion_node.offline.tables.emissions import Case
+from fusion_node.offline.tables.emissions import Case, repeated_row
 from fusion_node.offline.tables.sheet import Instant
 from fusion_node.wire.messages import Estimate
 
@@ -25,6 +25,9 @@ def _dwell_of(radar: Radar, instant: Instant) -> Case:
 def row_dwells(network: Network, instants: Iterable[Instant]) -> Iterator[Case]:
     """Each is one radar's dwell, or else one target's echoes."""
     for instant in instants:
+        if instant.is_repeat:
+            yield repeated_row(instant)
+            continue
         heard = {i for i, report in instant.reports.items() if report.delays_s}
         if radar := next((r for r in network.radars if heard.issubset(r.sensors)), None):
             yield _dwell_of(radar, instant)._replace(errors=instant.errors)

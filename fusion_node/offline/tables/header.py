@@ -48,6 +48,17 @@ class Header(NamedTuple):
         """Whether each row is one echo."""
         return "sensor" in self.texts
 
+    @property
+    def number_columns(self) -> list[int]:
+        """Those that are read as numbers or as times."""
+        columns = [column for column in (self.time, self.date) if column is not None]
+        columns += [column for column, _ in (*self.delays.values(), *self.values.values())]
+        return [*columns, *self.pointing.values(), *self.truth]
+
+    @property
+    def columns_read(self) -> list[int]:
+        return [*self.number_columns, *self.texts.values()]
+
 
 def _cells(line: str, delimiter: str) -> list[str]:
     cells = next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
@@ -58,6 +69,7 @@ def find_header(path: Path, file: Iterable[str], network: Network, options: Opti
     """Read up to the header: the first line that names the delays' columns."""
     lines, spellings = list(islice(file, _MAX_TITLE_LINES)), _spellings(network.ids)
     signs = {"sensor", *TIME_COLUMNS, *map(normal, options.columns.values())}
+    signs.update(normal(f"{id_}_range_m") for id_ in network.ids)
     nearest: tuple[int, InputError] | None = None
     for number, line in enumerate(lines, 1):
         if "\0" in line:

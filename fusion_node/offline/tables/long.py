@@ -5,19 +5,25 @@ import difflib
 import json
 import math
 import sqlite3
+from collections import Counter
 from collections.abc import Iterator
 from itertools import islice, pairwise
 
 from fusion_node.errors import InputError
+from fusion_node.offline.account import EMPTY, REPEATED, ZERO
 from fusion_node.offline.tables.header import no_range
 from fusion_node.offline.tables.numbers import tidy
+from fusion_node.offline.tables.repeats import content_of
 from fusion_node.offline.tables.sheet import Instant, Sheet
 from fusion_node.offline.tables.source import Line
 from fusion_node.offline.tables.times import Time
 from fusion_node.offline.tables.units import check_units
+from fusion_node.offline.tables.zeros import sensors_with_zero_for_miss
 from fusion_node.wire.messages import MAX_DELAYS, VERSION, Arrivals, Report
 
 _UNIT_SAMPLE_ROWS = 1000
+# Finding the id nearest to an unknown one takes a look at every id, so only the first few get that.
+_MOST_SUGGESTIONS = 16
 Timed = tuple[int | None, Line]
 
 
@@ -26,10 +32,10 @@ class LongReader:
         self._sheet, self._network = sheet, sheet.network
         self._index = {name.casefold(): i for i, name in enumerate(self._network.ids)}
         self._index |= {name: i for i, name in enumerate(self._network.ids)}
-        self.empty_rows, self.spans_us = (
-            0,
-            dict[int, tuple[int, int]](),
-        )  # each sensor's first and last time
+        self._suggestions: dict[str, str] = {}  # by unknown id
+        self._zero_is_miss = sensors_with_zero_for_miss(sheet)
+        self.passed_over = Counter[str]()  # the rows of the last reading that gave no echo, by fate
+        self.spans_us: dict[int, tuple[int, int]] = {}  # each sensor's first and last time
         # Arrivals that count from far back are put with others of their own time, in steps of this.
         self._is_stepped = self._network.is_tdoa and "delay" in sheet.header.values
         self.longest_delay_s = self._is_stepped * max(
@@ -44,7 +50,9 @@ class LongReader:
         """A row that cannot be read is left out of its dwell, which then names it in `errors`."""
         tolerance_us, first_us = self._network.config.input.time_tolerance_us, 0
         group: list[tuple[int, Line]] = []
-        self.empty_rows, most = 0, MAX_DELAYS if self._network.is_tdoa else math.inf
+        most = MAX_DELAYS if self._network.is_tdoa else math.inf
+        seen: set[str] = set()  # the rows of the latest time
+        self.passed_over.clear()
         for time_us, line in self._timed() if self._is_ordered else self._sorted():
             if time_us is None:
                 try:
@@ -52,6 +60,12 @@ class LongReader:
                 except InputError as error:
                     yield Instant(line.number, None, {}, {}, (str(error),))
                 continue
+            if group and time_us != group[-1][0]:
+                seen.clear()
+            if (content := content_of(line, self._sheet.header)) in seen:
+                self.passed_over[REPEATED] += 1
+                continue
+            seen.add(content)
             if group and (time_us - first_us > 2 * tolerance_us or len(group) >= most):
                 yield self._instant(group)
                 group = []
@@ -64,7 +78,8 @@ class LongReader:
         header, last_cells, row = self._sheet.header, None, None
         for line in self._sheet.lines():
             cells = [line.cells[k : k + 1] for k in (header.time, header.date) if k is not None]
-            if cells != last_cells:
+            # In a repeated hour, the same cells can mean two times.
+            if cells != last_cells or self._sheet.has_time_zone:
                 last_cells, row = cells, None
                 with contextlib.suppress(InputError):
                     row = self._sheet.time(line)
@@ -99,7 +114,8 @@ class LongReader:
         for line, (column, unit_s) in ((line, own) for line in sheet.lines() for own in columns):
             with contextlib.suppress(InputError):
                 delay_s = sheet.read(line, column, sheet.number) * unit_s
-                yield self._sensor_of(line), delay_s, line.number, column
+                if (i := self._sensor_of(line)) not in self._zero_is_miss or delay_s != 0:
+                    yield i, delay_s, line.number, column
 
     def _either(self, line: Line, sensor: int, whole: float, half: float, name: str) -> float:
         """A path or its rate, from its own cell or else from that of the range."""
@@ -113,11 +129,18 @@ class LongReader:
         def parse(cell: str) -> int:
             name = tidy(cell)
             if (i := self._index.get(name, self._index.get(name.casefold()))) is None:
-                nearest = difflib.get_close_matches(name[:64], self._network.ids, n=1, cutoff=0)[0]
-                raise ValueError(f"is no sensor of {self._network.path}; did you mean {nearest}?")
+                raise ValueError(
+                    f"is no sensor of {self._network.path}{self._suggestion(name[:64])}"
+                )
             return i
 
         return self._sheet.read(line, self._sheet.header.texts["sensor"], parse)
+
+    def _suggestion(self, name: str) -> str:
+        if name not in self._suggestions and len(self._suggestions) < _MOST_SUGGESTIONS:
+            nearest = difflib.get_close_matches(name, self._network.ids, n=1, cutoff=0)[0]
+            self._suggestions[name] = f"; did you mean {nearest}?"
+        return self._suggestions.get(name, "")
 
     def _instant(self, group: list[tuple[int, Line]]) -> Instant:
         time_us, errors, network = group[0][0], [], self._network
@@ -131,7 +154,7 @@ class LongReader:
                 errors.append(str(error))
         reports = instant.reports
         for sensors, _ in network.radars:  # a radar reports silence too
-            if network.is_one_radar or not reports.keys().isdisjoint(sensors):
+            if not reports.keys().isdisjoint(sensors):
                 reports = {
                     i: Report(VERSION, network.ids[i], time_us, []) for i in sensors
                 } | reports
@@ -187,8 +210,11 @@ class LongReader:
                     f"line {line.number}: an earlier row of this time points the beam elsewhere"
                 )
             source.beam = beam
-        self.empty_rows += math.isnan(delay)
-        if not math.isnan(delay):
+        if math.isnan(delay):
+            self.passed_over[EMPTY] += 1
+        elif delay == 0 and i in self._zero_is_miss:
+            self.passed_over[ZERO] += 1
+        else:
             if isinstance(report, Arrivals):
                 sheet.add_arrival(report, line, delay)
             else:

@@ -11,3 +11,4 @@ class Options(NamedTuple):
     columns: Mapping[str, str] = MappingProxyType({})  # by role: the header that has it
     keep: tuple[str, ...] = ()  # the headers to copy to the output
     sheet: str | None = None
+    time_zone: str | None = None  # of the dates that name no offset

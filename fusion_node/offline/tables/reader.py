@@ -1,19 +1,20 @@
 """Stream a table of either layout. `solve`, `play` and `calibrate` all read through this."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError, printable
 from fusion_node.fusion.counters import Counters, new_counters
 from fusion_node.fusion.intake import Intake
+from fusion_node.offline.account import REPEATED
 from fusion_node.offline.tables import emissions
 from fusion_node.offline.tables.frames import joined_dwells, row_dwells
 from fusion_node.offline.tables.long import LongReader
 from fusion_node.offline.tables.options import Options
 from fusion_node.offline.tables.sheet import Instant, Sheet
-from fusion_node.offline.tables.units import counts_time_twice
-from fusion_node.offline.tables.wide import check_wide_units, wide_instants
+from fusion_node.offline.tables.units import coarse_times_of, counts_time_twice
+from fusion_node.offline.tables.wide import WideReader
 from fusion_node.service.health.problems import Problem
 from fusion_node.service.health.wrong_clocks import wrong_clock
 
@@ -41,10 +42,11 @@ class Table:
         self.has_rates = not header.values.keys().isdisjoint(("rate", "range_rate", "doppler"))
         self.has_times = network.is_tdoa or header.time is not None
         self.kept = [header.names[column] for column in header.kept]
-        self._long = LongReader(sheet) if self.is_long else None
+        self.crosses_summer_time = sheet.crosses_summer_time
+        self._reader = LongReader(sheet) if self.is_long else WideReader(sheet)
+        self._long = self._reader if isinstance(self._reader, LongReader) else None
         missing = []
         if not self.is_long:
-            check_wide_units(sheet)
             missing = [name for i, name in enumerate(network.ids) if i not in header.delays]
         for what, names in (
             ("columns not read", header.ignored),
@@ -52,6 +54,7 @@ class Table:
         ):
             if names:
                 warn(f"{path}: {what}: {printable(', '.join(names))}")
+        self._coarse_times = coarse_times_of(network, self._reader) if network.is_tdoa else None
         if network.is_tdoa and counts_time_twice(sheet):
             warn(
                 f"{path}: warning: the arrivals seem to hold their row's time already, and it is added to "
@@ -64,12 +67,26 @@ class Table:
         return self._sheet.source.progress
 
     @property
-    def empty_rows(self) -> int:
-        """Those of a long table that had no delay, in the last reading."""
-        return self._long.empty_rows if self._long else 0
+    def passed_over(self) -> Mapping[str, int]:
+        """What the last reading put in no case, by fate: a long table's rows, or else delays."""
+        return {} if self.keeps_rows else self._reader.passed_over
+
+    @property
+    def repeated_rows(self) -> int:
+        """Those that the last reading dropped."""
+        if isinstance(self._reader, WideReader):
+            return self._reader.repeated_rows
+        return self._reader.passed_over[REPEATED]
+
+    @property
+    def zero_cells(self) -> int:
+        """The cells of a wide table whose 0 was taken as a miss, in the last reading."""
+        return self._reader.zero_cells if isinstance(self._reader, WideReader) else 0
 
     def problems(self) -> Iterator[Problem]:
-        """What the last reading of a long table showed of the sensors as a whole."""
+        """What the last reading showed of the sensors as a whole."""
+        if self._coarse_times:
+            yield self._coarse_times
         network, spans = self._network, self._long.spans_us if self._long else {}
         if spans and (silent := [name for i, name in enumerate(network.ids) if i not in spans]):
             yield Problem(
@@ -123,7 +140,10 @@ class Table:
 
     def _wide_instants(self) -> Iterator[Instant]:
         previous_us = None
-        for instant in wide_instants(self._sheet):
+        for instant in self._reader:
+            if instant.is_repeat:
+                yield instant
+                continue
             if instant.time_us == previous_us and self._warns_of_repeats and not instant.errors:
                 self._warns_of_repeats = False
                 self._warn(

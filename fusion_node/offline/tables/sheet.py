@@ -1,9 +1,11 @@
 """A table's cells: their numbers and times, and what both layouts share."""
 
+import contextlib
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from datetime import tzinfo
 from itertools import islice
 from pathlib import Path
 from types import MappingProxyType
@@ -15,7 +17,8 @@ from fusion_node.config.network import Network
 from fusion_node.config.schema import Site
 from fusion_node.errors import InputError, printable
 from fusion_node.offline.tables import numbers, times
-from fusion_node.offline.tables.columns import BEACON_COLUMNS, GEODETIC_BEACON_COLUMNS
+from fusion_node.offline.tables.columns import BEACON_COLUMNS, GEODETIC_BEACON_COLUMNS, normal
+from fusion_node.offline.tables.local_time import LocalTimes, Stamp, summer_time_sign, zone_named
 from fusion_node.offline.tables.options import Options
 from fusion_node.offline.tables.source import Line, Source
 from fusion_node.solver.model.beam import MAX_LENGTH_M, Beam
@@ -33,6 +36,10 @@ def _name(cell: str) -> str | None:
     return name or None
 
 
+def _cell(line: Line, column: int) -> str:
+    return line.cells[column] if column < len(line.cells) else ""
+
+
 class Instant(NamedTuple):
     """What a table says of one time. If it has `errors`, the rest is what could be read."""
 
@@ -42,15 +49,17 @@ class Instant(NamedTuple):
     truths_m: dict[tuple[int, int], list[float]]  # by sensor, and index into its delays
     errors: tuple[str, ...] = ()
     kept: Kept = MappingProxyType({})
+    is_repeat: bool = False  # of an earlier row of a wide table; it then has no reports
 
 
 class Sheet:
-    """Opening it settles its decimal marks and the order of its dates."""
+    """Opening it settles its decimal marks, the order of its dates, and their time zone."""
 
     def __init__(
         self, path: Path, network: Network, options: Options, warn: Callable[[str], object]
     ) -> None:
         self.path, self.network = path, network
+        zone = zone_named(options.time_zone) if options.time_zone is not None else None
         self.source = Source(path, network, options, warn)
         self.header = header = self.source.header
         self.lines = self.source.lines
@@ -78,6 +87,79 @@ class Sheet:
         )
         self.number = numbers.number_reader(self._mark)
         self._order = options.date_order or self._find_date_order()
+        self._local_times: LocalTimes | None = None
+        self._utc_columns = {
+            k for k, name in enumerate(header.names) if normal(name).endswith("_utc")
+        }
+        self.has_time_zone = zone is not None
+        self.crosses_summer_time = False  # whether it seems to, with no zone to say so
+        self._settle_time_zone(zone, warn)
+
+    def _settle_time_zone(self, zone: tzinfo | None, warn: Callable[[str], object]) -> None:
+        network = self.network
+        crossing_s = network.span_m / network.speed_mps
+        slack_us = round(1e6 * (crossing_s + network.config.input.join_timeout_s))
+        if zone is None:
+            if sign := summer_time_sign(self._local_stamps(), slack_us):
+                self.crosses_summer_time = True
+                warn(
+                    f"{self.path}: warning: {sign}, and are read as UTC; if they are local, name "
+                    "their zone, as in --time-zone Europe/Berlin"
+                )
+            return
+        self._local_times = LocalTimes(zone, self._local_stamps(), slack_us)
+        if not self._local_times.stamp_count:
+            warn(f"{self.path}: has no local time with a date, so --time-zone moves no clock time")
+        if guesses := self._local_times.guesses:
+            warn(
+                f"{self.path}: warning: {len(guesses):,} times, as in line {guesses[0].line}, are in the "
+                f"hour that the clocks of {zone} repeat; they are put in the pass next to the other rows"
+            )
+
+    def _local_stamps(self) -> Iterator[Stamp]:
+        """Each cell that gives a local time of day on a known date."""
+        header, columns = self.header, self._clock_columns()
+        time_column = header.time if not header.time_unit_s else None
+        for line in self.lines() if columns or time_column is not None else ():
+            sensor = self.read(line, header.texts["sensor"], str.strip) if header.is_long else ""
+            with contextlib.suppress(InputError):
+                if time_column is not None and self._is_local(line, time_column):
+                    yield Stamp(line.number, time_column, sensor, self._stated_time(line)[0])
+                for column in columns:
+                    if ":" in _cell(line, column) and self._is_local(line, column):
+                        wall_us = self._stated_arrival(line, column)[0]
+                        yield Stamp(line.number, column, sensor, wall_us)
+
+    def _clock_columns(self) -> list[int]:
+        """The columns of arrivals, if those are written as clock times or dates."""
+        header = self.header
+        if not self.network.is_tdoa:
+            return []
+        columns = [column for column, _ in header.delays.values()]
+        if "delay" in header.values:
+            columns.append(header.values["delay"][0])
+        sample = islice(self.lines(), _SAMPLE_ROWS)
+        return columns if any(":" in _cell(line, k) for line in sample for k in columns) else []
+
+    def _is_local(self, line: Line, column: int) -> bool:
+        """Whether a cell of time has a date to go by, and neither it nor its header names a zone."""
+        header, cell = self.header, _cell(line, column)
+        if times.names_offset(cell) or column in self._utc_columns:
+            return False
+        if header.date is not None or not self.read(line, column, times.from_clock):
+            return True
+        if header.time is None or header.time_unit_s or column == header.time:
+            return False
+        return self._is_local(line, header.time)
+
+    def _in_utc(self, line: Line, column: int, stated: times.Time) -> times.Time:
+        local_times = self._local_times
+        if local_times is None or not self._is_local(line, column):
+            return stated
+        time_us = self.read(
+            line, column, lambda _: local_times.unix_us(stated[0], line.number, column)
+        )
+        return time_us, stated[1]
 
     def _find_decimal_marks(self) -> tuple[str, str]:
         """That of the numbers, and that of the times, which a logger may have written in its own way."""
@@ -139,7 +221,7 @@ class Sheet:
 
     def read(self, line: Line, column: int, parse: Callable[[str], Value]) -> Value:
         """This and the methods below raise InputError, without the file's name, for a bad cell."""
-        cell = line.cells[column] if column < len(line.cells) else ""
+        cell = _cell(line, column)
         try:
             return parse(cell)
         except ValueError as error:
@@ -150,6 +232,17 @@ class Sheet:
 
     def time(self, line: Line) -> times.Time:
         """With no column for it, the rows of a radar are a second apart."""
+        header, stated = self.header, self._stated_time(line)
+        if self._local_times is None or header.time_unit_s:
+            return stated
+        if header.time is not None:
+            return self._in_utc(line, header.time, stated)
+        if header.date is not None and self._is_local(line, header.date):
+            return self._local_times.start_of_day_us(stated[0]), stated[1]
+        return stated
+
+    def _stated_time(self, line: Line) -> times.Time:
+        """As if a local time were UTC."""
         header = self.header
         if header.time is None:
             if header.date is not None:
@@ -178,13 +271,8 @@ class Sheet:
 
     def arrival(self, line: Line, column: int, unit_s: float, row: times.Time) -> times.Time | None:
         """A number counts from the row's time. A clock time is on the row's day, and a date is whole."""
-        cell = line.cells[column] if column < len(line.cells) else ""
-        if ":" in cell:
-            time_us, rest_s = self.read(line, column, self._date)
-            if times.from_clock(cell):
-                time_us += row[0] - (of_day_us := row[0] % times.DAY_US)
-                time_us += times.DAY_US * (of_day_us - time_us % times.DAY_US > times.DAY_US // 2)
-            return time_us, rest_s
+        if ":" in _cell(line, column):
+            return self._in_utc(line, column, self._stated_arrival(line, column))
         if self.header.time is None and not math.isnan(self.read(line, column, self.number)):
             time_us, rest_s = self.read(
                 line, column, lambda cell: times.from_number(cell, self._mark, unit_s)
@@ -192,6 +280,20 @@ class Sheet:
             return row[0] + time_us, rest_s
         delay_s = self.delay_s(line, column, unit_s)
         return None if math.isnan(delay_s) else (row[0], row[1] + delay_s)
+
+    def _stated_arrival(self, line: Line, column: int) -> times.Time:
+        time_us, rest_s = self.read(line, column, self._date)
+        if times.from_clock(_cell(line, column)):
+            row_us = self._stated_time(line)[0]
+            time_us += row_us - (of_day_us := row_us % times.DAY_US)
+            time_us += times.DAY_US * (of_day_us - time_us % times.DAY_US > times.DAY_US // 2)
+        return time_us, rest_s
+
+    def holds_zero(self, line: Line, column: int) -> bool:
+        try:
+            return self.number(_cell(line, column)) == 0
+        except ValueError:
+            return False
 
     def check_width(self, line: Line) -> None:
         width = len(self.header.names)
@@ -257,9 +359,10 @@ class Sheet:
         signal, emitter = (
             self.read(line, texts[k], _name) if k in texts else None for k in ("signal", "emitter")
         )
-        height_m = (
-            self.read(line, values["height"][0], self.number) if "height" in values else math.nan
-        )
+        height_m = math.nan
+        if "height" in values:
+            column, sign = values["height"]
+            height_m = sign * self.read(line, column, self.number)
         if abs(height_m) > MAX_LENGTH_M:
             raise InputError(f"line {line.number}: stated_height_m is out of all scale")
         if report.delays_s and (signal is None) != (report.signals is None):

@@ -1,8 +1,9 @@
 """Run a table's dwells through the node's own pipeline."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from fusion_node.config.air import heights_and_ups
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import REASONS
 from fusion_node.model.dwell import Dwell, Frame
-from fusion_node.offline.account import EMPTY, UNREADABLE, USED, fates_of_echoes
+from fusion_node.offline.account import REPEATED, UNREADABLE, USED, fates_of_echoes
 from fusion_node.offline.run import BATCH, Run
 from fusion_node.offline.tables.emissions import Case
 from fusion_node.offline.tables.frames import truth_of
@@ -21,7 +22,7 @@ from fusion_node.offline.tables.reader import Table
 from fusion_node.solver.options import FAILURES
 from fusion_node.wire.messages import Estimate
 
-_WORDS = dict(FAILURES.values())
+_WORDS = dict(FAILURES.values()) | {REPEATED: "it repeats an earlier row"}
 
 
 class Found(NamedTuple):
@@ -44,7 +45,7 @@ def solve_table(run: Run, table: Table) -> Iterator[Outcome]:
     """At its end, the run has the fate of every row."""
     run.intake = table.new_intake(run.counters)
     yield from solve_cases(run, table.cases(intake=run.intake), table.keeps_rows)
-    run.fates[EMPTY] += table.empty_rows
+    run.fates.update(table.passed_over)
     count_lost_arrivals(run)
 
 
@@ -65,6 +66,8 @@ def solve_cases(run: Run, cases: Iterable[Case], counts_rows: bool = False) -> I
             found[dwell.key].append(_found(run.network, batch[dwell.key], dwell, estimate, index))
         for case, dwell, own in zip(batch, dwells, found, strict=True):
             failure = dwell.failure or ("" if dwell.reports else "too_few_receivers")
+            if case.is_repeat:
+                failure = REPEATED
             if counts_rows:
                 run.fates[UNREADABLE if case.errors else USED if own else failure] += 1
             else:
@@ -108,12 +111,14 @@ class Score:
     estimates: int = 0
     compared: int = 0
     squared_error_m2: float = 0.0
+    flags: Counter[str] = field(default_factory=Counter)  # how many estimates have each
 
     def add(self, outcome: Outcome) -> None:
         self.dwells += 1
         self.solved += bool(outcome.estimates)
         self.estimates += len(outcome.estimates)
         for estimate, truth_m, _ in outcome.estimates:
+            self.flags.update(estimate.flags)
             if truth_m:
                 error_m = math.dist(estimate.position_m, truth_m)
                 self.compared += 1

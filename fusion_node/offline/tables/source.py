@@ -15,6 +15,7 @@ from fusion_node.config.network import Network
 from fusion_node.errors import InputError, printable
 from fusion_node.offline.tables.header import Header, find_header
 from fusion_node.offline.tables.options import Options
+from fusion_node.offline.tables.records import Records
 from fusion_node.offline.tables.workbook import is_workbook, write_sheets
 from fusion_node.textfile import open_text
 
@@ -44,7 +45,8 @@ class Source:
     def __init__(
         self, path: Path, network: Network, options: Options, warn: Callable[[str], object]
     ) -> None:
-        self._path, self._network = path, network
+        self._path, self._network, self._warn = path, network, warn
+        self._has_warned_of_quote = False
         self.progress = 0.0  # the share of the file that has been read
         self._file = self._rereadable(path)
         if is_workbook(self._file):
@@ -61,13 +63,14 @@ class Source:
             return find_header(self._path, file, self._network, options)
 
     def _find_sheet(self, book: Path, options: Options, warn: Callable[[str], object]) -> Header:
-        """Write out the first sheet that holds a table."""
+        """Write out the first visible sheet that holds a table."""
         refusals = []
         for name, others in write_sheets(book, options.sheet, self._text):
             try:
                 header = self._find_header(options)
             except InputError as error:
-                refusals.append(InputError(f"{error} (in the sheet {printable(name)})"))
+                rest = f"; --sheet names another: {printable(', '.join(others))}" if others else ""
+                refusals.append(InputError(f"{error} (in the sheet {printable(name)}{rest})"))
                 continue
             if others:
                 warn(
@@ -90,17 +93,24 @@ class Source:
         self._copy.flush()
         return Path(self._copy.name)
 
+    def _warn_of_quote(self, line: int) -> None:
+        if not self._has_warned_of_quote:
+            self._has_warned_of_quote = True
+            self._warn(
+                f"{self._path}: line {line} has a quote that is not closed; such quotes are read as text"
+            )
+
     def lines(self) -> Iterator[Line]:
         header, size = self.header, self._file.stat().st_size
         with open_text(self._file) as file:
-            lines = islice(file, header.line, None)
-            reader = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True)
             line = header.line + 1
             try:
-                for cells in reader:
-                    if _is_row(cells, header.names):
-                        yield Line(line, cells)
-                    line = header.line + reader.line_num + 1
+                for record in Records(islice(file, header.line, None), header):
+                    if _is_row(record.cells, header.names):
+                        if record.has_stray_quote:
+                            self._warn_of_quote(line)
+                        yield Line(line, record.cells)
+                    line += record.line_count
                     if line % 1024 == 0:
                         self.progress = os.lseek(file.fileno(), 0, os.SEEK_CUR) / size
             except csv.Error as error:

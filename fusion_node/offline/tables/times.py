@@ -1,4 +1,4 @@
-"""Times in cells, as Unix microseconds. A date with no zone is UTC."""
+"""Times in cells, as Unix microseconds. A date with no zone is read as UTC."""
 
 import calendar
 import re
@@ -21,6 +21,10 @@ _WORDED = re.compile(
     r"(?:(?P<day>\d{1,2})(?:st|nd|rd|th|\.)?[- ](?P<month>[a-z]{3,9})\.?"
     r"|(?P<month_first>[a-z]{3,9})\.? (?P<day_second>\d{1,2})(?:st|nd|rd|th)?)"
     r"[-, ]+(?P<year>\d{4}|\d\d)"
+)
+_OFFSET_AT_END = re.compile(
+    r"(?:Z|UTC|GMT|(?:T\d|:\d\d)[\d:.,]* ?(?:[AP]\.?M\.?)? ?(?:Z|UTC|GMT)? ?[+-]\d\d:?(?:\d\d)?)$",
+    re.IGNORECASE,
 )
 _NO_DATE = "is not a date; write it like 2026-03-01 12:00:00.250"
 
@@ -98,6 +102,11 @@ def from_date(cell: str, order: str) -> Time:
     rest = re.search(r":\d\d[.,]\d{6}(\d+)", cell)
     since = stamp.replace(tzinfo=stamp.tzinfo or UTC) - _EPOCH
     return since // timedelta(microseconds=1), 1e-6 * float(f"0.{rest[1]}") if rest else 0.0
+
+
+def names_offset(cell: str) -> bool:
+    """Whether a date or a clock time says how it stands to UTC."""
+    return bool(_OFFSET_AT_END.search(tidy(cell)))
 
 
 def _spelt_date(cell: str, order: str) -> datetime:

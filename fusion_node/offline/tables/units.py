@@ -3,14 +3,36 @@
 import contextlib
 import math
 import statistics
+from collections import defaultdict
 from collections.abc import Iterable
 from itertools import islice
+from pathlib import Path
 
+from fusion_node.config.network import Network
 from fusion_node.errors import InputError
-from fusion_node.offline.tables.sheet import Sheet
+from fusion_node.offline.tables.sheet import Instant, Sheet
+from fusion_node.offline.tables.times import DAY_US
+from fusion_node.service.health.arrivals import coarse_times
+from fusion_node.service.health.problems import MENDS, Problem
+from fusion_node.service.health.reach import sites_in_degrees
 
 _WRONG_UNIT_RATIO = 100.0
 _SAMPLE_ROWS = 200
+
+
+def refuse_for(path: Path, problem: Problem | None) -> None:
+    """Where a known fault makes the numbers look wrong, it is named in the place of their unit."""
+    if problem:
+        raise InputError(f"{path}: {problem.message} {MENDS[problem.code]}")
+
+
+def coarse_times_of(network: Network, instants: Iterable[Instant]) -> Problem | None:
+    arrivals_us = defaultdict[int, list[float]](list)
+    for instant in islice(instants, _SAMPLE_ROWS):
+        for i, report in instant.reports.items():
+            # Counted from the day's start, a float keeps the digits below a microsecond.
+            arrivals_us[i] += (report.time_us % DAY_US + 1e6 * delay for delay in report.delays_s)
+    return coarse_times(network, arrivals_us)
 
 
 def check_units(sheet: Sheet, delays_s: Iterable[tuple[int, float, int, int]]) -> None:
@@ -48,6 +70,7 @@ def check_units(sheet: Sheet, delays_s: Iterable[tuple[int, float, int, int]]) -
             cause = f"only {stated_m:.3g} m longer than the direct signal's"
         else:
             continue
+        refuse_for(network.path, sites_in_degrees(network))
         raise InputError(
             f"{sheet.path}: line {line}, column {name}: the delays mean paths of {path_m:.3g} m, "
             f"{cause}; is the unit right? {mend}"

@@ -3,61 +3,113 @@
 import contextlib
 import math
 import statistics
+from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 
 from fusion_node.errors import InputError
+from fusion_node.offline.account import REPEATED
+from fusion_node.offline.tables.repeats import SeenRows, content_of
 from fusion_node.offline.tables.sheet import Instant, Sheet
 from fusion_node.offline.tables.source import Line
 from fusion_node.offline.tables.times import DAY_US, Time
-from fusion_node.offline.tables.units import check_units
+from fusion_node.offline.tables.units import check_units, coarse_times_of, refuse_for
+from fusion_node.offline.tables.zeros import sensors_with_zero_for_miss
+from fusion_node.service.health.reach import sites_in_degrees
 from fusion_node.wire.messages import VERSION, Arrivals, Report
 
 _UNIT_SAMPLE_ROWS = 200
+_CROSSINGS = 200  # of the network: no emitter that can be placed is farther off than this
+Columns = dict[int, tuple[int, float]]  # by sensor: its column, and the seconds in its unit
 
 
-def _check_spread(sheet: Sheet) -> None:
-    """The arrivals of an emission lie about as far apart as their receivers."""
-    network, ratios = sheet.network, []
-    for instant in islice(wide_instants(sheet), _UNIT_SAMPLE_ROWS):
-        if len(instant.reports) > 2:
-            paths = [
-                network.speed_mps * r.delays_s[0] + network.path_offset_m(i, network.positions_m)
-                for i, r in instant.reports.items()
-            ]
-            first, *others = (network.positions_m[i] for i in instant.reports)
-            typical = statistics.median(abs(path - statistics.median(paths)) for path in paths)
-            ratios.append(typical / (max(math.dist(first, other) for other in others) + 1e-9))
-    if len(ratios) > 2 and not 1e-3 < (ratio := statistics.median(ratios)) < 5:
-        raise InputError(
-            f"{sheet.path}: the arrivals of a row differ by {ratio:.2g} times what their receivers' "
-            "distances allow; are the columns' units and propagation_speed_mps right?"
-        )
+class WideReader:
+    """Opening it checks the table's units."""
 
+    def __init__(self, sheet: Sheet) -> None:
+        self._sheet, self._network = sheet, sheet.network
+        self._zero_is_miss = sensors_with_zero_for_miss(sheet)
+        # These are of the last reading.
+        self.passed_over = Counter[str]()  # the delays that gave no report, by fate
+        self.repeated_rows = self.zero_cells = 0
+        if self._network.is_radar:
+            check_units(sheet, self._first_delays())
+        elif not self._network.has_free_clocks:
+            self._check_spread()
 
-def check_wide_units(sheet: Sheet) -> None:
-    if not sheet.network.is_radar:
-        if not sheet.network.has_free_clocks:
-            _check_spread(sheet)
-        return
+    def __iter__(self) -> Iterator[Instant]:
+        self.passed_over.clear()
+        self.repeated_rows = self.zero_cells = 0
+        header = self._sheet.header
+        with contextlib.closing(SeenRows()) as seen:
+            for line in self._sheet.lines():
+                columns = self._columns_heard(line)
+                instant = _instant(self._sheet, line, columns)
+                if self._is_timed(instant) and seen.is_repeat(
+                    instant.time_us or 0, content_of(line, header)
+                ):
+                    self.repeated_rows += 1
+                    reports = instant.reports.values()
+                    self.passed_over[REPEATED] += sum(len(report.delays_s) for report in reports)
+                    yield instant._replace(reports={}, truths_m={}, is_repeat=True)
+                    continue
+                self.zero_cells += len(header.delays) - len(columns)
+                yield instant
 
-    def delays() -> Iterator[tuple[int, float, int, int]]:
+    def _is_timed(self, instant: Instant) -> bool:
+        """With no time, equal rows may be separate measurements of a target that stands still."""
+        if instant.errors:
+            return False
+        header = self._sheet.header
+        if header.time is not None:
+            return True
+        # Arrivals that lie far from their zero count from a start that all rows share.
+        crossing_us = 1e6 * self._network.span_m / self._network.speed_mps
+        return self._network.is_tdoa and abs(instant.time_us or 0) > _CROSSINGS * crossing_us
+
+    def _columns_heard(self, line: Line) -> Columns:
+        return {
+            i: own
+            for i, own in self._sheet.header.delays.items()
+            if not (i in self._zero_is_miss and self._sheet.holds_zero(line, own[0]))
+        }
+
+    def _first_delays(self) -> Iterator[tuple[int, float, int, int]]:
+        sheet = self._sheet
         for line in islice(sheet.lines(), _UNIT_SAMPLE_ROWS):
-            for i, (column, unit_s) in sheet.header.delays.items():
+            for i, (column, unit_s) in self._columns_heard(line).items():
                 with contextlib.suppress(InputError):
                     sheet.check_width(line)
                     yield i, sheet.read(line, column, sheet.number) * unit_s, line.number, column
 
-    check_units(sheet, delays())
+    def _check_spread(self) -> None:
+        """The arrivals of an emission lie about as far apart as their receivers."""
+        network, ratios = self._network, []
+        instants = list(islice(self, _UNIT_SAMPLE_ROWS))
+        for instant in instants:
+            if len(instant.reports) > 2:
+                paths = [
+                    network.speed_mps * r.delays_s[0]
+                    + network.path_offset_m(i, network.positions_m)
+                    for i, r in instant.reports.items()
+                ]
+                first, *others = (network.positions_m[i] for i in instant.reports)
+                typical = statistics.median(abs(path - statistics.median(paths)) for path in paths)
+                ratios.append(typical / (max(math.dist(first, other) for other in others) + 1e-9))
+        if len(ratios) > 2 and not 1e-3 < (ratio := statistics.median(ratios)) < 5:
+            refuse_for(network.path, sites_in_degrees(network))
+            if ratio < 1:
+                refuse_for(self._sheet.path, coarse_times_of(network, instants))
+            raise InputError(
+                f"{self._sheet.path}: the arrivals of a row differ by {ratio:.2g} times what their "
+                "receivers' distances allow; are the columns' units and propagation_speed_mps right?"
+            )
 
 
-def wide_instants(sheet: Sheet) -> Iterator[Instant]:
-    return (_instant(sheet, line) for line in sheet.lines())
-
-
-def _arrivals(sheet: Sheet, line: Line, row: Time) -> tuple[int, dict[int, float]]:
+def _arrivals(
+    sheet: Sheet, line: Line, row: Time, columns: Columns
+) -> tuple[int, dict[int, float]]:
     """A time for the row, and each arrival from there."""
-    columns = sheet.header.delays
     # A row's digits below a microsecond are the same in each arrival, so they move no position.
     times = {
         i: at for i in sorted(columns) if (at := sheet.arrival(line, *columns[i], (row[0], 0.0)))
@@ -75,10 +127,10 @@ def _arrivals(sheet: Sheet, line: Line, row: Time) -> tuple[int, dict[int, float
     }
 
 
-def _instant(sheet: Sheet, line: Line) -> Instant:
-    time_us, columns, ids = None, sheet.header.delays, sheet.network.ids
+def _instant(sheet: Sheet, line: Line, columns: Columns) -> Instant:
+    time_us, ids = None, sheet.network.ids
     kept = (
-        dict.fromkeys(((i, 0) for i in columns), sheet.kept_cells(line))
+        dict.fromkeys(((i, 0) for i in sheet.header.delays), sheet.kept_cells(line))
         if sheet.header.kept
         else {}
     )
@@ -94,7 +146,7 @@ def _instant(sheet: Sheet, line: Line) -> Instant:
             for k in {sheet.network.transmitter_of[i] for i in delays} or {0}:
                 reports[k].beam = sheet.beam(line, k)
         else:
-            time_us, delays = _arrivals(sheet, line, row)
+            time_us, delays = _arrivals(sheet, line, row, columns)
             for i, delay in delays.items():
                 reports[i] = report = Arrivals(VERSION, ids[i], time_us, [])
                 sheet.add_arrival(report, line, delay)

@@ -1,0 +1,40 @@
+"""Find the rows that a table holds twice, as where two downloads overlap."""
+
+import hashlib
+import re
+import sqlite3
+
+from fusion_node.offline.tables.header import Header
+from fusion_node.offline.tables.source import Line
+
+# A spreadsheet that saves one of the downloads again drops these.
+_TRAILING_ZEROS = re.compile(r"\.0*(?=\0)|(\.\d*[1-9])0+(?=\0)")
+
+
+def content_of(line: Line, header: Header) -> str:
+    """What is read of a row. Its other cells, such as a serial number, may differ in a repeat."""
+    cells, width = line.cells, len(line.cells)
+    numbers = "\0".join([cells[k].strip() if k < width else "" for k in header.number_columns])
+    names = "\0".join([cells[k].strip() if k < width else "" for k in header.texts.values()])
+    return _TRAILING_ZEROS.sub(r"\1", numbers + "\0") + names
+
+
+class SeenRows:
+    """They are kept on disk, so that memory stays flat."""
+
+    def __init__(self) -> None:
+        self._store = sqlite3.connect("")
+        self._store.execute(
+            "CREATE TABLE seen (time_us, digest, PRIMARY KEY (time_us, digest)) WITHOUT ROWID"
+        )
+
+    def is_repeat(self, time_us: int, content: str) -> bool:
+        """Note a row, and say whether it was noted before."""
+        digest = hashlib.blake2b(content.encode(errors="replace"), digest_size=16).digest()
+        added = self._store.execute(
+            "INSERT OR IGNORE INTO seen VALUES (?, ?)", (float(time_us), digest)
+        )
+        return added.rowcount == 0
+
+    def close(self) -> None:
+        self._store.close()
