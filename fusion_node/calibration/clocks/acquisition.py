@@ -18,6 +18,7 @@ _GATE_SIGMAS, _MAJORITY = 4.0, 0.6
 _MOST_CANDIDATES, _MOST_LINES = 512, 128
 # The errors of a beacon's place last, so a fit is less sure than its points say.
 _CAUTION = 4.0
+_MOST_CORRELATION = 1 - 1e-9  # squared, of a line's offset and rate; rounding ruins a fit beyond it
 
 UNHEARD, UNLINKED, TOO_FEW, DISAGREE, AMBIGUOUS = (
     "unheard",
@@ -39,8 +40,8 @@ class Candidate(NamedTuple):
     variance: float
 
 
-def acquire(candidates: Sequence[Candidate]) -> Line | str:
-    """The clock's line, or the reason why there is none yet."""
+def acquire(candidates: Sequence[Candidate], common_rate: float = 0.0) -> Line | str:
+    """The clock's line, or the reason why there is none yet. Its rate must be near the others' rate."""
     candidates = candidates[-_MOST_CANDIDATES:]
     if not candidates:
         return UNLINKED
@@ -54,7 +55,9 @@ def acquire(candidates: Sequence[Candidate]) -> Line | str:
     if heard < FEWEST_PINGS or np.ptp(times) < _SHORTEST_S:
         return TOO_FEW
     spans, rises = times - times[:, None], offsets - offsets[:, None]
-    is_line = (abs(rises) < MOST_RATE * spans + gates) & (spans > 0.25 * np.ptp(times))
+    is_line = (abs(rises - common_rate * spans) < MOST_RATE * spans + gates) & (
+        spans > 0.25 * np.ptp(times)
+    )
     first, second = (ends[:: len(ends) // _MOST_LINES + 1] for ends in np.nonzero(is_line))
     if not len(first):
         return DISAGREE
@@ -76,7 +79,10 @@ def acquire(candidates: Sequence[Candidate]) -> Line | str:
     time_s, middle_s = float(times[best].max()), float(np.median(offsets[best]))
     design = np.column_stack([np.ones(best.sum()), times[best] - time_s])
     weighted = design.T / variances[best]
-    covariance = np.linalg.inv(weighted @ design + np.diag([0.0, MOST_RATE**-2]))
+    information = weighted @ design + np.diag([0.0, MOST_RATE**-2])
+    if not information[0, 1] ** 2 < _MOST_CORRELATION * information[0, 0] * information[1, 1]:
+        return TOO_FEW  # One offset outweighs all the others, or their times are wild.
+    covariance = np.linalg.inv(information)
     offset_s, rate = covariance @ weighted @ (offsets[best] - middle_s)
     whole_us = round(1e6 * middle_s)
     rest_s = offset_s + middle_s - 1e-6 * whole_us

@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,15 @@ from fusion_node.numerics.arrays import Floats
 # A moving beacon's stated place is off by the way that the fastest target covers in this time.
 _STATED_LAG_S = 0.1
 _MOST_LIARS, _TRUST_STEP = 4096, 0.2
+# A beacon has stopped once it has not been heard for this long, and for this many of its gaps.
+_SILENT_S, _SILENT_GAPS = 10.0, 10.0
+
+
+class _Record(NamedTuple):
+    lies: float  # the recent share of its pings
+    time_s: float  # of its last ping
+    gap_s: float  # from the one before
+    sound_pings: int  # of all beacons, by then
 
 
 class Beacons:
@@ -22,7 +32,8 @@ class Beacons:
         # The stated heights' sigma is an altimeter's, so it says nothing of sound or of a room.
         height_m = min(network.stated_height_sigma_m, 4 * level_m) if stated is None else stated
         self._level, self._height = (np.square((level_m, height_m)) / network.speed_mps**2).tolist()
-        self._lies: OrderedDict[str | None, float] = OrderedDict()  # the recent share of pings
+        self._lies: OrderedDict[str | None, _Record] = OrderedDict()
+        self._sound_pings, self._time_s = 0, 0.0
 
     def flights_s(self, sightings: Sequence[Sighting]) -> tuple[Floats, Floats]:
         """Their flight times, and the covariance that one error of the beacon's place gives them."""
@@ -42,15 +53,32 @@ class Beacons:
         return float(sighting.is_moving * (2 * self._level + 0.1 * self._height))
 
     def is_liar(self, beacon: str | None) -> bool:
-        return self._lies.get(beacon, 0.0) > 0.5
+        return beacon in self._lies and self._lies[beacon].lies > 0.5
 
-    def judge(self, beacon: str | None, has_lied: bool) -> None:
-        share = (1 - _TRUST_STEP) * self._lies.pop(beacon, 0.0) + _TRUST_STEP * has_lied
-        if share > 0.01:
-            self._lies[beacon] = share
+    def judge(self, beacon: str | None, has_missed: bool, time_s: float) -> None:
+        """A ping that misses counts against its beacon only while other pings bear the clocks out.
+        Otherwise it is the clocks that have changed."""
+        last, self._time_s = self._lies.pop(beacon, _Record(0.0, time_s, 0.0, -1)), time_s
+        lies = last.lies
+        if not has_missed:
+            lies *= 1 - _TRUST_STEP
+            self._sound_pings += 1
+        elif self._sound_pings > last.sound_pings:
+            lies += _TRUST_STEP * (1 - lies)
+        if lies > 0.01:
+            self._lies[beacon] = _Record(lies, time_s, abs(time_s - last.time_s), self._sound_pings)
             if len(self._lies) > _MOST_LIARS:
                 self._lies.popitem(last=False)
 
+    def forget(self) -> None:
+        self._lies.clear()
+
     @property
     def liars(self) -> list[str]:
-        return [str(beacon) for beacon in self._lies if self.is_liar(beacon)]
+        """Those that are still heard."""
+        return [
+            str(beacon)
+            for beacon, last in self._lies.items()
+            if self.is_liar(beacon)
+            and abs(self._time_s - last.time_s) < max(_SILENT_S, _SILENT_GAPS * last.gap_s)
+        ]

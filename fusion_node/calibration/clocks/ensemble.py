@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fusion_node.calibration.clocks.wander import INTENSITIES, Wander
 from fusion_node.calibration.offsets import Innovation, OffsetFilter
@@ -42,6 +43,17 @@ class Ensemble(OffsetFilter):
     @property
     def flight_share(self) -> float:
         return 1.0 + self.mean.item(-1)
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether it is finite, and has time and signals going forward."""
+        is_finite = math.isfinite(self.mean.sum() + self.covariance.trace())
+        is_finite = is_finite and math.isfinite(self.wander.intensities.sum())
+        return is_finite and self.mean[self._count :].min() > -1
+
+    def common_rate(self) -> float:
+        """The ensemble's time keeps the pace that it was founded with, which may have been a fault's."""
+        return float(np.median(self.mean[self._count : -1][self.is_member]))
 
     def saved(self) -> Saved:
         arrays = {
@@ -126,7 +138,12 @@ class Ensemble(OffsetFilter):
         return innovation._replace(errors=innovation.errors - innovation.errors[0])
 
     def learn(
-        self, innovation: Innovation, clocks: Integers, kept: Integers, time_s: float
+        self,
+        innovation: Innovation,
+        clocks: Integers,
+        kept: Integers,
+        time_s: float,
+        is_present: NDArray[np.bool_],
     ) -> None:
         (errors, variances), own = innovation.against_the_rest(), clocks[kept]
         offsets = self.mean[own] + self.mean[self._count + own] * (time_s - self.time_s)
@@ -134,13 +151,14 @@ class Ensemble(OffsetFilter):
         self.wander.add(own, time_s, offsets + errors[kept], noise)
         self.update(innovation)
         self.measured_s[own] = time_s
-        self._drop_common_error()
+        self._drop_common_error(is_present)
 
-    def _drop_common_error(self) -> None:
+    def _drop_common_error(self, is_present: NDArray[np.bool_]) -> None:
         """No beacon shows what all clocks share, so its variance would grow without end. This takes
-        it out, and changes no difference (Brown's reduction, 1991)."""
+        it out, and changes no difference (Brown's reduction, 1991). A silent clock has no weight, or
+        its drift would count against all the others."""
         n, p, is_recent = self._count, self.covariance, self.time_s - self.measured_s < _IDLE_S
-        weights = self.is_member * is_recent * INTENSITIES[0] / self.wander.intensities
+        weights = self.is_member * is_recent * is_present * INTENSITIES[0] / self.wander.intensities
         if self._shared is not None and weights[self._shared]:
             weights = 1.0 * (np.arange(n) == self._shared)
         if not (total := weights.sum()) > 0:

@@ -58,6 +58,7 @@ class Pings:
         self._open: dict[Name, list[Ping]] = {}
         self._flight_s, self._most_lateness_s = flight_s, offset_max_s + _MOST_LATENCY_S
         self._lateness_s, self._looked_s = _FIRST_LATENESS_S, -math.inf
+        self._disorder_s = 0.0
 
     @property
     def wait_s(self) -> float:
@@ -67,6 +68,14 @@ class Pings:
         """An arrival came, or may come, this long after later ones."""
         if late_s > self._lateness_s:
             self._lateness_s = min(late_s, self._most_lateness_s)
+
+    def expect_disorder(self, disorder_s: float) -> None:
+        """When the clocks were found, some one's arrivals came this much before or after the others'."""
+        self._disorder_s = disorder_s
+
+    def limit_lateness(self, most_s: float) -> None:
+        """No arrival comes later than this any more."""
+        self._lateness_s = min(self._lateness_s, max(most_s, _FIRST_LATENESS_S))
 
     def add(self, sighting: Sighting, sent_s: float, slack_s: float, now_s: float) -> None:
         own, ping, least_s = (
@@ -90,7 +99,8 @@ class Pings:
             return []
         self._looked_s, is_full = now_s, len(self._open) >= _MOST_OPEN
         # One that lies far ahead comes from a clock that has stepped.
-        ahead_s = now_s + 2 * self._most_lateness_s + wait_s
+        lead_s = min(self._disorder_s + _MOST_LATENCY_S, self._most_lateness_s)
+        ahead_s = now_s + 2 * lead_s + wait_s
         pings = [ping for own in self._open.values() for ping in own]
         self._open, closed = {}, []
         for ping in pings:

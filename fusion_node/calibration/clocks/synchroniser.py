@@ -13,12 +13,13 @@ from fusion_node.config.network import Network
 from fusion_node.model.dwell import Synchronised
 from fusion_node.wire.messages import Arrivals
 
-SHARED, HOLDING, WAITING, DOUBTED, STALE = STATES = (
+SHARED, HOLDING, WAITING, DOUBTED, STALE, SILENT = STATES = (
     "shared",
     "holding",
     "waiting",
     "doubted",
     "stale",
+    "silent",
 )
 SHARED_STATUS = {"state": SHARED, "offset_s": 0.0, "rate_ppm": 0.0, "sigma_s": 0.0, "steps": 0}
 # A clock holds while its deviation is below this many times its receiver's, by default.
@@ -57,9 +58,9 @@ class Synchroniser:
         if not (keeper := self.keeper):
             return report, targets
         clock, slack_s, own = keeper.clock_of[sensor], 0.0, self._network.sigmas_s[sensor]
+        keeper.advance(sensor, report.time_us, max(delays), {emitters[k] for k in beacons})
         if keeper.ensemble.is_member.item(clock):
             last_s = keeper.time_s(clock, report.time_us, max(delays))
-            keeper.advance(clock, last_s)
             slack_s = _SLACK_SIGMAS * (own + keeper.ensemble.sigma_s(clock, last_s))
         site_m = report.position_m or self._network.positions_m[sensor]
         for k, place in beacons.items():
@@ -102,7 +103,7 @@ class Synchroniser:
         corrected.time_us -= ensemble.bases_us[clock] + whole_us
         corrected.delays_s = [pace * delay - rest_s for delay in report.delays_s]
         # What a receiver's beacons show beyond its sigma, such as an error of its site, targets have too.
-        noise = max(keeper.noise.item(sensor), 1.0)
+        noise = keeper.noise.factor(sensor)
         sigmas = report.sigma_s or [self._network.sigmas_s[sensor]] * len(report.delays_s)
         corrected.sigma_s = [math.sqrt(noise * sigma * sigma + variance) for sigma in sigmas]
         return corrected if abs(corrected.time_us) + abs(corrected.reference_us) < 2**62 else None
@@ -127,8 +128,9 @@ class Synchroniser:
             return STALE
         return HOLDING if keeper.ensemble.members > 1 else WAITING
 
-    def status(self, sensor: int) -> dict[str, Any]:
-        """Its offset and rate are against the reference's clock."""
+    def status(self, sensor: int, is_silent: bool = False) -> dict[str, Any]:
+        """Its offset and rate are against the reference's clock. Only the caller can tell that a
+        receiver is silent, since the clocks' own time stops when all of them do."""
         if not (keeper := self.keeper):
             return SHARED_STATUS
         ensemble, clock, other = (
@@ -139,6 +141,8 @@ class Synchroniser:
         now_s, steps = keeper.now_s, keeper.clocks[clock].steps
         if (state := self.state(sensor, now_s)) == WAITING:
             return dict.fromkeys(SHARED_STATUS) | {"state": state, "steps": steps}
+        if is_silent and state != SHARED:
+            state = SILENT
         offset_s = ensemble.offset_s(clock, now_s) - ensemble.offset_s(other, now_s)
         return {
             "state": state,

@@ -29,10 +29,13 @@ class Wander:
         self._block_s = -np.inf
 
     def saved(self) -> Saved:
-        arrays = self.intensities, self._log_odds, self._filters, self._at_s
-        return dict(
-            zip(("intensities", "log_odds", "filters", "at_s"), map(np.copy, arrays), strict=True)
-        )
+        return {
+            "intensities": self.intensities.copy(),
+            "log_odds": self._log_odds.copy(),
+            "filters": self._filters.copy(),
+            "at_s": np.nan_to_num(self._at_s),
+            "is_new": np.isnan(self._at_s),
+        }
 
     def restore(self, saved: Saved, kept: dict[int, int]) -> None:
         then, now = list(kept), list(kept.values())
@@ -41,6 +44,8 @@ class Wander:
             saved["log_odds"][then],
         )
         self._filters[:, now], self._at_s[now] = saved["filters"][:, then], saved["at_s"][then]
+        if "is_new" in saved:  # Earlier releases saved such a clock's time as NaN.
+            self._at_s[now] = np.where(saved["is_new"][then], np.nan, self._at_s[now])
 
     def forget(self, clock: int) -> None:
         self._log_odds[clock], self._at_s[clock], self._sums[:, clock] = 0.0, np.nan, 0.0

@@ -202,7 +202,7 @@ class Health:
             "lost": min(sensor.lost, 2**63 - 1),
             "restarts": sensor.restarts,
             "dwells_missed": max(self._intake.join.missed_by(sensor), 0),
-            "clock": clocks.status(sensor.index) if clocks else SHARED_STATUS,
+            "clock": clocks.status(sensor.index, state == "silent") if clocks else SHARED_STATUS,
         }
 
     def _is_due(self, kind: object, now: float) -> bool:

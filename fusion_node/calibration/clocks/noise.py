@@ -1,0 +1,40 @@
+"""How much noisier each receiver is than it states, as its beacons' arrivals show."""
+
+import numpy as np
+
+from fusion_node.numerics.arrays import Floats
+
+_LEAST_STEP, _MOST_SQUARE, _MOST_FACTOR = 0.005, 12.0, 1e8
+# A squared deviation is this small one time in four, so a run of this length comes once in a million.
+_SMALL_SQUARE, _QUIET_RUN = 0.1, 10
+
+
+class Noise:
+    def __init__(self, receivers: int) -> None:
+        # How many times its stated variance each one's arrivals show, and of how many that is the mean.
+        self._ratios, self._checks = np.ones(receivers), np.zeros(receivers)
+        self._quiet_runs = np.zeros(receivers, np.int64)
+
+    def saved(self) -> Floats:
+        return np.array([self._ratios, self._checks])
+
+    def restore(self, saved: Floats, kept: dict[int, int]) -> None:
+        then, now = list(kept), list(kept.values())
+        self._ratios[now], self._checks[now] = saved[:, then]
+
+    def factor(self, sensor: int) -> float:
+        return max(float(self._ratios.item(sensor)), 1.0)
+
+    def factors(self, sensors: list[int]) -> Floats:
+        return np.maximum(self._ratios[sensors], 1.0)
+
+    def learn(self, sensors: list[int], squares: Floats) -> None:
+        """`squares` are the squared deviations of one ping's arrivals, with the present factors."""
+        factors, ratios = self.factors(sensors), self._ratios[sensors]
+        is_quiet = (squares < _SMALL_SQUARE) & (factors * _SMALL_SQUARE > 1)
+        runs = self._quiet_runs[sensors] = is_quiet * (self._quiet_runs[sensors] + 1)
+        # A noisy spell that has ended would take thousands of pings to leave the mean.
+        checks = self._checks[sensors] = np.where(runs < _QUIET_RUN, self._checks[sensors] + 1, 0)
+        gains = np.maximum(1 / (checks + 3), _LEAST_STEP)
+        ratios += gains * (np.fmin(squares, _MOST_SQUARE) * factors - ratios)
+        self._ratios[sensors] = np.minimum(ratios, _MOST_FACTOR)
