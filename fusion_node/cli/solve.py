@@ -15,7 +15,7 @@ from fusion_node.cli.common import network_of, note, open_table
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError, printable
 from fusion_node.fusion.counters import REASONS
-from fusion_node.offline.account import UNREADABLE, lines_of, words_for
+from fusion_node.offline.account import EMPTY, UNREADABLE, lines_of, words_for
 from fusion_node.offline.stored import inputs_in, stored_messages
 from fusion_node.outputs.geojson import GeoJsonWriter
 from fusion_node.outputs.kml import KmlWriter
@@ -98,7 +98,8 @@ def _why_unused(solving: "Run") -> str:
         )
     if not fates:
         return "it holds no delays"
-    fate, count = fates.most_common(1)[0]
+    # Empty rows and beacons never give an estimate, so they are the cause only if there is no other.
+    fate, count = max(fates.items(), key=lambda item: (item[0] not in (EMPTY, "beacon"), item[1]))
     why = f"{count:,} of {fates.total():,} {words_for(fate)}"
     if network.loose and any(network.beams) and counters["tracks_confirmed"]:
         why += "; a radar that sees a target alone gives only tracks, which --tracks writes"
