@@ -13,7 +13,7 @@ from fusion_node.errors import InputError
 from fusion_node.offline.account import EMPTY, REPEATED, ZERO
 from fusion_node.offline.tables.header import no_range
 from fusion_node.offline.tables.numbers import tidy
-from fusion_node.offline.tables.repeats import content_of
+from fusion_node.offline.tables.repeats import RowsOfOneTime
 from fusion_node.offline.tables.sheet import Instant, Sheet
 from fusion_node.offline.tables.source import Line
 from fusion_node.offline.tables.times import Time
@@ -51,7 +51,7 @@ class LongReader:
         tolerance_us, first_us = self._network.config.input.time_tolerance_us, 0
         group: list[tuple[int, Line]] = []
         most = MAX_DELAYS if self._network.is_tdoa else math.inf
-        seen: set[str] = set()  # the rows of the latest time
+        seen = RowsOfOneTime(self._sheet.header)
         self.passed_over.clear()
         for time_us, line in self._timed() if self._is_ordered else self._sorted():
             if time_us is None:
@@ -60,12 +60,9 @@ class LongReader:
                 except InputError as error:
                     yield Instant(line.number, None, {}, {}, (str(error),))
                 continue
-            if group and time_us != group[-1][0]:
-                seen.clear()
-            if (content := content_of(line, self._sheet.header)) in seen:
+            if seen.is_repeat(time_us, line):
                 self.passed_over[REPEATED] += 1
                 continue
-            seen.add(content)
             if group and (time_us - first_us > 2 * tolerance_us or len(group) >= most):
                 yield self._instant(group)
                 group = []

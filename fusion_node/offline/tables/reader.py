@@ -141,9 +141,6 @@ class Table:
     def _wide_instants(self) -> Iterator[Instant]:
         previous_us = None
         for instant in self._reader:
-            if instant.is_repeat:
-                yield instant
-                continue
             if instant.time_us == previous_us and self._warns_of_repeats and not instant.errors:
                 self._warns_of_repeats = False
                 self._warn(

@@ -25,10 +25,11 @@ class Records:
 
     def __iter__(self) -> Iterator[Record]:
         while (line := self._next_line()) is not None:
-            cells = self._cells([line])
             if '"' not in line:
-                yield Record(cells)
-            elif _ends_in_quotes(cells):
+                yield Record(self._cells([line]) if " " in line else self._plain_cells(line))
+                continue
+            cells = self._cells([line])
+            if _ends_in_quotes(cells):
                 yield self._spanning(line) or Record(self._literal_cells(line), 1, True)
             elif len(cells) < len(self._header.names) and not self._is_well_quoted([line]):
                 yield Record(self._plain_cells(line), 1, True)

@@ -19,8 +19,30 @@ def content_of(line: Line, header: Header) -> str:
     return _TRAILING_ZEROS.sub(r"\1", numbers + "\0") + names
 
 
+class RowsOfOneTime:
+    """Those of a long table. Most sensors have one row at a time, which needs no closer look."""
+
+    def __init__(self, header: Header) -> None:
+        self._header, self._sensor_column = header, header.texts["sensor"]
+        self._time_us: int | None = None
+        self._first_rows: dict[str, Line] = {}  # by sensor
+        self._contents: set[str] = set()
+
+    def is_repeat(self, time_us: int, line: Line) -> bool:
+        """Note a row, and say whether it was noted before. Rows must come in the order of time."""
+        if time_us != self._time_us:
+            self._time_us, self._first_rows, self._contents = time_us, {}, set()
+        sensor = "".join(line.cells[self._sensor_column : self._sensor_column + 1]).strip()
+        if (first := self._first_rows.setdefault(sensor, line)) is line:
+            return False
+        self._contents.add(content_of(first, self._header))
+        count = len(self._contents)
+        self._contents.add(content_of(line, self._header))
+        return len(self._contents) == count
+
+
 class SeenRows:
-    """They are kept on disk, so that memory stays flat."""
+    """Those of a wide table. They are kept on disk, so that memory stays flat."""
 
     def __init__(self) -> None:
         self._store = sqlite3.connect("")

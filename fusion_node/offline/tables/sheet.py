@@ -28,6 +28,7 @@ Value = TypeVar("Value")
 Kept = Mapping[tuple[int, int], tuple[str, ...]]  # the user's own cells, by sensor and index
 
 _UNIX_DAY, _SAMPLE_ROWS = 25_569, 1000
+_OTHER_DIGITS = frozenset("123456789")
 
 
 def _name(cell: str) -> str | None:
@@ -120,15 +121,27 @@ class Sheet:
         """Each cell that gives a local time of day on a known date."""
         header, columns = self.header, self._clock_columns()
         time_column = header.time if not header.time_unit_s else None
+        last_cells, row_us = None, None
         for line in self.lines() if columns or time_column is not None else ():
             sensor = self.read(line, header.texts["sensor"], str.strip) if header.is_long else ""
+            if time_column is not None:
+                cells = [_cell(line, k) for k in (time_column, header.date) if k is not None]
+                if cells != last_cells:  # The rows of a dwell share their time.
+                    last_cells, row_us = cells, self._wall_us(line, time_column)
+                if row_us is not None:
+                    yield Stamp(line.number, time_column, sensor, row_us)
             with contextlib.suppress(InputError):
-                if time_column is not None and self._is_local(line, time_column):
-                    yield Stamp(line.number, time_column, sensor, self._stated_time(line)[0])
                 for column in columns:
                     if ":" in _cell(line, column) and self._is_local(line, column):
                         wall_us = self._stated_arrival(line, column)[0]
                         yield Stamp(line.number, column, sensor, wall_us)
+
+    def _wall_us(self, line: Line, column: int) -> int | None:
+        """The row's time, if it is a local one that can be read."""
+        try:
+            return self._stated_time(line)[0] if self._is_local(line, column) else None
+        except InputError:
+            return None
 
     def _clock_columns(self) -> list[int]:
         """The columns of arrivals, if those are written as clock times or dates."""
@@ -290,8 +303,11 @@ class Sheet:
         return time_us, rest_s
 
     def holds_zero(self, line: Line, column: int) -> bool:
+        cell = _cell(line, column)
+        if cell.lstrip("0.,+- ")[:1] in _OTHER_DIGITS:  # This spares most cells a second parse.
+            return False
         try:
-            return self.number(_cell(line, column)) == 0
+            return self.number(cell) == 0
         except ValueError:
             return False
 

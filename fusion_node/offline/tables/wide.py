@@ -5,7 +5,7 @@ import math
 import statistics
 from collections import Counter
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, takewhile
 
 from fusion_node.errors import InputError
 from fusion_node.offline.account import REPEATED
@@ -40,14 +40,18 @@ class WideReader:
     def __iter__(self) -> Iterator[Instant]:
         self.passed_over.clear()
         self.repeated_rows = self.zero_cells = 0
-        header = self._sheet.header
+        header, is_rising, latest_us = self._sheet.header, True, -math.inf
         with contextlib.closing(SeenRows()) as seen:
             for line in self._sheet.lines():
                 columns = self._columns_heard(line)
                 instant = _instant(self._sheet, line, columns)
-                if self._is_timed(instant) and seen.is_repeat(
-                    instant.time_us or 0, content_of(line, header)
-                ):
+                time_us = instant.time_us or 0
+                # While the times rise no row can be a repeat, so until then none need be noted.
+                if is_rising and not instant.errors:
+                    is_rising, latest_us = time_us > latest_us, time_us
+                    if not is_rising:
+                        self._note_rows_before(line, seen)
+                if not is_rising and self._is_repeat(line, instant, seen):
                     self.repeated_rows += 1
                     reports = instant.reports.values()
                     self.passed_over[REPEATED] += sum(len(report.delays_s) for report in reports)
@@ -55,6 +59,15 @@ class WideReader:
                     continue
                 self.zero_cells += len(header.delays) - len(columns)
                 yield instant
+
+    def _note_rows_before(self, end: Line, seen: SeenRows) -> None:
+        for line in takewhile(lambda line: line.number < end.number, self._sheet.lines()):
+            self._is_repeat(line, _instant(self._sheet, line, self._columns_heard(line)), seen)
+
+    def _is_repeat(self, line: Line, instant: Instant, seen: SeenRows) -> bool:
+        if not self._is_timed(instant):
+            return False
+        return seen.is_repeat(instant.time_us or 0, content_of(line, self._sheet.header))
 
     def _is_timed(self, instant: Instant) -> bool:
         """With no time, equal rows may be separate measurements of a target that stands still."""
