@@ -81,6 +81,8 @@ def _problems(solving: "Run", table: "Table | None") -> list[Problem]:
     found, told = list(table.problems()), set[str]()
     if any(problem.code == "coarse_times" for problem in found):
         told.update(("coarse_times", "wrong_clock", "bias", "noisy_sensor", "swapped_sensors"))
+    if any(problem.code == "wrapping_counter" for problem in found):
+        told.update(("unsynchronised", "lying_beacon"))
     if table.crosses_summer_time:  # A repeated hour puts each emitter in two places at once.
         told.add("shared_name")
     return found + [problem for problem in solving.problems() if problem.code not in told]

@@ -26,6 +26,7 @@ _KINDS_OF = {
     **dict.fromkeys(
         ("targets.stated_height_sigma_m", "receivers.clock", "clocks", "beacons"), ("tdoa",)
     ),
+    "receivers.counter_period_s": ("tdoa",),
 }
 
 

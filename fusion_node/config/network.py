@@ -145,6 +145,7 @@ class Network:
         self._refuse_strays()
         self._refuse_wrong_units()
         self._refuse_limits_without_room()
+        self._refuse_short_counters()
 
     def _number_clocks(self) -> None:
         """Each free receiver has a clock, and the others have the first between them."""
@@ -152,8 +153,21 @@ class Network:
         self.has_free_clocks, self.shared_clock = any(is_free), None if all(is_free) else 0
         numbers = count(0 if all(is_free) else 1)
         self.clock_of = [next(numbers) if own else 0 for own in is_free]
+        self.counter_periods_s = [
+            s.counter_period_s if isinstance(s, Receiver) else None for s in self._sensors
+        ]
         reference = self.config.clocks.reference
         self.reference_clock = self.clock_of[self.ids.index(reference)] if reference else 0
+
+    def _refuse_short_counters(self) -> None:
+        """Arrivals may be out of order by a flight across the network, which must not pass for a wrap."""
+        least_s = 2 * self.span_m / self.speed_mps
+        for name, period_s in zip(self.ids, self.counter_periods_s, strict=True):
+            if period_s and period_s <= least_s:
+                raise InputError(
+                    f"{self.path}: counter_period_s of {name} is {period_s:g} s, which is too short to "
+                    f"unwrap; it must be over {least_s:.3g} s, twice a signal's flight across the network"
+                )
 
     def beam_of(self, transmitter: int, stated: Beam | None) -> Beam | None:
         """A report's beam replaces the config's, but for a pattern that it does not state."""

@@ -253,11 +253,14 @@ class Receiver(Sensor, frozen=True):
     illuminator: str | None = None
     transmitter: str | None = None
     clock: str = "shared"
+    counter_period_s: Positive | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.clock not in ("shared", "free"):
             raise ValueError(f'clock must be "shared" or "free", not {self.clock[:40]!r}')
+        if self.counter_period_s and self.clock != "free":
+            raise ValueError('counter_period_s needs clock = "free"')
         if self.delay_reference not in ("transmit", "direct_path"):
             raise ValueError(
                 f'delay_reference must be "transmit" or "direct_path", not {self.delay_reference!r}'

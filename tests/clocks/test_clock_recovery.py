@@ -155,7 +155,7 @@ def test_a_clock_that_steps_by_some_pings_is_found_though_they_have_no_names():
 
 def test_a_beacon_that_lied_is_named_only_while_it_is_heard():
     scenario, network = load_scenario("hydrophones")
-    west, east = network.config.beacons
+    west = network.config.beacons[0]
 
     def moved(time_s, report):
         for k, emitter in enumerate(report.emitters or ()):

@@ -16,11 +16,12 @@ from fusion_node.calibration.clocks.acquisition import (
     acquire,
 )
 from fusion_node.calibration.clocks.attendance import Attendance
-from fusion_node.calibration.clocks.deadlocks import Splits, Stall
-from fusion_node.calibration.clocks.noise import Noise
 from fusion_node.calibration.clocks.beacons import Beacons
+from fusion_node.calibration.clocks.deadlocks import Splits, Stall
 from fusion_node.calibration.clocks.ensemble import Ensemble, Line
+from fusion_node.calibration.clocks.noise import Noise
 from fusion_node.calibration.clocks.pings import Ping, Pings, Rations, Sent, Sighting
+from fusion_node.calibration.clocks.wraps import Unwrapper
 from fusion_node.config.network import Network
 from fusion_node.numerics.arrays import Integers, Saved
 
@@ -70,6 +71,7 @@ class Keeper:
         self.zero_us: int | None = None
         self.now_s = self._tried_s = 0.0
         self._attendance, self.noise = Attendance(self.clock_of), Noise(len(network.ids))
+        self.unwrapper = Unwrapper(network)
         self._stall, self._splits = Stall(self.clock_of), Splits()
         if network.shared_clock is not None:
             self._found(network.shared_clock)
@@ -83,6 +85,7 @@ class Keeper:
             "clock_of": self.clock_of,
             "clocks": [(clock.steps, len(clock.misses)) for clock in self.clocks],
             "noise": self.noise.saved(),
+            "counters": self.unwrapper.saved(),
         }
         return saved if _is_sound(saved) else None
 
@@ -95,6 +98,7 @@ class Keeper:
         self.ensemble.restore(saved["ensemble"], clocks)
         self.zero_us, self.now_s = saved["times"]
         self.noise.restore(saved["noise"], kept)
+        self.unwrapper.restore(saved.get("counters", []), kept)
         for then, now in clocks.items():
             own, (steps, misses) = self.clocks[now], saved["clocks"][then]
             own.steps, own.was_member = steps, True
@@ -270,11 +274,10 @@ class Keeper:
             return [p for p in pings if abs(1e-6 * (p.time_us - zero_us) - time_s) <= reach_s]
 
         expected_s = self.time_s(clock, sighting.time_us, sighting.delay_s) - stray.flight_s
+        near = around(expected_s if trusts_clock else stray.came_s)
         if len(pings) == 1 and sighting.name[1] is not None:
             near = pings
-        elif not trusts_clock:
-            near = around(stray.came_s)
-        elif not (near := around(expected_s)) and self.clocks[clock].was_member:
+        elif not near and self.clocks[clock].was_member:
             near = around(stray.came_s)
         rest_s = sighting.delay_s - stray.flight_s * ensemble.flight_share
         variance = sighting.sigma_s**2 * self.noise.factor(sighting.sensor)

@@ -9,6 +9,7 @@ from msgspec.structs import astuple
 from fusion_node.calibration.clocks.acquisition import UNLINKED
 from fusion_node.calibration.clocks.keeper import DOUBTING, Keeper
 from fusion_node.calibration.clocks.pings import Sighting
+from fusion_node.calibration.clocks.wraps import WrapWatch
 from fusion_node.config.network import Network
 from fusion_node.model.dwell import Synchronised
 from fusion_node.wire.messages import Arrivals
@@ -32,6 +33,7 @@ class Synchroniser:
         settings = network.config.clocks
         self.keeper = Keeper(network, counters) if network.has_free_clocks else None
         self._network, self._locates_beacons = network, settings.locate_beacons
+        self.wrap_watch = WrapWatch()
         self._limits_s = [settings.sigma_max_s or _HOLDING_SIGMAS * s for s in network.sigmas_s]
         self._offsets_s = [
             m / network.speed_mps for m in network.path_offsets_m(network.positions_m)
@@ -43,9 +45,15 @@ class Synchroniser:
             int, tuple[int, int]
         ] = {}  # its first such report, and its last
 
-    def split(self, sensor: int, report: Arrivals) -> tuple[Arrivals | None, Sequence[int]]:
+    def split(
+        self, sensor: int, report: Arrivals, now: float = math.nan
+    ) -> tuple[Arrivals | None, Sequence[int]]:
         """The report as the join is to see it, or None if its clock is not holding; and the indices
-        of its targets' arrivals."""
+        of its targets' arrivals. `now` is the node's clock."""
+        stated = report
+        if self.keeper and self._network.clock_of[sensor] != self._network.shared_clock:
+            self.wrap_watch.note(sensor, report.time_us + round(1e6 * report.delays_s[0]))
+            report = self.keeper.unwrapper.unwrapped(sensor, report, now)
         delays, fixed_m = report.delays_s, self._network.beacons_m
         places = report.beacon_positions_m or [None] * len(delays)
         emitters = report.emitters or [None] * len(delays)
@@ -88,17 +96,19 @@ class Synchroniser:
             self._unsure_since_us[sensor] = since_us, report.time_us
             return None, targets
         self._unsure_since_us.pop(sensor, None)
-        return (self._corrected(keeper, sensor, report, time_s) if targets else report), targets
+        if not targets:
+            return report, targets
+        return self._corrected(keeper, sensor, report, stated, time_s), targets
 
     def _corrected(
-        self, keeper: Keeper, sensor: int, report: Arrivals, time_s: float
+        self, keeper: Keeper, sensor: int, report: Arrivals, stated: Arrivals, time_s: float
     ) -> Arrivals | None:
         ensemble, clock = keeper.ensemble, keeper.clock_of[sensor]
         shift_s = ensemble.offset_s(clock, keeper.time_s(clock, report.time_us, 0.0))
         whole_us, pace = round(1e6 * shift_s), 1 / (1 + ensemble.rate(clock))
         rest_s, variance = shift_s - 1e-6 * whole_us, ensemble.variance(clock, time_s)
         corrected = Synchronised(*astuple(report))
-        corrected.stated, corrected.speed_share = report, 1 / ensemble.flight_share
+        corrected.stated, corrected.speed_share = stated, 1 / ensemble.flight_share
         corrected.reference_us = self._reference_us(keeper, time_s)
         corrected.time_us -= ensemble.bases_us[clock] + whole_us
         corrected.delays_s = [pace * delay - rest_s for delay in report.delays_s]

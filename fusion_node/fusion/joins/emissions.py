@@ -53,7 +53,7 @@ class EmissionJoin:
             sensor.states_heights = any(height is not None for height in report.stated_heights_m)
         targets: Sequence[int] = range(count)
         if self._has_clocks or report.beacon_positions_m:
-            corrected, targets = self.synchroniser.split(sensor.index, report)
+            corrected, targets = self.synchroniser.split(sensor.index, report, now)
             count_loss(counters, "arrivals_dropped", "beacon", count - len(targets))
             if corrected is None:
                 count_loss(counters, "arrivals_dropped", "unsynchronised", len(targets))

@@ -60,7 +60,10 @@ def patient(network: Network, longest_delay_s: float) -> Network:
     settings = replace(
         network.config.input, join_timeout_s=patience_s, replay_pause_s=4 * patience_s
     )
-    return Network(replace(network.config, input=settings), network.path, network.effort)
+    # The table's reader has unwrapped the counters.
+    receivers = tuple(replace(own, counter_period_s=None) for own in network.config.receivers)
+    config = replace(network.config, input=settings, receivers=receivers)
+    return Network(config, network.path, network.effort)
 
 
 def joined_emissions(intake: Intake, instants: Iterable[Instant]) -> Iterator[Case]:

@@ -16,6 +16,7 @@ from fusion_node.offline.tables.numbers import tidy
 from fusion_node.offline.tables.repeats import RowsOfOneTime
 from fusion_node.offline.tables.sheet import Instant, Sheet
 from fusion_node.offline.tables.source import Line
+from fusion_node.offline.tables.timeline import Stamp, Timeline
 from fusion_node.offline.tables.times import Time
 from fusion_node.offline.tables.units import check_units
 from fusion_node.offline.tables.zeros import sensors_with_zero_for_miss
@@ -43,6 +44,9 @@ class LongReader:
         )
         if not self._network.is_tdoa:
             check_units(sheet, islice(self._delays(), _UNIT_SAMPLE_ROWS))
+        self.timeline: Timeline | None = None
+        if self._network.has_free_clocks:
+            self.timeline = Timeline(self._network, filter(None, map(self._stamp, sheet.lines())))
         times = (time_us for time_us, _ in self._timed() if time_us is not None)
         self._is_ordered = all(a <= b for a, b in pairwise(times))
 
@@ -72,6 +76,30 @@ class LongReader:
             yield self._instant(group)
 
     def _timed(self) -> Iterator[Timed]:
+        if not (self.timeline and self.timeline.moves_rows):
+            yield from self._timed_as_stated()
+            return
+        self.timeline.rewind()
+        for time_us, line in self._timed_as_stated():
+            stamp = self._stamp(line)
+            yield self.timeline.order_us(stamp) if stamp else time_us, line
+
+    def _stamp(self, line: Line) -> Stamp | None:
+        texts = self._sheet.header.texts
+        with contextlib.suppress(InputError):
+            self._sheet.check_width(line)
+            if at := self._arrival(line):
+                columns = [texts[name] for name in ("signal", "emitter") if name in texts]
+                name = tuple(tidy(line.cells[k]) if k < len(line.cells) else "" for k in columns)
+                is_named = "signal" in texts and name[0] != ""
+                return Stamp(self._sensor_of(line), at[0], name if is_named else ())
+        return None
+
+    def _arrival(self, line: Line) -> Time | None:
+        at, values = self._sheet.time(line), self._sheet.header.values
+        return self._sheet.arrival(line, *values["delay"], at) if "delay" in values else at
+
+    def _timed_as_stated(self) -> Iterator[Timed]:
         header, last_cells, row = self._sheet.header, None, None
         for line in self._sheet.lines():
             cells = [line.cells[k : k + 1] for k in (header.time, header.date) if k is not None]
@@ -157,6 +185,7 @@ class LongReader:
                 } | reports
         for i, report in reports.items():
             report.time_us = transmitted_us.get(network.transmitter_of[i], time_us)
+            report.time_us += self.timeline.offsets_us[i] if self.timeline else 0
         time_us = min(transmitted_us.values(), default=time_us)
         return instant._replace(time_us=time_us, reports=reports, errors=tuple(errors))
 
@@ -166,8 +195,9 @@ class LongReader:
         sheet.check_width(line)
         i = self._sensor_of(line)
         if self._network.is_tdoa:
-            at: Time | None = sheet.time(line)
-            at = sheet.arrival(line, *values["delay"], at) if at and "delay" in values else at
+            at = self._arrival(line)
+            if at and self.timeline:
+                at = self.timeline.placed(i, at, instant.time_us or 0)
             delay = 1e-6 * (at[0] - (instant.time_us or 0)) + at[1] if at else math.nan
         else:
             delay = sheet.delay_s(line, *values["delay"]) if "delay" in values else 0.0

@@ -13,6 +13,7 @@ from fusion_node.offline.tables.frames import joined_dwells, row_dwells
 from fusion_node.offline.tables.long import LongReader
 from fusion_node.offline.tables.options import Options
 from fusion_node.offline.tables.sheet import Instant, Sheet
+from fusion_node.offline.tables.timeline import unwrapped_rows
 from fusion_node.offline.tables.units import coarse_times_of, counts_time_twice
 from fusion_node.offline.tables.wide import WideReader
 from fusion_node.service.health.problems import Problem
@@ -87,6 +88,8 @@ class Table:
         """What the last reading showed of the sensors as a whole."""
         if self._coarse_times:
             yield self._coarse_times
+        if self._long and self._long.timeline:
+            yield from self._long.timeline.problems
         network, spans = self._network, self._long.spans_us if self._long else {}
         if spans and (silent := [name for i, name in enumerate(network.ids) if i not in spans]):
             yield Problem(
@@ -104,7 +107,11 @@ class Table:
                 yield wrong_clock(network.ids[i], (first_us + last_us - start_us - end_us) / 2e6)
 
     def __iter__(self) -> Iterator[Instant]:
-        return iter(self._long) if self._long else self._wide_instants()
+        if self._long:
+            return iter(self._long)
+        if any(self._network.counter_periods_s):
+            return unwrapped_rows(self._network, self._wide_instants())
+        return self._wide_instants()
 
     def sound_instants(self) -> Iterator[Instant]:
         """The instants, raising at the first that has an error."""

@@ -4,11 +4,13 @@ from collections.abc import Iterator
 
 from fusion_node.calibration.clocks import acquisition
 from fusion_node.calibration.clocks.synchroniser import DOUBTED, STALE, Synchroniser
+from fusion_node.calibration.clocks.wraps import Unwrapper, WrapWatch
 from fusion_node.config.network import Network
 from fusion_node.errors import printable
 from fusion_node.service.health.problems import Problem
 
 _PATIENCE_S = 5.0  # a clock takes a few seconds to find at best
+_PERIOD_RATIO = 1.5  # The last count before a wrap shows the period only roughly.
 _REASONS = {
     acquisition.UNHEARD: "it has heard no beacon, of [[beacons]] or with beacon_positions_m",
     acquisition.UNLINKED: "no synchronised receiver has heard its beacons within clocks.offset_max_s of it",
@@ -20,7 +22,30 @@ _REASONS = {
 }
 
 
+def wrap_faults(network: Network, watch: WrapWatch, unwrapper: Unwrapper) -> Iterator[Problem]:
+    for i, (name, stated_s) in enumerate(zip(network.ids, network.counter_periods_s, strict=True)):
+        seen_s = watch.periods_s.get(i)
+        wraps = f"The counter of {name} wraps about every {seen_s or 0:.3g} s"
+        if seen_s and not stated_s:
+            message = f"{wraps}, and it has no counter_period_s."
+        elif seen_s and stated_s and not 1 / _PERIOD_RATIO < seen_s / stated_s < _PERIOD_RATIO:
+            message = f"{wraps}, but its counter_period_s is {stated_s:g}."
+        elif unwrapper.is_lost(i):
+            message = (
+                f"The counter_period_s of {name}, {stated_s:g} s, is too short to unwrap: its arrivals "
+                "must come in order, and less than half a period apart."
+            )
+        else:
+            continue
+        yield Problem("wrapping_counter", message, name)
+
+
 def clock_faults(network: Network, clocks: Synchroniser) -> Iterator[Problem]:
+    if clocks.keeper and (
+        wraps := list(wrap_faults(network, clocks.wrap_watch, clocks.keeper.unwrapper))
+    ):
+        yield from wraps  # Each wrap also loses the clock, and makes its beacons miss.
+        return
     for i, reason in clocks.troubles(_PATIENCE_S).items():
         message = f"The clock of {network.ids[i]} is not synchronised: {_REASONS[reason]}."
         yield Problem("unsynchronised", message, network.ids[i])

@@ -11,6 +11,7 @@ MENDS = {
     "time_mismatch": "Send the dwell's transmit time from every sensor, or set input.time_tolerance_us.",
     "wrong_clock": "Check its time source, leap seconds and time zone; delay_offset_s takes a fixed error.",
     "unsynchronised": "Give it a beacon that other receivers hear too, and check its site.",
+    "wrapping_counter": "Set the receiver's counter_period_s to its ticks over their rate, exactly.",
     "lying_beacon": "Check the beacon's stated place. The node does without it meanwhile.",
     "late_reports": "Raise input.join_timeout_s, or shorten the sensor's own delay.",
     "wrong_unit": "Send delays_s in seconds, and check the sensor's delay_reference.",
