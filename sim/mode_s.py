@@ -31,8 +31,10 @@ def altitude_reply(address: int, height_m: float) -> bytes:
     return _with_parity(4 << 27 | (n & 0x7E0) << 2 | (n & 0x10) << 1 | 0x10 | n & 0xF, 7, address)
 
 
-def airborne_position(address: int, at: Geodetic, is_odd: bool) -> bytes:
-    """DF17, in compact position reporting."""
+def airborne_position(
+    address: int, at: Geodetic, is_odd: bool, control: int | None = None
+) -> bytes:
+    """DF17, in compact position reporting; or DF18, with this control field."""
     zone_deg = 360 / (60 - is_odd)
     steps = round(STEPS * at.latitude_deg / zone_deg)
     width_deg = 360 / max(longitude_zones(steps * zone_deg / STEPS) - is_odd, 1)
@@ -40,7 +42,8 @@ def airborne_position(address: int, at: Geodetic, is_odd: bool) -> bytes:
     n = _altitude_steps(at.height_m)
     altitude = (n & 0x7F0) << 1 | 0x10 | n & 0xF
     message = _GOOD_POSITION << 51 | altitude << 36 | is_odd << 34 | steps % STEPS << 17 | east
-    return _with_parity(0x8D << 80 | address << 56 | message, 14)
+    first_byte = 0x8D if control is None else 18 << 3 | control
+    return _with_parity(first_byte << 80 | address << 56 | message, 14)
 
 
 def beast_frame(ticks: int, frame: bytes) -> bytes:

@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 
 # A receiver is read this often and this much, so that a flood from one leaves time for the others.
 _BATCH_S, _BATCH_BYTES = 0.04, 1 << 15
-_GPS_PATIENCE = 2000  # frames, since a Radarcape announces its mode only once a second
 _CONNECT_S, _SILENCE_S = 5.0, 150.0  # an idle receiver sends a keepalive every minute
 _FIRST_RETRY_S, _LONGEST_RETRY_S, _ACCOUNT_EVERY_S = 0.25, 5.0, 60.0
 
@@ -46,20 +45,16 @@ def _addresses(words: list[str], network: Network) -> dict[str, tuple[str, int]]
 
 
 async def _read(receiver: "Receiver", reader: asyncio.StreamReader, link: Link) -> None:
-    from fusion_node.bridges.beast.receiver import NEEDS_GPS
-
     counts = receiver.counts
     while True:
         async with asyncio.timeout(_SILENCE_S):
             if not (data := await reader.read(_BATCH_BYTES)):
                 return
-        had_warned, now = counts[NEEDS_GPS] > _GPS_PATIENCE, time.monotonic()
+        said, now = receiver.lasting_fault, time.monotonic()
         for report in receiver.reports(data, now, time.time_ns() // 1000):
             counts["node_not_ready"] += 0 if link.send(frames_of(report)) else len(report.delays_s)
-        if counts[NEEDS_GPS] > _GPS_PATIENCE and not had_warned:
-            note(
-                f'{receiver.name}: its timestamps are not GPS times; give it clock = "free" in the config'
-            )
+        if (fault := receiver.lasting_fault) and fault != said:
+            note(f"{receiver.name}: {fault}")
         await asyncio.sleep(
             _BATCH_S - now % _BATCH_S
         )  # all together, so that the node joins them soon
@@ -109,6 +104,11 @@ async def _bridge(
 def run(arguments: argparse.Namespace) -> None:
     network = network_of(arguments)
     addresses = _addresses(arguments.receivers, network)
+    for name in arguments.gps:
+        if name not in addresses:
+            raise InputError(
+                f"--gps {printable(name, 64)} is none of the receivers given: {', '.join(addresses)}"
+            )
     if not find_spec("rs1090"):
         raise InputError("this needs rs1090; install the `beast` extra, or: pip install rs1090")
     from fusion_node.bridges.beast.aircraft import Sky
@@ -116,7 +116,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     sky, endpoint = Sky(network), endpoint_of(arguments, network)
     receivers = [
-        Receiver(r.id, r.clock == "free", sky)
+        Receiver(r.id, r.clock == "free", sky, r.id in arguments.gps)
         for r in network.config.receivers
         if r.id in addresses
     ]

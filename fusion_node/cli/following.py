@@ -15,7 +15,7 @@ Status = dict[str, Any]
 async def with_status(
     node: AsyncSubscriber | AsyncTrackSubscriber, endpoint: str, product: str
 ) -> AsyncIterator[tuple[Status, Any]]:
-    """Each message with a status of its own run; and first, for each run, the status with None."""
+    """Each message with the latest status of its own run; and first, for each run, the status with None."""
     noun = "tracks" if isinstance(node, AsyncTrackSubscriber) else "estimates"
     status: Status = {}
     lost, has_warned = 0, noun != "tracks"
@@ -46,6 +46,8 @@ async def with_status(
                     "add node.origin to its config, or give its sensors sites"
                 )
             yield status, None
+        elif node.status and node.status["run"] == status.get("run"):
+            status = node.status  # A reload changes the config within a run.
         if message and message.run == status["run"]:
             yield status, message
         if node.lost > lost:

@@ -133,6 +133,13 @@ def build_parser() -> common.Parser:
     beast.add_argument(
         "receivers", nargs="+", metavar="ID=HOST:PORT", help="such as north=192.168.1.20:30005"
     )
+    beast.add_argument(
+        "--gps",
+        action="append",
+        default=[],
+        metavar="ID",
+        help="this receiver's stamps are GPS times, though it sends no status; may be repeated",
+    )
     common.add_config_flag(beast)
     common.add_connection_flags(beast)
 

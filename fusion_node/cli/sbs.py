@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import contextlib
+import errno
 import socket
 
 from fusion_node.bridges.sbs import sbs_line
@@ -13,6 +14,7 @@ from fusion_node.errors import BindError
 
 MOST_CLIENTS, MOST_UNSENT_BYTES = 64, 1 << 17
 _KEEPALIVE_S = 20.0
+_PIAWARE_PORTS, _SPARE_PORT = (30105, 30106), 31105
 
 
 class Clients:
@@ -64,12 +66,28 @@ async def _relay(clients: Clients, arguments: argparse.Namespace) -> None:
                 clients.send(sbs_line(track, origin, geoid_m, arguments.style))
 
 
+def why_not_listening(host: str, port: int, error: Exception) -> str:
+    if not (isinstance(error, OSError) and error.errno == errno.EADDRINUSE):
+        return str(error)
+    holder = (
+        "PiAware, which serves its own results there,"
+        if port in _PIAWARE_PORTS
+        else "another program"
+    )
+    spare = _SPARE_PORT + (port == _SPARE_PORT)
+    return (
+        f"the address is already in use; {holder} probably has it, so try --listen {host}:{spare}"
+    )
+
+
 async def _bridge(arguments: argparse.Namespace) -> None:
     clients, (host, port) = Clients(), host_and_port(arguments.listen, "--listen", lowest_port=0)
     try:
         server = await asyncio.start_server(clients.keep, host, port)
     except (OSError, UnicodeError) as error:
-        raise BindError(f"--listen {arguments.listen}: {error}") from None
+        raise BindError(
+            f"--listen {arguments.listen}: {why_not_listening(host, port, error)}"
+        ) from None
     with contextlib.closing(server):
         note(f"listening on {host}:{server.sockets[0].getsockname()[1]}")
         await asyncio.gather(clients.keep_alive(), _relay(clients, arguments))

@@ -115,7 +115,7 @@ def test_what_gives_no_arrival():
 
 def test_gps_times_are_those_of_the_frames_start_and_a_counter_is_no_shared_clock():
     hellos = [beast_frame(7 << 30 | 500_064_000 + k, all_call_reply(5)) for k in (0, 1000)]
-    status = b"\x1a4" + bytes(7) + b"\x10\0\x80" + bytes(11)
+    status = b"\x1a4" + bytes(7) + b"\x10\0\x9f" + bytes(11)
     (report,), _ = heard(status, *hellos, is_free=False)
     assert report.time_us % 86_400_000_000 == 7_500_001
     assert heard(*hellos, is_free=False)[1]["no_gps_time"] == 2

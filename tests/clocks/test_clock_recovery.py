@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
+from fusion_node.calibration.clocks.noise import Noise
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Clocks
 from fusion_node.service.state import codec
@@ -151,6 +152,14 @@ def test_a_clock_that_steps_by_some_pings_is_found_though_they_have_no_names():
     scenario, network = load_scenario("hydrophones")
     outcome = played(scenario, network, 26, [stepping(["h3"], -5.0, 12)], judged_s=1)
     assert set(outcome.states.values()) == {"holding"}
+
+
+def test_a_receivers_noise_is_learnt_afresh_after_a_noisy_spell():
+    noise, rng = Noise(1), np.random.default_rng(0)
+    for pings, true_factor in ((1000, 1000.0), (50, 1.0)):
+        for _ in range(pings):
+            noise.learn([0], true_factor * rng.normal(size=1) ** 2 / noise.factor(0))
+        assert true_factor / 2 < noise.factor(0) < 10 * true_factor
 
 
 def test_a_beacon_that_lied_is_named_only_while_it_is_heard():

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import rs1090
 
-from fusion_node.bridges.beast.cpr import Code, decode_pair
+from fusion_node.bridges.beast.cpr import STEPS, Code, decode_pair
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Site
 from fusion_node.solver.model.beam import Vector
@@ -21,10 +21,17 @@ _FORGET_S, _FRESH_S = 60.0, 10.0
 _SAME_FRAME_S, _MOST_DECODED = 1.0, 50_000
 _FOOT_M, _HORIZON_M = 0.3048, 600e3
 _ALL_CALL, _SQUITTER, _OVERLAID = 11, 17, (0, 4, 5, 16, 20, 21)
+# DF18 is the squitter of what is no transponder. Its control field says whether a device sends it
+# of itself, with an assigned address or with one of its own choice, or a ground station of another.
+_DEVICE, _ASSIGNED, _SELF_CHOSEN, _FROM_THE_GROUND = 18, 0, 1, (2, 3, 4, 5, 6)
+_NOT_ASSIGNED = 1 << 24  # keeps such an address apart from the aircraft's that has the same digits
+_MILITARY, _FIRST_COMM_D, _ALTITUDE_REPLY = 19, 24, 4
+_AIRBORNE = (*range(9, 19), 20, 21, 22)  # type codes of positions
 _GOOD_BAROMETRIC, _GOOD_GNSS = (9, 10, 11, 12), (20, 21)  # type codes of NUCp 6 or better
 _WIDEST_INTERROGATOR = 127
 
 UNKNOWN, OF_A_BEACON = "unknown_address", "of_a_beacon"
+REBROADCAST, OTHER_FORMAT = "rebroadcast", "other_format"
 
 
 class Reply(NamedTuple):
@@ -66,6 +73,25 @@ def overlay_of(frame: bytes) -> int:
     return rest ^ int.from_bytes(frame[-3:])
 
 
+def _contents_of(frame: bytes) -> Any:
+    """rs1090 0.7.0 gives nothing for a position above 50,000 ft, but reads that altitude in a reply."""
+    if said := rs1090.decode(frame.hex()):
+        return said
+    message = int.from_bytes(frame[4:11])
+    if frame[0] >> 3 not in (_SQUITTER, _DEVICE) or message >> 51 not in _AIRBORNE:
+        return {}
+    code = message >> 36 & 0xFFF
+    # A reply's altitude has one more bit, in its middle, which is clear for feet.
+    reply = (_ALTITUDE_REPLY << 27 | (code & 0xFC0) << 1 | code & 0x3F).to_bytes(4) + bytes(3)
+    return {
+        "tc": message >> 51,
+        "altitude": (rs1090.decode(reply.hex()) or {}).get("altitude"),
+        "parity": "odd" if message >> 34 & 1 else "even",
+        "lat_cpr": message >> 17 & STEPS - 1,
+        "lon_cpr": message & STEPS - 1,
+    }
+
+
 class Sky:
     """One for all receivers, so that a frame is decoded once and means the same at each."""
 
@@ -97,10 +123,18 @@ class Sky:
         kind, overlay, now = frame[0] >> 3, overlay_of(frame), self._now
         if (kind >= 16) != (len(frame) == 14):
             return UNKNOWN
-        is_checked = (kind == _SQUITTER and not overlay) or (
-            kind == _ALL_CALL and overlay <= _WIDEST_INTERROGATOR
-        )
+        is_squitter, control = kind in (_SQUITTER, _DEVICE) and not overlay, frame[0] & 7
+        if is_squitter and kind == _DEVICE and control not in (_ASSIGNED, _SELF_CHOSEN):
+            return REBROADCAST if control in _FROM_THE_GROUND else OTHER_FORMAT
+        if (kind == _MILITARY and not overlay) or (
+            kind >= _FIRST_COMM_D and overlay in self._aircraft
+        ):
+            return OTHER_FORMAT
+        is_checked = is_squitter or (kind == _ALL_CALL and overlay <= _WIDEST_INTERROGATOR)
         address = int.from_bytes(frame[1:4]) if is_checked else overlay
+        name = f"{address:06x}"
+        if is_squitter and kind == _DEVICE and control == _SELF_CHOSEN:
+            address, name = address | _NOT_ASSIGNED, f"~{name}"
         aircraft = self._aircraft.get(address)
         if aircraft and now - aircraft.heard_at > _FORGET_S:
             aircraft = None
@@ -115,14 +149,13 @@ class Sky:
         is_beacon = (
             now - aircraft.beacon_at < _FRESH_S and not self._network.config.clocks.locate_beacons
         )
-        if is_beacon and kind != _SQUITTER:
+        if is_beacon and not is_squitter:
             return OF_A_BEACON
-        signal = frame.hex()
-        place_m = self._note(aircraft, rs1090.decode(signal) or {}) if kind != _ALL_CALL else None
+        place_m = self._note(aircraft, _contents_of(frame)) if kind != _ALL_CALL else None
         if is_beacon and not place_m:
             return OF_A_BEACON
         height_m = aircraft.height_m if now - aircraft.height_at < _FRESH_S else None
-        return Reply(signal, f"{address:06x}", height_m, place_m)
+        return Reply(frame.hex(), name, height_m, place_m)
 
     def _note(self, aircraft: _Aircraft, said: Any) -> Vector | None:
         """Keep what a frame says. Returns its place, if that is good enough for a beacon."""

@@ -14,7 +14,7 @@ _BACK_TICKS, _LEAP_S = TICKS_HZ, 10.0
 # A counter that has been this far from this machine's clock for this long is anchored again.
 _DRIFT_S, _DRIFTED_FOR_S, _MOST_RATE = 0.4, 60.0, 5e-4
 _REMEMBERED_US, _MOST_REMEMBERED = 2_000_000, 20_000
-_GPS_MODE, _UTC_IS_RIGHT = 0x10, 0x80
+_NEAR_NS = 3 * 10**9  # A time of day from GPS is this near to that of a machine that is set by NTP.
 
 NO_TIME, REPEATED = "no_time", "repeated"
 
@@ -23,16 +23,11 @@ class Timestamps:
     """Times are nanoseconds from `zero_us`, which changes only in `start_batch`."""
 
     def __init__(self) -> None:
-        self.is_gps, self._gps_lag_ns = False, 0
         self.zero_us = self._now_us = self._turned_us = 0
         self._anchor: tuple[int, int] | None = None  # a count, and its Unix microseconds
         self._tick_ns, self._latest, self._latest_us = 1e9 / TICKS_HZ, 0, 0
         self._leapt: int | None = None
         self._agreed_us, self._seen, self._earlier = 0, set[int](), set[int]()
-
-    def note_status(self, status: bytes) -> None:
-        self.is_gps = bool(status[0] & _GPS_MODE)
-        self._gps_lag_ns = 0 if status[2] & _UTC_IS_RIGHT else 10**9
 
     def start_batch(self, now_us: int) -> None:
         self.zero_us = self._now_us = now_us
@@ -52,15 +47,15 @@ class Timestamps:
                 self._tick_ns *= 1 - ahead_us / counted_us
             self._anchor, self._agreed_us = (self._latest, self._latest_us), self._latest_us
 
-    def time_ns(self, stamp: int, is_long: bool) -> float | str:
-        """The start of a frame, or why it has no time."""
+    def time_ns(self, stamp: int, is_long: bool, gps_ahead_ns: int | None) -> float | str:
+        """The start of a frame, or why it has no time. With no `gps_ahead_ns`, the stamp is a count."""
         if stamp in (0, 2**48 - 1) or stamp >> 8 == _MULTILATERATED:
             return NO_TIME
         if stamp in self._seen or stamp in self._earlier:
             return REPEATED
         self._seen.add(stamp)
-        if self.is_gps:
-            return self._of_gps(stamp, is_long)
+        if gps_ahead_ns is not None:
+            return self._of_gps(stamp, is_long, gps_ahead_ns)
         step, passed_s = stamp - self._latest, 1e-6 * (self._now_us - self._latest_us)
         if not (self._anchor and -_BACK_TICKS < step < TICKS_HZ * (passed_s + _LEAP_S)):
             # One count that leaps is damage. If the next follows it, the counter has started again.
@@ -72,9 +67,14 @@ class Timestamps:
         self._latest, self._latest_us, self._leapt = stamp, self._now_us, None
         return 1e3 * (self._anchor[1] - self.zero_us) + (stamp - self._anchor[0]) * self._tick_ns
 
-    def _of_gps(self, stamp: int, is_long: bool) -> float | str:
+    def is_time_of_day(self, stamp: int) -> bool:
+        """Whether it would be the present, if it were a GPS time."""
+        time_ns = self._of_gps(stamp, False, 0)
+        return not isinstance(time_ns, str) and abs(time_ns) < _NEAR_NS
+
+    def _of_gps(self, stamp: int, is_long: bool, ahead_ns: int) -> float | str:
         seconds, nanoseconds = stamp >> 30, stamp & 0x3FFFFFFF
         if seconds > 86_400 or nanoseconds >= 10**9:
             return NO_TIME
-        of_day = seconds * 10**9 + nanoseconds - self._gps_lag_ns - (120_000 if is_long else 64_000)
+        of_day = seconds * 10**9 + nanoseconds - ahead_ns - (120_000 if is_long else 64_000)
         return math.remainder((of_day - 1000 * self.zero_us) % _DAY_NS, _DAY_NS)
