@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench soak study clean
+.PHONY: install demo test sweep lint bench soak study clean
 
 install: .venv/.installed
 
@@ -10,7 +10,10 @@ demo: .venv/.installed
 
 # Most of the time goes in waiting for real processes, so workers help on any machine.
 test: .venv/.dev
-	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal
+	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal -m "not sweep"
+
+sweep: .venv/.dev
+	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal -m sweep
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

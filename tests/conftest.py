@@ -11,6 +11,7 @@ from fusion_node.config.schema import EXAMPLES
 from fusion_node.warmup import warm_up
 from tests.support.live import LiveNode, LiveRadar
 from tests.support.scenes import PAPER
+from tests.support.sweeps import mark_swept_cases
 
 # The tests start hundreds of commands. These spare each some idle threads and a parse of the project.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -34,6 +35,14 @@ def pytest_sessionstart(session):
         warm_up(print, load_network(EXAMPLES / "sound" / "node.toml"))
         warm_up(print, load_network(EXAMPLES / "passive" / "node.toml"))
         locate(PAPER.positions_m, [1e-4] * 5, 1e-7, estimator="arce")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem():
+    made = yield
+    if made and isinstance(made, list):
+        mark_swept_cases(made)
+    return made
 
 
 def pytest_collection_finish():

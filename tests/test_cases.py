@@ -43,6 +43,7 @@ def test_a_drone_site_with_a_floor(tmp_path):
     assert "height_min_m" in run("fusion-node", "check", "--config", folder / "node.toml").stdout
 
 
+@pytest.mark.sweep
 def test_the_rotating_radar_has_targets_to_show_and_no_problem():
     folder = CASES / "rotating-radar"
     assert not any(watch(str(folder / "scenario.toml"), 120))
@@ -118,6 +119,7 @@ def test_tracks_are_few_honest_and_no_worse_than_the_fixes(name, tracks, tmp_pat
     assert name != "slow-tags" or ((own[:, 3] >= -10) & (own[:, 3] <= 0)).all()
 
 
+@pytest.mark.sweep
 def test_real_ranges_with_heavy_outliers():
     """The HYMN data set (TU Dresden ITVS, doi:10.5281/zenodo.17979434, CC BY 4.0)."""
     folder = CASES.parent / "data" / "hymn"
@@ -136,6 +138,7 @@ def test_real_ranges_with_heavy_outliers():
     assert np.mean((metres > 3) & (squares > 25)) < 0.005
 
 
+@pytest.mark.sweep
 def test_real_radar_echoes_through_a_live_node_give_one_track(start_node):
     """Yanqi Hong's recording for the TU Delft course ET4173; see docs/tracks.md."""
     folder = CASES.parent / "data" / "uwb-radar-walk"
@@ -154,6 +157,7 @@ def test_real_radar_echoes_through_a_live_node_give_one_track(start_node):
     assert ((since_s >= 0) & (since_s < 0.3)).any(axis=1).mean() >= 0.97
 
 
+@pytest.mark.sweep
 def test_an_ordinary_sky(tmp_path):
     folder, config = CASES / "ordinary-sky", tmp_path / "node.toml"
     text = (

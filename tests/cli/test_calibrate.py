@@ -35,6 +35,7 @@ def test_offsets_are_recovered_within_their_standard_errors():
     assert np.mean(sigmas) == pytest.approx(2e-8, rel=0.1)
 
 
+@pytest.mark.sweep
 def test_the_output_is_a_config_that_does_better(tmp_path):
     scenario, table, config = (tmp_path / name for name in ("s.toml", "t.csv", "fitted.toml"))
     scenario.write_text(SCENARIO)

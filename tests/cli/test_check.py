@@ -14,6 +14,7 @@ from tests.support.scenes import PAPER
 FLAT = [(900, 700, 0), (-400, 800, 0), (300, -900, 0)]
 
 
+@pytest.mark.sweep
 def test_the_papers_network_resolves_what_the_reference_says():
     """Its sigmas are those of 0 dB at 20 km."""
     output = run("fusion-node", "check", env=os.environ | {"PYTHONIOENCODING": "ascii"}).stdout

@@ -16,6 +16,7 @@ from tests.support.scenes import PAPER, ROOT, TARGET_M
 
 
 @pytest.mark.parametrize("example", ["paper", "rotating", "drone", "aircraft", "sound"])
+@pytest.mark.sweep_except("drone")
 def test_each_example_is_written_checked_and_run(example, tmp_path, start_node):
     assert "fusion-node init" in refusal("fusion-node", "--config", "node.toml", cwd=tmp_path)
     fresh = {"cwd": tmp_path, "is_fresh": example == "paper"}

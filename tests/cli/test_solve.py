@@ -59,6 +59,7 @@ def solve_flight():
 
 @needs_flights
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.sweep_except("UTF-16", "decimal commas", "ISO dates")
 def test_a_real_flight_in_each_form_gives_the_same_output(solve_flight, tmp_path, form):
     (solve, clean), (change, encoding) = solve_flight, FORMS[form]
     text, path = (FLIGHTS / "flight-4.csv").read_text(), tmp_path / "saved.csv"

@@ -20,6 +20,7 @@ def test_the_example_sensor_is_located(node):
     assert node.estimates[0]["position_m"] == pytest.approx((18_000, -1500, 900), abs=600)
 
 
+@pytest.mark.sweep
 def test_the_example_tracker_follows_every_aircraft(start_node):
     """Half a minute of the traffic scenario at 20 dB. Run with -s to see the figures."""
     node = start_node(timeout_s=30)

@@ -2,13 +2,13 @@
 
 import msgpack
 import msgspec
-from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support.bad_messages import GOOD, TOPIC
 from tests.support.checks import assert_counters_add_up, assert_finite, assert_sound
 from tests.support.offline import OfflineNode
 from tests.support.scenes import PAPER, paper_reports
+from tests.support.sweeps import given_examples
 
 plain = st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | st.text()
 anything = st.recursive(plain, lambda item: st.lists(item) | st.dictionaries(st.text(), item))
@@ -24,8 +24,11 @@ def payloads(draw):
     return bytes(payload)
 
 
-@settings(max_examples=300)
-@given(st.lists(st.tuples(st.just(TOPIC) | st.binary(), payloads() | st.binary()), max_size=5))
+@given_examples(
+    st.lists(st.tuples(st.just(TOPIC) | st.binary(), payloads() | st.binary()), max_size=5),
+    quick=30,
+    swept=300,
+)
 def test_the_decoder_accounts_for_any_bytes(messages):
     node = OfflineNode()
     for name, payload in messages:
@@ -69,8 +72,7 @@ def traffic(draw):
     return draw(st.permutations(events + draw(st.lists(st.floats(0, 0.2), max_size=4))))
 
 
-@settings(max_examples=300)
-@given(traffic())
+@given_examples(traffic(), quick=30, swept=300)
 def test_the_join_and_the_pipeline_account_for_any_traffic(events):
     node, estimates = OfflineNode(), []
     for event in [*events, 0.2]:

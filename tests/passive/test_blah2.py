@@ -97,6 +97,7 @@ def test_the_aircraft_get_tracks_with_their_velocities(sky, network, bridged):
     assert {f"radar {name} is sending frames\n" for name in sky.radars} <= set(said)
 
 
+@pytest.mark.sweep
 def test_each_failing_radar_is_named_and_holds_up_no_other(sky, bridged):
     node, said = bridged
 

@@ -16,6 +16,7 @@ from tests.support.checks import assert_counters_add_up, assert_covariance
 from tests.support.offline import OfflineNode
 
 
+@pytest.mark.sweep
 def test_five_pairs_hold_eight_aircraft_nearly_as_well_as_a_told_filter():
     figures = passive_radars(5, 0, range(8), seconds=60)
     assert figures["held"] >= 0.95
@@ -24,6 +25,7 @@ def test_five_pairs_hold_eight_aircraft_nearly_as_well_as_a_told_filter():
     assert 2 < figures["nees"] < 5
 
 
+@pytest.mark.sweep
 def test_biases_of_80_m_are_found_and_the_tracks_stay_honest():
     scenario, network = scene = passive_scene(1, bias_m=80)
     score = score_tracks(scene, flown(scene, 90), from_s=15)
@@ -55,6 +57,7 @@ def _one_site(config):
         pytest.param(2, lambda config: replace(config, targets=Targets()), id="no limits"),
     ],
 )
+@pytest.mark.sweep_except("separate pairs")
 def test_any_pairing(towers, change):
     scores = []
     for seed in range(3):
@@ -68,6 +71,7 @@ def test_any_pairing(towers, change):
 
 
 @pytest.mark.parametrize("is_tracking", [True, False])
+@pytest.mark.sweep_except("True")
 def test_estimates_are_honest_and_those_of_three_echoes_are_flagged(is_tracking):
     scene = passive_scene(2)
     node, scores = OfflineNode(scene[1].with_tracking(is_tracking)), []
@@ -159,6 +163,7 @@ def _of_pair3(**changes):
         (_of_pair3(rates_mps=lambda rates: [-rate for rate in rates]), "deaf_sensor"),
     ],
 )
+@pytest.mark.sweep_except("*-silent_sensor", "*-wrong_clock0", "*-wrong_unit")
 def test_one_pairs_fault_is_named_and_the_others_go_on(spoil, code):
     scene = passive_scene(5)
     node = _run(scene[1], flown(scene, 30), spoil)

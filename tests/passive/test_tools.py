@@ -84,6 +84,7 @@ def test_a_table_solves_as_it_plays_and_as_it_was_recorded_and_calibrates(start_
     assert "a row for each echo" in refusal("fusion-node", "solve", table, *config)
 
 
+@pytest.mark.sweep
 def test_check_says_where_three_pairs_see_and_four(tmp_path):
     (path := tmp_path / "node.toml").write_text(
         CONFIG.read_text().replace("[targets]", "[targets]\nrange_max_m = 30e3\n#")
@@ -119,6 +120,7 @@ def test_a_pair_is_blind_on_its_baseline_and_beyond_its_horizon():
     assert seen.tolist() == [[False, True, True, True, True], [False] * 5, [True] * 5]
 
 
+@pytest.mark.sweep
 def test_the_demo_makes_traffic_for_a_config_and_scores_the_tracks():
     output = run("radar-sim", "demo", "--config", CONFIG, "--rate", 10, "--dwells", 60).stdout
     assert re.search(r"tracks: .* 4 held \d+% .* 0.0% false", output), output[-600:]

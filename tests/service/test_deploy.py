@@ -5,6 +5,7 @@ import socket
 import subprocess
 import tomllib
 
+import pytest
 from packaging.requirements import Requirement
 
 from fusion_node.config.network import load_network
@@ -57,6 +58,7 @@ def test_the_containers_config_is_the_papers_network():
     assert ours.sensors == paper.sensors
 
 
+@pytest.mark.sweep
 def test_a_first_start_from_an_install_with_nowhere_to_write(start_node, radar_for, tmp_path):
     """Files stand where each cache folder would go, which stops root too. The code is not optimised,
     which saves time here."""

@@ -29,6 +29,7 @@ def scaled(factor):
 
 
 @pytest.mark.parametrize(("scenario", "snr_db"), [("scan", 0), ("crowded", 20)])
+@pytest.mark.sweep
 def test_a_healthy_run_has_no_problem(start_node, scenario, snr_db):
     node = start_node()
     flags = ["--scenario", scenario, "--snr", snr_db, "--rate", 100, "--connect", node.input]
@@ -80,6 +81,7 @@ def test_too_few_receivers(node, radar):
     ],
     ids=["clock", "microseconds", "kiloseconds", "two senders", "loss", "version"],
 )
+@pytest.mark.sweep_except("microseconds", "two senders", "loss", "version")
 def test_a_faulty_sensor_is_named(node, radar, code, change, words):
     sending = changing(radar, "rx2", change)
     node.wait_until(lambda: words in node.wait_for_problem(code, sending)["message"], sending)
@@ -104,6 +106,7 @@ def test_late_reports(start_node, radar_for):
 
 
 @pytest.mark.parametrize("bias_s", [2e-7, -1e-5], ids=["small", "past the gate"])
+@pytest.mark.sweep_except("small")
 def test_a_lasting_bias_is_named_with_its_size(node, radar, bias_s):
     rng = np.random.default_rng(0)
 

@@ -100,6 +100,15 @@ def test_an_upgrade_on_a_full_disk_never_runs_the_old_code(tmp_path):
     assert [start("2", size_limit=4096), start("2")] == ["2", "2"]
 
 
+def test_a_kernel_with_nowhere_to_be_kept_is_compiled_at_the_start(tmp_path):
+    """A file stands where each cache folder would go, which stops root too."""
+    (blocked := tmp_path / "__pycache__").touch()
+    (tmp_path / "kernel.py").write_text(KERNEL + "print(jit.is_kept(release))")
+    places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
+    done = run("python", tmp_path / "kernel.py", env=os.environ | places | {"RELEASE": "1"})
+    assert done.stdout.split() == ["1", "False"]
+
+
 DEAD_LINK = """
 import subprocess, time, zmq
 from fusion_node.client import Reporter, connection

@@ -43,6 +43,7 @@ def test_one_estimate_for_each_detection(node):
     assert node.counters["bounds_cache_misses"] <= 5 < node.counters["bounds_cache_hits"]
 
 
+@pytest.mark.sweep
 def test_the_crowded_scene_is_associated(start_node):
     node = start_node(timeout_s=30, tracking=None)  # its targets last for one dwell
     dwells, score = simulate(node, "crowded", 20, 5000), Scorecard()
@@ -74,6 +75,7 @@ def test_every_estimator_runs_live(start_node, estimator, refine):
 @pytest.mark.parametrize(
     ("flight", "rows", "rmse_m"), [(4, 619, 0.367), (6, 528, 0.404), (9, 838, 0.342)]
 )
+@pytest.mark.sweep_except("4-*")
 def test_real_flights(start_node, flight, rows, rmse_m):
     table, config = FLIGHTS / f"flight-{flight}.csv", FLIGHTS / "node.toml"
     node = start_node(config=load_network(config).config, timeout_s=30)

@@ -44,6 +44,7 @@ def restarted(node, network=None):
 @pytest.mark.parametrize(
     ("name", "before_s"), [("rotating", 40), ("passive", 20), ("dongles", 15), ("weather", 30)]
 )
+@pytest.mark.sweep_except("rotating-*", "passive-*", "dongles-*")
 def test_tracks_keep_their_numbers_over_a_gap(name, before_s):
     scenario, network = load_scenario(name)
     steps, rate = iter(traffic_for(scenario, network, 20)), scenario.rate_hz
@@ -69,6 +70,7 @@ def test_tracks_keep_their_numbers_over_a_gap(name, before_s):
 @pytest.mark.parametrize(
     ("sensor", "start_s"), [("north", 0), ("east", 40), ("south", 20), ("west", 60)]
 )
+@pytest.mark.sweep_except("north-0")
 def test_a_bias_is_found_from_any_start_and_corrected_from_the_first_estimate(sensor, start_s):
     scenario, network = load_scenario("rotating")
     network, rate = network.with_tracking(False), round(scenario.rate_hz)
@@ -126,6 +128,23 @@ def test_the_state_of_the_first_format_loads():
     assert len(node._pipeline.take_tracks(is_last=True)) == 4
 
 
+def test_after_a_kill_a_new_target_gets_a_new_number(start_node, radar_for, tmp_path):
+    node = start_node(state=STATE, tracking=Tracking())
+    is_saved = (tmp_path / "state" / "state.bin").exists
+    node.wait_until(lambda: node.tracks and is_saved(), radar_for(node).dwell)
+    node.stop(signal.SIGKILL)
+    again = start_node(state=STATE, tracking=Tracking())
+    radar = radar_for(again)
+    radar.time_us = node.estimates[-1]["time_us"]
+    new = again.wait_until(
+        lambda: {track["track"] for track in again.tracks if track["position_m"][0] < 15_000},
+        lambda: radar.dwell(targets_m=[(12_000, 500, 400)]),
+    )
+    assert again.logged("state loaded")
+    assert new.isdisjoint(track["track"] for track in node.tracks)
+
+
+@pytest.mark.sweep
 def test_a_node_that_is_killed_gives_no_number_to_another_aircraft(tmp_path):
     outcome = killed_at_random(tmp_path, kills=3, seed=0)
     assert outcome.loaded == 3 and outcome.reused == 0
@@ -141,6 +160,7 @@ def test_a_node_that_is_killed_gives_no_number_to_another_aircraft(tmp_path):
         (lambda data: b"".join(codec.encode(codec.decode(data) | {"biases": {}})), "does not fit"),
     ],
 )
+@pytest.mark.sweep_except("*-is damaged", "*-does not fit")
 def test_state_that_cannot_be_used_is_set_aside(start_node, radar_for, tmp_path, spoil, words):
     assert start_node(state=STATE).stop() == 0
     file = tmp_path / "state" / "state.bin"
@@ -159,6 +179,7 @@ def test_a_full_disk_raises_a_problem_and_stops_nothing(start_node, radar_for):
     resource.prlimit(node.process.pid, resource.RLIMIT_FSIZE, (100, 100))
     radar = radar_for(node)
     node.wait_for_problem("state_not_saved", radar.dwell)
+    node.wait_until(lambda: node.tracks, radar.dwell)
     radar.assert_each_solved_once()
     assert node.stop() == 0 and node.tracks[-1]["ended"]
 
@@ -169,7 +190,7 @@ def reload(node, **tables):
 
 
 def test_sighup_adds_and_moves_a_receiver_and_loses_nothing(start_node, radar_for):
-    node = start_node(tracking=Tracking(), timeout_s=0.3)
+    node = start_node(tracking=Tracking(), timeout_s=2)  # a half-sent dwell outlasts a busy spell
     radar, held = radar_for(node), []
 
     def dwell():  # one is always half sent

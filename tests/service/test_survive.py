@@ -151,6 +151,7 @@ def test_overload_sheds_whole_dwells_oldest_first(start_node, radar_for):
     assert node.estimates[-1]["time_us"] == radar.time_us
 
 
+@pytest.mark.sweep
 def test_a_stalled_subscriber_holds_up_nobody_and_not_the_exit(start_node, radar_for):
     node = start_node(timeout_s=30)
     radar = radar_for(node)

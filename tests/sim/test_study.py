@@ -14,6 +14,7 @@ def table(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
+@pytest.mark.sweep
 def test_it_writes_every_table_and_plot(tmp_path):
     tables = run("radar-sim", "study", "--trials", 3, cwd=tmp_path).stdout.split()
     assert len(tables) == 11
@@ -45,6 +46,7 @@ def test_a_users_network_without_matplotlib(tmp_path):
     assert float(at_20_db["edmar1"]["rmse_m"]) == pytest.approx(688, rel=0.06)
 
 
+@pytest.mark.sweep
 def test_algorithm_3_as_printed_and_slsqp_give_their_reference_figures():
     rng, corner = np.random.default_rng(0), paper_target(6.9, 4.9)
     trials = draw_trials(PAPER_SENSORS_M, PAPER_BEAM, 0, 400, rng, corner)

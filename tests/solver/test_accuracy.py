@@ -53,6 +53,7 @@ def test_arce_gives_the_papers_figure():
     assert solve(trials, "arce")[1] == pytest.approx(3310, rel=0.05)
 
 
+@pytest.mark.sweep
 def test_one_outlier_among_eight_sensors_costs_little():
     clean = draw(EIGHT_SENSORS_M, 30)
     spoilt = with_outliers(clean, np.random.default_rng(1))

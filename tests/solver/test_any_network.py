@@ -44,6 +44,7 @@ def without_transmitter(trials):
 
 @pytest.mark.parametrize("has_beam", [True, False])
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.sweep_except("[01]-*")
 def test_unequal_sensors_reach_the_bound(seed, has_beam):
     trials, _ = trials_on(seed, 4000, has_beam, spread=50)
     _, squares, nees = solve(trials)
@@ -57,6 +58,7 @@ def test_unequal_sensors_reach_the_bound(seed, has_beam):
 
 @pytest.mark.parametrize("has_beam", [True, False])
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.sweep_except("0-*")
 def test_a_wrong_or_missing_delay_at_the_transmitter(seed, has_beam):
     trials, rng = trials_on(seed, 1500, has_beam, sites=6)
     missing = without_transmitter(trials)
@@ -72,6 +74,7 @@ def test_a_wrong_or_missing_delay_at_the_transmitter(seed, has_beam):
 
 @pytest.mark.parametrize("returns", [1, 2], ids=["a late trigger", "a reflection both ways"])
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.sweep_except("0-*")
 def test_a_long_outgoing_leg_is_recognised_where_the_geometry_shows_it(seed, returns, request):
     trials, rng = trials_on(seed, 1000, False, sites=6)
     excess_s = trials.sigmas_s[:, :1] * rng.uniform(300, 1000, (1000, 1))
@@ -112,6 +115,7 @@ def bounded_least_squares(trials, k):
     return min(fits, key=lambda fit: fit.cost).x
 
 
+@pytest.mark.sweep
 def test_a_floor_keeps_fixes_above_ground_and_as_good_as_bounded_least_squares():
     ratios = []
     for seed in SEEDS:

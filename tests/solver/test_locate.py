@@ -12,6 +12,7 @@ from sim.study.trials import EIGHT_SENSORS_M, PAPER_BEAM, PAPER_SENSORS_M, draw_
 from tests.support.checks import assert_covariance
 from tests.support.exhaustive import directions
 from tests.support.scenes import TARGET_M, C, exact_delays
+from tests.support.sweeps import quick_and_swept
 
 GROUND_M = PAPER_SENSORS_M * (1, 1, 0)
 DELAYS_S = exact_delays(PAPER_SENSORS_M, TARGET_M)
@@ -158,10 +159,11 @@ def detections(draw):
     return places[:m], delays, sigmas
 
 
-def test_any_input_gives_a_sound_fix_or_none():
+@quick_and_swept("examples", 150, 1000)
+def test_any_input_gives_a_sound_fix_or_none(examples):
     solved = []
 
-    @settings(max_examples=1000)
+    @settings(max_examples=examples)
     @given(detections(), st.none() | beams, st.sampled_from(list(ESTIMATORS)), st.booleans())
     def check(detection, beam, estimator, refine):
         sensors, delays, sigmas = detection

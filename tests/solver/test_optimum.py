@@ -13,6 +13,7 @@ GROUND_M = np.array([[0.0, 0, 0], [900, 700, 0], [-400, 800, 0], [300, -900, 0]]
 
 @pytest.mark.parametrize("estimator", ["edmar1", "edmr1"])
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.sweep_except("[0-4]-*")
 def test_the_refined_fix_is_the_global_optimum(seed, estimator):
     rng = np.random.default_rng(seed)
     sensors, beam, target = exhaustive.random_scene(rng)
@@ -28,6 +29,7 @@ def test_the_refined_fix_is_the_global_optimum(seed, estimator):
 
 @pytest.mark.parametrize(("estimator", "power"), [("arce", 2), ("edmar2", 2), ("edmr2", 2)])
 @pytest.mark.parametrize("seed", range(25))
+@pytest.mark.sweep_except("[0-4]-*")
 def test_the_papers_fix_is_the_global_optimum(seed, estimator, power):
     rng = np.random.default_rng(seed)
     sensors, beam, target = exhaustive.random_scene(rng)
@@ -59,6 +61,7 @@ def assert_posterior_is_right(
 
 
 @pytest.mark.parametrize("snr_db", [-10, 0, 10, 20, 30])
+@pytest.mark.sweep_except("10")
 def test_the_posterior_in_the_papers_beam(snr_db):
     trials = draw_trials(PAPER_SENSORS_M, PAPER_BEAM, snr_db, 3, np.random.default_rng(snr_db + 10))
     for delays, sigmas in zip(trials.delays_s, trials.sigmas_s, strict=True):
@@ -75,6 +78,7 @@ def test_the_posterior_in_the_papers_beam(snr_db):
     ],
     ids=["a mirror pair", "three sensors", "coplanar with no beam", "no beam"],
 )
+@pytest.mark.sweep_except("a mirror pair")
 def test_the_posterior_with_several_modes(sensors, beam):
     sigmas = np.full(len(sensors), 2e-7)
     delays = np.random.default_rng(0).normal(exact_delays(sensors, (3000, 600, 1200)), sigmas)
@@ -93,6 +97,7 @@ def test_the_posterior_with_several_modes(sensors, beam):
     ],
     ids=["a floor", "all limits", "no beam", "coplanar", "a ridge", "a ridge through the plane"],
 )
+@pytest.mark.sweep_except("all limits", "a ridge")
 def test_the_posterior_within_limits(sensors, beam, sigma_s, heights):
     sigmas = np.full(len(sensors), sigma_s)
     target = (3000, 600, 120) if len(sensors) == 4 else (3020, 100, 120)

@@ -24,6 +24,7 @@ def fixes_with_outliers(kind, sensors, wrong, seeds=range(400)):
 # An emitter's fix has one range fewer to spare, so more of its wrong ones pass for right.
 @pytest.mark.parametrize(("kind", "share"), [(locate, 0.01), (locate_emitter, 0.04)])
 @pytest.mark.parametrize(("sensors", "wrong"), [(8, 2), (9, 3), (10, 3)])
+@pytest.mark.sweep_except("8-2-*")
 def test_a_fix_finds_the_wrong_ranges_or_says_that_it_cannot(kind, share, sensors, wrong):
     sigmas, errors_m, flags = zip(*fixes_with_outliers(kind, sensors, wrong), strict=True)
     unsure = np.array(["poor_fit" in own for own in flags])

@@ -2,10 +2,12 @@
 
 import http.client
 import json
+import os
 import signal
 import subprocess
 import threading
 import time
+from pathlib import Path
 
 import msgpack
 import zmq
@@ -19,6 +21,8 @@ from tests.support.commands import PATIENCE_S, launch
 from tests.support.scenes import PAPER, TARGET_M, paper_reports
 
 _TICK_S, _MORE = 0.02, int(zmq.SNDMORE)
+# A node that only waits takes far longer than the patience to use one stretch.
+_STRETCH_CPU_S, _MOST_CPU_S = 10, 900
 
 
 class LiveNode:
@@ -65,7 +69,7 @@ class LiveNode:
 
     def __enter__(self):
         try:
-            self.wait_until(lambda: self.logged("ready"))
+            self._wait_until_ready()
             first = self.logs[0]
             self.input, self.output, self.http = first["input"], first["output"], first.get("http")
             if self._subscribe:
@@ -76,6 +80,21 @@ class LiveNode:
             self.__exit__()
             raise
         return self
+
+    def _wait_until_ready(self):
+        """Compiling takes as long as the machine's other work makes it. So each stretch of work
+        that the node does renews the patience, up to an amount that no compilation needs."""
+        for worked_s in range(_STRETCH_CPU_S, _MOST_CPU_S, _STRETCH_CPU_S):
+            self.wait_until(lambda goal_s=worked_s: self.logged("ready") or self._cpu_s() > goal_s)
+        assert self.logged("ready"), self.logs
+
+    def _cpu_s(self):
+        """The processor time of all the node's threads, or 0 where the system does not tell it."""
+        try:
+            fields = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()
+        except OSError:
+            return 0
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
     def __exit__(self, *_):
         self.process.kill()

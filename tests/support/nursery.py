@@ -12,6 +12,7 @@ import gc
 import json
 import os
 import pkgutil
+import signal
 import socket
 import subprocess
 import sys
@@ -69,6 +70,8 @@ def _become(arguments, folder, streams):
         os.dup2(stream, number)
         os.close(stream)
     os.chdir(folder)
+    # A shell's background job ignores SIGINT, and would pass that on to the command under test.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     sys.stdin, sys.stdout, sys.stderr = (
         open(number, mode, buffering, closefd=False)  # noqa: SIM115
         for number, (mode, buffering) in enumerate((("r", -1), ("w", -1), ("w", 1)))

@@ -53,6 +53,7 @@ def spoilt(lines, rng):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("name", "is_long"), [*KINDS, ("paper", False), ("wood", False)])
+@pytest.mark.sweep_except("*-0")
 def test_the_account_adds_up(name, is_long, seed, tmp_path):
     path, rng = tmp_path / "t.csv", np.random.default_rng(seed)
     if name == "wood":
@@ -136,6 +137,7 @@ def test_targets_below_the_horizon_are_named(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["tdoa", "active"])
+@pytest.mark.sweep_except("tdoa")
 def test_a_moved_sensor_is_found_within_its_stated_error(kind, tmp_path):
     from fusion_node.offline.survey import fit_places
     from fusion_node.offline.tables.reader import Table

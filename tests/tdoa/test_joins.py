@@ -5,7 +5,6 @@ from itertools import islice
 import msgspec
 import numpy as np
 import pytest
-from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
@@ -20,6 +19,7 @@ from sim.study.networks import GROUND_SENSORS_M, random_ground, span_m
 from tests.support.checks import assert_counters_add_up, assert_finite, assert_sound
 from tests.support.offline import HEALTHY_S, OfflineNode, watch
 from tests.support.scenes import C
+from tests.support.sweeps import given_examples
 
 TARGET_M = (9000.0, 4000.0, 6000.0)
 
@@ -148,6 +148,7 @@ def test_names_that_never_repeat_are_forgotten(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["aircraft", "sound"])
+@pytest.mark.sweep_except("aircraft")
 def test_healthy_minutes_raise_nothing(name):
     assert [now for now in watch(name, HEALTHY_S) if now] == []
 
@@ -155,6 +156,7 @@ def test_healthy_minutes_raise_nothing(name):
 @pytest.mark.parametrize(
     ("bias_s", "code"), [(2e-7, "bias"), (-2e-7, "bias"), (1.0, "wrong_clock"), (3e-5, "bias")]
 )
+@pytest.mark.sweep_except("2e-07-bias", "1.0-wrong_clock")
 def test_a_receiver_whose_clock_is_off_is_named_and_spoils_nothing(bias_s, code):
     scenario, network = load_scenario("aircraft")
     scenario = replace(scenario, sensors=(SensorTruth("east", bias_s),))
@@ -179,6 +181,7 @@ def test_an_echo_that_every_receiver_hears_is_no_second_emitter():
 
 
 @pytest.mark.parametrize("seed", range(16))
+@pytest.mark.sweep_except("[01]")
 def test_unnamed_emissions_are_found_on_random_networks(seed):
     """Two a second from new places, among echoes and noise, and interleaved."""
     rng = np.random.default_rng(seed)
@@ -251,8 +254,7 @@ def odd_reports(draw):
     return report | {key: draw(options[key]) for key in keys}
 
 
-@settings(max_examples=200)
-@given(st.lists(odd_reports(), min_size=8, max_size=24))
+@given_examples(st.lists(odd_reports(), min_size=8, max_size=24), quick=30, swept=200)
 def test_any_arrivals_are_accounted_for_and_give_sound_estimates(reports):
     estimates, node = solved(reports)
     node.take(*reports_of([(5.0, TARGET_M, "later")]))

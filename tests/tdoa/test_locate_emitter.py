@@ -39,6 +39,7 @@ def run(seed, half_width, heights, receivers=None, height_sigma=None):
 
 @pytest.mark.parametrize("height_sigma", [None, 0.003])
 @pytest.mark.parametrize("seed", range(10))
+@pytest.mark.sweep_except("[01]-*")
 def test_the_fix_reaches_the_bound(seed, height_sigma):
     errors, bounds, fix, targets = run(seed, 0.4, (0.1, 0.3), height_sigma=height_sigma)
     reachable = np.sqrt(bounds) < 0.05 * targets[:, 2]
@@ -53,6 +54,7 @@ def test_the_fix_reaches_the_bound(seed, height_sigma):
     ids=["far outside", "low", "four receivers", "three and a height"],
 )
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.sweep_except("[01]-*")
 def test_the_covariance_is_honest_where_the_bound_is_not_reached(seed, scene, request):
     errors, _, fix, _ = run(seed, *scene)
     if (seed, scene[2:]) == (0, (4,)):

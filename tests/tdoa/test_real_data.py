@@ -32,6 +32,7 @@ def solve(table):
     )
 
 
+@pytest.mark.sweep
 def test_the_aircraft_offline_and_through_a_live_node(start_node):
     table = AIRCRAFT / "messages.csv"
     truth, rows = rows_of(table.read_text()), solve(table)
@@ -63,6 +64,7 @@ def test_the_aircraft_offline_and_through_a_live_node(start_node):
     np.testing.assert_allclose(live, columns(rows, "x_m", "y_m", "z_m"), atol=0.01)
 
 
+@pytest.mark.sweep
 def test_calibration_on_alternate_recordings_lowers_the_median_on_the_others(tmp_path):
     header, *lines = (AIRCRAFT / "messages.csv").read_text().splitlines()
     for parity in (0, 1):
@@ -97,6 +99,7 @@ def test_the_shots_from_their_pulses_alone(site):
     assert_found(site, columns(solve(site / "pulses.csv"), "time_s", "x_m", "y_m"))
 
 
+@pytest.mark.sweep
 def test_the_pulses_through_a_live_node(start_node):
     site = SITES[0]
     node, table = (

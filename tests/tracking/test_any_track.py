@@ -11,6 +11,7 @@ MIRRORED = pytest.param(25, marks=pytest.mark.xfail(strict=True))
 
 
 @pytest.mark.parametrize("seed", [MIRRORED if k == 25 else k for k in range(100)])
+@pytest.mark.sweep_except("[0-7]")
 def test_a_track_is_within_the_limits_and_as_good_as_its_fixes(seed):
     run = run_any(seed)
     targets, motion = run.network.config.targets, run.network.motion

@@ -100,6 +100,7 @@ def expected_fields(message, category, origin):
 
 
 @pytest.mark.parametrize(("example", "plots"), [("passive", "015"), ("aircraft", "020")])
+@pytest.mark.sweep_except("aircraft-020")
 def test_tshark_finds_the_nodes_values_within_one_step(
     start_node, tmp_path, cleanup, example, plots
 ):

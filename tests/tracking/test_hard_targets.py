@@ -18,6 +18,7 @@ from tests.support.offline import OfflineNode
 from tests.support.scenes import PAPER
 
 
+@pytest.mark.sweep
 def test_pairs_that_cross_at_five_degrees_are_held():
     scenes = [shallow_crossings(seed, seconds=120) for seed in range(3)]
     figures = pooled([score_tracks(s, flown(s, 120, seed=k), 12) for k, s in enumerate(scenes)])
@@ -37,6 +38,7 @@ def _with_second_peaks(dwells, rng):
         yield dwell
 
 
+@pytest.mark.sweep
 def test_a_target_that_returns_two_peaks_has_one_track():
     scores = []
     for seed in range(6):

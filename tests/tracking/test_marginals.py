@@ -38,6 +38,7 @@ def _exhaustive(picks, log_weights):
 
 
 @pytest.mark.parametrize("heaviest", [1.0, 10.0, 60.0])
+@pytest.mark.sweep_except("10.0", "60.0")
 def test_marginals_are_those_of_an_exhaustive_sum(heaviest):
     associations, scans = np.zeros(1, ASSOCIATION), np.zeros(1, SCAN)
     for seed in range(40):

@@ -67,6 +67,7 @@ def scored(scene, dwells):
     return score
 
 
+@pytest.mark.sweep
 def test_rates_sharpen_the_crowded_scene():
     scenario, network = load_scenario("crowded")
     scene = replace(scenario, doppler=Doppler()), network

@@ -41,6 +41,7 @@ def _live(network, dwells):
 
 
 @pytest.mark.parametrize(("seed", "effect"), list(enumerate(EFFECTS)))
+@pytest.mark.sweep_except("*-masts", "*-sidelobes", "*-folded Doppler")
 def test_each_effect_alone_gives_one_track_for_each_aircraft(seed, effect):
     """The benchmark scores within 1 km. One low, far aircraft can be that uncertain in height."""
     scene = sky_scene(seed, [effect])
@@ -50,6 +51,7 @@ def test_each_effect_alone_gives_one_track_for_each_aircraft(seed, effect):
     assert score.errors.nees < 10  # the bound for any one seed
 
 
+@pytest.mark.sweep
 def test_the_weather_example_has_eight_tracks_no_problem_and_its_map():
     node, problems = _live(WEATHER[1], flown(WEATHER, 50))
     assert (len(node.health.trails.live), problems) == (8, {})
@@ -62,6 +64,7 @@ def test_the_weather_example_has_eight_tracks_no_problem_and_its_map():
     assert sum((b - a) * (d - c) for _, a, b, c, d, _ in cells) < 0.05 * 360 * 100e3
 
 
+@pytest.mark.sweep
 def test_a_receivers_shadow_is_learnt():
     scenario, network = sky_scene(0, [], aircraft=40)
     scenario = replace(scenario, sensors=(SensorTruth("north", shadows=(Shadow(120.0, 240.0),)),))
@@ -69,6 +72,7 @@ def test_a_receivers_shadow_is_learnt():
     assert blind and all(name == "north" and 120 <= a < b <= 240 for name, a, b in blind)
 
 
+@pytest.mark.sweep
 def test_an_aircraft_that_hovers_for_a_minute_is_kept_and_a_slow_drone_is_found():
     scenario, network = sky_scene(1, ["masts"])
     hovers = Target((20e3, 15e3, 2e3), (-80.0, 10.0, 0.0), stop_s=20.0, braking_s=15.0)
@@ -81,6 +85,7 @@ def test_an_aircraft_that_hovers_for_a_minute_is_kept_and_a_slow_drone_is_found(
 
 
 @pytest.mark.parametrize(("chance", "factor"), [(0.6, 30.0), (0.6, 1 / 30)])
+@pytest.mark.sweep
 def test_wrong_starting_values_are_outgrown(chance, factor):
     scenario, network = sky_scene(2, ["soft beam", "masts"])
     dwells = list(flown((scenario, network), 80))
@@ -124,6 +129,7 @@ def test_a_gaussian_beam_gives_honest_estimates_beyond_its_half_width():
     assert 2 < np.mean(normalised) < 4
 
 
+@pytest.mark.sweep
 def test_a_passive_radar_among_masts_and_birds_with_folded_rates():
     scores = []
     for seed in range(3):
@@ -142,6 +148,7 @@ def test_a_passive_radar_among_masts_and_birds_with_folded_rates():
     assert pooled(scores)["false"] <= 0.01
 
 
+@pytest.mark.sweep
 def test_each_missing_key_is_named():
     scenario, network = sky_scene(5, ["masts"])
     problems = _live(

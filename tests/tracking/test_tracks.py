@@ -31,6 +31,7 @@ FLIGHT = straight_flight(0)
 
 
 @pytest.mark.parametrize("snr_db", [0, 20])
+@pytest.mark.sweep
 def test_tracks_beat_the_best_filter_on_the_fixes(snr_db):
     _, filtered, tracks = against_fixes(snr_db, range(16))
     assert tracks["rmse_m"] <= 0.8 * filtered["rmse_m"]
@@ -39,6 +40,7 @@ def test_tracks_beat_the_best_filter_on_the_fixes(snr_db):
 
 
 @pytest.mark.parametrize(("name", "seconds"), [("traffic", 60), ("rotating", 240)])
+@pytest.mark.sweep_except("traffic-*")
 def test_the_shipped_scenes_are_held(name, seconds):
     scene = load_scenario(name)
     score = score_tracks(scene, flown(scene, seconds))
@@ -46,6 +48,7 @@ def test_the_shipped_scenes_are_held(name, seconds):
     assert score.false_share < 0.02
 
 
+@pytest.mark.sweep
 def test_thirty_aircraft_that_cross_and_turn_keep_their_tracks():
     scene = crossing_aircraft(0)
     score = score_tracks(scene, flown(scene, 240))

@@ -20,6 +20,7 @@ from tests.support.offline import OfflineNode
 RADARS, ANCHORS = load_scenario("radars"), load_scenario("anchors")
 
 
+@pytest.mark.sweep
 def test_two_radars_give_one_track_for_each_aircraft_closer_than_either_alone():
     scenario, network = RADARS
     scores = {name: [] for name in ("both", "west", "east")}
@@ -48,6 +49,7 @@ def test_each_radars_dwells_are_solved_by_edmar_and_raise_no_problem():
     assert {sensor["dwells_missed"] for sensor in node.health.status["sensors"].values()} == {0}
 
 
+@pytest.mark.sweep
 def test_two_rotating_radars_with_no_receivers_follow_the_aircraft():
     scenario, network = RADARS
     scene = replace(scenario, detection=Detection()), Network(replace(network.config, receivers=()))

@@ -39,6 +39,7 @@ def _spoilt(report, rng):
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize(("name", "seconds"), [("traffic", 30), ("aircraft", 60), ("passive", 100)])
+@pytest.mark.sweep_except("traffic-*", "aircraft-*")
 def test_all_that_is_published_is_sound_and_the_tracks_return(name, seconds):
     (scenario, network), rng = load_scenario(name), np.random.default_rng(0)
     node, estimates = OfflineNode(network), []
