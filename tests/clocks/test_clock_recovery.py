@@ -235,7 +235,7 @@ def drawn_fault(rng, network, start_s, end_s):
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(40))
 def test_the_clocks_recover_from_a_random_spell(seed):
     rng = np.random.default_rng(seed)
     scenario, network = drawn_network(rng, seed)

@@ -30,11 +30,15 @@ class Noise:
 
     def learn(self, sensors: list[int], squares: Floats) -> None:
         """`squares` are the squared deviations of one ping's arrivals, with the present factors."""
-        factors, ratios = self.factors(sensors), self._ratios[sensors]
-        is_quiet = (squares < _SMALL_SQUARE) & (factors * _SMALL_SQUARE > 1)
-        runs = self._quiet_runs[sensors] = is_quiet * (self._quiet_runs[sensors] + 1)
+        rows = np.array(sensors)
+        ratios, checks = self._ratios[rows], self._checks[rows] + 1
+        factors = np.maximum(ratios, 1.0)
         # A noisy spell that has ended would take thousands of pings to leave the mean.
-        checks = self._checks[sensors] = np.where(runs < _QUIET_RUN, self._checks[sensors] + 1, 0)
+        if factors.max() * _SMALL_SQUARE > 1:
+            is_quiet = (squares < _SMALL_SQUARE) & (factors * _SMALL_SQUARE > 1)
+            runs = self._quiet_runs[rows] = is_quiet * (self._quiet_runs[rows] + 1)
+            checks[runs >= _QUIET_RUN] = 0
+        self._checks[rows] = checks
         gains = np.maximum(1 / (checks + 3), _LEAST_STEP)
         ratios += gains * (np.fmin(squares, _MOST_SQUARE) * factors - ratios)
-        self._ratios[sensors] = np.minimum(ratios, _MOST_FACTOR)
+        self._ratios[rows] = np.minimum(ratios, _MOST_FACTOR)
