@@ -1,6 +1,7 @@
 """`fusion-node tail`: print estimates, or tracks, as they come."""
 
 import argparse
+import contextlib
 import math
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
@@ -10,7 +11,9 @@ import msgspec
 
 from fusion_node.cli.common import keys_of, note
 from fusion_node.client import Estimate, Subscriber, Track, TrackSubscriber
+from fusion_node.config.geodesy import turn_between
 from fusion_node.errors import printable
+from fusion_node.wire.messages import Geodetic
 
 _PATIENCE_S = 3.0
 _HEADING = "time (UTC)   {:>7} {:>11} {:>11} {:>10}      ± m {}"
@@ -25,14 +28,35 @@ def run(arguments: argparse.Namespace) -> None:
         ("track", " m/s course ° climb m/s") if arguments.tracks else ("seq", "used  flags")
     )
     with kind(arguments.endpoint, timeout_s=_PATIENCE_S, keys=keys_of(arguments)) as node:
-        shown = None
+        shown, origins = None, _Origins(node)
         for message in islice(_messages(node, arguments.endpoint), arguments.count):
             if arguments.json:
                 print(msgspec.json.encode(message).decode(), flush=True)
                 continue
             if (columns := _GEODETIC if message.geodetic else _LOCAL) != shown:
                 print(_HEADING.format(first, *(shown := columns), last))
-            print(_line(message), flush=True)
+            print(_line(message, origins), flush=True)
+
+
+class _Origins:
+    """A velocity is on the axes of the node's origin, which only a status tells, and which a restart
+    may change."""
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._run: int | None = None
+        self._origin: Geodetic | None = None
+
+    def of(self, track: Track) -> Geodetic | None:
+        """For a run's first track it waits for a status. It is None if that run has sent none."""
+        if track.run != self._run:
+            self._run, self._origin = track.run, None
+            if (self._node.status or {}).get("run") != track.run:
+                with contextlib.suppress(TimeoutError):
+                    self._node.receive_status()
+        if (status := self._node.status) and status.get("run") == track.run:
+            self._origin = msgspec.convert(status.get("origin"), Geodetic | None)
+        return self._origin
 
 
 def _messages(node: Node, endpoint: str) -> Iterator[Estimate | Track]:
@@ -77,16 +101,25 @@ def _why_none(node: Node, endpoint: str, noun: str) -> tuple[str, str]:
     return "idle", f"no {noun}: the node is well, but has {lacking}"
 
 
-def _line(message: Estimate | Track) -> str:
+def _motion(track: Track, origins: _Origins) -> str:
+    """Ground speed, course and climb, on the target's own north and up."""
+    east, north, up = track.velocity_mps
+    if track.geodetic:
+        if not (origin := origins.of(track)):
+            return f"{'?':>4} {'?':>8} {'?':>9}"
+        east, north, up = turn_between(origin, track.geodetic) @ track.velocity_mps
+    course = round(math.degrees(math.atan2(east, north))) % 360
+    return f"{math.hypot(east, north):>4.0f} {course:>8} {up:>z9.1f}"
+
+
+def _line(message: Estimate | Track, origins: _Origins) -> str:
     spread = math.sqrt(sum(message.covariance_m2[i][i] for i in range(3)))
     digits = 1 if spread >= 1 else 3
     place = "{1:>11.{0}f} {2:>11.{0}f} {3:>10.{0}f}".format(digits, *message.position_m)
     if at := message.geodetic:
         place = f"{at.latitude_deg:>11.6f} {at.longitude_deg:>11.6f} {at.height_m:>10.{digits}f}"
     if isinstance(message, Track):
-        east, north, up = message.velocity_mps
-        course = round(math.degrees(math.atan2(east, north))) % 360
-        number, figures = message.track, f"{math.hypot(east, north):>4.0f} {course:>8} {up:>9.1f}"
+        number, figures = message.track, _motion(message, origins)
         words = ["ended"] * message.ended
     else:
         used = sum(not echo.outlier for echo in message.measurements)

@@ -16,6 +16,7 @@ from fusion_node.config.schema import Http, Site
 from sim.scenario import load_scenario
 from tests.support.bad_messages import GOOD
 from tests.support.commands import PATIENCE_S, started, system_program
+from tests.support.far_flight import ORIGIN, far_track, local_m
 from tests.support.scenes import C
 
 expect.set_options(timeout=1000 * PATIENCE_S)
@@ -240,3 +241,27 @@ def test_feet_colours_the_ruler_and_labels_on_a_phone(page, node):
             for u, v in (own["at"] for own in labels)
         ]
         assert gaps[labels.index(label)] < min(min(gaps) + 1, 20)
+
+
+def test_far_from_the_origin_up_and_north_are_the_targets_own(page, node):
+    """The network's centre is due south of the track."""
+    feed = json.loads(node.get("/live")[1])
+    feed["status"] |= {"origin": ORIGIN, "tracks": 1}
+    feed["centre_m"] = local_m(59.5, 11.8, 0)
+    feed["tracks"] = [[feed["now_s"], far_track(), []]]
+    page.route("**/live", lambda route: route.fulfill(json=feed))
+    page.reload()
+    expect(page.locator("#tracks td").nth(2)).to_have_text("000°")
+    page.click("#units")
+    page.click("#tracks tr")
+    expect(page.locator("#selection")).to_contain_text("447 kt on 000°, 0.0 ft/min up")
+    sigmas_ft = re.findall(r"± ([\d,]+) ft", page.inner_text("#selection"))
+    assert sigmas_ft == ["6,562", "1,640", "98"]
+
+    page.click("#measure")
+    for latitude_deg in (59.5, 60):
+        point = local_m(latitude_deg, 11.8, 0)[:2]
+        page.evaluate(
+            f"import('./main.js').then(({{ scenes: [{{ view }}] }}) => view.onClick(view.toScreen({point})))"
+        )
+    expect(page.locator("#measured")).to_have_text("30.1 NM on 000°")

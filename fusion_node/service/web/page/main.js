@@ -1,5 +1,6 @@
 // Ties the feed to the two views and the panels.
 
+import { eastAndNorth } from "./earth.js";
 import { Feed, clock } from "./feed.js";
 import { BaseMap } from "./map.js";
 import { showSelection, showStatus } from "./panels.js";
@@ -51,7 +52,7 @@ function showScale(heights) {
 function showRuler() {
   let text = ruler ? `Select the ${ruler.length ? "second" : "first"} point.` : "";
   if (ruler?.length === 2) {
-    const [east, north] = [0, 1].map((axis) => ruler[1][axis] - ruler[0][axis]);
+    const [east, north] = eastAndNorth(...ruler, feed.status?.origin);
     text = `${distance(Math.hypot(east, north))} on ${degrees(bearingOf(east, north))}`;
   }
   fill("measured", [text]);

@@ -1,5 +1,6 @@
 // The panels of the status, and of what is selected.
 
+import { ownSigmas, ownVelocity } from "./earth.js";
 import { heightOf } from "./shapes.js";
 import { bearingOf, degrees, digitsFor, element, fill, length, metres, number, pair, row, speed, speedOf, units } from "./text.js";
 import { wordsOf } from "./words.js";
@@ -97,7 +98,7 @@ export function showSelection(estimate, status) {
     fill("selection", [element("p", "hint", "Select a track or an estimate to see its numbers.")]);
     return;
   }
-  const sigmas = estimate.covariance_m2.map((line, i) => Math.sqrt(line[i]));
+  const sigmas = ownSigmas(estimate, status?.origin);
   const size = Math.min(...sigmas);
   const date = new Date(estimate.time_us / 1000);
   const facts = [
@@ -113,8 +114,8 @@ export function showSelection(estimate, status) {
     facts.push(pair("WGS84", `${latitude_deg.toFixed(6)}°, ${longitude_deg.toFixed(6)}°`));
   }
   if (estimate.velocity_mps) {
-    const [east, north, up] = estimate.velocity_mps;
-    facts.push(pair("velocity", `${speed(speedOf(estimate))} on ${degrees(bearingOf(east, north))}, ${speed(up, units.climb)} up`));
+    const [east, north, up] = ownVelocity(estimate, status?.origin);
+    facts.push(pair("velocity", `${speed(speedOf(estimate, status?.origin))} on ${degrees(bearingOf(east, north))}, ${speed(up, units.climb)} up`));
   }
   for (const name of ["emitter", "signal"]) if (estimate[name] != null) facts.push(pair(name, estimate[name]));
   if (estimate.track) {

@@ -1,5 +1,6 @@
 // Draws the rings, beam, plots, tracks and sensors into a view, under one of two projections.
 
+import { ownAxes } from "./earth.js";
 import { drawLabels } from "./labels.js";
 import { PLAN, convexHull, ellipse, heightColour, heightOf, inBeam, radians, roundUp } from "./shapes.js";
 import { degrees, length, nameOf, number, speed, speedOf, units } from "./text.js";
@@ -126,8 +127,11 @@ export class Scene {
       const text = `${number((k * step) / unit, Math.min(Math.max(-Math.floor(Math.log10(step / unit) + 1e-9), 0), 3))} ${name}`;
       context.fillText(text, x + radius * cos, y + radius * sin + 9);
     }
+    // Away from the origin, true north is not straight up the plan.
+    const [, north] = ownAxes(this.frame.centre, this.frame.origin);
     for (let bearing = 0; bearing < 360; bearing += 30) {
-      const [u, v] = [Math.sin(radians(bearing)), -Math.cos(radians(bearing))];
+      const onPlan = radians(bearing) + Math.atan2(north[0], north[1]);
+      const [u, v] = [Math.sin(onPlan), -Math.cos(onPlan)];
       trace(context, [[x, y], [x + u * farthest, y + v * farthest]], false);
       context.stroke();
       const toEdge = (low, high, along) => (Math.abs(along) < 1e-9 ? Infinity : (along > 0 ? high : low) / along);
@@ -204,7 +208,7 @@ export class Scene {
   // This and the next return their labels.
   #drawTracks(context) {
     const { tracks, selected, origin, now, sweepS, heights } = this.frame;
-    const usual = tracks.map(speedOf).sort((a, b) => a - b)[tracks.length >> 1] ?? 0;
+    const usual = tracks.map((track) => speedOf(track, origin)).sort((a, b) => a - b)[tracks.length >> 1] ?? 0;
     this.vectorS = VECTOR_TIMES_S.findLast((s) => s * usual < 2 * VECTOR_PX * this.view.metresPerPixel[0]) ?? 1;
     return tracks.map((track) => {
       const at = this.#screen(track);
@@ -222,7 +226,7 @@ export class Scene {
       const ahead = track.position_m.map((value, i) => value + this.vectorS * track.velocity_mps[i]);
       trace(context, [at, this.#screen({ position_m: ahead })], false);
       context.stroke();
-      return { at, colour, isTrack: true, lines: [nameOf(track), `${length(heightOf(track, origin))}  ${speed(speedOf(track))}`] };
+      return { at, colour, isTrack: true, lines: [nameOf(track), `${length(heightOf(track, origin))}  ${speed(speedOf(track, origin))}`] };
     });
   }
 

@@ -1,5 +1,7 @@
 // Numbers and elements. Everything from the node goes in as text, never as markup.
 
+import { ownVelocity } from "./earth.js";
+
 export function element(tag, className, ...children) {
   const node = document.createElement(tag);
   if (className) node.className = className;
@@ -30,7 +32,7 @@ export const useFeet = (isOn) => (units = isOn ? AVIATION : METRIC);
 
 export const length = (value, size = Math.abs(value)) => `${number(value / units.height[0], digitsFor(size / units.height[0]))} ${units.height[1]}`;
 export const distance = (value) => (value >= 2000 ? `${number(value / units.far[0], 1)} ${units.far[1]}` : length(value));
-export const speedOf = ({ velocity_mps: [east, north] }) => Math.hypot(east, north);
+export const speedOf = (thing, origin) => Math.hypot(...ownVelocity(thing, origin).slice(0, 2));
 export const speed = (value, [size, name] = units.speed) => `${number(value / size, Math.abs(value) < 10 * size ? 1 : 0)} ${name}`;
 export const bearingOf = (east, north) => (Math.round((Math.atan2(east, north) * 180) / Math.PI) + 360) % 360;
 export const degrees = (value) => `${String(value).padStart(3, "0")}°`;

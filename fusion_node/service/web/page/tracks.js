@@ -1,16 +1,17 @@
 // The list of tracks, which sorts by any column.
 
+import { eastAndNorth } from "./earth.js";
 import { heightOf } from "./shapes.js";
 import { bearingOf, degrees, distance, element, length, nameOf, speed, speedOf } from "./text.js";
 
-const fromCentre = ({ position_m }, { centre }) => [0, 1].map((axis) => position_m[axis] - centre[axis]);
+const fromCentre = ({ position_m }, { centre, status }) => eastAndNorth(centre, position_m, status.origin);
 // Each has its heading, the value that it sorts by, and how that is shown.
 const COLUMNS = [
   ["track", (track) => track.emitter ?? track.track, (_, track) => nameOf(track)],
   ["range", (track, feed) => Math.hypot(...fromCentre(track, feed)), distance],
   ["bearing", (track, feed) => bearingOf(...fromCentre(track, feed)), degrees],
   ["height", (track, feed) => heightOf(track, feed.status.origin), (value) => length(value)],
-  ["speed", speedOf, (value) => speed(value)],
+  ["speed", (track, feed) => speedOf(track, feed.status.origin), (value) => speed(value)],
 ];
 const compare = (a, b) => (typeof a === "number" && typeof b === "number" ? a - b : String(a).localeCompare(String(b)));
 
