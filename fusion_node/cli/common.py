@@ -69,7 +69,7 @@ def _interrupt_again(lost: Any) -> None:
         sys.__unraisablehook__(lost)
 
 
-def run_command(parser: Parser) -> int:
+def run_command(parser: Parser, prepare: Callable[[argparse.Namespace], None] | None = None) -> int:
     """Run the function that the command line names, and turn its end into an exit code."""
     for number in (signal.SIGTERM, signal.SIGALRM):
         signal.signal(number, _interrupt)
@@ -80,6 +80,8 @@ def run_command(parser: Parser) -> int:
         sys.stdout.reconfigure(errors="replace")  # a terminal may have no ° or ±
     try:
         arguments = parser.parse_args()
+        if prepare:
+            prepare(arguments)
         code = arguments.run(arguments) or 0
         sys.stdout.flush()
     except KeyboardInterrupt:

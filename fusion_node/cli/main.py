@@ -1,4 +1,4 @@
-"""The command line of `fusion-node`."""
+"""The command line of `fusion-node`. It imports nothing slow until `main` has blocked SIGHUP."""
 
 import argparse
 import signal
@@ -6,11 +6,9 @@ from pathlib import Path
 
 from fusion_node import __version__
 from fusion_node.cli import common
-from fusion_node.config.schema import DEFAULT_OUTPUT, EXAMPLES
 
 
 def _run_node(arguments: argparse.Namespace) -> None:
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the node can serve it
     network = common.network_of(arguments)
     from fusion_node.service.node import run_node
 
@@ -27,12 +25,16 @@ def _keygen(arguments: argparse.Namespace) -> None:
 
 def _follower(command: common.Parser) -> common.Parser:
     """A command that subscribes to a node."""
+    from fusion_node.config.schema import DEFAULT_OUTPUT
+
     command.add_argument("endpoint", nargs="?", default=DEFAULT_OUTPUT, help="default: %(default)s")
     common.add_key_flags(command)
     return command
 
 
 def build_parser() -> common.Parser:
+    from fusion_node.config.schema import EXAMPLES
+
     parser = common.Parser(
         prog="fusion-node",
         description="Turn echo delays into 3D positions. With no command, run the node.",
@@ -207,4 +209,11 @@ def build_parser() -> common.Parser:
 
 
 def main() -> int:
-    return common.run_command(build_parser())
+    # A SIGHUP waits until it is known what it means: a reload to the node, the end to the others.
+    usual_mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
+
+    def unblock_unless_node(arguments: argparse.Namespace) -> None:
+        if arguments.run is not _run_node:
+            signal.pthread_sigmask(signal.SIG_SETMASK, usual_mask)
+
+    return common.run_command(build_parser(), unblock_unless_node)
