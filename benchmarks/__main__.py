@@ -8,7 +8,7 @@ from importlib import import_module
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 USUAL = ("solver", "association", "node", "emitters", "tracking", "passive", "tables", "state")
-LONG = ("soak", "overload", "scenes", "sky", "clocks", "beast", "restarts")
+LONG = ("soak", "overload", "scenes", "sky", "clocks", "beast", "restarts", "reloads")
 
 names = sys.argv[1:] or USUAL
 if unknown := set(names) - {*USUAL, *LONG}:

@@ -6,7 +6,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections import deque
+from collections import Counter
 from itertools import islice
 from pathlib import Path
 from typing import Any, Self
@@ -54,10 +54,16 @@ class Process:
         self.addresses: dict[str, str] = {}
         while self.addresses.get("event") != "ready":
             self.addresses |= json.loads(self.process.stderr.readline())
-        threading.Thread(target=deque, args=(self.process.stderr, 0), daemon=True).start()
+        self.events: Counter[str] = Counter()
+        threading.Thread(target=self._count_events, daemon=True).start()
 
         self._context = zmq.Context()
         self._statuses = self.subscribe(b"status/")
+
+    def _count_events(self) -> None:
+        for line in self.process.stderr:
+            if line.startswith(b"{"):
+                self.events[json.loads(line)["event"]] += 1
 
     def subscribe(self, prefix: bytes) -> zmq.Socket[bytes]:
         socket = self._context.socket(zmq.SUB)

@@ -1,5 +1,6 @@
 """What the node has learnt goes on: from the last run, to the next, and into a config that is reread."""
 
+import gc
 import math
 import time
 from collections.abc import Callable
@@ -89,6 +90,7 @@ class Lifecycle:
             self._signals_seen, running = self._signals.reload, self.stages.intake.network
 
             def prepare() -> tuple[Stages, list[str], list[object]]:
+                gc.collect()  # a replaced network is in a cycle, and the node seldom collects
                 network, pending, overlays = reread(running)
                 return self._build(network), pending, overlays
 

@@ -17,6 +17,7 @@ from fusion_node.service import sockets, supervisor
 from fusion_node.service.health.status import Health
 from fusion_node.service.lifecycle import Lifecycle, first_stages
 from fusion_node.service.loop import Loop
+from fusion_node.service.memory import give_back_large_blocks
 from fusion_node.service.security import SENSORS, SUBSCRIBERS, Gatekeeper, NodeKeys
 from fusion_node.service.stages import build_stages, in_background
 from fusion_node.service.state.store import Store
@@ -29,6 +30,7 @@ _GC_OBJECTS = 50_000
 
 def run_node(network: Network) -> None:
     """Serve until SIGINT or SIGTERM."""
+    give_back_large_blocks()
     log, counters, run = get_logger(), new_counters(), time.time_ns() // 1000
     build = partial(build_stages, counters=counters, run=run, log=log)
     with contextlib.ExitStack() as cleanup:
