@@ -48,6 +48,7 @@ def heard(*frames, is_free=True):
 
 @pytest.mark.skipif(not CAPTURE.exists(), reason="the data is not beside the checkout")
 @pytest.mark.parametrize("longest", [1, 7, 100, 10**6])
+@pytest.mark.sweep_except("100")
 def test_a_real_capture_is_read_whole(longest):
     data = CAPTURE.read_bytes()
     frames, counts = parsed(pieces(data, np.random.default_rng(longest), longest))
@@ -57,6 +58,7 @@ def test_a_real_capture_is_read_whole(longest):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.sweep_except("[0-2]")
 def test_damage_costs_only_the_frames_that_it_touches(seed):
     rng = np.random.default_rng(seed)
     good = [

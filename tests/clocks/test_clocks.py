@@ -28,6 +28,7 @@ def longest_gap_s(holding):
 
 
 @pytest.mark.parametrize("seed", range(100, 106))
+@pytest.mark.sweep_except("100")
 def test_rough_traffic_is_solved_and_no_clock_is_lost(seed):
     scenario, network = random_dongles(seed)
     flown = fly(roughened(scenario, 45, CURVES if CURVES.exists() else None), network, 45, seed)
@@ -38,6 +39,7 @@ def test_rough_traffic_is_solved_and_no_clock_is_lost(seed):
     assert longest_gap_s(flown.holding) < 10
 
 
+@pytest.mark.sweep
 def test_clean_beacons_are_nearly_as_good_as_one_clock_and_last_a_minute():
     scenario, network = random_dongles(100, beacons=8)
     scenario = replace(scenario, clocks=replace(scenario.clocks, outage_s=(90.0, 150.0)))
@@ -54,6 +56,7 @@ def test_clean_beacons_are_nearly_as_good_as_one_clock_and_last_a_minute():
 @pytest.mark.parametrize(
     "steps", [{"r0": -1e6}, {"r3": 5e4}, {"r1": 2e-6, "r2": -3e-4}, {"r4": 0.02}]
 )
+@pytest.mark.sweep_except("steps0-True", "steps3-False")
 def test_a_clock_that_steps_or_restarts_is_back_soon(steps, is_named):
     scenario, network = random_dongles(101, targets=1, beacons=6)
     sensors = tuple(SensorTruth(name, steps=(Step(12.0, size),)) for name, size in steps.items())
@@ -64,6 +67,7 @@ def test_a_clock_that_steps_or_restarts_is_back_soon(steps, is_named):
     assert {clock["state"] for clock in clocks.values()} == {"holding"}
 
 
+@pytest.mark.sweep
 def test_of_many_pings_most_are_spared_and_the_fixes_stay_nearly_as_good(monkeypatch):
     scenario, network = random_dongles(104, beacons=150, targets=10)
     counters = played(scenario, network, 12).counters
@@ -205,6 +209,7 @@ def test_a_simulated_table_with_moving_beacons_solves(tmp_path):
 
 
 @pytest.mark.skipif(not HYDROPHONES.is_dir(), reason="the data is not beside the checkout")
+@pytest.mark.sweep
 def test_real_hydrophones_offline_and_live(start_node):
     table, config = HYDROPHONES / "arrivals.csv", HYDROPHONES / "node.toml"
     truth = np.loadtxt(HYDROPHONES / "truth.csv", delimiter=",", skiprows=1)
@@ -229,6 +234,7 @@ def test_real_hydrophones_offline_and_live(start_node):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.sweep_except("0")
 def test_wild_reports_break_nothing_and_the_clocks_recover(seed):
     scenario, network = random_dongles(110 + seed, targets=1, beacons=5)
     rng = np.random.default_rng(seed)

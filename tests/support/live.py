@@ -170,7 +170,16 @@ class LiveNode:
         self.process.wait(PATIENCE_S)
         self._log_reader.join()
         self.listen(0.2)
+        if self._subscribe and self.process.returncode == 0:
+            self._wait_for_last_status()
         return self.process.returncode
+
+    def _wait_for_last_status(self):
+        """It follows all else that the node published. On a busy machine it may still be on its way."""
+        deadline = time.monotonic() + PATIENCE_S
+        while self.status["state"] != "stopping":
+            assert time.monotonic() < deadline, self.logs[-5:]
+            self.listen()
 
     def get(self, path, method="GET"):
         link = http.client.HTTPConnection(self.http.removeprefix("http://"), timeout=PATIENCE_S)
