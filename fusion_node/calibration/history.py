@@ -9,7 +9,7 @@ import numpy as np
 from fusion_node.calibration.scores import DEVIATIONS, EXCESS_M
 from fusion_node.numerics.arrays import Floats
 
-WINDOW = 320
+WINDOW, _LATEST = 320, 30
 _NO_SCORES = np.empty((0, 3))
 
 
@@ -58,6 +58,10 @@ class History:
         about_length = deviations * (1 - excess_m / np.where(own_m, own_m, 1.0))
         spread = min(_spread(deviations - middle, has_clutter), _spread(about_length, has_clutter))
         return Summary(count, middle, spread, excess_m, share)
+
+    def latest_spread(self, has_clutter: bool) -> float:
+        latest = self.scores[-_LATEST:, DEVIATIONS]
+        return _spread(latest - np.median(latest), has_clutter)
 
     def statistics(self) -> dict[str, float | None]:
         residuals, count = self.residuals_m, len(self.residuals_m)

@@ -5,23 +5,27 @@ target's position cannot absorb of them differs from place to place, and a few t
 So each estimate updates the filter of offsets, with its position as the nuisance.
 """
 
-from collections.abc import Iterable
+from collections import deque
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from fusion_node.calibration.offsets import OffsetFilter
-from fusion_node.calibration.scores import Sample, legs_to
+from fusion_node.calibration.scores import Echo, Sample, legs_to
 from fusion_node.config.network import Network
 from fusion_node.numerics.arrays import Floats
 
 MOST_PAIRS = 128
 # In a pair's own deviations: how large a bias may be, and how far it may wander in a second.
-_FIRST_SIGMAS, _WANDER_SIGMAS = 4.0, 0.004
+BIAS_SIGMAS, _WANDER_SIGMAS = 4.0, 0.004
 _ACCOUNTS = 0.8, 0.1, 0.1  # before any data: no biases, one for all, and one for each
 _LONGEST_STEP_S = 3600.0
+# A stated sigma counts as no less than this share of the config's, or one fix could outweigh all.
+FINEST_SHARE = 0.01
+_JUDGED = 64  # of the latest estimates
 
 
-def _limit(freedom: int, sigmas: float) -> float:
+def chi2_limit(freedom: int, sigmas: float) -> float:
     """The χ² that is as rare as this many deviations (Wilson and Hilferty, 1931)."""
     share = 2 / (9 * freedom)
     return float(freedom * (1 - share + sigmas * share**0.5) ** 3)
@@ -30,7 +34,8 @@ def _limit(freedom: int, sigmas: float) -> float:
 class JointBiases(OffsetFilter):
     def __init__(self, network: Network) -> None:
         self._variances = np.square(network.sigmas_m)
-        super().__init__(_FIRST_SIGMAS**2 * self._variances)
+        super().__init__(BIAS_SIGMAS**2 * self._variances)
+        self._was_refused = deque[bool](maxlen=_JUDGED)
         self._ends_m = np.array([network.positions_m, network.sources_m])
         self._ridge = np.eye(3) / (network.span_m + min(network.sigmas_m)) ** 2
         self._ridge[2, 2] += 12 / (network.world.height_max_m - network.world.height_min_m) ** 2
@@ -42,16 +47,34 @@ class JointBiases(OffsetFilter):
         )
         for target_m, sources_m, echoes in samples:
             if sources_m and len(echoes) > 3:
-                own, sigmas = [e.sensor for e in echoes], np.array([e.sigma_m for e in echoes])
-                ends = np.array([[e.site_m for e in echoes], [sources_m[i] for i in own]])
-                lengths, slopes = (part.sum(axis=0) for part in legs_to(ends, np.array(target_m)))
-                paths = [e.path_m + settled_m.get(e.sensor, 0.0) for e in echoes]
-                jacobian = np.eye(len(self.mean))[own]
-                innovation = self.innovation(paths - lengths, jacobian, np.diag(sigmas**2), slopes)
-                if innovation.chi_square < _limit(
-                    len(own) - 3, 3.5
-                ):  # else an echo is a stranger's
-                    self.update(innovation)
+                self._was_refused.append(not self._take(target_m, sources_m, echoes, settled_m))
+        # A filter that is sure of the wrong biases refuses all that could mend it.
+        is_lost = self._was_refused.count(True) > _JUDGED / 2
+        if is_lost or not np.isfinite(self.covariance @ self.mean).all():
+            super().__init__(BIAS_SIGMAS**2 * self._variances)
+            self._was_refused.clear()
+
+    @np.errstate(all="ignore")  # what is not finite does not fit
+    def _take(
+        self,
+        target_m: Sequence[float],
+        sources_m: Sequence[Sequence[float]],
+        echoes: list[Echo],
+        settled_m: dict[int, float],
+    ) -> bool:
+        """Update by one estimate, unless it does not fit, as where an echo is a stranger's."""
+        own = [e.sensor for e in echoes]
+        noise = np.maximum(
+            np.square([e.sigma_m for e in echoes]), FINEST_SHARE**2 * self._variances[own]
+        )
+        ends = np.array([[e.site_m for e in echoes], [sources_m[i] for i in own]])
+        lengths, slopes = (part.sum(axis=0) for part in legs_to(ends, np.array(target_m)))
+        paths = [e.path_m + settled_m.get(e.sensor, 0.0) for e in echoes]
+        jacobian = np.eye(len(self.mean))[own]
+        innovation = self.innovation(paths - lengths, jacobian, np.diag(noise), slopes)
+        if fits := innovation.chi_square < chi2_limit(len(own) - 3, 3.5):
+            self.update(innovation)
+        return fits
 
     def revised(self, settled_m: dict[int, float]) -> dict[int, float]:
         """The biases to correct, which stay as they were until they are plainly wrong."""
@@ -64,13 +87,13 @@ class JointBiases(OffsetFilter):
 
     def _is_near(self, biases_m: dict[int, float], sigmas: float) -> bool:
         gap = self._gap(biases_m)
-        return bool(gap @ np.linalg.solve(self.covariance, gap) < _limit(len(gap), sigmas))
+        return bool(gap @ np.linalg.solve(self.covariance, gap) < chi2_limit(len(gap), sigmas))
 
     def _error(self, corrections_m: dict[int, float]) -> Floats:
         """The expected outer product of what the corrections leave, over three accounts of the
         network: no link is biased, all are alike, or each has its own. Biases that are alike are
         the slowest to show."""
-        prior = _FIRST_SIGMAS**2 * self._variances
+        prior = BIAS_SIGMAS**2 * self._variances
         information = np.linalg.inv(self.covariance)
         pull, taken = information @ self.mean, self.mean - self._gap(corrections_m)
         alike = 1 / (max(information.sum() - (1 / prior).sum(), 0.0) + 1 / prior.mean())

@@ -6,11 +6,13 @@ estimates and a replay must give the same ones.
 
 import math
 from collections import defaultdict, deque
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
 
+from fusion_node.calibration.doubt import Doubt
 from fusion_node.calibration.history import WINDOW, History, Summary
 from fusion_node.calibration.joint import MOST_PAIRS, JointBiases
 from fusion_node.calibration.scores import DEVIATIONS, HEIGHT, Echo, Sample, scores_of
@@ -40,6 +42,18 @@ class Bias(NamedTuple):
     path_m: float
 
 
+def _less(samples: Iterable[Sample], biases_m: dict[int, float]) -> list[Sample]:
+    """With these taken off their paths."""
+    return [
+        sample._replace(
+            echoes=[
+                replace(e, path_m=e.path_m - biases_m.get(e.sensor, 0.0)) for e in sample.echoes
+            ]
+        )
+        for sample in samples
+    ]
+
+
 class SensorWatch:
     def __init__(self, network: Network) -> None:
         self.histories: defaultdict[int, History] = defaultdict(History)
@@ -54,6 +68,7 @@ class SensorWatch:
         self._pending: Solved = []
         self._recent: deque[Sample] = deque(maxlen=2 * _REVIEW_SAMPLES)
         self._summaries: dict[int, Summary] = {}
+        self._doubt = Doubt()
         self._sampled = self._skipped = self._sampled_at_us = self._reviewed_at_us = 0
         # Not for anchors: the errors of one place, where a tag stays, would pass for biases.
         is_joint = network.is_passive and 3 < len(network.ids) <= MOST_PAIRS
@@ -83,19 +98,36 @@ class SensorWatch:
 
     def restore(self, saved: Saved, kept: dict[int, int]) -> None:
         """`kept` gives the present index of each sensor that has not changed."""
-        self.settled_m = {kept[i]: path_m for i, path_m in saved["settled"] if i in kept}
+        self.settled_m = {
+            kept[i]: path_m for i, path_m in saved["settled"] if i in kept and math.isfinite(path_m)
+        }
         if (
             len(kept) == saved["sensors"]
         ):  # else the sensor that was changed may have been the cause
-            self.suspects = [Bias(kept[i], path_m) for i, path_m in saved["suspects"]]
+            self.suspects = [
+                Bias(kept[i], path_m) for i, path_m in saved["suspects"] if math.isfinite(path_m)
+            ]
             self.corrects_suspects = self._corrects and saved["corrects_suspects"]
             for i, was_kept, outliers, scores in saved["histories"]:
                 history = self.histories[kept[i]]
                 history.kept += was_kept
                 history.outliers += outliers
                 history.add_scores(scores)
-        if self.joint and saved["joint"]:
+        if (
+            self.joint
+            and saved["joint"]
+            and all(np.isfinite(part).all() for part in saved["joint"])
+        ):
             self.joint.adopt(saved["joint"][0], saved["joint"][1], kept)
+        self._set_corrections()
+
+    def start_again(self) -> None:
+        """Forget every bias, and all that was noted of the sensors."""
+        self.histories.clear()
+        self.settled_m, self.suspects, self.corrects_suspects, self.deaf = {}, [], False, set()
+        self._pending, self.joint = [], self.joint and JointBiases(self._network)
+        self._doubt = Doubt()
+        self._forget_scores()
         self._set_corrections()
 
     def offer(self, solved: Solved) -> None:
@@ -117,6 +149,9 @@ class SensorWatch:
         if len(self._pending) < (1 if is_old else _REVIEW_SAMPLES):
             return
         since_s, self._reviewed_at_us = abs(time_us - self._reviewed_at_us) / 1e6, time_us
+        if self._has_fault_ended(self._pending):
+            self.start_again()
+            return
         for i in self._record(self._pending, since_s):
             history = self.histories[i]
             if len(history.scores) >= _FEWEST_SCORES:
@@ -140,6 +175,41 @@ class SensorWatch:
             self.corrections_m = dict(self.settled_m)
             for sensor, path_m in self.suspects[: self.corrects_suspects]:
                 self.corrections_m[sensor] = self.corrections_m.get(sensor, 0.0) + path_m
+
+    def _has_fault_ended(self, solved: Solved) -> bool:
+        """Whether the latest estimates speak plainly against anything that has been found."""
+        biases_m = dict(self.settled_m)
+        for sensor, path_m in self.suspects[:1]:
+            biases_m[sensor] = biases_m.get(sensor, 0.0) + path_m
+        if not (biases_m or self.noisy or self.deaf):
+            return False
+        doubt, samples = (
+            self._doubt,
+            [self._sample(e.dwell, e.estimate, [*biases_m]) for e in solved],
+        )
+        as_reported = scores_of(_less(samples, {i: -m for i, m in self.settled_m.items()}))
+        as_corrected = scores_of(_less(samples, dict(self.suspects[:1])))
+        verdicts = [doubt.is_not_deaf(i, self._kept(solved, i)) for i in self.deaf]
+        verdicts += (
+            doubt.is_corrected_in_vain(i, self._kept(solved, i)) for i in self.corrections_m
+        )
+        for i in biases_m.keys() & as_reported.keys() & as_corrected.keys():
+            own = as_reported[i][:, DEVIATIONS], as_corrected[i][:, DEVIATIONS]
+            verdicts.append(doubt.has_no_bias(i, *own))
+        for i, _ in self.noisy[:1]:
+            if i in as_corrected:
+                spread = self._summaries[i].spread
+                verdicts.append(doubt.is_not_noisy(i, as_corrected[i][:, DEVIATIONS], spread))
+        return any(verdicts)
+
+    def _kept(self, solved: Solved, i: int) -> list[bool]:
+        """For each estimate of a dwell that the sensor has reported, whether it has kept an echo."""
+        name = self._network.ids[i]
+        return [
+            any(echo.sensor == name and not echo.outlier for echo in each.estimate.measurements)
+            for each in solved
+            if i in each.dwell.reports
+        ]
 
     def _record(self, solved: Solved, since_s: float) -> set[int]:
         """Add estimates to the histories, and return whose they were."""
@@ -216,6 +286,8 @@ class SensorWatch:
                 summary.samples >= _FEWEST_FOR_NOISE
                 and summary.spread > limit
                 and not (self.deaf or self.suspects)
+                # Noise that has passed is no news.
+                and (self.noisy or self.histories[i].latest_spread(is_rare) > (1 + limit) / 2)
             ):
                 spreads[i] = summary.spread
         tied = [i for i in spreads if spreads[i] > 0.85 * max(spreads.values())]
@@ -264,15 +336,7 @@ class SensorWatch:
         stands out may be none of them, and to correct it does harm."""
         if len(self._recent) != self._recent.maxlen:
             return self.corrects_suspects
-        samples = [
-            sample._replace(
-                echoes=[
-                    replace(e, path_m=e.path_m - bias.path_m * (e.sensor == bias.sensor))
-                    for e in sample.echoes
-                ]
-            )
-            for sample in self._recent
-        ]
+        samples = _less(self._recent, {bias.sensor: bias.path_m})
         errors = 5.0 if self.corrects_suspects else 3.0  # so that a correction does not come and go
         return all(
             abs(np.median(own[:, DEVIATIONS])) < max(0.15 * size, errors / math.sqrt(len(own)))

@@ -27,6 +27,7 @@ from fusion_node.model.folding import folded
 from fusion_node.model.records import MISS, SIZE, blank_scan, sensor_table
 from fusion_node.model.scan import Scan, load_scan, pack
 from fusion_node.numerics.arrays import Floats, Record, Records
+from fusion_node.numerics.covariance import is_covariance
 from fusion_node.numerics.jit import entry, kernel
 from fusion_node.numerics.linalg import (
     ZERO,
@@ -171,6 +172,7 @@ class VelocityFit:
             motion.climb_mps,
         )
 
+    @np.errstate(all="ignore")  # a velocity that is not finite is left out
     def add_velocities(self, pairs: Sequence[tuple[Estimate, Scan]]) -> None:
         """Write each estimate's velocity, from a scan that has one echo with a rate in each link."""
         for estimate, scan in pairs:
@@ -185,6 +187,5 @@ class VelocityFit:
         for (estimate, _), velocity, spread in zip(
             pairs, velocities, spreads.tolist(), strict=True
         ):
-            (a, b, _), (_, c, _), (_, _, d) = spread
-            if math.isfinite(sum(velocity) + a + c + d) and min(a, d, a * c - b * b) > 0:
+            if math.isfinite(sum(velocity)) and is_covariance(spread):
                 estimate.velocity_mps, estimate.velocity_covariance_m2ps2 = velocity, spread

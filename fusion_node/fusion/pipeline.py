@@ -1,16 +1,20 @@
 """Dwells in, estimates and tracks out: what the live node and `fusion-node solve` both run."""
 
+from collections.abc import Sequence
 from itertools import groupby
 
 from fusion_node.calibration.sensors import SensorWatch
+from fusion_node.calibration.timing.watch import TimingWatch
 from fusion_node.config.network import NO_TRANSMITTER, Network
 from fusion_node.filtering.velocity import VelocityFit
 from fusion_node.fusion.counters import Counters, count_loss
+from fusion_node.fusion.idle import idle_s
 from fusion_node.fusion.locators.dwells import DwellLocator
 from fusion_node.fusion.locators.emissions import EmissionLocator
 from fusion_node.fusion.locators.frames import FrameLocator
 from fusion_node.fusion.locators.locator import Context, Locator
-from fusion_node.model.dwell import Dwell, Solved
+from fusion_node.fusion.sensors import SensorLog
+from fusion_node.model.dwell import Dwell, Frame, Solved
 from fusion_node.model.links import Links
 from fusion_node.numerics.arrays import Saved
 from fusion_node.tracking.tracker import Tracker
@@ -25,6 +29,7 @@ class Pipeline:
     def __init__(self, network: Network, counters: Counters, run: int = 0) -> None:
         self._links, self._counters = Links(network), counters
         self.watch, self._velocities = SensorWatch(network), VelocityFit(network)
+        self.timing = TimingWatch(self._links)
         self.tracker = Tracker(self._links, counters, run) if network.config.tracking else None
         self._context = context = Context(self._links, counters, self.watch, self.tracker, run)
         if self.tracker:
@@ -39,6 +44,7 @@ class Pipeline:
             )
         self._only = next(iter(self._locators.values())) if len(self._locators) == 1 else None
         self._epoch_left = self._epoch_us = 0
+        self._last_scanned: Dwell | None = None
 
     @property
     def best_batch(self) -> int:
@@ -53,7 +59,7 @@ class Pipeline:
             if self._epoch_left == 0 or abs(dwell.time_us - self._epoch_us) >= _EPOCH_US:
                 solved += self._solve_batch(dwells[start:k]) if k else ()
                 start, self._epoch_left, self._epoch_us = k, _EPOCH_DWELLS, dwell.time_us
-                self._review(dwell.time_us)
+                self._review(dwell)
             self._epoch_left -= 1
         return solved + self._solve_batch(dwells[start:])
 
@@ -67,6 +73,14 @@ class Pipeline:
         self.tracker.finish() if is_last else self.tracker.flush() if flushes else self.tracker.follow()
         messages, self.tracker.messages = self.tracker.messages, []
         return messages
+
+    def let_tracks_coast(self, sensors: Sequence[SensorLog], now: float) -> None:
+        """End the tracks that no scan has come to end. Call it now and then, when no dwell waits."""
+        if self.tracker:
+            self._last_scanned = self._last_scanned or Dwell(0, {}, closed_at=now)
+            # A scan of those latest reports may still be on its way through the join.
+            waiting_s = 2 * self._links.network.config.input.join_timeout_s
+            self.tracker.let_coast(idle_s(self._last_scanned, sensors) - waiting_s)
 
     def restore(
         self, biases: Saved, tracker: Saved | None, kept: dict[int, int], is_same_world: bool
@@ -85,12 +99,25 @@ class Pipeline:
             self.tracker.seq = self._context.track_seq
             self.tracker.number_from(self._counters["tracks_confirmed"])
 
-    def _review(self, time_us: int) -> None:
-        self.watch.review(time_us)
-        if self.watch.corrections_m != self._links.biases_m:
+    def _review(self, dwell: Dwell) -> None:
+        if self.timing.has_work:
+            self._review_timing(dwell)
+        self.watch.review(dwell.time_us)
+        old_m, new_m = self._links.biases_m, self.watch.corrections_m
+        if new_m != old_m:
             if self.tracker and self.watch.joint:
-                self.tracker.allow_for(self.watch.corrections_m)
-            self._links.correct(self.watch.corrections_m)
+                changes_m = {i: new_m.get(i, 0.0) - old_m.get(i, 0.0) for i in old_m | new_m}
+                self.tracker.allow_for(changes_m)
+            self._links.correct(new_m)
+
+    def _review_timing(self, dwell: Dwell) -> None:
+        known = set(self.timing.links_off)
+        self.timing.review(dwell)
+        for link, lead_s in self.timing.links_off.items():
+            if link not in known:
+                self.watch.start_again()  # its wrong paths have passed for biases
+                if self.tracker:
+                    self.tracker.allow_for({link: lead_s * self._links.network.motion.speed_mps})
 
     def _solve_batch(self, dwells: list[Dwell]) -> Solved:
         if self._only:
@@ -101,6 +128,9 @@ class Pipeline:
         return solved
 
     def _locate(self, locator: Locator, dwells: list[Dwell]) -> Solved:
+        if self.timing.has_work:
+            for dwell in dwells:
+                self.timing.screen(dwell)
         solved, counters = locator.locate(dwells), self._counters
         for dwell in dwells:
             if dwell.estimates:
@@ -113,13 +143,20 @@ class Pipeline:
         counters["estimates_published"] += len(solved)
         if locator.has_rates:
             self._add_velocities(locator, solved)
-        self.watch.offer(locator.trusted(solved))
+        self.watch.offer(trusted := locator.trusted(solved))
+        if self.timing.has_work and dwells:
+            self.timing.offer(dwells[0].transmitter, trusted)
         if self.tracker:
             estimates, start = [each.estimate for each in solved], 0
             for dwell in dwells:
-                if scan := locator.show(dwell, estimates[start : start + dwell.estimates]):
+                own, start = estimates[start : start + dwell.estimates], start + dwell.estimates
+                if dwell.is_out_of_time:
+                    counters["looks_out_of_time"] += 1
+                elif scan := locator.show(dwell, own):
                     self.tracker.add(scan, dwell.waits_for_us)
-                start += dwell.estimates
+                    self._last_scanned = dwell
+                elif isinstance(dwell, Frame):  # whose locator has shown it already
+                    self._last_scanned = dwell
         return solved
 
     def _add_velocities(self, locator: Locator, solved: Solved) -> None:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fusion_node.config.air import heights_and_ups
+from fusion_node.numerics.covariance import is_covariance
 from fusion_node.solver.model.beam import Beam, Vector, beam_axes, range_limits
 from fusion_node.solver.model.world import World
 from fusion_node.wire.messages import Estimate
@@ -50,6 +51,7 @@ def fix_in_beam(
     return (origin_m + range_m * axes[0]).tolist(), ((axes.T * sigmas**2) @ axes).tolist()
 
 
+@np.errstate(all="ignore")
 def weigh_by_pattern(estimate: Estimate, beam: Beam, origin_m: Vector) -> None:
     """Multiply a posterior by the chance of detection across a Gaussian beam. The fix stays."""
     axes, spread = np.array(beam_axes(beam)), np.array(estimate.posterior_covariance_m2)
@@ -63,5 +65,8 @@ def weigh_by_pattern(estimate: Estimate, beam: Beam, origin_m: Vector) -> None:
         mean -= gain * (axis @ (mean - origin_m))
         spread -= np.outer(gain, shared)
     spread, gap = 0.5 * (spread + spread.T), estimate.position_m - mean
-    estimate.posterior_mean_m, estimate.posterior_covariance_m2 = mean.tolist(), spread.tolist()
-    estimate.covariance_m2 = (spread + np.outer(gap, gap)).tolist()
+    posterior, about_fix = spread.tolist(), (spread + np.outer(gap, gap)).tolist()
+    # A beam far narrower than the posterior leaves nothing but rounding, and is then passed over.
+    if is_covariance(posterior) and is_covariance(about_fix):
+        estimate.posterior_mean_m = mean.tolist()
+        estimate.posterior_covariance_m2, estimate.covariance_m2 = posterior, about_fix

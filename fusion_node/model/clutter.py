@@ -24,13 +24,15 @@ _LEAST_SHARE = 0.01
 _CONFIG_ECHOES = 0.1
 # Within so many sigmas of an echo, more echoes than this are taken for clutter.
 _CROWD_SIGMAS, _MOST_OF_TARGETS = 100.0, 3
+# The weights are scaled back to one before they have grown by e to this power.
+_MOST_MEMORIES = 60.0
 
 CLUTTER = record_type(
     "density",  # the config's, for each metre of path
     "rate_span",  # over which the rates of false echoes are spread at first
     "memory",  # in seconds
     # What one echo or one scan counts for. It grows with time, so that the past need not be aged.
-    *("weight", "weighed_at"),
+    *("weight", "weighed_at"),  # the second is the time at which the first holds
     scans=(LINKS, SECTORS + 1),  # the last column is for all pointings
     pointings=(LINKS, SECTORS, 2),  # each sector's first and last azimuth in degrees, to draw it
     cells=(record_type("count", whole=("key",)), _CELLS),
@@ -38,17 +40,25 @@ CLUTTER = record_type(
 
 
 @kernel
-def begin_scan(clutter: Record, sensors: Records, scan: Record) -> None:
-    """Note its time, and where its links point. A review keeps the pointings of its parts."""
-    beam, age = scan.beam, abs(scan.time - clutter.weighed_at) / clutter.memory
-    if age > 60.0:
+def _age(clutter: Record, time: float) -> None:
+    """Raise the weight of what is counted from now on. It never falls, whatever the clocks do."""
+    memories = max(time - clutter.weighed_at, 0.0) / clutter.memory
+    clutter.weight = (clutter.weight or 1.0) * math.exp(min(memories, _MOST_MEMORIES))
+    clutter.weighed_at = max(time, clutter.weighed_at)
+    if clutter.weight >= math.exp(_MOST_MEMORIES):
         for cell in clutter.cells:
-            cell.count *= math.exp(-age)
+            cell.count /= clutter.weight
         for row in range(LINKS):
             for column in range(SECTORS + 1):
-                clutter.scans[row, column] *= math.exp(-age)
-        clutter.weighed_at = scan.time
-    clutter.weight, sector = math.exp((scan.time - clutter.weighed_at) / clutter.memory), 0
+                clutter.scans[row, column] /= clutter.weight
+        clutter.weight = 1.0
+
+
+@kernel
+def begin_scan(clutter: Record, sensors: Records, scan: Record) -> None:
+    """Note its time, and where its links point. A review keeps the pointings of its parts."""
+    beam, sector = scan.beam, 0
+    _age(clutter, scan.time)
     if beam.tan_azimuth > 0.0:
         east, north, up = vector_at(beam.axes[0], 0)
         width = 2.0 * (beam.soft_azimuth or math.atan(beam.tan_azimuth))
@@ -158,7 +168,7 @@ def learn(clutter: Record, sensors: Records, scan: Record) -> None:
         clutter.scans[sensor.slot % LINKS, SECTORS] += clutter.weight
         for echo in scan.echoes[link.first : link.first_group]:
             sensor.longest, free = max(sensor.longest, echo.path), 1.0 - echo.claimed + echo.suspect
-            for level in range(_LEVELS if free > 0.01 else 0):
+            for level in range(_LEVELS if 0.01 < free < math.inf else 0):
                 for sector in (sensor.sector, SECTORS):
                     is_kept = (
                         level > 0 if sector < SECTORS else not level or scan.beam.soft_azimuth > 0.0

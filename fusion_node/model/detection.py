@@ -86,6 +86,8 @@ def learn_hearing(
     """After `set_chances`. `weight` is the chance that the track's target was there to be heard."""
     sensor, k = sensors[link.sensor], link.sensor % MOST_LINKS
     weight *= link.share**4  # a miss at the beam's edge, or in a notch, says little of the link
+    if not 0.0 <= weight < math.inf:  # one NaN would stay for ever
+        return
     surprise = is_heard - sensor.detection_probability
     there = sensor.hearing[link.band, link.azimuth]
     track.hearing[k] += _TRACK_GAIN * weight * (surprise - there - track.hearing[k])
@@ -97,4 +99,6 @@ def learn_hearing(
 @kernel
 def learn_splitting(sensor: Record, is_split: bool, probability: float) -> None:
     change = 0.3 * _TRACK_GAIN * probability * (is_split - sensor.split_probability)
-    sensor.split_probability = clamp(sensor.split_probability + change, _LEAST_SPLIT, _MOST_SPLIT)
+    if math.isfinite(change):
+        learnt = sensor.split_probability + change
+        sensor.split_probability = clamp(learnt, _LEAST_SPLIT, _MOST_SPLIT)

@@ -42,6 +42,7 @@ class Dwell(msgspec.Struct, gc=False):
     dropped: int = 0  # detections
     failure: str | None = None  # why it gave none
     waits_for_us: float = math.inf  # the time of one that was still open when this closed
+    is_out_of_time: bool = False  # whether its clock is too far from the others' for the tracker
     # As its locator found them:
     detections: dict[int, list[Detection]] = msgspec.field(default_factory=dict)
     view: Beam | None = None  # the beam that held, if that is known
@@ -92,6 +93,8 @@ class Frame(Dwell):
 
     # All the reports, with their sensors.
     in_order: list[tuple[int, Report]] = msgspec.field(default_factory=list)
+    # Those of a link whose clock is off, which are in neither of the others.
+    out_of_time: list[tuple[int, Report]] = msgspec.field(default_factory=list)
     is_one_target: bool = False  # as a row of a wide table is
     transmitter: int = NO_TRANSMITTER
 

@@ -6,7 +6,7 @@ Python writes scans as one run of numbers, which is the cheapest thing to hand t
 
 import hashlib
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -45,6 +45,7 @@ class Scan:
     counts_silence = True
     is_part = is_review = is_emission = False
     emitter: str | None = None
+    source: Hashable = None  # whose clock gave its time
     lag_s = 0.0  # from `time_us`, which orders the scans, to the time at which this one holds
     link_count = fix_count = 0
 

@@ -38,3 +38,10 @@ def copy_fields(to: Records, source: Records) -> None:
             copy_fields(to[name], source[name])
         else:
             to[name] = source[name]
+
+
+def are_finite(records: Records) -> NDArray[np.bool_]:
+    """For each record, whether all its numbers are."""
+    if not records.dtype.names:
+        return np.asarray(np.isfinite(records).all(axis=tuple(range(1, records.ndim))))
+    return np.asarray(np.all([are_finite(records[name]) for name in records.dtype.names], axis=0))

@@ -128,6 +128,23 @@ def inverse_root(matrix: Axes) -> Axes:
 
 
 @kernel
+def is_positive_definite(matrix: Floats, root: Floats) -> bool:
+    """By Cholesky's factor, which goes into `root`, with a margin for another program's rounding."""
+    for i in range(len(matrix)):
+        for j in range(i + 1):
+            rest = matrix[i, j]
+            for k in range(j):
+                rest -= root[i, k] * root[j, k]
+            if j < i:
+                root[i, j] = rest / root[j, j]
+            elif 1e-12 * matrix[i, i] + TINY < rest < math.inf:
+                root[i, i] = math.sqrt(rest)
+            else:
+                return False
+    return True
+
+
+@kernel
 def gram(rows: Axes) -> Axes:
     """rowsᵀ·rows."""
     return plus_outer(plus_outer(plus_outer(ZERO_MATRIX, 1.0, rows[0]), 1.0, rows[1]), 1.0, rows[2])

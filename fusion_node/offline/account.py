@@ -49,6 +49,7 @@ def fates_of_echoes(dwell: Dwell, estimates: list[Estimate]) -> Counter[str]:
     )
     if isinstance(dwell, Frame) and dwell.in_order:
         fates["superseded"] = sum(len(report.delays_s) for _, report in dwell.in_order) - count
+        fates["out_of_time"] = sum(len(report.delays_s) for _, report in dwell.out_of_time)
     echoes = [echo for estimate in estimates for echo in estimate.measurements]
     fates[USED] = len({(echo.sensor, echo.index) for echo in echoes if not echo.outlier})
     fates["outlier"] = len({(echo.sensor, echo.index) for echo in echoes}) - fates[USED]

@@ -1,12 +1,15 @@
 """Files that hold a node's messages: its own recordings, or the frames that blah2 radars saved."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
 from pathlib import Path
 
 from fusion_node.bridges.blah2 import saved
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError
-from fusion_node.wire.recording import Message, files_in, is_recording, read_recording
+from fusion_node.wire.recording import Message, files_in, is_recording, read_recording, run_of
+
+_RUNS_NAMED = 10
 
 
 def inputs_in(paths: Sequence[Path]) -> list[Path]:
@@ -28,7 +31,23 @@ def stored_messages(
     if all(map(is_recording, paths)):
         for path in paths:
             next(read_recording(path, lambda _: None), None)
+        if len(runs := _runs_in(paths)) > 1:
+            warn(_list_of(runs))
         return (message for path in paths for message in read_recording(path, warn))
     if len(paths) > 1:
         raise InputError(f"give one table, or any number of recordings, or of {saved.SUFFIX} files")
     return None
+
+
+def _runs_in(paths: Sequence[Path]) -> list[list[Path]]:
+    """The files of each run of the node."""
+    return [list(own) for _, own in groupby(paths, run_of)]
+
+
+def _list_of(runs: list[list[Path]]) -> str:
+    spans = [own[0].name + (f" to {own[-1].name}" if own[1:] else "") for own in runs]
+    more = f"; and {len(runs) - _RUNS_NAMED} more" if len(runs) > _RUNS_NAMED else ""
+    return (
+        f"these recordings are of {len(runs)} runs of the node, which are taken in turn; for one "
+        f"alone, name its files: {'; '.join(spans[:_RUNS_NAMED])}{more}"
+    )

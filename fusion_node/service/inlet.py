@@ -7,7 +7,7 @@ from fusion_node.fusion.intake import Intake
 from fusion_node.service.sockets import Socket
 from fusion_node.wire.batches import BatchReader
 from fusion_node.wire.messages import decode_batch
-from fusion_node.wire.recording import Recorder
+from fusion_node.wire.recorder import Recorder
 
 # Taking reports comes before solving them, until there are more than one turn can take.
 _MOST_MESSAGES, _MOST_BYTES, _BATCH = 4096, 8 << 20, 256

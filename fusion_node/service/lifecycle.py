@@ -47,6 +47,7 @@ class Lifecycle:
         routes: Routes | None,
         signals: supervisor.Signals,
         log: Any,
+        now: float,
     ) -> None:
         self.stages, self._build, self._store = stages, build, store
         self._health, self._routes, self._signals, self._log = health, routes, signals, log
@@ -54,35 +55,39 @@ class Lifecycle:
         self._of_config, self._saved_at, self.has_new_config = list[Problem](), -math.inf, False
         self._signals_seen = 0
         health.own_problems = lambda: [*self._of_config, *(store.problems() if store else ())]
-        self._show(stages)
+        self._show(stages, now)
 
     @property
     def is_building(self) -> bool:
         return self._reloading is not None and not self._reloading.done()
 
-    def _show(self, stages: Stages) -> None:
-        self._health.become_ready(
-            time.monotonic(), stages.intake, stages.findings, stages.pipeline.tracker
-        )
+    def _show(self, stages: Stages, now: float) -> None:
+        self._health.become_ready(now, stages.intake, stages.findings, stages.pipeline.tracker)
 
-    def reserve_numbers(self) -> None:
-        if self._store and (tracker := self.stages.pipeline.tracker):
-            self._store.reserve(tracker.numbering, tracker.numbered)
+    def note_tracks(self, messages: list[Track]) -> None:
+        """Call it before they are published, so that no later run takes back a number or an end."""
+        if self._store and messages:
+            if tracker := self.stages.pipeline.tracker:
+                self._store.reserve(tracker.numbering, tracker.numbered)
+            self._store.note_ends(messages)
 
     def save_if_due(self, now: float) -> None:
+        """All track messages so far must have been published."""
         if self._store and now - self._saved_at >= SAVE_EVERY_S and self._store.is_idle:
             self._saved_at = now
             self._store.save(snapshot(self.stages.intake, self.stages.pipeline))
 
-    def save_last(self) -> bool:
-        """Says whether the state is on the disk."""
-        if not (store := self._store):
-            return False
-        if not store.save_last(snapshot(self.stages.intake, self.stages.pipeline)):
-            return False
-        if tracker := self.stages.pipeline.tracker:
-            store.reserve(tracker.numbering, tracker.numbered, ahead=0)
-        return True
+    def stop(self) -> list[Track]:
+        """Save the state, and return the ends of the tracks that will not go on at the next start."""
+        store, pipeline = self._store, self.stages.pipeline
+        if store and store.save_last(snapshot(self.stages.intake, pipeline)):
+            if pipeline.tracker:
+                store.reserve(pipeline.tracker.numbering, pipeline.tracker.numbered, ahead=0)
+            return []
+        messages = pipeline.take_tracks(is_last=True)
+        # An end that the folder cannot record would be taken back, so the next run must give it.
+        lasting = store.note_ends(messages) if store else set()
+        return [message for message in messages if message.track not in lasting]
 
     def poll_reload(self) -> bool:
         """After a SIGHUP. Says whether a new config is ready to take."""
@@ -118,7 +123,7 @@ class Lifecycle:
         )
         lost = new.intake.take_over(old.intake, now)
         new.findings.trails, self.stages = old.findings.trails, new
-        self._show(new)
+        self._show(new, now)
         if self._routes:
             self._routes.show_map(new.intake.network, overlays)
         message = f"These keys were changed, and need a restart: {', '.join(pending)}."

@@ -16,7 +16,7 @@ from fusion_node.service.health.status import Health
 from fusion_node.service.security import Gatekeeper
 from fusion_node.service.sockets import Socket
 from fusion_node.wire.messages import Track, topic
-from fusion_node.wire.recording import Recorder
+from fusion_node.wire.recorder import Recorder
 
 if TYPE_CHECKING:
     from fusion_node.service.lifecycle import Lifecycle
@@ -118,6 +118,9 @@ class Loop:
             if backlog:
                 self._solve_batch(now)
             if now >= self._status_due:
+                if not backlog:
+                    self._pipeline.let_tracks_coast(self._intake.sensors, now)
+                    self._publish_tracks(self._pipeline.take_tracks())
                 self._lifecycle.save_if_due(now)
                 self._publish_status(clock())
 
@@ -150,8 +153,7 @@ class Loop:
             self._solve_batch(started)
         self._join.backlog.shed_all()
         self._publish_tracks(self._pipeline.take_tracks(flushes=True))
-        if not self._lifecycle.save_last():  # tracks that are saved go on at the next start
-            self._publish_tracks(self._pipeline.take_tracks(is_last=True))
+        self._publish_tracks(self._lifecycle.stop())
         self._check_due = 0.0
         self._publish_status(time.monotonic())
 
@@ -184,7 +186,7 @@ class Loop:
             self._publish_tracks(self._pipeline.take_tracks())
 
     def _publish_tracks(self, tracks: list[Track]) -> None:
-        self._lifecycle.reserve_numbers()
+        self._lifecycle.note_tracks(tracks)
         for track in tracks:
             _send(self._estimates, self._track_topic, _SNDMORE)
             _send(self._estimates, self._encode(track))
@@ -193,6 +195,7 @@ class Loop:
     def _publish_status(self, now: float) -> None:
         if self._recorder:
             self._counters["records_written"] = self._recorder.written
+            self._counters["records_replayed"] = self._recorder.replayed
             self._health.recording_failure = self._recorder.failure
         self._counters["log_lines_dropped"] = log_sink().dropped
         if checks := now >= self._check_due:

@@ -22,7 +22,7 @@ from fusion_node.service.security import SENSORS, SUBSCRIBERS, Gatekeeper, NodeK
 from fusion_node.service.stages import build_stages, in_background
 from fusion_node.service.state.store import Store
 from fusion_node.service.web.server import Routes, WebServer
-from fusion_node.wire.recording import Recorder
+from fusion_node.wire.recorder import Recorder
 
 # A batch makes thousands of short-lived lists and no cycles, so collecting more often finds nothing.
 _GC_OBJECTS = 50_000
@@ -36,14 +36,16 @@ def run_node(network: Network) -> None:
     with contextlib.ExitStack() as cleanup:
         signals = supervisor.Signals(cleanup)
         store = Store(network, cleanup) if network.config.state else None
-        health = Health(Intake(network, counters), counters, run, log)
+        health = Health(Intake(network, counters), counters, run, log, time.monotonic())
         routes = Routes(network, health) if network.config.http else None
         loop = _open(network, health, routes, counters, signals, cleanup, log)
         loading = in_background(partial(first_stages, network, build, store, log))
         while not (loading.done() or signals.stop):
             loop.idle(0.01)
         if not (is_building := not loading.done()):
-            lifecycle = Lifecycle(loading.result(), build, store, health, routes, signals, log)
+            lifecycle = Lifecycle(
+                loading.result(), build, store, health, routes, signals, log, time.monotonic()
+            )
             del loading  # so that these stages can be freed once a new config has replaced them
             gc.freeze()  # numba's many objects would make each full collection a long pause
             gc.set_threshold(_GC_OBJECTS)
@@ -95,7 +97,14 @@ def _open(
     recorder = None
     if settings := config.recording:
         folder = network.path.parent / settings.directory
-        recorder = Recorder(folder, config.node.id, settings.max_file_bytes, settings.keep_files)
+        recorder = Recorder(
+            folder,
+            config.node.id,
+            settings.max_file_bytes,
+            settings.keep_files,
+            run=health.status["run"],
+            pause_s=config.input.replay_pause_s,
+        )
         cleanup.callback(recorder.close)
     return Loop(reports, estimates, health, counters, signals, gatekeeper, recorder)
 

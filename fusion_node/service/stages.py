@@ -1,6 +1,7 @@
 """The stages of one config. They are built on a thread of their own, since that may mean compiling."""
 
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -46,7 +47,8 @@ def build_stages(network: Network, counters: Counters, run: int, log: Any) -> St
 
     warm_up(log.info, network)
     pipeline = Pipeline(network, counters, run)
-    return Stages(Intake(network, counters), pipeline, Findings(network, pipeline.watch))
+    pipeline.timing.witnesses.unix_offset_s = lambda: time.time() - time.monotonic()
+    return Stages(Intake(network, counters), pipeline, Findings(network, pipeline))
 
 
 def reread(running: Network) -> tuple[Network, list[str], list[object]]:

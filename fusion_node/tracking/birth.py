@@ -130,7 +130,8 @@ def enter_fixes(store: Store) -> None:
 @kernel
 def count_flashes(memory: Record, flashes: float, scans: int) -> None:
     memory.scans = min(memory.scans + scans, _MOST_SCANS)
-    memory.flashes += (flashes - scans * memory.flashes) / (_FIRST_SCANS + memory.scans)
+    if math.isfinite(flashes):
+        memory.flashes += (flashes - scans * memory.flashes) / (_FIRST_SCANS + memory.scans)
 
 
 @kernel
@@ -188,7 +189,7 @@ def give_birth(store: Store, fix: Record, probability: float) -> None:
             free *= 1.0 - (scan.echoes[pick].held or scan.echoes[pick].claimed)
             free *= not scan.echoes[pick].is_crowded
     existence = max(existence, LIFE.benefit * free)
-    if existence < LIFE.given_up:
+    if not existence >= LIFE.given_up:  # which NaN fails too
         count_flashes(memory, probability, 0)
         return
     is_full = memory.count == len(store.tracks)

@@ -14,6 +14,7 @@ from fusion_node.numerics.linalg import (
     clamp,
     dot,
     form,
+    is_positive_definite,
     longest_axis,
     matrix_of,
     moved,
@@ -39,6 +40,9 @@ _SAME_CHI2 = 16.8  # two estimates of one state differ by more once in a hundred
 _PEAK_VARIANCES = 4.5  # the gap between two peaks of a target, against that of two mere errors
 _TWO_LINKS = 1.9  # expected echoes: two, and each of them probable
 _STATE = 6
+_FARTHEST = (
+    1e12  # in metres, or in metres a second; beyond it a place on the Earth is lost in rounding
+)
 
 
 @kernel
@@ -132,7 +136,8 @@ def _write_head(store: Store, track: Record, out: Messages, index: int) -> None:
 
 
 @kernel
-def _write(store: Store, track: Record, out: Messages, index: int) -> None:
+def _draft_message(store: Store, track: Record, out: Messages) -> bool:
+    """Write a track's state into the next message's place. Says whether it is fit to publish."""
     memory, state, k = store.memory, store.memory.spare[0], store.memory.written
     summarise(track, state)
     straighten(state, vector_at(track.bend, 0))
@@ -143,12 +148,15 @@ def _write(store: Store, track: Record, out: Messages, index: int) -> None:
             )
     widen_along_arc(store, track, state, 1.0)
     put_within_limits(store.scan, state, motion_of(memory), memory.known_height)
-    _write_head(store, track, out, index)
     for i in range(_STATE):
         out.states[k, 0, i] = state.mean[i]
         for j in range(_STATE):  # rounding must not leave it indefinite
             shared = state.covariance[max(i, j), min(i, j)]
             out.states[k, 1 + i, j] = shared * (1.0 + 1e-9 * (i == j))
+    is_near = True
+    for i in range(_STATE):
+        is_near &= abs(state.mean[i]) < _FARTHEST
+    return is_near and is_positive_definite(out.states[k, 1:], memory.work[0])
 
 
 @kernel
@@ -163,14 +171,18 @@ def _conclude(store: Store, track: Record, out: Messages, index: int) -> None:
     if is_probable and track.has_travelled and is_copy(store, track):
         track.is_over = track.number > 0
         return
-    if not track.number and is_probable and track.has_travelled:
+    if not (track.number or (is_probable and track.has_travelled)):
+        return
+    if not _draft_message(store, track, out):
+        track.is_over, memory.unsound = True, memory.unsound + 1
+        return
+    if not track.number:
         memory.confirmed += 1
         track.number, track.coast, track.novelty = memory.confirmed, memory.coast, 0.0
-    if track.number:
-        if track.emitter > NAMELESS:
-            longest = LIFE.named_coasts * memory.coast
-            track.coast = clamp(LIFE.silences * silence, track.coast, longest)
-        _write(store, track, out, index)
+    if track.emitter > NAMELESS:
+        longest = LIFE.named_coasts * memory.coast
+        track.coast = clamp(LIFE.silences * silence, track.coast, longest)
+    _write_head(store, track, out, index)
 
 
 @kernel
@@ -181,6 +193,9 @@ def close(store: Store, out: Messages, index: int) -> None:
         if track.hits > 0.5 and not track.is_over:
             _merge_doubles(store, track)
     for track in tracks[: memory.count]:
+        if not math.isfinite(track.existence + track.ghost + track.spread + track.speed_spread):
+            track.existence = track.ghost = 0.0
+            memory.unsound += 1
         track.is_over |= track.existence < (LIFE.lost if track.number else LIFE.given_up)
         track.is_over |= is_too_slow(memory, track)
         if track.hits > _TWO_LINKS and not track.is_over:

@@ -88,7 +88,7 @@ MEMORY = record_type(
     *("speed_max", "climb_max", "acceleration_max", "speed_min", "coast", "known_height"),
     "flashes",  # the fixes in a scan, of late, that were of nothing that lasted
     *("height_scatter", "height_steps"),  # the variance of stated heights, from so many steps
-    whole=("learns", "count", "scans", "started", "confirmed", "refused", "written"),
+    whole=("learns", "count", "scans", "started", "confirmed", "refused", "unsound", "written"),
     clutter=CLUTTER,
     association=ASSOCIATION,
     search=SEARCH,

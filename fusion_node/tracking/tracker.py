@@ -1,6 +1,7 @@
 """The Python side of the tracker: its memory, the order of its scans, and its messages."""
 
 import heapq
+from collections import deque
 from collections.abc import Iterator
 from itertools import count
 from typing import Any
@@ -15,7 +16,7 @@ from fusion_node.model.records import MISS, blank_scan, sensor_table
 from fusion_node.model.scan import Scan, pack
 from fusion_node.numerics.arrays import Records, Saved
 from fusion_node.tracking import records
-from fusion_node.tracking.clock import LATE_US, Clock, Verdict
+from fusion_node.tracking.clock import LATE_US, Clock
 from fusion_node.tracking.follow import follow_scans
 from fusion_node.tracking.memory import restore_arrays, saved_arrays
 from fusion_node.tracking.survey import survey
@@ -39,12 +40,13 @@ class Tracker:
         self.claims: Records = np.zeros((len(network.ids), MAX_DELAYS), records.CLAIM)
         self._links, self._counters, self._run = links, counters, run
         self.numbering = run  # the run in which its numbers began
-        self.numbered = self._started = self._refused = 0  # the kernel's counts, as last read
+        # The kernel's counts, as last read.
+        self.numbered = self._started = self._refused = self._unsound = 0
         self._clock, self._order = Clock(tracking.coast_s), count()
         self.seq: Iterator[int] = count()
         self._held: list[tuple[int, int, Scan]] = []
         self._due: list[Scan] = []
-        self._leaper: Scan | None = None
+        self._leaps: list[Scan] = []  # out of turn, until later scans show whether time has jumped
         self._coast_us = 1e6 * tracking.coast_s
         self._latest: dict[int, Track] = {}
         memory: Records = np.zeros(1, records.MEMORY)
@@ -54,7 +56,7 @@ class Tracker:
         memory["learns"] = network.config.association.learn
         memory["clutter"][["density", "rate_span"]] = network.clutter
         memory["clutter"]["memory"] = records.LIFE.memory_coasts * tracking.coast_s
-        self._counts = memory[["count", "started", "confirmed", "refused", "written"]]
+        self._counts = memory[["count", "started", "confirmed", "refused", "unsound", "written"]]
         room = tracking.max_tracks + 1024
         self._out = np.empty((room, records.HEAD_COLUMNS)), np.empty((room, 7, 6))
         self._space = memory, blank_scan(network), self.tracks, sensor_table(network), self.claims
@@ -71,38 +73,57 @@ class Tracker:
 
     def follow(self, *more: Scan) -> None:
         """Take the scans that are due, and then these."""
-        scans, self._due = (*self._due, *more), []
-        run = list[Scan]()
-        for scan in scans:
-            zero_us, verdict = self._clock.zero_us, self._clock.judge(scan.time_us)
-            if verdict is not Verdict.IN_TURN or self._leaper:
-                self._follow(run, zero_us)
-                run = []
-                self._settle_leap(scan, verdict, zero_us)
-            if verdict is not Verdict.LEAPT:
+        scans, self._due = deque((*self._due, *more)), []
+        run, clock = list[Scan](), self._clock
+        while scans:
+            scan = scans.popleft()
+            if clock.is_in_turn(scan.time_us):
+                if self._leaps:
+                    self._drop_leaps()
+                clock.advance(scan)
                 run.append(scan)
-        self._follow(run, self._clock.zero_us)
+                continue
+            if self._leaps and scan.time_us < self._leaps[0].time_us - LATE_US:
+                self._drop_leaps()
+            self._leaps.append(scan)
+            if clock.has_jumped(self._leaps):
+                self._follow(run, clock.zero_us)
+                scans.extendleft(reversed(self._leaps[2:]))
+                run = self._jump()
+        self._follow(run, clock.zero_us)
 
-    def _settle_leap(self, scan: Scan, verdict: Verdict, old_zero_us: int) -> None:
-        """Take the scan that leapt if this one bears it out, and else count it."""
-        leaper, self._leaper = self._leaper, scan if verdict is Verdict.LEAPT else None
-        if verdict is Verdict.AFTER_RESET:
-            self._end_all(old_zero_us)
-        if leaper:
-            is_borne_out = (
-                verdict is not Verdict.IN_TURN and leaper.time_us - LATE_US <= scan.time_us
-            )
-            if is_borne_out and leaper.time_us >= self._clock.zero_us - self._coast_us:
-                self._follow([leaper], self._clock.zero_us)
-            else:
-                self._counters["looks_out_of_time"] += 1
+    def _drop_leaps(self) -> None:
+        self._counters["looks_out_of_time"] += len(self._leaps)
+        self._leaps = []
 
-    def allow_for(self, biases_m: dict[int, float]) -> None:
-        """The tracks have followed paths that are about to be corrected, so make them less sure."""
-        step = max(
-            abs(biases_m.get(i, 0.0) - self._links.biases_m.get(i, 0.0)) / sigma_m
-            for i, sigma_m in enumerate(self._links.network.sigmas_m)
-        )
+    def _jump(self) -> list[Scan]:
+        """Move the clock to the first two scans that leapt, and return those that can be followed."""
+        leaps, self._leaps, clock = self._leaps[:2], [], self._clock
+        if clock.starts_again_at(leaps[-1].time_us):
+            self._end_all()
+            clock.start_again(leaps[-1].time_us)
+            self._space[0]["clutter"]["weighed_at"] = 0.0
+        clock.advance(leaps[-1])
+        kept = [scan for scan in leaps if scan.time_us >= clock.zero_us - self._coast_us]
+        self._counters["looks_out_of_time"] += len(leaps) - len(kept)
+        return kept
+
+    def let_coast(self, idle_s: float) -> None:
+        """End the tracks that have coasted too long, where the reports have gone on for this long
+        since the last scan without giving another."""
+        if idle_s <= 1e-6 * LATE_US:
+            return
+        self.flush()
+        clock, tracks = self._clock, self.tracks[: self._counts["count"][0]]
+        now_s = 1e-6 * (clock.now_us - clock.zero_us) + idle_s
+        if (is_over := now_s - tracks["located"] > tracks["coast"]).any():
+            tracks["is_over"] |= is_over
+            self._publish_ends()
+
+    def allow_for(self, errors_m: dict[int, float]) -> None:
+        """The tracks have followed these sensors' paths with these errors, so make them less sure."""
+        sigmas_m = self._links.network.sigmas_m
+        step = max(abs(error_m) / sigmas_m[i] for i, error_m in errors_m.items())
         spreads = self.tracks["modes"]["covariance"][: self._counts["count"][0]]
         variances = np.trace(spreads[:, 0, :3, :3], axis1=1, axis2=2)
         most = np.maximum((_WIDEST_SPANS * self._links.network.span_m) ** 2 / variances, 1.0)
@@ -130,8 +151,8 @@ class Tracker:
         self.numbering = saved["numbering"]
         self.number_from(saved["numbered"])
         if keeps_tracks:
-            restore_arrays(saved, kept, memory, tracks, sensors)
             self._clock.restore(saved["clock"])
+            restore_arrays(saved, kept, memory, tracks, sensors, self._clock)
             self._started = memory["started"].item()
         live, node = (
             set(tracks["number"][: memory["count"].item()].tolist()),
@@ -143,6 +164,8 @@ class Tracker:
                 self._latest[last.track] = last
             else:
                 self.messages.append(replace(last, seq=next(self.seq), ended=True))
+                self._counters["tracks_ended"] += 1
+                self._counters["track_messages"] += 1
 
     def number_from(self, numbered: int) -> None:
         """The next track to be confirmed gets a number above this."""
@@ -156,21 +179,30 @@ class Tracker:
     def finish(self) -> None:
         """Take what is held, and end every track."""
         self.flush()
-        self._end_all(self._clock.zero_us)
+        if len(self._leaps) > 1:  # nothing has come that speaks against them
+            self._follow(self._jump(), self._clock.zero_us)
+        self._drop_leaps()
+        self._end_all()
 
-    def _end_all(self, zero_us: int) -> None:
+    def _end_all(self) -> None:
         self.tracks["is_over"][: self._counts["count"][0]] = True
-        self._follow([Scan(self._links, zero_us)], zero_us)
+        self._publish_ends()
+
+    def _publish_ends(self) -> None:
+        """An empty scan makes the kernel write the last messages of the tracks that are over."""
+        self._follow([Scan(self._links, self._clock.now_us)], self._clock.zero_us)
 
     def _follow(self, scans: list[Scan], zero_us: int) -> None:
         values, at, index, counters = pack(scans, zero_us), 0, 0, self._counters
         while index < len(scans):
             at, index = follow_scans(values, at, index, *self._space, *self._out)
-            _, started, confirmed, refused, written = self._counts.item()
+            _, started, confirmed, refused, unsound, written = self._counts.item()
             counters["tracks_started"] += started - self._started
             counters["tracks_confirmed"] += confirmed - self.numbered
             counters["tracks_refused"] += refused - self._refused
-            self._started, self.numbered, self._refused = started, confirmed, refused
+            counters["tracks_unsound"] += unsound - self._unsound
+            self._started, self.numbered = started, confirmed
+            self._refused, self._unsound = refused, unsound
             if written:
                 self._publish(written, scans, zero_us)
 

@@ -5,91 +5,17 @@ its frames as they came. Nothing follows the last record, so a file cut anywhere
 """
 
 import contextlib
-import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import BinaryIO
 
 import msgpack
 
 from fusion_node.errors import InputError
 
 FORMAT, VERSION, SUFFIX = "fusion-node-recording", 1, ".msgpack"
-_MAX_RECORD_BYTES = 8 << 20
+_MAX_RECORD_BYTES, _MAX_HEADER_BYTES = 8 << 20, 1 << 16
 
 Message = tuple[int, list[bytes]]
-
-
-class Recorder:
-    """Writes files that rotate by size. A failed write ends the recording, and sets `failure`."""
-
-    def __init__(self, folder: Path, node: str, max_bytes: int, keep_files: int | None) -> None:
-        self.failure: str | None = None
-        self.written = 0
-        self._folder, self._node = folder, node
-        self._max_bytes, self._keep_files = max_bytes, keep_files
-        self._pack = msgpack.Packer().pack
-        self._file: BinaryIO | None = None
-        self._size = self._number = 0
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            self._rotate()
-        except OSError as error:
-            self._fail(error)
-
-    def write(self, arrival_us: int, frames: Sequence[bytes]) -> None:
-        if self._file is None:
-            return
-        record = self._pack((arrival_us, frames))
-        try:
-            if self._size + len(record) > self._max_bytes:
-                self._rotate()
-            self._size += self._file.write(record)
-            self.written += 1
-        except OSError as error:
-            self._fail(error)
-
-    def write_all(self, arrival_us: int, messages: Sequence[Sequence[bytes]]) -> None:
-        for frames in messages:
-            self.write(arrival_us, frames)
-        self.flush()
-
-    def flush(self) -> None:
-        try:
-            if self._file:
-                self._file.flush()
-        except OSError as error:
-            self._fail(error)
-
-    def close(self) -> None:
-        self.flush()
-        file, self._file = self._file, None
-        if file:
-            with contextlib.suppress(OSError):  # the failure is already noted
-                file.close()
-
-    def _fail(self, error: OSError) -> None:
-        if self.failure is None:
-            self.failure = f"{self._folder}: {error.strerror}"
-            self.close()
-
-    def _rotate(self) -> None:
-        if self._file:
-            self._file.close()
-            self._file = None
-        # Numbers, not dates, give the order, because a clock can step back.
-        earlier = sorted(self._folder.glob(f"{self._node}-{'[0-9]' * 8}-????????T??????Z{SUFFIX}"))
-        numbers = [int(path.name.split("-")[-2]) for path in earlier]
-        self._number = max([self._number, *numbers]) + 1
-        if self._keep_files:
-            for path in earlier[: max(len(earlier) + 1 - self._keep_files, 0)]:
-                path.unlink(missing_ok=True)
-        date = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
-        self._file = (self._folder / f"{self._node}-{self._number:08}-{date}{SUFFIX}").open("xb")
-        self._size = self._file.write(
-            self._pack({"format": FORMAT, "v": VERSION, "node": self._node})
-        )
-        self._file.flush()
 
 
 def files_in(paths: Sequence[Path]) -> list[Path]:
@@ -101,6 +27,17 @@ def files_in(paths: Sequence[Path]) -> list[Path]:
             raise InputError(f"{path}: the folder holds no {SUFFIX} recording")
         files += found
     return files
+
+
+def run_of(path: Path) -> int | None:
+    """The start time of the node that wrote a recording, if its header gives that."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        header = next(
+            _until_damage(msgpack.Unpacker(file, max_buffer_size=_MAX_HEADER_BYTES)), None
+        )
+        if isinstance(header, dict) and isinstance(run := header.get("run"), int):
+            return run
+    return None
 
 
 def is_recording(path: Path) -> bool:

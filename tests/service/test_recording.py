@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from fusion_node.config.schema import Recording
 from fusion_node.errors import InputError
-from fusion_node.wire.recording import Recorder, read_recording
+from fusion_node.wire.recorder import Recorder
+from fusion_node.wire.recording import read_recording
 from tests.support.commands import refusal, run, started
 from tests.support.scenes import ROOT, TARGET_M
 

@@ -146,8 +146,8 @@ def test_a_tolerance_joins_jittering_reports_in_any_order():
 
 
 def test_a_fault_that_comes_and_goes_stays_a_problem():
-    steady, silent = Steady(), Problem("silent_sensor", "", "rx1")
-    shown = [bool(steady.problems([silent] * (now % 20 < 2), now)) for now in range(200)]
+    steady, late = Steady(), Problem("late_reports", "", "rx1")
+    shown = [bool(steady.problems([late] * (now % 20 < 2), now)) for now in range(200)]
     assert shown[20:] == [True] * 180
     assert steady.problems([], 400) == []
 

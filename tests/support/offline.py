@@ -31,9 +31,11 @@ class OfflineNode:
         self.network, self.tracks = network, []
         self.intake = Intake(network, self.counters)
         self.join, self._pipeline = self.intake.join, Pipeline(network, self.counters)
-        self.health = Health(self.intake, self.counters, 0, structlog.wrap_logger(ReturnLogger()))
+        self.health = Health(
+            self.intake, self.counters, 0, structlog.wrap_logger(ReturnLogger()), self.now
+        )
         self.health.become_ready(
-            self.now, self.intake, Findings(network, self._pipeline.watch), self._pipeline.tracker
+            self.now, self.intake, Findings(network, self._pipeline), self._pipeline.tracker
         )
 
     def take(self, *reports):

@@ -131,6 +131,8 @@ class DwellLocator(Locator):
     def _empty_scan(self, dwell: Dwell) -> Scan:
         scan = Scan(self._links, dwell.time_us, view_of(dwell.view, self._origin_of(dwell)))
         scan.counts_silence = self._transmitter in dwell.reports
+        # A time that no receiver shares is the word of one sensor alone.
+        scan.source = self._transmitter, len(dwell.reports) > 1
         return scan
 
     def _origin_of(self, dwell: Dwell) -> Vector:

@@ -21,6 +21,7 @@ from fusion_node.model.links import Detection
 from fusion_node.model.records import MISS
 from fusion_node.model.scan import EVERYWHERE, Scan, view_of
 from fusion_node.model.tones import Tones
+from fusion_node.numerics.covariance import is_covariance
 from fusion_node.solver.batch_engine import PairEngine
 from fusion_node.tracking.tracker import UNCLAIMED, Tracker
 from fusion_node.wire.messages import Estimate, Report
@@ -95,7 +96,9 @@ class FrameLocator(Locator):
         return [self._estimate_of(frame, target, draft)] if draft else []
 
     def _of_frame(self, frame: Frame) -> list[Estimate]:
-        tracker, frame.failure = self._context.tracker, "no_detection"
+        tracker = None if frame.is_out_of_time else self._context.tracker
+        frame.failure = "no_detection"
+        self._counters["looks_out_of_time"] += len(frame.out_of_time)
         parts = [self._part_of(frame, i, report) for i, report in frame.in_order]
         heard = free = {i: self._at_one_time(frame, i) for i in frame.reports}
         owners, known = dict[tuple[int, int], int](), dict[int, Found]()
@@ -235,4 +238,6 @@ class FrameLocator(Locator):
             points_m = np.array([track.position_m for track in tracks])
             spreads[:, :3, :3] += joint.covariance_at(points_m, self._links.biases_m)
             for track, whole in zip(tracks, spreads.tolist(), strict=True):
-                track.state_covariance, track.covariance_m2 = whole, [row[:3] for row in whole[:3]]
+                if is_covariance(whole):
+                    track.state_covariance = whole
+                    track.covariance_m2 = [row[:3] for row in whole[:3]]

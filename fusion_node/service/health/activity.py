@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from fusion_node.fusion.counters import Counters
 from fusion_node.fusion.intake import Intake
+from fusion_node.fusion.sensors import SensorLog
+from fusion_node.service.health.silences import Silences
 
 _WINDOW_S, _WINDOW_DWELLS = 5.0, 5
-# A radar reports every dwell, but the receivers of emitters may hear nothing for a while.
-_RADAR_PATIENCE_S, _LISTENER_PATIENCE_S = 2.5, 60.0
 _NOTHING: Counter[str] = Counter()
 
 
@@ -23,7 +23,8 @@ class Activity:
     """The window stretches with the time between dwells, so a slow radar is not taken for dead."""
 
     def __init__(self, intake: Intake, counters: Counters, now: float, may_idle: bool) -> None:
-        self._patience_s = _LISTENER_PATIENCE_S if may_idle else _RADAR_PATIENCE_S
+        self.silences = [Silences(now, may_idle) for _ in intake.sensors]
+        self.traffic = Silences(now, may_idle)  # of all messages, good or bad
         self.started_at = self.now = now
         self.span_s = self.period_s = 0.0
         self.node: Counter[str] = Counter()
@@ -34,9 +35,12 @@ class Activity:
         self._periods: deque[float] = deque(maxlen=5)
         self._last_report: tuple[float, int] | None = None
 
-    def update(self, now: float) -> None:
+    def update(self, now: float, last_message_at: float) -> None:
         self.now = now
         self._track_period()
+        self.traffic.update(now, last_message_at, self._counters["reports_received"], self.period_s)
+        for sensor, silences in zip(self._intake.sensors, self.silences, strict=True):
+            silences.update(now, sensor.last_heard, sensor.reports, self.period_s)
         latest, history = self._totals(), self._history
         window_s = max(_WINDOW_S, _WINDOW_DWELLS * self.period_s)
         while len(history) > 1 and now - history[1].at >= window_s - 0.5:
@@ -48,9 +52,12 @@ class Activity:
         ]
         history.append(latest)
 
-    def is_quiet(self, last_heard: float) -> bool:
-        patience_s = max(self._patience_s, 3 * self.period_s)
-        return self.now - max(last_heard, self.started_at) > patience_s
+    def is_long_ago(self, at: float) -> bool:
+        """Whether a radar would be called silent after so long."""
+        return self.now - max(at, self.started_at) > self.traffic.patience_s(self.period_s)
+
+    def is_silent(self, sensor: SensorLog) -> bool:
+        return self.silences[sensor.index].is_silent
 
     def rate_hz(self, counter: str) -> float:
         return self.node[counter] / self.span_s if self.span_s > 0 else 0.0

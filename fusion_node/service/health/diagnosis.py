@@ -7,10 +7,12 @@ from fusion_node.config.network import Network
 from fusion_node.fusion.counters import REASONS
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.sensors import SensorLog
+from fusion_node.service.health.absurd_values import AbsurdValues
 from fusion_node.service.health.activity import Activity
 from fusion_node.service.health.arrivals import arrival_problems
 from fusion_node.service.health.faults import limits_reached
 from fusion_node.service.health.problems import Problem
+from fusion_node.service.health.time_jumps import TimeJumps
 from fusion_node.service.health.wrong_clocks import WrongClocks, wrong_clock
 
 _EXPLAINED = ("unknown_sensor", "implausible_delay", "duplicate", "late", "over_quota", "overload")
@@ -22,17 +24,22 @@ class Diagnosis:
     def __init__(self, network: Network, intake: Intake, activity: Activity) -> None:
         self._network, self._intake, self._activity = network, intake, activity
         self._odd_units: dict[str, Problem] = {}
+        self._jumps = TimeJumps(network)
+        self._values = AbsurdValues(network)
         self._wrong_clocks = WrongClocks(network, intake.sensors)
 
     def problems(self, last_message_at: float) -> list[Problem]:
         activity = self._activity
-        if activity.is_quiet(last_message_at):
+        if activity.traffic.is_silent:
             quiet_s = activity.now - max(last_message_at, activity.started_at)
             found = [Problem("no_reports", f"No reports have arrived for {quiet_s:.0f} s.")]
         else:
             found = [*self._of_silence(), *self._of_delays(), *self._of_senders()]
-            found += self._of_solving()
-        return [*found, *self._of_refusals(), *self._of_load()]
+            named = {problem.sensor for problem in found if problem.sensor}
+            jumps = self._jumps.problems(self._reporting(1), activity.now)
+            found += (problem for problem in jumps if problem.sensor not in named)
+            found += *self._values.problems(self._reporting(1)), *self._of_solving()
+        return [*found, *self._of_comings_and_goings(), *self._of_refusals(), *self._of_load()]
 
     def _of_delays(self) -> Iterator[Problem]:
         """What is wrong with their times and units, which depends on how they are joined."""
@@ -53,11 +60,13 @@ class Diagnosis:
                 yield wrong_clock(sensor.id, sensor.clock_gap_s)
         yield from self._of_units()
 
-    def _reporting(self) -> list[SensorLog]:
-        return [s for s in self._intake.sensors if self._activity.sensors[s.index]["reports"] >= 3]
+    def _reporting(self, fewest: int = 3) -> list[SensorLog]:
+        return [
+            s for s in self._intake.sensors if self._activity.sensors[s.index]["reports"] >= fewest
+        ]
 
     def _of_silence(self) -> Iterator[Problem]:
-        silent = [s for s in self._intake.sensors if self._activity.is_quiet(s.last_heard)]
+        silent = [s for s in self._intake.sensors if self._activity.is_silent(s)]
         for sensor in silent[:_MOST_SILENT]:
             state = "has sent no valid report"
             if sensor.reports:
@@ -75,6 +84,20 @@ class Diagnosis:
                 "silent_sensor", f"{len(silent) - _MOST_SILENT} more receivers are silent."
             )
 
+    def _of_comings_and_goings(self) -> Iterator[Problem]:
+        activity = self._activity
+        if activity.traffic.comes_and_goes(activity.now, activity.period_s):
+            yield Problem("intermittent", "All reports keep stopping and starting again.")
+            return
+        unsteady = [
+            sensor
+            for sensor, silences in zip(self._intake.sensors, activity.silences, strict=True)
+            if silences.comes_and_goes(activity.now, activity.period_s)
+        ]
+        for sensor in unsteady[:_MOST_SILENT]:
+            message = f"The reports of {sensor.id} keep stopping and starting again."
+            yield Problem("intermittent", message, sensor.id)
+
     def _of_senders(self) -> Iterator[Problem]:
         reporting, recent = self._reporting(), self._activity.sensors
         repeats = [
@@ -88,7 +111,7 @@ class Diagnosis:
                 "repeated_dwells", message + "began too soon, or two senders share each id."
             )
             repeats = []
-        for sensor in reporting:
+        for sensor in self._reporting(1):
             counts, name = recent[sensor.index], sensor.id
             if sensor in repeats or counts["restarts"] >= 3:
                 message = (
@@ -111,7 +134,7 @@ class Diagnosis:
             receivers = [s for s in receivers if network.transmitter_of[s.index] != s.index]
         elif not any(network.beams):
             needed = max(needed, min(3, len(receivers)))
-        live = sum(not self._activity.is_quiet(sensor.last_heard) for sensor in receivers)
+        live = sum(not self._activity.is_silent(sensor) for sensor in receivers)
         if live < needed:
             message = (
                 f"Too few receivers: a detection needs echoes at {needed}, "
@@ -147,7 +170,7 @@ class Diagnosis:
 
     def _of_dwell_times(self, sensors: Sequence[int]) -> Iterator[Problem]:
         activity, transmitter = self._activity, self._intake.sensors[sensors[0]]
-        if activity.is_quiet(transmitter.last_heard) or activity.sensors[sensors[0]]["joined"] < 3:
+        if activity.is_silent(transmitter) or activity.sensors[sensors[0]]["joined"] < 3:
             return
         if activity.node["reports_rejected_overload"]:  # the node itself has broken dwells up
             return
@@ -161,7 +184,7 @@ class Diagnosis:
                 )
                 yield Problem("late_reports", message, sensor.id)
             elif (
-                activity.is_quiet(sensor.joined_at) and sensor.last_heard > sensor.joined_at + 1
+                activity.is_long_ago(sensor.joined_at) and sensor.last_heard > sensor.joined_at + 1
             ) or min(recent["unmatched"], recent["missed"]) >= max(5, 0.2 * recent["reports"]):
                 unmatched.append(sensor)
         if len(unmatched) == len(receivers) > 1:
@@ -210,7 +233,7 @@ class Diagnosis:
     def _mismatch(self, sensor: SensorLog, other: SensorLog, whose: str) -> Problem:
         assert sensor.last_report and other.last_report
         message = f"The time_us of {sensor.id} jitters: it often misses {whose}, and is then lost."
-        if self._activity.is_quiet((other if sensor.index < other.index else sensor).joined_at):
+        if self._activity.is_long_ago((other if sensor.index < other.index else sensor).joined_at):
             gap_s = (sensor.last_report.time_us - other.last_report.time_us) / 1e6
             message = f"The time_us of {sensor.id} never matches {whose}; it last differed by {gap_s:+.6f} s."
         return Problem("time_mismatch", message, sensor.id)

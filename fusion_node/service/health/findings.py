@@ -1,7 +1,7 @@
 """What the dwells, estimates and tracks say is wrong. A live node and `solve` both ask this."""
 
 from collections.abc import Iterable
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from fusion_node.calibration.clocks.synchroniser import Synchroniser
 from fusion_node.calibration.sensors import SensorWatch
@@ -15,8 +15,12 @@ from fusion_node.service.health.problems import Problem
 from fusion_node.service.health.rate_signs import RateSigns
 from fusion_node.service.health.reach import ReachWatch
 from fusion_node.service.health.trails import Trails
+from fusion_node.service.health.wrong_clocks import wrong_clocks_of
 from fusion_node.service.health.zero_delays import ZeroDelays
 from fusion_node.tracking.names import in_two_places
+
+if TYPE_CHECKING:
+    from fusion_node.fusion.pipeline import Pipeline
 
 _UPDATED_S = 10.0
 # One cause gets one problem: these causes, and targets out of reach, also show as the symptoms.
@@ -31,11 +35,13 @@ class Check(Protocol):
 
 
 class Findings:
-    def __init__(self, network: Network, watch: SensorWatch | None = None) -> None:
-        """With a pipeline's watch it loads the solver, which some checks use again."""
-        self.trails, self.watch, self._network = Trails(), watch or SensorWatch(network), network
+    def __init__(self, network: Network, pipeline: "Pipeline | None" = None) -> None:
+        """With a pipeline it loads the solver, which some checks use again."""
+        self.trails, self._network = Trails(), network
+        self.watch = pipeline.watch if pipeline else SensorWatch(network)
+        self._timing = pipeline.timing if pipeline else None
         self._checks, self._reach = list[Check](), ReachWatch(network)
-        if watch is None:
+        if pipeline is None:
             return
         from fusion_node.service.health.audit import Audit
         from fusion_node.service.health.swaps import SwapWatch
@@ -66,6 +72,10 @@ class Findings:
             hidden.add("rate_scale")
         if self.watch.noisy or self.watch.suspects:  # they throw targets out of the beam too
             hidden.update(("beam_pointing", "soft_beam"))
+        if self._timing:
+            found += wrong_clocks_of(network, self._timing.wrong_clocks)
+            if self._timing.doubts_a_link:  # a wrong time makes wrong paths
+                hidden.update(("bias", "noisy_sensor", "deaf_sensor"))
         if any(now - trail.at < _UPDATED_S for trail in self.trails.live.values()):
             # What lasts and fits nothing, beside targets that do fit, is clutter.
             hidden.update(("no_support", "too_few_receivers"))

@@ -14,9 +14,11 @@ from fusion_node.calibration.clocks.synchroniser import SHARED_STATUS
 from fusion_node.calibration.history import History
 from fusion_node.fusion.counters import REASONS, Counters
 from fusion_node.fusion.intake import Intake
+from fusion_node.fusion.joins.dwells import REPORT_OVERHEAD
 from fusion_node.fusion.sensors import SensorLog
 from fusion_node.model.dwell import Dwell, Solved
 from fusion_node.service.health.activity import Activity
+from fusion_node.service.health.declines import Declines
 from fusion_node.service.health.diagnosis import Diagnosis
 from fusion_node.service.health.findings import Findings
 from fusion_node.service.health.problems import Problem
@@ -34,14 +36,14 @@ SENSOR_STATES = ("waiting", "ok", "faulty", "silent")
 _WARNING_INTERVAL_S = 30.0
 _STUCK_S = 10.0
 _CHECKED_TOGETHER = 32  # dwells. One at a time, each check would run from a cold cache
+_DOUBTFUL = frozenset(("poor_fit", "long_leg", "unchecked"))
 _NO_STATISTICS = History().statistics()
 
 
 class Health:
     """The loop writes to this; the web server's threads only read from it."""
 
-    def __init__(self, intake: Intake, counters: Counters, run: int, log: Any) -> None:
-        now = time.monotonic()
+    def __init__(self, intake: Intake, counters: Counters, run: int, log: Any, now: float) -> None:
         self.state, self.updated_at = "starting", now
         self.last_message_at = -float("inf")
         self.recording_failure: str | None = None
@@ -56,6 +58,7 @@ class Health:
         self._warned: dict[object, float] = {}  # when each kind of warning was last logged
         self._refusals_logged = dict.fromkeys(REASONS["reports_rejected"], 0)
         self._standing: set[tuple[str, str | None]] = set()
+        self._declines, self._echoes, self._good_fixes = Declines(), 0, 0
         self._follow(now, intake, Findings(intake.network), None)
         self.status = self._status([])
 
@@ -113,6 +116,8 @@ class Health:
             if (below := below + count) == len(latencies_s):
                 break
         self._latency_sum_s += sum(latencies_s)
+        self._echoes += sum([d.size - REPORT_OVERHEAD * len(d.reports) for d in self._unchecked])
+        self._good_fixes += sum([_DOUBTFUL.isdisjoint(e.flags) for e in self._unchecked_solved])
         self.findings.note(self._unchecked, self._unchecked_solved)
         self._latencies_s, self._unchecked, self._unchecked_solved = [], [], []
 
@@ -121,7 +126,7 @@ class Health:
         self._catch_up()
         if looks and self.state != "starting":
             self._found = self.findings.problems(now, self._intake.join.synchroniser)
-        self._activity.update(now)
+        self._activity.update(now, self.last_message_at)
         problems = (
             self._steady.problems(self._problems(now), now) if self.state != "starting" else []
         )
@@ -134,11 +139,17 @@ class Health:
     def _problems(self, now: float) -> list[Problem]:
         problems = self._diagnosis.problems(self.last_message_at)
         # One cause gets one problem: a wrong unit, say, is a bias and a deafness too.
-        named = {problem.sensor or problem.code for problem in problems}
+        named = {p.sensor or p.code for p in problems if p.code != "intermittent"}
         if "no_reports" not in named:
             problems += [
                 problem for problem in self._found if (problem.sensor or problem.code) not in named
             ]
+        counters = self._counters
+        echoes = counters["arrivals_received"] or self._echoes
+        declines = list(
+            self._declines.problems(now, echoes, self._good_fixes, counters["track_messages"])
+        )
+        problems = problems or declines
         if self.recording_failure:
             message = f"The recording has stopped: {self.recording_failure}."
             problems.append(Problem("recording_stopped", message))
@@ -186,7 +197,7 @@ class Health:
 
     def _sensor_status(self, sensor: SensorLog, is_faulty: bool) -> Status:
         activity, last, clocks = self._activity, sensor.last_report, self._intake.join.synchroniser
-        if self.state != "starting" and activity.is_quiet(sensor.last_heard):
+        if self.state != "starting" and activity.is_silent(sensor):
             state = (
                 "faulty" if activity.sensors[sensor.index].total() > 0 and not last else "silent"
             )

@@ -2,9 +2,14 @@
 
 from fusion_node.service.health.problems import Problem
 
-_HOLD_S, _HOLD_AFTER_RETURN_S, _MEMORY_S = 15.0, 120.0, 900.0
-# Silence ends with the first report, so these need no hold until they return.
-_PROMPT = ("no_reports", "no_transmitter", "silent_sensor", "too_few_receivers", "unsynchronised")
+_HOLD_S, _HOLD_AFTER_RETURN_S, _MEMORY_S = 8.0, 18.0, 900.0
+# A silence, and what follows from one, ends with the first report. `intermittent` names its returns.
+_PROMPT = (
+    *("no_reports", "no_transmitter", "silent_sensor", "intermittent"),
+    *("too_few_receivers", "unsynchronised", "fewer_results"),
+)
+# Once a cause is found, these symptoms of it need not run out their holds.
+_SYMPTOMS = {"wrong_clock": ("bias", "noisy_sensor"), "noisy_sensor": ("noisy_sensor",)}
 
 
 class Steady:
@@ -13,23 +18,18 @@ class Steady:
         self._seen: dict[tuple[str, str | None], tuple[Problem, float, float]] = {}
 
     def problems(self, found: list[Problem], now: float) -> list[Problem]:
-        current: dict[tuple[str, str | None], list[Problem]] = {}
+        current = {(problem.code, problem.sensor) for problem in found}
+        explained = {code for problem in found for code in _SYMPTOMS.get(problem.code, ())}
         for problem in found:
-            key, hold_s = (
-                (problem.code, problem.sensor),
-                0.0 if problem.code in _PROMPT else _HOLD_S,
-            )
-            if key in self._seen:
-                _, at, hold_s = self._seen[key]
-                if now - at > hold_s + 2.5:
-                    hold_s = max(_HOLD_AFTER_RETURN_S, 2 * (now - at))
-            self._seen[key] = problem, now, hold_s
-            current.setdefault(key, []).append(problem)
-        # Noise is laid on the likeliest sensor, which more data can change.
-        reassigned = {code for code, _ in current if code == "noisy_sensor"}
+            if problem.code in _PROMPT:
+                continue
+            key = problem.code, problem.sensor
+            _, at, hold_s = self._seen.get(key, (problem, now, _HOLD_S))
+            self._seen[key] = problem, now, _HOLD_AFTER_RETURN_S if now - at > hold_s else hold_s
+        held = []
         for key, (problem, at, hold_s) in list(self._seen.items()):
-            if now - at > hold_s + _MEMORY_S:
+            if now - at > _MEMORY_S:
                 del self._seen[key]
-            elif key not in current and now - at <= hold_s and key[0] not in reassigned:
-                current[key] = [problem]
-        return [problem for problems in current.values() for problem in problems]
+            elif key not in current and now - at <= hold_s and problem.code not in explained:
+                held.append(problem)
+        return found + held

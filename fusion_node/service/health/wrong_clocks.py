@@ -1,11 +1,13 @@
-"""Find a receiver whose clock is far off, even by hours: its arrivals are the others', shifted."""
+"""Wrong clocks in words; and the search for an emitter's receiver whose clock is off, even by hours."""
 
 import math
 import statistics
+from collections.abc import Iterator
 
 import numpy as np
 
-from fusion_node.config.network import Network
+from fusion_node.calibration.timing.watch import WrongClock
+from fusion_node.config.network import NO_TRANSMITTER, Network
 from fusion_node.fusion.sensors import SensorLog
 from fusion_node.service.health.problems import Problem
 
@@ -23,7 +25,22 @@ def wrong_clock(name: str, gap_s: float) -> Problem:
     )
 
 
+def wrong_clocks_of(network: Network, clocks: list[WrongClock]) -> Iterator[Problem]:
+    for sensor, lead_s, rival, may_be_slow in clocks:
+        name = network.ids[network.loose[0] if sensor == NO_TRANSMITTER else sensor]
+        message = wrong_clock(name, lead_s).message
+        if sensor == NO_TRANSMITTER:
+            message += " So are those of all other links that are of no radar."
+        if may_be_slow:
+            message += " Reports that take that long to come would look the same."
+        if rival is not None:
+            message += f" The opposite error in {network.ids[rival]} would look the same."
+        yield Problem("wrong_clock", f"{message} The tracks do without it meanwhile.", name)
+
+
 class WrongClocks:
+    """Such a receiver's arrivals are the others', shifted."""
+
     def __init__(self, network: Network, sensors: list[SensorLog]) -> None:
         self._sensors = [s for s in sensors if network.clock_of[s.index] == network.shared_clock]
         self._window_us = 2e6 * (network.span_m + 10 * max(network.sigmas_m)) / network.speed_mps

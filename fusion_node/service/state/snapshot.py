@@ -3,11 +3,14 @@
 import hashlib
 from typing import TYPE_CHECKING, Any
 
+import msgspec
+import numpy as np
 from msgspec.structs import astuple
 
 from fusion_node.config.network import Network
 from fusion_node.fusion.intake import Intake
 from fusion_node.numerics.arrays import Saved
+from fusion_node.wire.messages import Track
 
 if TYPE_CHECKING:
     from fusion_node.fusion.pipeline import Pipeline
@@ -46,6 +49,19 @@ def snapshot(intake: Intake, pipeline: "Pipeline") -> Saved:
         "tracker": pipeline.tracker.saved() if pipeline.tracker else None,
         "clocks": clocks.keeper.saved() if clocks and clocks.keeper else None,
     }
+
+
+def numbers_of_tracks(saved: Saved) -> set[int]:
+    """Those of a snapshot's confirmed tracks."""
+    return set(saved["tracker"]["tracks"]["number"].tolist()) - {0} if saved["tracker"] else set()
+
+
+def remove_tracks(saved: Saved, numbers: set[int]) -> None:
+    """Take these out of a snapshot without a trace, since their ends have been published."""
+    tracker = saved["tracker"]
+    latest = msgspec.msgpack.decode(tracker["latest"], type=list[Track])
+    tracker["latest"] = msgspec.msgpack.encode([t for t in latest if t.track not in numbers])
+    tracker["tracks"] = tracker["tracks"][~np.isin(tracker["tracks"]["number"], list(numbers))]
 
 
 def restore(saved: Saved, intake: Intake, pipeline: "Pipeline", is_restart: bool) -> list[str]:

@@ -1,0 +1,203 @@
+"""A link of a frame whose clock is a little off, as the paths that are left over from its fixes show.
+
+A clock that is ahead by τ makes each path short by τ times its rate. A bias lengthens all paths alike,
+so targets that come and go tell the two apart. Both are fitted to the last few seconds.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fusion_node.calibration.doubt import Doubt
+from fusion_node.calibration.joint import BIAS_SIGMAS, FINEST_SHARE, MOST_PAIRS, chi2_limit
+from fusion_node.calibration.scores import legs_to
+from fusion_node.calibration.timing.radars import LONGEST_LEAD_S
+from fusion_node.model.dwell import Frame, Located, Solved
+from fusion_node.model.links import Links
+from fusion_node.numerics.arrays import Floats
+
+_TRIED_IN_A_REVIEW, _REVIEWS, _FEWEST_FIXES = 24, 16, 24
+_GATE_SIGMAS = 4.0
+# To name a link, its lead must have these odds against no fault, and these against any biases.
+_LOG_ODDS_OF_A_FAULT, _LOG_ODDS_OF_A_LEAD = math.log(1e6), math.log(100.0)
+# It must be so many deviations of one fix's paths.
+_SIZE = 0.35
+# And the fixes must then fit: the mean square of what is left is under this, where 1 is usual.
+_FITTING = 1.5
+_UNKNOWNS, _MOST_SUSPECTS = 3, 4
+# Each fix is weighed as under Student's t with this freedom, since some have a stranger's echo.
+_TAILS = 4.0
+
+
+class _Sums(NamedTuple):
+    """The normal equations of the links' biases and then their leads, with the targets eliminated."""
+
+    information: Floats
+    pull: Floats
+    chi2: float
+    freedom: int
+    fixes: int
+
+
+class _Account(NamedTuple):
+    """One explanation of the sums, in which only some of the unknowns are other than zero."""
+
+    log_odds: float  # against no fault at all
+    fitted: Floats
+    gain: float  # in χ²
+
+
+def _account(sums: _Sums, unknowns: list[int], prior_sigmas: Floats) -> _Account:
+    sigmas, fitted = prior_sigmas[unknowns], np.zeros(len(prior_sigmas))
+    scaled = sums.information[np.ix_(unknowns, unknowns)] * np.outer(sigmas, sigmas)
+    scaled += np.eye(len(unknowns))
+    fitted[unknowns] = sigmas * np.linalg.solve(scaled, sigmas * sums.pull[unknowns])
+    gain = float(fitted @ sums.pull)
+    return _Account(0.5 * (gain - float(np.linalg.slogdet(scaled)[1])), fitted, gain)
+
+
+class LinkLeads:
+    def __init__(self, links: Links) -> None:
+        self.leads_s: dict[int, float] = {}  # of the link that is found to be off, if one is
+        self.is_in_doubt = False  # whether one may be, which a few more fixes will show
+        self._links, self._network = links, links.network
+        self._members = list(links.network.loose)[:MOST_PAIRS]
+        self._place = {sensor: k for k, sensor in enumerate(self._members)}
+        self._sigmas_m = np.array(links.network.sigmas_m)[self._members]
+        self._fitted = np.zeros(2 * len(self._members))  # the biases, and the likeliest lead
+        leads_s = np.full(len(self._members), LONGEST_LEAD_S / 2)
+        self._prior_sigmas = np.concatenate([BIAS_SIGMAS * self._sigmas_m, leads_s])
+        self._doubt = Doubt()
+        self._fresh, self._sums = Solved(), deque[_Sums](maxlen=_REVIEWS)
+
+    def offer(self, solved: Solved) -> None:
+        self._fresh += solved
+
+    def review(self) -> None:
+        fresh, self._fresh = [each for each in self._fresh if each.estimate.velocity_mps], []
+        size = 2 * len(self._members)
+        information, pull, chi2, freedom, fixes = np.zeros((size, size)), np.zeros(size), 0.0, 0, 0
+        for each in fresh[:: len(fresh) // (_TRIED_IN_A_REVIEW + 1) + 1]:
+            if rows := self._rows_of(each):
+                errors, jacobian, weights = rows
+                rest = errors - jacobian @ self._fitted
+                weights *= (_TAILS + len(errors) - _UNKNOWNS) / (_TAILS + rest @ weights @ rest)
+                information += jacobian.T @ weights @ jacobian
+                pull += jacobian.T @ weights @ errors
+                chi2, freedom = (
+                    chi2 + float(errors @ weights @ errors),
+                    freedom + len(errors) - _UNKNOWNS,
+                )
+                fixes += 1
+        if self._has_lead_ended(information, pull):
+            self._sums.clear()
+            self._doubt = Doubt()
+        self._sums.append(_Sums(information, pull, chi2, freedom, fixes))
+        self._judge(_Sums._make(map(sum, zip(*self._sums, strict=True))))
+
+    def _has_lead_ended(self, information: Floats, pull: Floats) -> bool:
+        """By the log odds of the latest fixes with no lead, against the one that was found."""
+        count = len(self._members)
+        for sensor, lead_s in self.leads_s.items():
+            k = count + self._place[sensor]
+            own_pull = pull[k] - information[k, :count] @ self._fitted[:count]
+            log_odds = lead_s * (0.5 * lead_s * information[k, k] - own_pull)
+            return self._doubt.has_no_lead(sensor, float(log_odds))
+        return False
+
+    @np.errstate(all="ignore")  # what is not finite fails the test at the end
+    def _rows_of(self, located: Located) -> tuple[Floats, Floats, Floats] | None:
+        """A fix's residuals, their Jacobian, and their weights once its position is eliminated."""
+        echoes = np.array(list(self._echoes_of(located)))
+        if len(echoes) <= _UNKNOWNS:
+            return None
+        own, (errors, rates, sigmas), slopes = (
+            echoes[:, 0].astype(int),
+            echoes.T[1:4],
+            echoes[:, 4:],
+        )
+        sigmas = np.maximum(sigmas, FINEST_SHARE * self._sigmas_m[own])
+        whitened = slopes / sigmas[:, None]
+        if not np.isfinite(whitened).all():
+            return None
+        left = np.eye(len(own)) - whitened @ np.linalg.pinv(whitened)
+        weights, each = left / np.outer(sigmas, sigmas), np.eye(len(self._members))[own]
+        # The fix is of use if one link's lead, whichever that is, could make it fit.
+        pulls, seen = weights @ errors, weights.diagonal() + 1e-300
+        shifts = np.clip(pulls / seen, -abs(rates) * LONGEST_LEAD_S, abs(rates) * LONGEST_LEAD_S)
+        least = errors @ pulls - np.max(2 * shifts * pulls - shifts**2 * seen)
+        if not least < BIAS_SIGMAS**2 * chi2_limit(len(own) - _UNKNOWNS, 0.0):
+            return None
+        return errors, np.hstack([each, -each * rates[:, None]]), weights
+
+    def _echoes_of(self, located: Located) -> Iterator[tuple[float, ...]]:
+        """For each link: its place, its residual with any bias in, its rate and sigma, and its slope.
+
+        Of a link that the fix has left out, it is the nearest echo that has the right rate.
+        """
+        frame, fix, links = located.dwell, located.estimate, self._links
+        assert isinstance(frame, Frame) and fix.velocity_mps and fix.velocity_covariance_m2ps2
+        used = {links.index[echo.sensor]: echo.index for echo in fix.measurements}
+        for i, report in (frame.reports | dict(frame.out_of_time)).items():
+            if i not in self._place or report.velocity_mps or not report.rates_mps:
+                continue
+            source_m, site_m = links.ends_m(i, report, None)
+            slope = legs_to(np.array([source_m, site_m]), np.array(fix.position_m))[1].sum(axis=0)
+            rate, lag_s = slope @ fix.velocity_mps, 1e-6 * (report.time_us - frame.time_us)
+            expected_m = self._network.path_m(source_m, fix.position_m, site_m)
+            rate_sigma = math.sqrt(abs(slope @ fix.velocity_covariance_m2ps2 @ slope))
+            slack_mps = 0.2 * self._network.motion.acceleration_mps2 * LONGEST_LEAD_S
+            fold, found = self._network.folds_mps[i], []
+            for path_m, sigma_m, stated, own_sigma, k in links.detections(i, report):
+                gap = (
+                    math.remainder(stated - rate, fold)
+                    if fold and stated == stated
+                    else stated - rate
+                )
+                if used.get(i, k) == k and abs(gap) < slack_mps + _GATE_SIGMAS * (
+                    rate_sigma + own_sigma
+                ):
+                    error_m = (
+                        path_m + links.biases_m.get(i, 0.0) - (rate + gap) * lag_s - expected_m
+                    )
+                    found.append(
+                        (abs(error_m), self._place[i], error_m, rate + gap, sigma_m, *slope)
+                    )
+            if found:
+                yield min(found)[1:]
+
+    def _judge(self, sums: _Sums) -> None:
+        """Weigh one link's lead, with biases or with none, against one bias and against many."""
+        count = len(self._members)
+        alone = sums.pull**2 / (sums.information.diagonal() + self._prior_sigmas**-2.0)
+        biases, likeliest = list(range(count)), count + np.argsort(-alone[count:])[:_MOST_SUSPECTS]
+        rival = max(
+            _account(sums, own, self._prior_sigmas).log_odds
+            for own in ([], [int(alone[:count].argmax())], biases)
+        )
+        accounts = [
+            (_account(sums, [*others, k], self._prior_sigmas), k)
+            for k in likeliest.tolist()
+            for others in ([], biases)
+        ]
+        best, k = max(accounts, key=lambda entry: entry[0].log_odds)
+        sensor, self._fitted = self._members[k - count], best.fitted
+        lead_s = float(best.fitted[k])
+        # A link that has been named needs less evidence, so that it does not come and go.
+        share = 0.25 if sensor in self.leads_s else 1.0
+        is_likeliest = (
+            best.log_odds > rival
+            and lead_s**2 * sums.information[k, k] >= share * _SIZE**2 * sums.fixes
+            and sums.chi2 - best.gain < _FITTING * sums.freedom
+        )
+        is_off = (
+            is_likeliest
+            and sums.fixes >= _FEWEST_FIXES
+            and best.log_odds
+            > max(share * _LOG_ODDS_OF_A_FAULT, rival + share * _LOG_ODDS_OF_A_LEAD)
+        )
+        self.is_in_doubt = is_off or (is_likeliest and len(self._sums) < _REVIEWS)
+        self.leads_s = {sensor: lead_s} if is_off else {}

@@ -1,0 +1,155 @@
+"""Radars whose clocks are a little apart, as their fixes of the same targets show.
+
+Two fixes of one radar say when, by its clock, the target passed each point between them. Another
+radar's fix on that line says when by its own.
+"""
+
+import math
+import statistics
+from collections import Counter, defaultdict, deque
+from typing import NamedTuple
+
+import numpy as np
+
+from fusion_node.calibration.timing.blame import Witnesses
+from fusion_node.config.network import Network
+from fusion_node.model.dwell import Located, Solved
+from fusion_node.numerics.arrays import Floats
+
+LONGEST_LEAD_S = 2.0  # the order of the dwells shows any that is longer
+_MOST_FIXES, _TRIED_IN_A_REVIEW, _LONGEST_LINE_S = 512, 8, 15.0
+# A line must be this many deviations of its fixes long; a fix must lie within this χ² beside it.
+_LINE_SIGMAS, _BESIDE_CHI2 = 5.0, 9.2
+# Between the fixes a target may turn with this share of its greatest acceleration.
+_TURN_SHARE = 0.1
+# Two radars disagree if so many of their latest comparisons lie so many deviations to one side.
+_COMPARISONS, _DISAGREEING, _STILL_DISAGREEING, _LEAD_SIGMAS = 12, 9, 6, 2.0
+_MEMORY_S = 120.0
+
+
+class _Fix(NamedTuple):
+    radar: int
+    time_s: float
+    position_m: list[float]
+    covariance_m2: list[list[float]]
+    sigma_m: float
+
+
+class _Comparison(NamedTuple):
+    at_s: float  # in elapsed time
+    lead_s: float  # of the pair's first radar over its second
+    sigma_s: float
+
+
+def _fix_of(located: Located) -> _Fix:
+    radar, estimate = located.dwell.transmitter, located.estimate
+    spread = estimate.posterior_covariance_m2
+    sigma_m = math.sqrt(spread[0][0] + spread[1][1])
+    return _Fix(radar, 1e-6 * estimate.time_us, estimate.posterior_mean_m, spread, sigma_m)
+
+
+class RadarLeads:
+    def __init__(self, network: Network, witnesses: Witnesses) -> None:
+        self.leads_s: dict[int, float] = {}  # of each radar that is found to be off
+        self.rivals: dict[int, int] = {}  # for those of them that may as well be right: who is not
+        self._motion, self._witnesses = network.motion, witnesses
+        self._fixes, self._fresh = deque[_Fix](maxlen=_MOST_FIXES), Solved()
+        self._pairs = defaultdict[tuple[int, int], deque[_Comparison]](
+            lambda: deque(maxlen=_COMPARISONS)
+        )
+        self._elapsed_s = 0.0
+
+    def offer(self, solved: Solved) -> None:
+        self._fresh += solved
+
+    def review(self, since_s: float) -> None:
+        self._elapsed_s += since_s
+        fresh = list(map(_fix_of, self._fresh[-_MOST_FIXES // 16 :]))
+        self._fresh = []
+        self._fixes += fresh
+        for fix in fresh[:: len(fresh) // _TRIED_IN_A_REVIEW + 1]:
+            self._compare_before(fix)
+        self._judge()
+
+    def _compare_before(self, end: _Fix) -> None:
+        """Compare other radars' fixes with the line from this radar's previous one of the target."""
+        near = [
+            fix
+            for fix in self._fixes
+            if -LONGEST_LEAD_S < (since_s := end.time_s - fix.time_s) < _LONGEST_LINE_S
+            and math.dist(fix.position_m[:2], end.position_m[:2])
+            < self._motion.speed_mps * (since_s + LONGEST_LEAD_S * (fix.radar != end.radar))
+        ]
+        starts = [
+            fix
+            for fix in near
+            if fix.radar == end.radar
+            and math.dist(fix.position_m[:2], end.position_m[:2])
+            > _LINE_SIGMAS * (fix.sigma_m + end.sigma_m)
+        ]
+        if not starts:
+            return
+        start = max(starts, key=lambda fix: fix.time_s)
+        others = [
+            fix
+            for fix in near
+            if fix.radar != end.radar and fix.time_s > start.time_s - LONGEST_LEAD_S
+        ]
+        for fix in others[:: len(others) // _TRIED_IN_A_REVIEW + 1]:
+            if found := self._lead_of(fix, start, end):
+                sign, pair = math.copysign(1, end.radar - fix.radar), sorted((fix.radar, end.radar))
+                comparison = _Comparison(self._elapsed_s, sign * found[0], found[1])
+                self._pairs[pair[0], pair[1]].append(comparison)
+                return
+
+    def _lead_of(self, fix: _Fix, start: _Fix, end: _Fix) -> tuple[float, float] | None:
+        """How far a fix's time is ahead of the line's where it lies, and the deviation of that."""
+        span_s = end.time_s - start.time_s
+        line, offset = np.subtract([end.position_m, fix.position_m], start.position_m)
+        bulge_m = _TURN_SHARE * self._motion.acceleration_mps2 * span_s**2 / 8
+        spread: Floats = np.add(start.covariance_m2, end.covariance_m2) / 2 + fix.covariance_m2
+        weights = np.linalg.pinv(spread + bulge_m**2 * np.eye(3), hermitian=True)
+        if not (length2 := line @ weights @ line) > 0:
+            return None
+        share = line @ weights @ offset / length2
+        beside, lead_s = offset - share * line, fix.time_s - start.time_s - share * span_s
+        if 0 <= share <= 1 and beside @ weights @ beside < _BESIDE_CHI2:
+            return (lead_s, span_s / math.sqrt(length2)) if abs(lead_s) < LONGEST_LEAD_S else None
+        return None
+
+    def _judge(self) -> None:
+        """A radar is blamed for all its disagreements, starting with the one that has the most."""
+        gaps_s, faults = dict[tuple[int, int], float](), Counter[int]()
+        for (first, second), own in self._pairs.items():
+            while own and self._elapsed_s - own[0].at_s > _MEMORY_S:
+                own.popleft()
+            was_apart = first in self.leads_s or second in self.leads_s
+            if gap_s := _gap_s(own, _STILL_DISAGREEING if was_apart else _DISAGREEING):
+                gaps_s[first, second] = gap_s
+                faults.update((first, second))
+            elif len(own) == _COMPARISONS:
+                faults.subtract((first, second))
+        leads_s, rivals = dict[int, float](), dict[int, int]()
+        for pair in sorted(gaps_s, key=lambda pair: -max(faults[k] for k in pair)):
+            if leads_s.keys().isdisjoint(pair):
+                culprit = self._culprit(pair, gaps_s[pair], faults)
+                if culprit is None:
+                    culprit = next((k for k in pair if k in self.leads_s), pair[gaps_s[pair] < 0])
+                    rivals[culprit] = sum(pair) - culprit
+                leads_s[culprit] = gaps_s[pair] if culprit == pair[0] else -gaps_s[pair]
+        self.leads_s, self.rivals = leads_s, rivals
+
+    def _culprit(self, pair: tuple[int, int], gap_s: float, faults: Counter[int]) -> int | None:
+        if faults[pair[0]] != faults[pair[1]]:
+            return max(pair, key=faults.__getitem__)
+        settled = (k for k in pair if k in self.leads_s and k not in self.rivals)
+        return next(settled, self._witnesses.culprit(*pair, gap_s))
+
+
+def _gap_s(comparisons: deque[_Comparison], fewest: int) -> float:
+    """Zero unless so many of them lie to one side."""
+    for sign in (1, -1):
+        leads_s = [c.lead_s for c in comparisons if sign * c.lead_s > _LEAD_SIGMAS * c.sigma_s]
+        if len(leads_s) >= fewest:
+            return float(statistics.median(leads_s))
+    return 0.0

@@ -1,0 +1,85 @@
+"""All that is known of wrong clocks among a network's radars and links."""
+
+from typing import NamedTuple
+
+from fusion_node.calibration.timing.blame import Witnesses
+from fusion_node.calibration.timing.links import LinkLeads
+from fusion_node.calibration.timing.order import OrderWatch
+from fusion_node.calibration.timing.radars import RadarLeads
+from fusion_node.config.network import NO_TRANSMITTER
+from fusion_node.model.dwell import Dwell, Frame, Solved
+from fusion_node.model.links import Links
+
+_REVIEW_S = 1.0
+# Fewer dwells out of step are only counted: after a common leap, one source is always the first.
+_LASTING_DWELLS = 5
+_FEWEST_LINKS = 4  # three fit any times
+
+
+class WrongClock(NamedTuple):
+    sensor: int  # a radar's transmitter, a link, or NO_TRANSMITTER for all links of the frames
+    lead_s: float
+    rival: int | None = None  # a radar that may as well be the one that is off
+    may_be_slow: bool = False  # whether reports that take so long to come would look the same
+
+
+class TimingWatch:
+    """It goes on judging what it keeps from the tracks, and lets that back in once it agrees again."""
+
+    def __init__(self, links: Links) -> None:
+        network, self.witnesses = links.network, Witnesses()
+        radars = len(network.radars)
+        self._order = OrderWatch(self.witnesses) if radars + bool(network.loose) > 1 else None
+        self._radars = RadarLeads(network, self.witnesses) if radars > 1 else None
+        self._links = LinkLeads(links) if len(network.loose) >= _FEWEST_LINKS else None
+        self.has_work = bool(self._order or self._links)
+        self._reviewed_us: dict[int, int] = {}  # by source, since their times may be far apart
+
+    @property
+    def wrong_clocks(self) -> list[WrongClock]:
+        found = {k: WrongClock(k, lead_s) for k, lead_s in self.links_off.items()}
+        if radars := self._radars:
+            found |= {k: WrongClock(k, s, radars.rivals.get(k)) for k, s in radars.leads_s.items()}
+        if self._order:
+            leads_s = self._order.leads_s(_LASTING_DWELLS)
+            found |= {k: WrongClock(k, s, may_be_slow=s < 0) for k, s in leads_s.items()}
+        return list(found.values())
+
+    @property
+    def links_off(self) -> dict[int, float]:
+        return self._links.leads_s if self._links else {}
+
+    @property
+    def doubts_a_link(self) -> bool:
+        return bool(self._links and self._links.is_in_doubt)
+
+    def screen(self, dwell: Dwell) -> None:
+        """Mark a dwell that the tracker must not see, and take a link that is off out of a frame."""
+        if self._order and not self._order.is_in_step(dwell):
+            dwell.is_out_of_time = True
+        if self._radars and dwell.transmitter in self._radars.leads_s:
+            dwell.is_out_of_time = True
+        if isinstance(dwell, Frame) and not dwell.is_one_target:
+            for link in self.links_off.keys() & dwell.reports.keys():
+                if len(dwell.reports) > 1:
+                    del dwell.reports[link]
+                    dwell.out_of_time += [entry for entry in dwell.in_order if entry[0] == link]
+                    dwell.in_order = [entry for entry in dwell.in_order if entry[0] != link]
+                else:
+                    dwell.is_out_of_time = True
+
+    def offer(self, source: int, solved: Solved) -> None:
+        if own := self._links if source == NO_TRANSMITTER else self._radars:
+            own.offer(solved)
+
+    def review(self, dwell: Dwell) -> None:
+        """Weigh what was offered, if a second has passed by this dwell's clock."""
+        since_us = dwell.time_us - self._reviewed_us.setdefault(dwell.transmitter, dwell.time_us)
+        if abs(since_us) < 1e6 * _REVIEW_S:
+            return
+        self._reviewed_us[dwell.transmitter] = dwell.time_us
+        if dwell.transmitter == NO_TRANSMITTER:
+            if self._links:
+                self._links.review()
+        elif self._radars:
+            self._radars.review(_REVIEW_S / len(self._reviewed_us))  # each source brings one
