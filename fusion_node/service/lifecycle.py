@@ -20,6 +20,8 @@ from fusion_node.wire.messages import Track
 
 Build = Callable[[Network], Stages]
 
+_CRASH_SHOWN_S = 10.0
+
 
 def first_stages(network: Network, build: Build, store: Store | None, log: Any) -> Stages:
     stages = build(network)
@@ -54,12 +56,19 @@ class Lifecycle:
         self._reloading: Future[tuple[Stages, list[str], list[object]]] | None = None
         self._of_config, self._saved_at, self.has_new_config = list[Problem](), -math.inf, False
         self._signals_seen = 0
-        health.own_problems = lambda: [*self._of_config, *(store.problems() if store else ())]
+        self._started_at, health.own_problems = now, self._problems
         self._show(stages, now)
 
     @property
     def is_building(self) -> bool:
         return self._reloading is not None and not self._reloading.done()
+
+    def _problems(self, now: float) -> list[Problem]:
+        problems = [*self._of_config, *(self._store.problems() if self._store else ())]
+        if self._store and self._store.has_crashed and now - self._started_at < _CRASH_SHOWN_S:
+            message = "The last run ended without saving its state, so its last seconds are lost."
+            problems.append(Problem("unclean_stop", message))
+        return problems
 
     def _show(self, stages: Stages, now: float) -> None:
         self._health.become_ready(now, stages.intake, stages.findings, stages.pipeline.tracker)
@@ -75,7 +84,8 @@ class Lifecycle:
         """All track messages so far must have been published."""
         if self._store and now - self._saved_at >= SAVE_EVERY_S and self._store.is_idle:
             self._saved_at = now
-            self._store.save(snapshot(self.stages.intake, self.stages.pipeline))
+            saved = snapshot(self.stages.intake, self.stages.pipeline)
+            self._store.save(saved | {"is_running": True})
 
     def stop(self) -> list[Track]:
         """Save the state, and return the ends of the tracks that will not go on at the next start."""

@@ -74,9 +74,8 @@ def test_a_state_that_holds_nan_is_mended_as_it_loads(scene, node, tmp_path):
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(k, marks=pytest.mark.sweep) for k in range(1, 8))]
-)
+@pytest.mark.sweep_except("weather-0", "aircraft-0")
+@pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("name", ["drone", "weather", "passive", "aircraft", "anchors"])
 def test_no_absurd_value_makes_an_unsound_message(name, seed, tmp_path):
     scene, rng = Scene(name, seed), np.random.default_rng(seed)
@@ -169,6 +168,44 @@ def test_the_ends_at_a_reload_are_counted(scene, node):
     ends = sum(track.ended for track in node.tracks)
     assert node.counters["tracks_ended"] == ends == len(scene.scenario.targets)
     assert node.counters["track_messages"] == len(node.tracks)
+
+
+def test_a_crash_is_named_at_the_next_start_and_a_stop_is_not(scene, node):
+    for end, codes in ((node.crash, ["unclean_stop"]), (node.stop, [])):
+        end()
+        node.start()
+        seen = node.play(scene.steps(11), scene.rate_hz)
+        assert [problem["code"] for problem in seen[0]] == codes and seen[-1] == []
+
+
+def test_a_beam_that_points_right_again_is_no_longer_blamed(tmp_path):
+    def turned(report):
+        beam = report.beam
+        return {
+            "beam": beam and replace(beam, azimuth_deg=beam.azimuth_deg + beam.half_azimuth_deg)
+        }
+
+    scene = Scene("scan")
+    with SimulatedService(tmp_path, scene.config) as node:
+        (problem,) = node.play(changed(scene.steps(30), turned), scene.rate_hz)[-1]
+        assert problem["code"] == "beam_pointing"
+        assert node.play(scene.steps(40), scene.rate_hz)[-1] == []
+
+
+@pytest.mark.parametrize(("name", "sensor"), [("drone", "north"), ("passive", "north")])
+def test_a_bias_that_has_ended_is_given_up_soon(name, sensor, tmp_path):
+    scene = Scene(name)
+    bias_s = 5 * scene.network.sigmas_s[scene.network.ids.index(sensor)]
+
+    def biased(report):
+        return {
+            "delays_s": [delay + bias_s * (report.sensor == sensor) for delay in report.delays_s]
+        }
+
+    with SimulatedService(tmp_path, scene.config) as node:
+        problems = node.play(changed(scene.steps(30), biased), scene.rate_hz)[-1]
+        assert ("bias", sensor) in [(problem["code"], problem["sensor"]) for problem in problems]
+        assert node.play(scene.steps(15), scene.rate_hz)[-1] == []
 
 
 def test_state_not_loaded_clears_with_its_mend(node, tmp_path):

@@ -3,11 +3,8 @@
 import numpy as np
 import pytest
 
-from tests.support.recovery import KINDS, WINDOW_S, trial
+from tests.support.recovery import WINDOW_S, trial
 
-SEEDS = [
-    pytest.param(seed, marks=[pytest.mark.sweep] * (seed >= len(KINDS))) for seed in range(200)
-]
 # A problem takes a few seconds to appear.
 _NAMED_WITHIN_S = 5
 
@@ -29,7 +26,8 @@ def shortfalls(outcome):
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.sweep_except("1", "2", "4")  # a passive radar, emitters and an active radar
+@pytest.mark.parametrize("seed", range(200))
 def test_the_node_recovers_from_a_spell_of_faults(seed, tmp_path):
     outcome = trial(seed, tmp_path)
     assert list(shortfalls(outcome)) == [], outcome.spell.names

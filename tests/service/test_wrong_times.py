@@ -28,7 +28,7 @@ def two_at_a_time(steps):
     [
         ("west", 0.5, 0, list, 0),
         ("west", 5.0, 0, two_at_a_time, 0),
-        ("east", -0.5, 15, list, 0),
+        pytest.param("east", -0.5, 15, list, 0, marks=sweep),
         *(
             pytest.param(radar, lead_s, 15, order, seed, marks=sweep)
             for seed, lead_s in enumerate((0.3, -0.8, 1.5, -1.5, 5.0, -5.0, 3600.0, -3600.0), 1)

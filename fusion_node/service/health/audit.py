@@ -9,7 +9,7 @@ import math
 import random
 from collections import Counter, deque
 from collections.abc import Iterator
-from itertools import islice, product
+from itertools import chain, islice, product
 
 import numpy as np
 from msgspec.structs import replace
@@ -22,6 +22,7 @@ from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.model.dwell import Dwell, Solved
 from fusion_node.service.health.faults import deaf_sensor
 from fusion_node.service.health.problems import Problem
+from fusion_node.service.health.steady import have_stopped
 from fusion_node.solver.model.beam import Beam, beam_axes, beam_tangents, widened_deg
 from fusion_node.wire.messages import Estimate, Report
 
@@ -107,6 +108,9 @@ class Audit:
         self._signs.append((now, signs))
         while now - self._signs[0][0] > _WINDOW_S:
             self._signs.popleft()
+        outside_at = [at for at, own in self._signs if any(map(own.get, chain(*_SIDES)))]
+        if have_stopped(outside_at, now):
+            self._signs = deque(entry for entry in self._signs if entry[0] > outside_at[-1])
         total: Counter[str] = Counter()
         for _, each in self._signs:
             total.update(each)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from fusion_node.config.network import Network
 from fusion_node.model.dwell import Dwell, Solved
 from fusion_node.service.health.problems import Problem
+from fusion_node.service.health.steady import have_stopped
 from fusion_node.service.health.trails import Trails
 
 # One or two things may well stand still.
@@ -63,6 +64,8 @@ class FoldWatch:
                 self._gaps_mps += ((now, gap) for gap in self._gaps_of(plot))
                 self._plots.append(plot)
         self._fresh = []
+        if have_stopped(sorted({at for at, _ in self._gaps_mps}), now):
+            self._gaps_mps.clear()
         gaps = [gap for at, gap in self._gaps_mps if now - at < 120]
         if len(gaps) >= _ENOUGH:
             usual = statistics.median(gaps)

@@ -48,6 +48,7 @@ MENDS = {
     "shared_name": "Give each emitter its own name. Until then each has a track of its own.",
     "refused_clients": "Add its public key to security.sensor_keys or security.subscriber_keys.",
     "state_not_loaded": "Delete the file that was set aside, once you have seen why.",
+    "unclean_stop": "See the last run's log, and the system's, for a crash, a kill or a failed write.",
     "state_not_saved": "Free some space or mend the folder; the node keeps trying.",
     "config_refused": "Mend the file and send SIGHUP again. The old config is in force.",
     "restart_needed": "Restart the node for these keys; all others are in force.",

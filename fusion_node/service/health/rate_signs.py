@@ -52,6 +52,8 @@ class RateSigns:
         for i in [i for i in fresh if fresh[i] and not self._network.folds_mps[i]][:_MOST_SENSORS]:
             self._echoes[i] += fresh[i]
             self._votes[i] += _votes(np.array(fresh[i]), np.array(self._echoes[i]))
+        # Many votes must not take longer to forget than a few.
+        self._votes /= np.maximum(self._votes.max(axis=2, keepdims=True) / (2 * _ENOUGH), 1.0)
         right, wrong = np.moveaxis(self._votes, 2, 0)
         leads = np.where(wrong > np.maximum(_ENOUGH, _ODDS * right), wrong, 0.0)
         named = defaultdict[float, list[str]](list)

@@ -47,7 +47,8 @@ class Health:
         self.state, self.updated_at = "starting", now
         self.last_message_at = -float("inf")
         self.recording_failure: str | None = None
-        self.own_problems: Callable[[], list[Problem]] = list  # of the process, not the traffic
+        # Of the process, not the traffic. It takes the time.
+        self.own_problems: Callable[[float], list[Problem]] = lambda _: []
         # For the page, each with its dwell's closing time. Estimates stay encoded: to hold their
         # many objects, and free them later from a cold cache, costs as much as the checks do.
         self.recent_estimates: deque[tuple[float, bytes]] = deque(maxlen=128)
@@ -130,7 +131,7 @@ class Health:
         problems = (
             self._steady.problems(self._problems(now), now) if self.state != "starting" else []
         )
-        problems += self.own_problems()
+        problems += self.own_problems(now)
         self._log_refusals(now)
         self._log_problems(problems, now)
         self.status, self.updated_at = self._status(problems), now

@@ -1,5 +1,8 @@
 """Keep problems from flapping: each outlasts its last sign, and for longer if it has come back."""
 
+import math
+from collections.abc import Sequence
+
 from fusion_node.service.health.problems import Problem
 
 _HOLD_S, _HOLD_AFTER_RETURN_S, _MEMORY_S = 8.0, 18.0, 900.0
@@ -33,3 +36,10 @@ class Steady:
             elif key not in current and now - at <= hold_s and problem.code not in explained:
                 held.append(problem)
         return found + held
+
+
+def have_stopped(times: Sequence[float], now: float) -> bool:
+    """Whether signs that came at these times, in order, would pause for so long once in a million."""
+    if len(times) < 2:
+        return False
+    return (now - times[-1]) * (len(times) - 1) > math.log(1e6) * max(times[-1] - times[0], 1.0)

@@ -48,7 +48,7 @@ class TimeJumps:
             self._paced_since = now
         elif abs(change_s := statistics.median_low(changes_s)) > self._least_s:
             was_paced, self._paced_since = now - self._paced_since >= _PACED_S, now
-            if was_paced and statistics.median_high(changes_s) * change_s > self._least_s**2:
+            if was_paced and abs(statistics.median_high(changes_s) - change_s) < self._least_s:
                 message = f"The time of most reports has jumped by {change_s:+,.1f} s"
                 yield Problem("wrong_clock", message + ", which tracks may not outlast.")
 

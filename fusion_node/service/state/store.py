@@ -44,6 +44,7 @@ class Store:
         self._file, self._writer = self._folder / "state.bin", threading.Thread()
         self._marker: Path | None = None
         self._numbering, self._reserved, self._may_write = -1, -1, True
+        self.has_crashed = False  # whether the run that saved the state never stopped in order
         self._not_loaded: str | None = None
         self._not_saved: str | None = None
         self._unusable = self._file  # the state that was not loaded, wherever it now is
@@ -67,7 +68,10 @@ class Store:
                 )
                 markers = self._folder.glob(f"ended-{tracker['numbering']}-*")
                 remove_tracks(saved, {int(m.name.rpartition("-")[2]) for m in markers})
-            self._on_disk = numbers_of_tracks(saved)
+            self._on_disk, self.has_crashed = (
+                numbers_of_tracks(saved),
+                saved.get("is_running", False),
+            )
         except FileNotFoundError:
             return None
         except codec.UnusableError as error:
