@@ -112,7 +112,7 @@ class Pipeline:
 
     def _review_timing(self, dwell: Dwell) -> None:
         known = set(self.timing.links_off)
-        self.timing.review(dwell)
+        self.timing.review(dwell, bool(self.watch.settled_m or self.watch.noisy or self.watch.deaf))
         for link, lead_s in self.timing.links_off.items():
             if link not in known:
                 self.watch.start_again()  # its wrong paths have passed for biases

@@ -26,7 +26,7 @@ def shortfalls(outcome):
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.sweep_except("1", "2", "4")  # a passive radar, emitters and an active radar
+@pytest.mark.sweep_except("0", "1", "2")  # an active radar, a passive one, and emitters
 @pytest.mark.parametrize("seed", range(200))
 def test_the_node_recovers_from_a_spell_of_faults(seed, tmp_path):
     outcome = trial(seed, tmp_path)

@@ -19,7 +19,9 @@ from fusion_node.model.dwell import Frame, Located, Solved
 from fusion_node.model.links import Links
 from fusion_node.numerics.arrays import Floats
 
-_TRIED_IN_A_REVIEW, _REVIEWS, _FEWEST_FIXES = 24, 16, 24
+# The fixes that a review takes: while all seems well, and while it does not.
+_FEW_FIXES, _MANY_FIXES = 2, 24
+_REVIEWS, _FEWEST_FIXES = 16, 24
 _GATE_SIGMAS = 4.0
 # To name a link, its lead must have these odds against no fault, and these against any biases.
 _LOG_ODDS_OF_A_FAULT, _LOG_ODDS_OF_A_LEAD = math.log(1e6), math.log(100.0)
@@ -63,6 +65,7 @@ class LinkLeads:
     def __init__(self, links: Links) -> None:
         self.leads_s: dict[int, float] = {}  # of the link that is found to be off, if one is
         self.is_in_doubt = False  # whether one may be, which a few more fixes will show
+        self._suspicious_for = 0  # reviews
         self._links, self._network = links, links.network
         self._members = list(links.network.loose)[:MOST_PAIRS]
         self._place = {sensor: k for k, sensor in enumerate(self._members)}
@@ -76,11 +79,15 @@ class LinkLeads:
     def offer(self, solved: Solved) -> None:
         self._fresh += solved
 
-    def review(self) -> None:
+    def review(self, are_paths_off: bool) -> None:
+        """`are_paths_off` says that another check has found something wrong with them."""
         fresh, self._fresh = [each for each in self._fresh if each.estimate.velocity_mps], []
+        if not (fresh or self._sums):
+            return
+        most = _MANY_FIXES if are_paths_off or self._suspicious_for else _FEW_FIXES
         size = 2 * len(self._members)
         information, pull, chi2, freedom, fixes = np.zeros((size, size)), np.zeros(size), 0.0, 0, 0
-        for each in fresh[:: len(fresh) // (_TRIED_IN_A_REVIEW + 1) + 1]:
+        for each in fresh[:: len(fresh) // (most + 1) + 1][:most]:
             if rows := self._rows_of(each):
                 errors, jacobian, weights = rows
                 rest = errors - jacobian @ self._fitted
@@ -199,5 +206,6 @@ class LinkLeads:
             and best.log_odds
             > max(share * _LOG_ODDS_OF_A_FAULT, rival + share * _LOG_ODDS_OF_A_LEAD)
         )
-        self.is_in_doubt = is_off or (is_likeliest and len(self._sums) < _REVIEWS)
+        self._suspicious_for = self._suspicious_for + 1 if is_likeliest else 0
+        self.is_in_doubt = is_off or (is_likeliest and self._suspicious_for <= _REVIEWS)
         self.leads_s = {sensor: lead_s} if is_off else {}

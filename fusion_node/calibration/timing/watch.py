@@ -72,7 +72,7 @@ class TimingWatch:
         if own := self._links if source == NO_TRANSMITTER else self._radars:
             own.offer(solved)
 
-    def review(self, dwell: Dwell) -> None:
+    def review(self, dwell: Dwell, are_paths_off: bool) -> None:
         """Weigh what was offered, if a second has passed by this dwell's clock."""
         since_us = dwell.time_us - self._reviewed_us.setdefault(dwell.transmitter, dwell.time_us)
         if abs(since_us) < 1e6 * _REVIEW_S:
@@ -80,6 +80,6 @@ class TimingWatch:
         self._reviewed_us[dwell.transmitter] = dwell.time_us
         if dwell.transmitter == NO_TRANSMITTER:
             if self._links:
-                self._links.review()
+                self._links.review(are_paths_off)
         elif self._radars:
             self._radars.review(_REVIEW_S / len(self._reviewed_us))  # each source brings one
