@@ -29,8 +29,8 @@ from fusion_node.numerics.linalg import (
     unit,
     vector_at,
 )
-from fusion_node.solver.model.paths import leg_from
-from fusion_node.solver.model.scene import place, transmitter_of
+from fusion_node.solver.model.paths import leg_from, transmitter_of
+from fusion_node.solver.model.scene import place
 
 _AXES = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 # Over a Gaussian that turns by more than this angle, no such coordinates help.

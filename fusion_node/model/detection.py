@@ -12,7 +12,8 @@ from fusion_node.model.records import MANY, MOST_LINKS, SKY_AZIMUTHS
 from fusion_node.numerics.arrays import Record, Records, Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import clamp, dot, moved, norm, unit, vector_at
-from fusion_node.solver.model.scene import place, transmitter_of
+from fusion_node.solver.model.paths import transmitter_of
+from fusion_node.solver.model.scene import place
 
 # The share of the time that a target has not faded.
 VISIBLE = 0.95

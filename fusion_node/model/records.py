@@ -4,8 +4,8 @@ import numpy as np
 
 from fusion_node.config.network import Network
 from fusion_node.numerics.arrays import Records, record_type, untouched_zeros
-from fusion_node.solver.model.paths import PATH
-from fusion_node.solver.model.scene import SCENE, local_scene
+from fusion_node.solver.model.paths import Path
+from fusion_node.solver.model.scene import Scene, local_scene
 from fusion_node.wire.messages import MAX_DELAYS
 
 MOST_LINKS, MOST_FIXES = 64, 512
@@ -47,7 +47,7 @@ SENSOR = record_type(
 
 LINK = np.dtype(
     [
-        *PATH.descr,
+        *((name, Path.dtype[name]) for name in Path.dtype.names or ()),
         *record_type(
             "lag",  # from the time of the state to that of the echoes
             "fold",
@@ -102,7 +102,7 @@ SCAN = record_type(
         "is_review",  # of a frame: the tracks have seen its echoes, but not its fixes
         *("link_count", "fix_count"),
     ),
-    scene=SCENE,
+    scene=Scene.dtype,
     beam=BEAM,
     links=(LINK, MOST_LINKS),
     fixes=(FIX, MOST_FIXES),

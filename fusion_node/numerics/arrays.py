@@ -29,19 +29,3 @@ def record_type(*floats: str, whole: tuple[str, ...] = (), **others: Any) -> np.
 def untouched_zeros(kind: np.dtype[np.void]) -> Records:
     """One large record, of which only the pages that are used cost time and memory."""
     return np.frombuffer(mmap.mmap(-1, kind.itemsize, access=mmap.ACCESS_COPY), kind)
-
-
-def copy_fields(to: Records, source: Records) -> None:
-    """By their names, so that records which were saved before a field was added still load."""
-    for name in set(to.dtype.names or ()) & set(source.dtype.names or ()):
-        if to.dtype[name].base.names:
-            copy_fields(to[name], source[name])
-        else:
-            to[name] = source[name]
-
-
-def are_finite(records: Records) -> NDArray[np.bool_]:
-    """For each record, whether all its numbers are."""
-    if not records.dtype.names:
-        return np.asarray(np.isfinite(records).all(axis=tuple(range(1, records.ndim))))
-    return np.asarray(np.all([are_finite(records[name]) for name in records.dtype.names], axis=0))

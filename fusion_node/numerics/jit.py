@@ -1,4 +1,7 @@
-"""How the kernels are compiled and cached."""
+"""How the kernels are compiled and cached.
+
+With NUMBA_DISABLE_JIT=1 they all run as plain Python, and with NUMBA_BOUNDSCHECK=1 they check each index.
+"""
 
 import contextlib
 import functools
@@ -17,7 +20,11 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
 
+from fusion_node.numerics.plain import PlainKernel, run_plain
+
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+IS_PLAIN, _CHECKS_BOUNDS = bool(numba.config.DISABLE_JIT), bool(numba.config.BOUNDSCHECK)
 
 # Without numba's runtime a kernel cannot allocate, and counts no references.
 _OPTIONS: dict[str, Any] = {
@@ -108,7 +115,8 @@ class _InnerCompiler(Compiler):
 
 class _InnerKernel(CPUDispatcher):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        raise TypeError(f"{self.py_func.__name__} can be called from compiled code only")
+        """It has machine code only as a part of an entry, so Python gets its plain text."""
+        return run_plain(self.py_func, *args, **kwargs)
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
         # Left alone, numba compiles one copy for each constant argument that it meets.
@@ -133,7 +141,9 @@ class _PackageCache(FunctionCache):
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """The kernels need nothing of the registries that numba takes half a second to load here."""
         try:
-            key, code = self._cache_file._load_data(self._cache_file._data_name(0))
+            key, code = self._cache_file._load_data(
+                self._cache_file._data_name(int(_CHECKS_BOUNDS))
+            )
             if key == self._key(sig, target_context.codegen()):
                 return self._impl.rebuild(target_context, code)
         except Exception:  # a damaged or outdated cache costs a compilation, nothing more
@@ -144,7 +154,7 @@ class _PackageCache(FunctionCache):
         with contextlib.suppress(OSError):  # so does a full disk
             self._impl.locator.ensure_cache_path()
             contents = self._key(sig, data.codegen), self._impl.reduce(data)
-            self._cache_file._save_data(self._cache_file._data_name(0), contents)
+            self._cache_file._save_data(self._cache_file._data_name(int(_CHECKS_BOUNDS)), contents)
 
 
 class _Entry(CPUDispatcher):
@@ -161,13 +171,15 @@ class _Entry(CPUDispatcher):
 
 
 def _inner(function: Function, **more: Any) -> Function:
+    if IS_PLAIN:
+        return cast(Function, PlainKernel(function))
     options = {**_OPTIONS, "nopython": True, "no_cpython_wrapper": True, "fastmath": _FAST_MATH}
     compiled = _InnerKernel(function, targetoptions=options | more, pipeline_class=_InnerCompiler)
     return cast(Function, compiled)
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that only other kernels call."""
+    """Compile a function that other kernels call. A test may call it too, as plain Python."""
     return _inner(function)
 
 
@@ -178,18 +190,22 @@ def inlined(function: Function) -> Function:
 
 def is_kept(function: object) -> bool:
     """Whether an entry's code has a place on the disk."""
-    return isinstance(cast(_Entry, function)._cache, _PackageCache)
+    return not IS_PLAIN and isinstance(cast(_Entry, function)._cache, _PackageCache)
 
 
 def bound(function: Function, *examples: Any) -> Function:
     """An entry for arguments of exactly these types. It does not check them, which in a cold cache
     takes as long as to solve a detection."""
+    if IS_PLAIN:
+        return function
     dispatcher = cast(_Entry, function)
     return cast(Function, dispatcher.compile(tuple(map(dispatcher.typeof_pyval, examples))))
 
 
 def entry(function: Function) -> Function:
     """Compile a function that Python calls, and keep the result on disk where that is possible."""
+    if IS_PLAIN:
+        return cast(Function, PlainKernel(function))
     dispatcher = _Entry(function, targetoptions={**_OPTIONS, "nopython": True, "nogil": True})
     with contextlib.suppress(RuntimeError):  # no writable folder: compile at each start
         dispatcher._cache = _PackageCache(function)

@@ -8,8 +8,8 @@ from fusion_node.numerics.arrays import Floats, Integers
 from fusion_node.solver import rows
 from fusion_node.solver.batch import solve_batch
 from fusion_node.solver.engine import scratch_space
-from fusion_node.solver.model.paths import PATH
-from fusion_node.solver.model.scene import SCENE, local_scene
+from fusion_node.solver.model.paths import Path
+from fusion_node.solver.model.scene import Scene, local_scene
 from fusion_node.solver.model.world import World
 
 Arrival = tuple[float, float, float, float, float]  # east, north, up, path and sigma
@@ -29,7 +29,7 @@ class EmissionEngine:
         min_receivers: int = 3,
         drops_outside: bool = False,
     ) -> None:
-        space = np.zeros(1, SCENE), np.empty(most_arrivals + 1, PATH), *scratch_space()
+        space = Scene.zeros(1), Path.zeros(most_arrivals + 1), *scratch_space()
         choices = int(reject_outliers), min_receivers, int(drops_outside)
         self._arguments = (local_scene(world), *space, choices)
         self._arrivals: list[Sequence[float]] = []

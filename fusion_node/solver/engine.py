@@ -13,8 +13,8 @@ from fusion_node.solver.edmar.problem import ANCHOR
 from fusion_node.solver.fit.faults import FAULT, MAX_FAULTS
 from fusion_node.solver.fit.modes import MAX_MODES, MODE
 from fusion_node.solver.geometries import Geometries
-from fusion_node.solver.model.paths import PATH
-from fusion_node.solver.model.scene import SCENE
+from fusion_node.solver.model.paths import Path
+from fusion_node.solver.model.scene import Scene
 from fusion_node.solver.options import ARCE, Estimator
 from fusion_node.solver.paper import replace_fixes
 from fusion_node.solver.posterior.quadrature import NODES
@@ -59,10 +59,10 @@ class Engine:
         settings = Settings(
             estimator.uses_beam, rejects, min_receivers, needs_transmitter, needs_support
         )
-        tables = geometries.scenes, geometries.sites, np.zeros(1, SCENE)
+        tables = geometries.scenes, geometries.sites, Scene.zeros(1)
         edm_space = np.empty(m, ANCHOR), np.empty(m)
         choices = tuple(map(int, settings))
-        self._arguments = (*tables, np.empty(m, PATH), *edm_space, *scratch_space(), choices)
+        self._arguments = (*tables, Path.zeros(m), *edm_space, *scratch_space(), choices)
         self._solve_queue: Callable[..., None] | None = None
         self._paper_arguments = None
         if not (refine and estimator.power == 1):

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from fusion_node.solver.edmar.bounds import SITE, place_sites
 from fusion_node.solver.model.beam import Beam, beam_axes, beam_tangents
-from fusion_node.solver.model.scene import SCENE, blank_scene
+from fusion_node.solver.model.scene import Scene, blank_scene
 from fusion_node.solver.model.world import World
 
 
@@ -13,7 +13,7 @@ class Geometries:
     """Numbered slots, each for one arrangement of the sensors and the beam."""
 
     def __init__(self, slots: int, sensor_count: int, world: World | None = None) -> None:
-        self.scenes = np.zeros(slots, SCENE)
+        self.scenes = Scene.zeros(slots)
         self.sites = np.zeros((slots, sensor_count), SITE)
         self._world = world or World()
 

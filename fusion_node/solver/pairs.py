@@ -6,8 +6,7 @@ from fusion_node.numerics.arrays import Floats, Record, Records
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import moved, norm, vector_at
 from fusion_node.solver.model.layout import set_layout, survey
-from fusion_node.solver.model.paths import set_path
-from fusion_node.solver.model.scene import transmitter_of
+from fusion_node.solver.model.paths import set_path, transmitter_of
 from fusion_node.solver.options import AMBIGUOUS, BAD_VALUE, DEGENERATE, SOLVED, UNCHECKED
 from fusion_node.solver.posterior.choice import Scratch
 from fusion_node.solver.results import write_fix, write_posterior, write_sensor

@@ -18,7 +18,8 @@ from fusion_node.numerics.linalg import (
     vector_at,
 )
 from fusion_node.solver.model.earth import height_of
-from fusion_node.solver.model.scene import place, transmitter_of
+from fusion_node.solver.model.paths import transmitter_of
+from fusion_node.solver.model.scene import place
 from fusion_node.tracking.records import LIFE, Store
 
 # In an echo's deviations: how much longer a copy's path may be, and how far its rate may differ.

@@ -8,7 +8,8 @@ from numpy.lib.recfunctions import repack_fields
 
 from fusion_node.model.clutter import LINKS
 from fusion_node.model.records import MOST_LINKS, NAMELESS
-from fusion_node.numerics.arrays import Records, Saved, are_finite, copy_fields
+from fusion_node.numerics.arrays import Records, Saved
+from fusion_node.numerics.records import are_finite, copy_fields
 from fusion_node.tracking.clock import Clock
 from fusion_node.tracking.records import LIFE
 

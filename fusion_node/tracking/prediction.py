@@ -18,7 +18,8 @@ from fusion_node.numerics.arrays import Integers, Record, Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import matrix_of, moved, norm, put_vector, trace, vector_at
 from fusion_node.solver.model.earth import height_of
-from fusion_node.solver.model.scene import place, transmitter_of
+from fusion_node.solver.model.paths import transmitter_of
+from fusion_node.solver.model.scene import place
 from fusion_node.tracking.records import LIFE, Store
 
 # Of the greatest acceleration, what is taken to act during a late scan's lag.

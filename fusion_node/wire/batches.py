@@ -8,16 +8,16 @@ import ctypes
 import errno
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import msgspec
 import numpy as np
 import zmq
 from llvmlite import binding
 from numba import types
+from numpy.typing import NDArray
 
 from fusion_node.numerics.arrays import Bytes
-from fusion_node.numerics.jit import bound, entry, kernel
+from fusion_node.numerics.jit import IS_PLAIN, bound, entry, kernel
 from fusion_node.wire.messages import Frames, decode_batch
 from fusion_node.wire.packing import ARRAY, BINARY, HEAD_BYTES, SHORT_ARRAY, put_head
 
@@ -52,7 +52,9 @@ def _next_frame(socket: int, out: Bytes, at: int, room: int) -> int:
 
 
 @entry
-def _read(socket: int, out: Bytes, option: Any, most: int, frame_bytes: int) -> tuple[int, bool]:
+def _read(
+    socket: int, out: Bytes, option: NDArray[np.uintp], most: int, frame_bytes: int
+) -> tuple[int, bool]:
     """Pack the messages as a list of lists of frames. Returns its size, and whether that was all."""
     at, count, is_all = HEAD_BYTES, 0, False
     while count < most and at + 1 + _KEPT_FRAMES * (HEAD_BYTES + frame_bytes) <= len(out):
@@ -76,7 +78,7 @@ def _read(socket: int, out: Bytes, option: Any, most: int, frame_bytes: int) -> 
 
 def load_reader() -> Callable[..., tuple[int, bool]] | None:
     """The kernel, if it can reach the library."""
-    if not _link_library():
+    if IS_PLAIN or not _link_library():
         return None
     return bound(_read, 0, np.empty(0, np.uint8), np.empty(0, np.uintp), 0, 0)
 

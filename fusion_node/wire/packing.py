@@ -30,7 +30,7 @@ def text_table(texts: Sequence[Bytes]) -> tuple[Bytes, Integers]:
 
 @inlined
 def put_byte(out: Bytes, at: int, byte: int) -> int:
-    out[at] = byte
+    out[at] = byte & 255
     return at + 1
 
 
@@ -51,7 +51,7 @@ def put_head(out: Bytes, at: int, kind: int, number: int) -> int:
     """The length of an ARRAY, a MAP or a BINARY."""
     out[at] = kind
     for k in range(4):
-        out[np.uintp(at + 1 + k)] = number >> 24 - 8 * k
+        out[np.uintp(at + 1 + k)] = number >> 24 - 8 * k & 255
     return at + HEAD_BYTES
 
 
@@ -59,7 +59,7 @@ def put_head(out: Bytes, at: int, kind: int, number: int) -> int:
 def _put_word(out: Bytes, at: int, kind: int, bits: int) -> int:
     out[at] = kind
     for k in range(8):
-        out[np.uintp(at + 1 + k)] = bits >> 56 - 8 * k
+        out[np.uintp(at + 1 + k)] = bits >> 56 - 8 * k & 255
     return at + 9
 
 

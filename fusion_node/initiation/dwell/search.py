@@ -10,8 +10,8 @@ from fusion_node.config.network import Network
 from fusion_node.initiation.dwell.hypotheses import MAX_WIDTH, MISS, STEP, TAKEN, search_echoes
 from fusion_node.model.links import Detection
 from fusion_node.solver.geometries import Geometries
-from fusion_node.solver.model.paths import PATH
-from fusion_node.solver.model.scene import SCENE
+from fusion_node.solver.model.paths import Path
+from fusion_node.solver.model.scene import Scene
 from fusion_node.wire.messages import MAX_DELAYS, Report
 
 # What a call from Python costs, in the search's own unit of work.
@@ -37,7 +37,7 @@ class EchoSearch:
         self._network, self._geometries = network, geometries
         self._hit_score, _, self._miss_score = network.echo_odds
         self._velocities = np.zeros((m, 3))
-        self._scene, self._paths = np.zeros(1, SCENE), np.zeros(m, PATH)
+        self._scene, self._paths = Scene.zeros(1), Path.zeros(m)
         self._steps = np.zeros((m, MAX_WIDTH), STEP)
         self._gated = np.empty(MAX_DELAYS + 1, np.int64)
         self._chosen, self._scores = np.empty((MAX_WIDTH, m), np.int64), np.empty(MAX_WIDTH)

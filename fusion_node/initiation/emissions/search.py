@@ -13,8 +13,8 @@ from scipy.special import gammainc
 
 from fusion_node.config.network import Network
 from fusion_node.initiation.emissions.consensus import GATE_SIGMAS, NONE, best_emission
-from fusion_node.solver.model.paths import PATH
-from fusion_node.solver.model.scene import SCENE, local_scene
+from fusion_node.solver.model.paths import Path
+from fusion_node.solver.model.scene import Scene, local_scene
 from fusion_node.solver.tdoa import UNKNOWNS
 
 _TRIALS_AN_ARRIVAL, _MOST_TRIALS = 15, 2000
@@ -90,7 +90,7 @@ class EmissionSearch:
         arrivals = np.array([(*h.site_m, h.path_m, h.sigma_m) for h in free.values()], np.float64)
         owners = np.array([heard.sensor for heard in free.values()], np.int64)
         starts, best = np.cumsum([0, *counts.values()], dtype=np.int64), np.empty(m, np.int64)
-        scratch = np.zeros(1, SCENE), np.zeros(m, PATH), np.zeros(m, PATH), np.empty(m, np.int64)
+        scratch = Scene.zeros(1), Path.zeros(m), Path.zeros(m), np.empty(m, np.int64)
         trials = min(_TRIALS_AN_ARRIVAL * len(free), _MOST_TRIALS)
         *point, offset, made = best_emission(
             arrivals, owners, starts, trials, self._blank, *scratch, best

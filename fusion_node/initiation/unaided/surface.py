@@ -22,7 +22,8 @@ from fusion_node.numerics.linalg import (
     vector_at,
 )
 from fusion_node.solver.model.earth import height_of
-from fusion_node.solver.model.scene import place, transmitter_of
+from fusion_node.solver.model.paths import transmitter_of
+from fusion_node.solver.model.scene import place
 from fusion_node.solver.model.world import EQUATORIAL_RADIUS_M
 
 _TILE_RAD = 0.16

@@ -1,29 +1,43 @@
-"""The measurement model. Every fit, test, posterior and association predicts a path with this.
+"""A path's length and its gradient, from which `measurement.predict` and the solver's loops are made.
 
 A path is a delay times the propagation speed. For a target at x, it is
 
     ‖x − transmitter‖ + ‖x − receiver‖ + air(x) + offset
 
-where a path of one leg has no transmitter, and the offset is zero unless the scene frees it. A
-height that the target states is a path of no legs, and takes no offset.
+where a path of one leg has no transmitter, and the offset is zero unless the path shares one that the
+scene frees. A height that the target states is a path of no legs.
 """
 
 import math
 from typing import NamedTuple
 
-from fusion_node.numerics.arrays import Record, Records, Vector, record_type
+from fusion_node.numerics.arrays import Vector
 from fusion_node.numerics.jit import inlined, kernel
 from fusion_node.numerics.linalg import TINY, ZERO, dot, moved, scaled
+from fusion_node.numerics.records import Records
 from fusion_node.solver.model.earth import height_of, through_air
-from fusion_node.solver.model.scene import place, transmitter_of
+from fusion_node.solver.model.scene import Placed, Scene, place
 
-PATH = record_type(
-    *("x", "y", "z", "transmitter_x", "transmitter_y", "transmitter_z"),
-    *("measured", "sigma"),  # NaN for a miss
-    "weight",  # 1/σ as the fit takes it; zero for a miss or an outlier
-    *("air", "air_x", "air_y", "air_z"),  # the air's excess, as a linear function of x
-    whole=("legs", "is_outlier"),
-)
+
+class Path(Placed):
+    """Its place is its receiver's."""
+
+    transmitter_x: float
+    transmitter_y: float
+    transmitter_z: float
+    measured: float  # NaN for a miss
+    sigma: float
+    weight: float  # 1/σ as the fit takes it; zero for a miss or an outlier
+    # The air's excess, as a linear function of the target's position.
+    air: float
+    air_x: float
+    air_y: float
+    air_z: float
+    legs: int
+    shares_offset: bool  # as arrivals share the unknown time of their emission
+    is_outlier: int
+
+
 # As `is_outlier`: the echo was ruled out before the fit.
 GATED = 2
 _LEAST_SIGMA_M, _GREATEST_M = 1e-30, 1e10
@@ -42,6 +56,11 @@ NO_LEG = Leg((math.nan, math.nan, math.nan), 0.0, ZERO, 0.0)
 
 
 @inlined
+def transmitter_of(path: Path) -> Vector:
+    return path.transmitter_x, path.transmitter_y, path.transmitter_z
+
+
+@inlined
 def leg_from(site: Vector, point: Vector) -> Leg:
     line = moved(point, -1.0, site)
     length = math.sqrt(dot(line, line) + TINY)
@@ -50,7 +69,7 @@ def leg_from(site: Vector, point: Vector) -> Leg:
 
 
 @inlined
-def outgoing_leg(path: Record, point: Vector, previous: Leg) -> Leg:
+def outgoing_leg(path: Path, point: Vector, previous: Leg) -> Leg:
     """The leg from a path's transmitter, which is often the previous path's."""
     if path.legs < 2:
         return NO_LEG
@@ -59,12 +78,12 @@ def outgoing_leg(path: Record, point: Vector, previous: Leg) -> Leg:
 
 
 @inlined
-def air_of(path: Record) -> tuple[float, Vector]:
+def air_of(path: Path) -> tuple[float, Vector]:
     return path.air, (path.air_x, path.air_y, path.air_z)
 
 
 @inlined
-def predict(
+def sum_of_legs(
     outgoing: Leg, incoming: Leg, air: tuple[float, Vector], point: Vector
 ) -> tuple[float, Vector]:
     """A path's length before any offset, and its gradient by the target's position."""
@@ -74,32 +93,32 @@ def predict(
 
 @inlined
 def trace_path(
-    scene: Record, path: Record, point: Vector, previous: Leg
+    scene: Scene, path: Path, point: Vector, previous: Leg
 ) -> tuple[float, Vector, Leg, Leg]:
-    """`predict` for any path, and its two legs. `previous` is the outgoing leg of the one before."""
+    """`sum_of_legs` for any path, and its two legs. `previous` is the outgoing leg of the one before."""
     if path.legs == 0:
         height, up = height_of(scene, point)
         return height, up, NO_LEG, NO_LEG
     outgoing, incoming = outgoing_leg(path, point, previous), leg_from(place(path), point)
-    length, slope = predict(outgoing, incoming, air_of(path), point)
+    length, slope = sum_of_legs(outgoing, incoming, air_of(path), point)
     return length, slope, outgoing, incoming
 
 
 @kernel
-def path_to(scene: Record, path: Record, point: Vector) -> tuple[float, Vector]:
+def path_to(scene: Scene, path: Path, point: Vector) -> tuple[float, Vector]:
     length, slope, _, _ = trace_path(scene, path, point, NO_LEG)
     return length, slope
 
 
 @kernel
-def in_vacuum(path: Record, point: Vector) -> float:
+def in_vacuum(path: Path, point: Vector) -> float:
     """The measured path, less what the air added on the way to a point."""
     excess, slope = air_of(path)
     return float(path.measured - excess - dot(slope, point))
 
 
 @kernel
-def refract(scene: Record, paths: Records, point: Vector) -> None:
+def refract(scene: Scene, paths: Records[Path], point: Vector) -> None:
     """Write each path's air, linearised at a point. It changes little over a kilometre."""
     if scene.refractivity == 0.0:
         return
@@ -118,12 +137,13 @@ def refract(scene: Record, paths: Records, point: Vector) -> None:
 
 
 @kernel
-def set_path(path: Record, site: Vector, legs: int, measured: float, sigma: float) -> bool:
+def set_path(path: Path, site: Vector, legs: int, measured: float, sigma: float) -> bool:
     """Write a path whose transmitter, if any, is at the origin. False if a value is out of scale."""
     path.x, path.y, path.z = site
     path.transmitter_x = path.transmitter_y = path.transmitter_z = 0.0
     path.air = path.air_x = path.air_y = path.air_z = 0.0
     path.legs, path.is_outlier, path.measured = legs, False, measured
+    path.shares_offset = legs > 0
     path.sigma = max(sigma, _RELATIVE_PRECISION * abs(measured))
     path.weight = 0.0 if math.isnan(measured) else 1.0 / path.sigma
     sound = abs(measured) <= _GREATEST_M and _LEAST_SIGMA_M <= sigma <= _GREATEST_M
@@ -131,13 +151,13 @@ def set_path(path: Record, site: Vector, legs: int, measured: float, sigma: floa
 
 
 @kernel
-def set_outlier(path: Record, is_outlier: bool) -> None:
+def set_outlier(path: Path, is_outlier: bool) -> None:
     path.is_outlier = is_outlier
     path.weight = 0.0 if is_outlier or math.isnan(path.measured) else 1.0 / path.sigma
 
 
 @kernel
-def count_used(paths: Records) -> int:
+def count_used(paths: Records[Path]) -> int:
     count = 0
     for path in paths:
         count += path.weight > 0.0

@@ -16,7 +16,7 @@ from fusion_node.numerics.box import Box, Quadratic, box_minimum, value_at
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import ZERO, clamp, dot, moved, plus_outer, scaled
 from fusion_node.solver.model.charts import Chart, step_from
-from fusion_node.solver.model.paths import Leg, air_of, leg_from, path_to, predict
+from fusion_node.solver.model.paths import Leg, air_of, leg_from, path_to, sum_of_legs
 from fusion_node.solver.model.scene import place
 from fusion_node.solver.posterior.moments import NO_MASS, Moments
 
@@ -115,7 +115,7 @@ def _add_paths(scene: Record, nodes: Record, paths: Records, r: float, centre: V
         for k in range(NODE_COUNT):
             point = (nodes.x[k], nodes.y[k], nodes.z[k])
             incoming = outgoing if site == ZERO else leg_from(site, point)
-            e = weight * (measured - predict(outgoing, incoming, air, point)[0])
+            e = weight * (measured - sum_of_legs(outgoing, incoming, air, point)[0])
             nodes.ee[k] += e * e
             nodes.eg[k] += e * g
     return gg
