@@ -28,6 +28,8 @@ from fusion_node.model.scan import Scan
 from fusion_node.numerics.jit import is_kept
 from fusion_node.solver.active import solve_rows
 from fusion_node.solver.locate_emitter import locate_emitter
+from fusion_node.solver.model.predictions import predict_arrays
+from fusion_node.solver.model.quantities import PATH
 from fusion_node.solver.rows import PER_SENSOR
 from fusion_node.tracking.tracker import Tracker
 from fusion_node.wire.batches import load_reader
@@ -52,6 +54,11 @@ def _solve_emission() -> None:
 def _read_and_write() -> None:
     EstimatePacker(load_network(), 0, "", ()).drafts(np.empty((0, PER_SENSOR)))
     load_reader()
+
+
+def _predict() -> None:
+    network = load_network()
+    predict_arrays(network.world, PATH, network.positions_m, network.positions_m)
 
 
 def _search_emissions() -> None:
@@ -90,6 +97,7 @@ _OTHERS: dict[str, Callable[[], None]] = {
     "emissions": _search_emissions,
     "unaided": _search_unaided,
     "messages": _read_and_write,
+    "predictions": _predict,
     "velocity": _fit_velocities,
     "survey": _survey,
     "tracking": _follow,
@@ -127,7 +135,7 @@ def warm_up(announce: Callable[[str], object], network: Network | None = None) -
     config, searches = network.config, ["dwells"] if network.radars else []
     if not network.is_one_radar or not config.solver.require_transmitter:
         searches.append("emissions" if network.is_tdoa else "unaided")
-    shares = [["messages", *searches, "velocity"]]
+    shares = [["messages", *searches, "predictions", "velocity"]]
     if config.tracking:
         shares = [[*shares[0], "survey"], ["tracking"]]
     listener = _FirstCompilation(announce, shares if is_kept(solve_rows) else [])
