@@ -77,7 +77,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _problems(solving: "Run", table: "Table | None") -> list[Problem]:
     if table is None:
-        return solving.problems()
+        return _problems_of_messages(solving)
     found, told = list(table.problems()), set[str]()
     if any(problem.code == "coarse_times" for problem in found):
         told.update(("coarse_times", "wrong_clock", "bias", "noisy_sensor", "swapped_sensors"))
@@ -86,6 +86,20 @@ def _problems(solving: "Run", table: "Table | None") -> list[Problem]:
     if table.crosses_summer_time:  # A repeated hour puts each emitter in two places at once.
         told.add("shared_name")
     return found + [problem for problem in solving.problems() if problem.code not in told]
+
+
+def _problems_of_messages(solving: "Run") -> list[Problem]:
+    count = solving.counters["reports_rejected_unknown_sensor"]
+    if not (count and solving.intake):
+        return solving.problems()
+    name, network = solving.intake.last_refusals["unknown_sensor"].detail, solving.network
+    message = (
+        f"{count:,} reports came from sensors that are not in {network.path}, last {name!r}; "
+        "give --config the config of the node that made the recording."
+    )
+    # The receivers that seem to be missing may be those that were refused.
+    others = [problem for problem in solving.problems() if problem.code != "too_few_receivers"]
+    return [Problem("unknown_sensor", message), *others]
 
 
 def _why_unused(solving: "Run") -> str:

@@ -29,11 +29,12 @@ def stored_messages(
     if all(path.suffix == saved.SUFFIX for path in paths):
         return saved.saved_messages(paths, network, warn)
     if all(map(is_recording, paths)):
-        for path in paths:
-            next(read_recording(path, lambda _: None), None)
-        if len(runs := _runs_in(paths)) > 1:
+        filled = [path for path in paths if next(read_recording(path, lambda _: None), None)]
+        if len(runs := _runs_in(filled)) > 1:
             warn(_list_of(runs))
-        return (message for path in paths for message in read_recording(path, warn))
+        # A node may be writing to the last file, even the very messages that are read from it.
+        sizes = {path: path.stat().st_size for path in paths}
+        return (message for path in paths for message in read_recording(path, warn, sizes[path]))
     if len(paths) > 1:
         raise InputError(f"give one table, or any number of recordings, or of {saved.SUFFIX} files")
     return None

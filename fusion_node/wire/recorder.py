@@ -59,10 +59,12 @@ class Recorder:
         if self._file is None:
             return
         try:
-            if arrival_us - self._last_us >= self._pause_us and self._original is None:
-                self._look_for_original(list(frames))
+            follows_pause = arrival_us - self._last_us >= self._pause_us
             self._last_us = arrival_us
-            if not (self._original and self._is_replayed((arrival_us, list(frames)))):
+            may_be_replayed = follows_pause or self._original is not None
+            if not (
+                may_be_replayed and self._is_replayed((arrival_us, list(frames)), follows_pause)
+            ):
                 self._append((arrival_us, frames))
         except OSError as error:
             self._fail(error)
@@ -95,7 +97,8 @@ class Recorder:
         """This node's, the oldest first. Numbers give the order, because a clock can step back."""
         return sorted(self._folder.glob(f"{self._node}-{'[0-9]' * 8}-????????T??????Z{SUFFIX}"))
 
-    def _look_for_original(self, frames: list[bytes]) -> None:
+    def _original_from(self, frames: list[bytes]) -> Iterator[Message] | None:
+        """What follows this message in the folder, if a file begins with it."""
         if not self._first_frames:
             for path in self._files():
                 for _, first in _messages_of([path]):
@@ -104,26 +107,32 @@ class Recorder:
         paths = list(self._first_frames)
         for k, path in enumerate(paths):
             if self._first_frames[path] == frames:
-                self._original, self._repeated = _messages_of(paths[k:]), []
-                self._spared.update(paths[k:])
-                return
+                original = _messages_of(paths[k:])
+                if next(original, (0, None))[1] == frames:
+                    self._spared.update(paths[k:])
+                    return original
+        return None
 
-    def _is_replayed(self, message: Message) -> bool:
-        assert self._original
-        if next(self._original, (0, None))[1] == message[1]:
-            self.replayed += 1
-            if self._repeated is not None:
-                self._repeated.append(message)
-                if len(self._repeated) >= _SURELY_A_REPLAY:
-                    self._repeated = None
-            return True
-        self._original = None
-        for earlier in self._repeated or ():
-            self.replayed -= 1
-            self._append(earlier)
-        if self._repeated is None:  # one replay may follow another with no pause
-            self._look_for_original(message[1])
-        return self._original is not None and self._is_replayed(message)
+    def _is_replayed(self, message: Message, follows_pause: bool) -> bool:
+        expected = next(self._original, None) if self._original else None
+        if expected is None or expected[1] != message[1]:
+            # One replay may follow another with no pause, and may cut it short.
+            self._original = self._original_from(message[1])
+            if follows_pause and (self._original or expected is None):
+                self._repeated = []  # They were a replay, which has ended or begins again.
+            if self._original is None:
+                for earlier in self._repeated or ():
+                    self.replayed -= 1
+                    self._append(earlier)
+                self._repeated = []
+                return False
+            self._repeated = self._repeated or []
+        self.replayed += 1
+        if self._repeated is not None:
+            self._repeated.append(message)
+            if len(self._repeated) >= _SURELY_A_REPLAY:
+                self._repeated = None
+        return True
 
     def _append(self, message: tuple[int, Sequence[bytes]]) -> None:
         record = self._pack(message)

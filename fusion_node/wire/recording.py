@@ -50,8 +50,11 @@ def is_recording(path: Path) -> bool:
     return False
 
 
-def read_recording(path: Path, warn: Callable[[str], None]) -> Iterator[Message]:
-    """Each whole record of a file. `warn` hears of a file that is cut short or damaged."""
+def read_recording(
+    path: Path, warn: Callable[[str], None], size: int | None = None
+) -> Iterator[Message]:
+    """Each whole record of a file, or of its first `size` bytes. `warn` hears of a file that is cut
+    short or damaged."""
     try:
         file = path.open("rb")
     except OSError as error:
@@ -63,6 +66,8 @@ def read_recording(path: Path, warn: Callable[[str], None]) -> Iterator[Message]
         )
         count = end = 0
         for item in _until_damage(unpacker):
+            if size is not None and unpacker.tell() > size:
+                return
             if end == 0:
                 _check_header(path, item)
             elif _is_record(item):
@@ -71,7 +76,7 @@ def read_recording(path: Path, warn: Callable[[str], None]) -> Iterator[Message]
             else:
                 break
             end = unpacker.tell()
-        if end == 0 or end < path.stat().st_size:
+        if end == 0 or end < (path.stat().st_size if size is None else size):
             warn(f"{path}: cut short or damaged after {count} whole records")
 
 

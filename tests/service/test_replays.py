@@ -1,11 +1,18 @@
 """A replay into a node that records neither doubles nor deletes what is replayed."""
 
 import pytest
+from msgspec.structs import replace
 
+from fusion_node.config.network import Network
 from fusion_node.config.schema import Recording
+from fusion_node.offline.stored import stored_messages
+from fusion_node.wire.messages import frames_of
 from fusion_node.wire.recorder import Recorder
 from fusion_node.wire.recording import read_recording
 from tests.support.commands import run
+from tests.support.example_scenes import Scene
+from tests.support.scenes import PAPER
+from tests.support.tables import command
 
 PAUSE_US = 10_000_000
 
@@ -77,3 +84,43 @@ def test_solve_says_which_files_are_of_which_run(start_node, radar_for, tmp_path
     assert "of 2 runs" in notes and all(
         path.name in notes for path in (tmp_path / "tapes").iterdir()
     )
+
+
+@pytest.mark.parametrize(("count", "first_try"), [(200, 20), (200, 100), (10, 10)])
+def test_a_replay_that_is_started_again_is_not_recorded(count, first_try, tmp_path):
+    record(tmp_path, trial := numbered(0, count))
+    recorder, later = Recorder(tmp_path, "a", 1024, None), numbered(500, 505)
+    for k, messages in enumerate((trial[:first_try], trial, later)):
+        recorder.write_all(k * PAUSE_US, messages)
+    recorder.close()
+    assert messages_in(tmp_path) == trial + later
+    assert recorder.replayed == first_try + count
+
+
+def test_a_recording_is_read_only_as_far_as_it_reached(tmp_path):
+    recorder, warnings = Recorder(tmp_path, "a", 1 << 20, None), []
+    recorder.write_all(0, numbered(0, 10))
+    messages = stored_messages(list(tmp_path.iterdir()), PAPER, warnings.append)
+    recorder.write_all(0, numbered(10, 20))
+    recorder.close()
+    assert ([frames for _, frames in messages], warnings) == (numbered(0, 10), [])
+
+
+def test_a_file_with_only_a_header_is_no_run(tmp_path):
+    record(tmp_path, numbered(0, 10), run=1)
+    record(tmp_path, [], run=2)
+    warnings = []
+    assert len(list(stored_messages(sorted(tmp_path.iterdir()), PAPER, warnings.append))) == 10
+    assert warnings == []
+
+
+def test_solve_names_a_sensor_that_the_config_lacks(tmp_path):
+    scene = Scene("drone")
+    reports = [report for step in scene.steps(10) for report in step]
+    record(tmp_path / "tapes", map(frames_of, reports))
+    *unknown, known = scene.config.receivers
+    renamed = (replace(receiver, id=f"other-{receiver.id}") for receiver in unknown[:2])
+    config = replace(scene.config, receivers=(*renamed, *unknown[2:], known))
+    said = command("solve", tmp_path / "tapes", Network(config))[1]
+    assert "problem (unknown_sensor)" in said and f"last {unknown[1].id!r}" in said
+    assert "min_receivers" not in said
