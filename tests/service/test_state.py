@@ -1,5 +1,6 @@
 """What a node has learnt outlasts a restart, and a new config."""
 
+import contextlib
 import os
 import resource
 import signal
@@ -15,6 +16,7 @@ from fusion_node.config.schema import Receiver, State, Tracking
 from fusion_node.config.tomlfile import as_toml
 from fusion_node.service.state import codec
 from fusion_node.service.state.snapshot import restore, snapshot
+from fusion_node.service.state.store import Store
 from fusion_node.wire.messages import Track
 from sim.flights import Flights
 from sim.kinds import traffic_for
@@ -275,3 +277,13 @@ def test_asterix_numbers_go_on_through_restarts_and_forgotten_tracks_end():
     assert [numbers.number_of(end)[0] for end in numbers.orphans(2, 1, 61.0)] == [2]
     assert [numbers.number_of(end)[0] for end in numbers.orphans(3, 3, 62.0)] == [1]
     assert numbers.number_of(track(1, 3, 3)) == (3, True)
+
+
+def test_a_last_save_with_no_folder_and_no_earlier_save_fails_in_order(tmp_path):
+    (tmp_path / "node.toml").write_text(as_toml(replace(PAPER.config, state=STATE)))
+    with contextlib.ExitStack() as cleanup:
+        store = Store(load_network(tmp_path / "node.toml"), cleanup)
+        (tmp_path / "state").rmdir()
+        (tmp_path / "state").touch()
+        assert not store.save_last({})
+        assert [problem.code for problem in store.problems()] == ["state_not_saved"]

@@ -171,7 +171,8 @@ class Store:
             self._writer.join(_LAST_SAVE_S)
         if self.is_idle:
             self.save(saved)
-            self._writer.join(max(deadline - time.monotonic(), 0))
+            if self._writer.is_alive():  # With no folder, none was started.
+                self._writer.join(max(deadline - time.monotonic(), 0))
         return self.is_idle and self._not_saved is None
 
     def _write(self, saved: Saved, numbers: set[int]) -> None:
