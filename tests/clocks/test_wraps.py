@@ -112,6 +112,12 @@ def test_a_period_that_cannot_unwrap_is_refused(tmp_path, real_s, stated_s, word
     assert words in str(refusal.value)
 
 
+@pytest.mark.parametrize("share", [0.75, 0.9, 1.1, 1.25])
+def test_a_period_that_is_somewhat_wrong_is_refused(tmp_path, share):
+    with pytest.raises(InputError, match="about every 21"):
+        solved(table_in(tmp_path), config_in(tmp_path, share * PERIOD_S))
+
+
 def live(config, is_heard=lambda time_s, name: True, reload_at=None):
     node, fixes = OfflineNode(load_network(config)), []
     for time_s, emitter, number, counts in emissions():

@@ -110,7 +110,16 @@ class WrapWatch:
     def __init__(self) -> None:
         self._climbs: dict[int, _Climb] = {}
         self._fallen: dict[int, _Climb] = {}  # each receiver's last climb that ended at zero
+        self._highest: dict[int, _Climb] = {}  # of those climbs, with the longest step of any
         self.periods_s: dict[int, float] = {}  # roughly, of those that are seen to wrap
+
+    def rules_out(self, sensor: int, period_s: float) -> bool:
+        """Whether a counter that is seen to wrap has run past this period, or never comes near it."""
+        if sensor not in self.periods_s:
+            return False
+        highest = self._highest[sensor]
+        # A sender may count an arrival from a time just before the wrap, and so run a little past it.
+        return not -highest.longest_step_us <= 1e6 * period_s - highest.last_us <= highest.slack_us
 
     def note(self, sensor: int, time_us: int) -> None:
         if (climb := self._climbs.get(sensor)) is None:
@@ -119,15 +128,17 @@ class WrapWatch:
             climb.longest_step_us = max(climb.longest_step_us, time_us - climb.last_us)
             climb.last_us = time_us
             if (fallen := self._fallen.get(sensor)) and time_us > fallen.last_us + fallen.slack_us:
-                del self._fallen[sensor]
-                self.periods_s.pop(sensor, None)
+                self._forget(sensor)
         elif time_us < climb.last_us / 2:
             self._climbs[sensor] = _Climb(time_us)
             if abs(time_us) <= climb.slack_us < climb.last_us / 2:
                 self._note_fall(sensor, climb)
             else:
-                self._fallen.pop(sensor, None)
-                self.periods_s.pop(sensor, None)
+                self._forget(sensor)
+
+    def _forget(self, sensor: int) -> None:
+        for known in (self._fallen, self._highest, self.periods_s):
+            known.pop(sensor, None)
 
     def _note_fall(self, sensor: int, climb: _Climb) -> None:
         for other, fallen in self._fallen.items():
@@ -137,4 +148,7 @@ class WrapWatch:
             if abs(climb.last_us - fallen.last_us) <= slack_us and not is_at_once:
                 period_s = 1e-6 * max(climb.last_us, fallen.last_us)
                 self.periods_s[sensor] = self.periods_s[other] = period_s
-        self._fallen[sensor] = climb
+        self._fallen[sensor], highest = climb, self._highest.get(sensor, climb)
+        self._highest[sensor] = _Climb(
+            max(climb.last_us, highest.last_us), max(climb.longest_step_us, highest.longest_step_us)
+        )

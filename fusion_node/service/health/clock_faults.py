@@ -10,7 +10,6 @@ from fusion_node.errors import printable
 from fusion_node.service.health.problems import Problem
 
 _PATIENCE_S = 5.0  # a clock takes a few seconds to find at best
-_PERIOD_RATIO = 1.5  # The last count before a wrap shows the period only roughly.
 _REASONS = {
     acquisition.UNHEARD: "it has heard no beacon, of [[beacons]] or with beacon_positions_m",
     acquisition.UNLINKED: "no synchronised receiver has heard its beacons within clocks.offset_max_s of it",
@@ -28,7 +27,7 @@ def wrap_faults(network: Network, watch: WrapWatch, unwrapper: Unwrapper) -> Ite
         wraps = f"The counter of {name} wraps about every {seen_s or 0:.3g} s"
         if seen_s and not stated_s:
             message = f"{wraps}, and it has no counter_period_s."
-        elif seen_s and stated_s and not 1 / _PERIOD_RATIO < seen_s / stated_s < _PERIOD_RATIO:
+        elif stated_s and watch.rules_out(i, stated_s):
             message = f"{wraps}, but its counter_period_s is {stated_s:g}."
         elif unwrapper.is_lost(i):
             message = (
