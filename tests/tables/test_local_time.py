@@ -83,6 +83,16 @@ def test_summer_time_is_named_and_a_zone_mends_it(form, change, tmp_path):
     assert read(form(times, "UTC"), None, tmp_path)[2] == ""
 
 
+@pytest.mark.parametrize(("end", "start"), [(15, 8), (17, 13), (11, 7), (14, 3), (21, 9)])
+@pytest.mark.parametrize("form", [by_call, wide_dates])
+def test_downloads_may_overlap_in_the_repeated_hour(form, end, start, tmp_path):
+    times = night()[1]
+    table = form(np.concatenate([times[:end], times[start:]]), BERLIN)
+    arrivals, errors, _ = read(table, BERLIN, tmp_path)
+    assert errors == []
+    assert_same(arrivals, times)
+
+
 def test_a_sensor_that_heard_little_follows_the_others(tmp_path):
     times = night()[1]
     table = [row for row in by_sensor(times, BERLIN) if row[1] != "m5"]

@@ -6,7 +6,7 @@ A wall time is what a local clock shows, in microseconds from the start of 1970 
 import re
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta, timezone, tzinfo
 from functools import cache
@@ -15,6 +15,7 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo, available_timezones
 
 from fusion_node.errors import InputError, printable
+from fusion_node.offline.tables.source import Line
 
 _HOUR_US = 3_600_000_000
 _WALL_EPOCH, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
@@ -30,6 +31,7 @@ class Stamp(NamedTuple):
     column: int
     sensor: str  # of its row, in a long table
     wall_us: int
+    row: Line
 
 
 def zone_named(name: str) -> tzinfo:
@@ -92,8 +94,15 @@ class LocalTimes:
     """Turns a table's wall times into Unix time. The order of its rows tells a repeated hour's two
     passes apart. Times within `slack_us` of each other may be of one signal, and come in any order."""
 
-    def __init__(self, zone: tzinfo, stamps: Iterable[Stamp], slack_us: int) -> None:
-        self._zone, self._slack_us = zone, slack_us
+    def __init__(
+        self,
+        zone: tzinfo,
+        stamps: Iterable[Stamp],
+        slack_us: int,
+        content_of: Callable[[Line], str],
+    ) -> None:
+        self._zone, self._slack_us, self._content_of = zone, slack_us, content_of
+        self._repeats: list[tuple[Stamp, Stamp]] = []  # each with the stamp that it repeats
         self.stamp_count = 0
         self.guesses: list[Stamp] = []  # those that only the nearest row outside the hour places
         self._is_second_pass: dict[tuple[int, int], bool] = {}  # by line and column
@@ -102,6 +111,9 @@ class LocalTimes:
         self._follow_other_sensors(unsplit)
         for stretch in unsplit:
             self._follow_neighbour(stretch)
+        for repeat, first in self._repeats:
+            if (is_second := self._is_second_pass.get((first.line, first.column))) is not None:
+                self._is_second_pass[repeat.line, repeat.column] = is_second
 
     def unix_us(self, wall_us: int, line: int, column: int) -> int:
         """It raises ValueError for a time that never was, or that may be either of two."""
@@ -153,16 +165,33 @@ class LocalTimes:
 
     def _split(self, stretch: _Stretch) -> bool:
         """Where the times step back just once, the second pass begins there."""
-        falls_us = [a.wall_us - b.wall_us for a, b in pairwise(stretch.stamps)]
-        # Rows that are slightly out of order do not hide a step of most of the hour.
-        for least_us in (stretch.change_us // 2, self._slack_us):
-            steps = [k for k, fall_us in enumerate(falls_us) if fall_us > least_us]
-            if len(steps) == 1:
-                for k, stamp in enumerate(stretch.stamps):
-                    self._is_second_pass[stamp.line, stamp.column] = k > steps[0]
-                self._placed += stretch.stamps
-                return True
-        return False
+        # Rows that are slightly out of order do not hide a step of most of the hour. This is tried
+        # with the repeats still in, since a regular logger may write equal rows in both passes.
+        if self._split_at_step(stretch.stamps, stretch.change_us // 2):
+            return True
+        self._set_repeats_aside(stretch)
+        return any(
+            self._split_at_step(stretch.stamps, least_us)
+            for least_us in (stretch.change_us // 2, self._slack_us)
+        )
+
+    def _split_at_step(self, stamps: list[Stamp], least_us: int) -> bool:
+        steps = [k for k, (a, b) in enumerate(pairwise(stamps)) if a.wall_us - b.wall_us > least_us]
+        if len(steps) != 1:
+            return False
+        for k, stamp in enumerate(stamps):
+            self._is_second_pass[stamp.line, stamp.column] = k > steps[0]
+        self._placed += stamps
+        return True
+
+    def _set_repeats_aside(self, stretch: _Stretch) -> None:
+        """The times also step back where downloads overlap."""
+        firsts: dict[tuple[int, str], Stamp] = {}
+        for stamp in stretch.stamps:
+            first = firsts.setdefault((stamp.wall_us, self._content_of(stamp.row)), stamp)
+            if first is not stamp:
+                self._repeats.append((stamp, first))
+        stretch.stamps = list(firsts.values())
 
     def _follow_other_sensors(self, unsplit: list[_Stretch]) -> None:
         """A sensor that heard little takes the pass in which the others heard the same signals."""

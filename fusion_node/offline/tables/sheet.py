@@ -20,6 +20,7 @@ from fusion_node.offline.tables import numbers, times
 from fusion_node.offline.tables.columns import BEACON_COLUMNS, GEODETIC_BEACON_COLUMNS, normal
 from fusion_node.offline.tables.local_time import LocalTimes, Stamp, summer_time_sign, zone_named
 from fusion_node.offline.tables.options import Options
+from fusion_node.offline.tables.repeats import content_of
 from fusion_node.offline.tables.source import Line, Source
 from fusion_node.solver.model.beam import MAX_LENGTH_M, Beam
 from fusion_node.wire.messages import MAX_NAME, Arrivals, Report
@@ -108,7 +109,9 @@ class Sheet:
                     "their zone, as in --time-zone Europe/Berlin"
                 )
             return
-        self._local_times = LocalTimes(zone, self._local_stamps(), slack_us)
+        self._local_times = LocalTimes(
+            zone, self._local_stamps(), slack_us, lambda line: content_of(line, self.header)
+        )
         if not self._local_times.stamp_count:
             warn(f"{self.path}: has no local time with a date, so --time-zone moves no clock time")
         if guesses := self._local_times.guesses:
@@ -129,12 +132,12 @@ class Sheet:
                 if cells != last_cells:  # The rows of a dwell share their time.
                     last_cells, row_us = cells, self._wall_us(line, time_column)
                 if row_us is not None:
-                    yield Stamp(line.number, time_column, sensor, row_us)
+                    yield Stamp(line.number, time_column, sensor, row_us, line)
             with contextlib.suppress(InputError):
                 for column in columns:
                     if ":" in _cell(line, column) and self._is_local(line, column):
                         wall_us = self._stated_arrival(line, column)[0]
-                        yield Stamp(line.number, column, sensor, wall_us)
+                        yield Stamp(line.number, column, sensor, wall_us, line)
 
     def _wall_us(self, line: Line, column: int) -> int | None:
         """The row's time, if it is a local one that can be read."""
