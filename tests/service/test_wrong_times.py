@@ -1,14 +1,19 @@
 """One radar's or one link's clock is off: it is named, and the others' tracks go on."""
 
 import re
+from collections import defaultdict
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from msgspec.structs import replace
 
+from fusion_node.calibration.timing.radars import RadarLeads
 from fusion_node.wire.messages import Arrivals
+from sim.scenario import load_scenario
 from tests.support.example_scenes import Scene
 from tests.support.simulated_service import SimulatedService
+from tests.support.tables import solve, write_rows
 
 sweep = pytest.mark.sweep
 HOUR_US = 3_600_000_000
@@ -155,3 +160,67 @@ def test_fixes_that_stop_for_no_known_cause_are_a_problem(tmp_path):
         huddled = [[replace(r, position_m=(0, 0, 0)) for r in step] for step in scene.steps(10)]
         assert [p["code"] for p in node.play(huddled, scene.rate_hz)[-1]] == ["fewer_results"]
         assert node.play(scene.steps(10), scene.rate_hz)[-1] == []
+
+
+def test_a_radar_whose_clock_is_set_back_is_one_problem(tmp_path):
+    scene = Scene("radars")
+    with SimulatedService(tmp_path, scene.config) as node:
+        node.play(scene.steps(8, scene.network.radars[1].network.ids, 5), scene.rate_hz)
+        seen = node.play(scene.steps(8), scene.rate_hz)
+    found = {(p["code"], p["sensor"]) for problems in seen for p in problems}
+    assert found == {("wrong_clock", "east"), ("repeated_dwells", "east")}
+    assert not any("delay_offset_s" in p["mend"] for problems in seen for p in problems)
+
+
+@pytest.mark.parametrize("lead_s", [5, 3600, pytest.param(18, marks=sweep)])
+def test_a_table_with_one_of_two_radars_far_off(lead_s, tmp_path):
+    scene = Scene("radars")
+    steps = scene.steps(35 if lead_s < 3600 else 2, scene.network.radars[1].network.ids, lead_s)
+    rows = [
+        (r.time_us, r.sensor, delay_s, step[0].beam.azimuth_deg)
+        for step in steps
+        for r in step
+        for delay_s in r.delays_s or [""]
+    ]
+    header = "time_us", "sensor", "delay_s", "azimuth_deg"
+    said = solve(write_rows(tmp_path / "t.csv", [header, *rows]), scene.network)[1]
+    (message,) = re.findall(r"problem \(wrong_clock\): (.*)", said)
+    assert "clock of east" in message and "opposite error in west" in message
+    assert lead_in({"message": message}) == pytest.approx(lead_s, abs=0.1)
+
+
+def leads_on_a_route(headway_s, lead_s, seed):
+    """The leads that are found in each second, as aircraft fly one route past two radars.
+
+    The second radar's clock is ahead until 100 s, and it is silent from 200 s.
+    """
+    rng, fixes = np.random.default_rng(seed), defaultdict(list)
+    witnesses = SimpleNamespace(culprit=lambda *_: None)
+    watch = RadarLeads(load_scenario("radars")[1], witnesses)
+    for radar, turn_s, end_s in ((0, 3.2, 300), (1, 4.0, 200)):
+        for entered_s in np.arange(-100, 300, headway_s):
+            for at_s in np.arange(rng.uniform(0, turn_s), end_s, turn_s):
+                if 0 < at_s - entered_s < 100 and rng.random() < 0.7:
+                    stated_s = at_s + radar * lead_s * (at_s < 100)
+                    estimate = SimpleNamespace(
+                        time_us=round(1e6 * stated_s),
+                        posterior_mean_m=rng.normal((200 * (at_s - entered_s), 0, 5e3), 20),
+                        posterior_covariance_m2=400 * np.eye(3),
+                    )
+                    dwell = SimpleNamespace(transmitter=radar)
+                    fixes[int(stated_s)].append(SimpleNamespace(dwell=dwell, estimate=estimate))
+    for second in range(300):
+        watch.offer(fixes[second])
+        watch.review(1.0, True)
+        yield watch.leads_s
+
+
+@pytest.mark.parametrize("headway_s", [12, 60])
+def test_aircraft_in_trail_are_no_wrong_clock(headway_s):
+    assert not any(leads_on_a_route(headway_s, 0, seed=0))
+
+
+def test_a_long_lead_is_found_on_a_route_and_given_up_when_it_ends():
+    seen = list(leads_on_a_route(60, 18, seed=0))
+    assert seen[99] == {1: pytest.approx(18, abs=0.2)}
+    assert not any(seen[150:])

@@ -14,7 +14,7 @@ import numpy as np
 from fusion_node.calibration.doubt import Doubt
 from fusion_node.calibration.joint import BIAS_SIGMAS, FINEST_SHARE, MOST_PAIRS, chi2_limit
 from fusion_node.calibration.scores import legs_to
-from fusion_node.calibration.timing.radars import LONGEST_LEAD_S
+from fusion_node.calibration.timing.radars import SHORT_LEAD_S
 from fusion_node.model.dwell import Frame, Located, Solved
 from fusion_node.model.links import Links
 from fusion_node.numerics.arrays import Floats
@@ -71,7 +71,7 @@ class LinkLeads:
         self._place = {sensor: k for k, sensor in enumerate(self._members)}
         self._sigmas_m = np.array(links.network.sigmas_m)[self._members]
         self._fitted = np.zeros(2 * len(self._members))  # the biases, and the likeliest lead
-        leads_s = np.full(len(self._members), LONGEST_LEAD_S / 2)
+        leads_s = np.full(len(self._members), SHORT_LEAD_S / 2)
         self._prior_sigmas = np.concatenate([BIAS_SIGMAS * self._sigmas_m, leads_s])
         self._doubt = Doubt()
         self._fresh, self._sums = Solved(), deque[_Sums](maxlen=_REVIEWS)
@@ -134,7 +134,7 @@ class LinkLeads:
         weights, each = left / np.outer(sigmas, sigmas), np.eye(len(self._members))[own]
         # The fix is of use if one link's lead, whichever that is, could make it fit.
         pulls, seen = weights @ errors, weights.diagonal() + 1e-300
-        shifts = np.clip(pulls / seen, -abs(rates) * LONGEST_LEAD_S, abs(rates) * LONGEST_LEAD_S)
+        shifts = np.clip(pulls / seen, -abs(rates) * SHORT_LEAD_S, abs(rates) * SHORT_LEAD_S)
         least = errors @ pulls - np.max(2 * shifts * pulls - shifts**2 * seen)
         if not least < BIAS_SIGMAS**2 * chi2_limit(len(own) - _UNKNOWNS, 0.0):
             return None
@@ -156,7 +156,7 @@ class LinkLeads:
             rate, lag_s = slope @ fix.velocity_mps, 1e-6 * (report.time_us - frame.time_us)
             expected_m = self._network.path_m(source_m, fix.position_m, site_m)
             rate_sigma = math.sqrt(abs(slope @ fix.velocity_covariance_m2ps2 @ slope))
-            slack_mps = 0.2 * self._network.motion.acceleration_mps2 * LONGEST_LEAD_S
+            slack_mps = 0.2 * self._network.motion.acceleration_mps2 * SHORT_LEAD_S
             fold, found = self._network.folds_mps[i], []
             for path_m, sigma_m, stated, own_sigma, k in links.detections(i, report):
                 gap = (

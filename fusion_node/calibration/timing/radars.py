@@ -1,7 +1,9 @@
-"""Radars whose clocks are a little apart, as their fixes of the same targets show.
+"""Radars whose clocks are apart, as their fixes of the same targets show.
 
 Two fixes of one radar say when, by its clock, the target passed each point between them. Another
 radar's fix on that line says when by its own.
+
+A long lead shows in the order of the dwells too, unless they were sorted by time, as a table's are.
 """
 
 import math
@@ -16,7 +18,7 @@ from fusion_node.config.network import Network
 from fusion_node.model.dwell import Located, Solved
 from fusion_node.numerics.arrays import Floats
 
-LONGEST_LEAD_S = 2.0  # the order of the dwells shows any that is longer
+SHORT_LEAD_S = 2.0  # Within this, two fixes at one place are taken to be of one target.
 _MOST_FIXES, _TRIED_IN_A_REVIEW, _LONGEST_LINE_S = 512, 8, 15.0
 # A line must be this many deviations of its fixes long; a fix must lie within this χ² beside it.
 _LINE_SIGMAS, _BESIDE_CHI2 = 5.0, 9.2
@@ -25,6 +27,10 @@ _TURN_SHARE = 0.1
 # Two radars disagree if so many of their latest comparisons lie so many deviations to one side.
 _COMPARISONS, _DISAGREEING, _STILL_DISAGREEING, _LEAD_SIGMAS = 12, 9, 6, 2.0
 _MEMORY_S = 120.0
+# Aircraft in trail give long leads too, but no more of any one size than they give short ones. A long
+# lead is believed if that would bring so large a share of it with this probability at most.
+_TRAIL_PROBABILITY = 1e-4
+_LONG_COMPARISONS, _SAME_LEAD_SIGMAS = 32, 3.0
 
 
 class _Fix(NamedTuple):
@@ -48,6 +54,37 @@ def _fix_of(located: Located) -> _Fix:
     return _Fix(radar, 1e-6 * estimate.time_us, estimate.posterior_mean_m, spread, sigma_m)
 
 
+class _LongLeads:
+    """Those of one pair of radars, and when the pair has shown a short one."""
+
+    def __init__(self) -> None:
+        self.comparisons = deque[_Comparison](maxlen=_LONG_COMPARISONS)
+        self._short_at_s = deque[float](maxlen=_LONG_COMPARISONS)
+
+    def note(self, comparison: _Comparison) -> None:
+        if abs(comparison.lead_s) < SHORT_LEAD_S:
+            self._short_at_s.append(comparison.at_s)
+        else:
+            self.comparisons.append(comparison)
+
+    def gap_s(self, now_s: float) -> float:
+        """Zero unless many agree on one lead, with few short ones since their earliest fix."""
+        recent = [c for c in self.comparisons if now_s - c.at_s <= _MEMORY_S]
+        if 0.5 ** len(recent) > _TRAIL_PROBABILITY:
+            return 0.0
+        groups = (
+            [c for c in recent if abs(c.lead_s - centre.lead_s) <= _SAME_LEAD_SIGMAS * c.sigma_s]
+            for centre in recent
+        )
+        agreeing = max(groups, key=len)
+        since_s = min(c.at_s - abs(c.lead_s) for c in agreeing)
+        short = sum(at_s >= since_s for at_s in self._short_at_s)
+        total = short + len(agreeing)
+        if sum(math.comb(total, k) for k in range(short + 1)) / 2**total > _TRAIL_PROBABILITY:
+            return 0.0
+        return float(statistics.median(c.lead_s for c in agreeing))
+
+
 class RadarLeads:
     def __init__(self, network: Network, witnesses: Witnesses) -> None:
         self.leads_s: dict[int, float] = {}  # of each radar that is found to be off
@@ -57,18 +94,23 @@ class RadarLeads:
         self._pairs = defaultdict[tuple[int, int], deque[_Comparison]](
             lambda: deque(maxlen=_COMPARISONS)
         )
+        self._long_leads = defaultdict[tuple[int, int], _LongLeads](_LongLeads)
         self._elapsed_s = 0.0
 
     def offer(self, solved: Solved) -> None:
         self._fresh += solved
 
-    def review(self, since_s: float) -> None:
+    def review(self, since_s: float, is_in_order: bool) -> None:
+        """Where the dwells are out of order, that has shown the long lead, and whose it is."""
         self._elapsed_s += since_s
         fresh = list(map(_fix_of, self._fresh[-_MOST_FIXES // 16 :]))
         self._fresh = []
         self._fixes += fresh
         for fix in fresh[:: len(fresh) // _TRIED_IN_A_REVIEW + 1]:
             self._compare_before(fix)
+        if not is_in_order:
+            for own in self._long_leads.values():
+                own.comparisons.clear()
         self._judge()
 
     def _compare_before(self, end: _Fix) -> None:
@@ -76,9 +118,9 @@ class RadarLeads:
         near = [
             fix
             for fix in self._fixes
-            if -LONGEST_LEAD_S < (since_s := end.time_s - fix.time_s) < _LONGEST_LINE_S
+            if -SHORT_LEAD_S < (since_s := end.time_s - fix.time_s) < _LONGEST_LINE_S
             and math.dist(fix.position_m[:2], end.position_m[:2])
-            < self._motion.speed_mps * (since_s + LONGEST_LEAD_S * (fix.radar != end.radar))
+            < self._motion.speed_mps * (since_s + SHORT_LEAD_S * (fix.radar != end.radar))
         ]
         starts = [
             fix
@@ -93,17 +135,34 @@ class RadarLeads:
         others = [
             fix
             for fix in near
-            if fix.radar != end.radar and fix.time_s > start.time_s - LONGEST_LEAD_S
+            if fix.radar != end.radar and fix.time_s > start.time_s - SHORT_LEAD_S
         ]
         for fix in others[:: len(others) // _TRIED_IN_A_REVIEW + 1]:
-            if found := self._lead_of(fix, start, end):
-                sign, pair = math.copysign(1, end.radar - fix.radar), sorted((fix.radar, end.radar))
-                comparison = _Comparison(self._elapsed_s, sign * found[0], found[1])
-                self._pairs[pair[0], pair[1]].append(comparison)
+            if (found := self._compared(fix, start, end)) and abs(found.lead_s) < SHORT_LEAD_S:
+                self._pairs[_pair_of(fix, end)].append(found)
+                self._long_leads[_pair_of(fix, end)].note(found)
+                return
+        self._compare_at_any_time(start, end)
+
+    def _compare_at_any_time(self, start: _Fix, end: _Fix) -> None:
+        """Of the other radars' fixes on a line, the nearest in time counts."""
+        length_m = math.dist(start.position_m[:2], end.position_m[:2])
+        middle_m = [(start.position_m[k] + end.position_m[k]) / 2 for k in range(2)]
+        others = [
+            fix
+            for fix in self._fixes
+            if fix.radar != end.radar
+            and abs(end.time_s - fix.time_s) < _MEMORY_S
+            and math.dist(fix.position_m[:2], middle_m) < length_m / 2 + fix.sigma_m
+        ]
+        others.sort(key=lambda fix: abs(2 * fix.time_s - start.time_s - end.time_s))
+        for fix in others[:_TRIED_IN_A_REVIEW]:
+            if found := self._compared(fix, start, end):
+                self._long_leads[_pair_of(fix, end)].note(found)
                 return
 
-    def _lead_of(self, fix: _Fix, start: _Fix, end: _Fix) -> tuple[float, float] | None:
-        """How far a fix's time is ahead of the line's where it lies, and the deviation of that."""
+    def _compared(self, fix: _Fix, start: _Fix, end: _Fix) -> _Comparison | None:
+        """A fix's time against the line's where it lies, if it does lie on the line."""
         span_s = end.time_s - start.time_s
         line, offset = np.subtract([end.position_m, fix.position_m], start.position_m)
         bulge_m = _TURN_SHARE * self._motion.acceleration_mps2 * span_s**2 / 8
@@ -114,17 +173,20 @@ class RadarLeads:
         share = line @ weights @ offset / length2
         beside, lead_s = offset - share * line, fix.time_s - start.time_s - share * span_s
         if 0 <= share <= 1 and beside @ weights @ beside < _BESIDE_CHI2:
-            return (lead_s, span_s / math.sqrt(length2)) if abs(lead_s) < LONGEST_LEAD_S else None
+            sign = math.copysign(1, end.radar - fix.radar)
+            return _Comparison(self._elapsed_s, sign * lead_s, abs(span_s) / math.sqrt(length2))
         return None
 
     def _judge(self) -> None:
         """A radar is blamed for all its disagreements, starting with the one that has the most."""
         gaps_s, faults = dict[tuple[int, int], float](), Counter[int]()
-        for (first, second), own in self._pairs.items():
+        for (first, second), long_leads in self._long_leads.items():
+            own = self._pairs[first, second]
             while own and self._elapsed_s - own[0].at_s > _MEMORY_S:
                 own.popleft()
             was_apart = first in self.leads_s or second in self.leads_s
-            if gap_s := _gap_s(own, _STILL_DISAGREEING if was_apart else _DISAGREEING):
+            short_gap_s = _gap_s(own, _STILL_DISAGREEING if was_apart else _DISAGREEING)
+            if gap_s := long_leads.gap_s(self._elapsed_s) or short_gap_s:
                 gaps_s[first, second] = gap_s
                 faults.update((first, second))
             elif len(own) == _COMPARISONS:
@@ -144,6 +206,10 @@ class RadarLeads:
             return max(pair, key=faults.__getitem__)
         settled = (k for k in pair if k in self.leads_s and k not in self.rivals)
         return next(settled, self._witnesses.culprit(*pair, gap_s))
+
+
+def _pair_of(one: _Fix, other: _Fix) -> tuple[int, int]:
+    return min(one.radar, other.radar), max(one.radar, other.radar)
 
 
 def _gap_s(comparisons: deque[_Comparison], fewest: int) -> float:

@@ -82,4 +82,5 @@ class TimingWatch:
             if self._links:
                 self._links.review(are_paths_off)
         elif self._radars:
-            self._radars.review(_REVIEW_S / len(self._reviewed_us))  # each source brings one
+            since_s = _REVIEW_S / len(self._reviewed_us)  # each source brings one
+            self._radars.review(since_s, not (self._order and self._order.leads_s(1)))

@@ -17,7 +17,7 @@ from fusion_node.offline.tables.timeline import unwrapped_rows
 from fusion_node.offline.tables.units import coarse_times_of, counts_time_twice
 from fusion_node.offline.tables.wide import WideReader
 from fusion_node.service.health.problems import Problem
-from fusion_node.service.health.wrong_clocks import wrong_clock
+from fusion_node.service.health.wrong_clocks import clocks_apart
 
 _AS_IT_IS = Options()
 
@@ -100,11 +100,13 @@ class Table:
         start_us, end_us = (
             sorted(ends)[len(spans) // 2] for ends in zip(*spans.values(), strict=True)
         )
-        for i, (first_us, last_us) in spans.items():
-            if (first_us > end_us or last_us < start_us) and 2 * (
-                last_us - first_us
-            ) > end_us - start_us:
-                yield wrong_clock(network.ids[i], (first_us + last_us - start_us - end_us) / 2e6)
+        leads_s = {
+            i: (first_us + last_us - start_us - end_us) / 2e6
+            for i, (first_us, last_us) in spans.items()
+            if (first_us > end_us or last_us < start_us)
+            and 2 * (last_us - first_us) > end_us - start_us
+        }
+        yield from clocks_apart(network, leads_s)
 
     def __iter__(self) -> Iterator[Instant]:
         if self._long:

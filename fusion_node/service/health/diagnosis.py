@@ -18,6 +18,10 @@ from fusion_node.service.health.wrong_clocks import WrongClocks, wrong_clock
 _EXPLAINED = ("unknown_sensor", "implausible_delay", "duplicate", "late", "over_quota", "overload")
 _WRONG_UNIT_RATIO = 100.0
 _MOST_SILENT = 10
+_REPEAT = (
+    "repeat times already solved: a clock has stepped back, a replay began too soon, or two "
+    "senders share each id."
+)
 
 
 class Diagnosis:
@@ -98,19 +102,22 @@ class Diagnosis:
             message = f"The reports of {sensor.id} keep stopping and starting again."
             yield Problem("intermittent", message, sensor.id)
 
+    def _is_repeating(self, sensor: SensorLog) -> bool:
+        recent = self._activity.sensors[sensor.index]
+        return recent["duplicate"] >= max(3, 0.2 * recent["reports"])
+
     def _of_senders(self) -> Iterator[Problem]:
         reporting, recent = self._reporting(), self._activity.sensors
-        repeats = [
-            s
-            for s in reporting
-            if recent[s.index]["duplicate"] >= max(3, 0.2 * recent[s.index]["reports"])
-        ]
+        repeats = list(filter(self._is_repeating, reporting))
         if len(repeats) == len(reporting) > 1:
-            message = "All sensors repeat times already solved: a clock has stepped back, a replay "
-            yield Problem(
-                "repeated_dwells", message + "began too soon, or two senders share each id."
-            )
+            yield Problem("repeated_dwells", f"All sensors {_REPEAT}")
             repeats = []
+        for radar in self._network.radars if repeats else ():
+            own = [sensor for sensor in reporting if sensor.index in radar.sensors]
+            if len(own) > 1 and all(map(self._is_repeating, own)):
+                name = self._network.ids[radar.sensors[0]]
+                yield Problem("repeated_dwells", f"{name} and its receivers {_REPEAT}", name)
+                repeats = [sensor for sensor in repeats if sensor.index not in radar.sensors]
         for sensor in self._reporting(1):
             counts, name = recent[sensor.index], sensor.id
             if sensor in repeats or counts["restarts"] >= 3:
@@ -175,6 +182,8 @@ class Diagnosis:
         if activity.node["reports_rejected_overload"]:  # the node itself has broken dwells up
             return
         receivers = [sensor for sensor in self._reporting() if sensor.index in sensors[1:]]
+        if all(map(self._is_repeating, [transmitter, *receivers])):  # Repeats join no dwell.
+            return
         unmatched = []
         for sensor in receivers:
             recent = activity.sensors[sensor.index]

@@ -11,7 +11,7 @@ MENDS = {
     "absurd_values": "Mend the sender, or its units; a report may leave that key out.",
     "unknown_sensor": "Add it to the config, or correct the id that it sends.",
     "time_mismatch": "Send the dwell's transmit time from every sensor, or set input.time_tolerance_us.",
-    "wrong_clock": "Check its time source, leap seconds and time zone; delay_offset_s takes a fixed error.",
+    "wrong_clock": "Set the clock right at the sensor: check its time source, leap seconds and time zone.",
     "unsynchronised": "Give it a beacon that other receivers hear too, and check its site.",
     "wrapping_counter": "Set the receiver's counter_period_s to its ticks over their rate, exactly.",
     "lying_beacon": "Check the beacon's stated place. The node does without it meanwhile.",

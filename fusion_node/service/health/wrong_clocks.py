@@ -34,8 +34,30 @@ def wrong_clocks_of(network: Network, clocks: list[WrongClock]) -> Iterator[Prob
         if may_be_slow:
             message += " Reports that take that long to come would look the same."
         if rival is not None:
-            message += f" The opposite error in {network.ids[rival]} would look the same."
+            message += _of_rival(network.ids[rival])
         yield Problem("wrong_clock", f"{message} The tracks do without it meanwhile.", name)
+
+
+def clocks_apart(network: Network, leads_s: dict[int, float]) -> Iterator[Problem]:
+    """Of sensors whose rows in a table share no time with most others'. A whole radar is one problem."""
+    radars = [radar.sensors for radar in network.radars]
+    whole = [own for own in radars if len(radars) > 1 and all(i in leads_s for i in own)]
+    for own in whole:
+        radar, lead_s, doubt = own[0], leads_s[own[0]], ""
+        if len(radars) == 2 and len(whole) == 1 and not network.loose:
+            (rival,) = (other[0] for other in radars if other[0] != radar)
+            if lead_s < 0:  # As in a live node, the one that is ahead is blamed.
+                radar, rival, lead_s = rival, radar, -lead_s
+            doubt = _of_rival(network.ids[rival])
+        name = network.ids[radar]
+        yield Problem("wrong_clock", wrong_clock(name, lead_s).message + doubt, name)
+    for i, lead_s in leads_s.items():
+        if not any(i in own for own in whole):
+            yield wrong_clock(network.ids[i], lead_s)
+
+
+def _of_rival(name: str) -> str:
+    return f" The opposite error in {name} would look the same."
 
 
 class WrongClocks:
