@@ -47,10 +47,15 @@ class Decline:
         self._share_of_input = share_of_input
         self._history: deque[_Totals] = deque()
         self._usual: _Rates | None = None  # from before the decline, while that lasts
-        self._since = 0.0
+        self._since, self._troubled_at = 0.0, -math.inf
+        self._sound: _Rates | None = None  # the latest from a time with no problem
 
-    def update(self, now: float, taken: int, given: int) -> tuple[float, float] | None:
+    def update(
+        self, now: float, taken: int, given: int, is_troubled: bool
+    ) -> tuple[float, float] | None:
         """While the output is down: its usual rate, and its present one."""
+        if is_troubled:
+            self._troubled_at = now
         history, latest = self._history, _Totals(now, taken, given)
         if not history or now - history[-1].at >= 0.5:
             history.append(latest)
@@ -61,6 +66,11 @@ class Decline:
             return None
         if self._usual is None or now - self._since > _LONGEST_S:
             self._usual, self._since = _rates(history[0], middle), now
+            if self._troubled_at < history[0].at:
+                self._sound = self._usual
+            elif self._sound and self._sound.given_hz < self._usual.given_hz:
+                # A fault can bring false results, and the end of those is no decline.
+                self._usual = self._sound
         usual, present = self._usual, _rates(middle, latest)
         if self._has_fallen(usual, present, now - middle.at):
             return usual.given_hz, present.given_hz
@@ -84,11 +94,14 @@ class Declines:
     def __init__(self) -> None:
         self._fixes, self._tracks = Decline(share_of_input=3), Decline(share_of_input=1)
 
-    def problems(self, now: float, echoes: int, fixes: int, updates: int) -> Iterator[Problem]:
-        """Each is a running total: of echoes, of fixes that fit them, and of track messages."""
+    def problems(
+        self, now: float, echoes: int, fixes: int, updates: int, is_troubled: bool
+    ) -> Iterator[Problem]:
+        """The totals are running ones: of echoes, of fixes that fit them, and of track messages.
+        `is_troubled` says whether another problem stands."""
         of_fixes, of_tracks = (
-            self._fixes.update(now, echoes, fixes),
-            self._tracks.update(now, fixes, updates),
+            self._fixes.update(now, echoes, fixes, is_troubled),
+            self._tracks.update(now, fixes, updates, is_troubled),
         )
         if of_fixes:
             message = (

@@ -148,7 +148,9 @@ class Health:
         counters = self._counters
         echoes = counters["arrivals_received"] or self._echoes
         declines = list(
-            self._declines.problems(now, echoes, self._good_fixes, counters["track_messages"])
+            self._declines.problems(
+                now, echoes, self._good_fixes, counters["track_messages"], bool(problems)
+            )
         )
         problems = problems or declines
         if self.recording_failure:
