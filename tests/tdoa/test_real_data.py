@@ -117,7 +117,8 @@ def test_the_pulses_through_a_live_node(start_node):
         "--speed",
         0,
     )
-    pulses = len(rows_of(table.read_text()))
+    # A row that the table holds twice is sent once.
+    pulses = len({tuple(row.values()) for row in rows_of(table.read_text())})
     node.wait_until(
         lambda: (
             node.counters["arrivals_joined"] + node.counters["arrivals_dropped"] == pulses
