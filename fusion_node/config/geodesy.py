@@ -38,7 +38,7 @@ def turn_between(origin: Geodetic, at: Geodetic) -> Floats:
 
 
 def geodetic_of(
-    to_earth: Sequence[Sequence[float]], east: float, north: float, up: float
+    to_earth: Sequence[Sequence[float]] | Floats, east: float, north: float, up: float
 ) -> Vector:
     """By Bowring's iteration: pymap3d's own takes longer for one point than a whole dwell.
 

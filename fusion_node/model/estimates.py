@@ -7,14 +7,16 @@ are published as they are. Any other is a draft, which its locator decodes and c
 import math
 from array import array
 from collections.abc import Sequence
+from typing import Annotated
 
 import msgspec
 import numpy as np
 
 from fusion_node.config.geodesy import geodetic_of
 from fusion_node.config.network import Network
-from fusion_node.numerics.arrays import Bytes, Floats, Integers, Record, Records, record_type
+from fusion_node.numerics.arrays import Bytes, Floats, Integers
 from fusion_node.numerics.jit import bound, entry, inlined, kernel
+from fusion_node.numerics.records import Record, Records
 from fusion_node.solver import rows
 from fusion_node.solver.options import FLAG_NAMES, SOLVED
 from fusion_node.wire.messages import VERSION, Estimate, decode_estimate
@@ -55,10 +57,15 @@ _VARYING_KEYS, _MEASUREMENT_KEYS = 11, 7
 # At most, beside the texts that a packer is made with.
 _ESTIMATE_BYTES, _MEASUREMENT_BYTES = 1000, 100
 
-_SETTINGS = record_type(whole=("keys", "has_origin"), to_earth=(3, 4))
 _NO_DETAILS, _NO_ENDS = np.empty(0), np.empty(0, np.int64)
 _geodetic_of = kernel(geodetic_of)
 _decode = msgspec.msgpack.Decoder(list[Packed]).decode
+
+
+class _Settings(Record):
+    keys: int  # how many each message has
+    has_origin: bool
+    to_earth: Annotated[Floats, 3, 4]
 
 
 @inlined
@@ -102,7 +109,7 @@ def _put_fix(out: Bytes, at: int, row: Floats) -> int:
 
 
 @kernel
-def _put_geodetic(out: Bytes, at: int, settings: Record, point: Floats) -> int:
+def _put_geodetic(out: Bytes, at: int, settings: _Settings, point: Floats) -> int:
     latitude, longitude, height = _geodetic_of(settings.to_earth, point[0], point[1], point[2])
     at = put_byte(out, put_bytes(out, at, _GEODETIC), SHORT_MAP + 3)
     at = put_float(out, put_bytes(out, at, _LATITUDE), latitude)
@@ -136,7 +143,7 @@ def _pack(
     ends: Integers,
     times_us: Sequence[int],
     seq: int,
-    settings: Records,
+    settings: Records[_Settings],
     texts: Bytes,
     text_ends: Integers,
 ) -> int:
@@ -173,7 +180,7 @@ class EstimatePacker:
         shared = {key: value for key, value in shared.items() if value}
         texts = [packed(*(part for item in shared.items() for part in item))]
         texts += [packed("sensor", name, "index", 0, "range_m") for name in radar or ("",)]
-        settings: Records = np.zeros(1, _SETTINGS)
+        settings = _Settings.zeros(1)
         settings["keys"] = len(shared) + _VARYING_KEYS + bool(network.frame)
         if network.frame:
             settings["has_origin"], settings["to_earth"] = True, network.frame.to_earth

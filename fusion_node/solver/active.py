@@ -3,12 +3,21 @@
 import math
 from typing import NamedTuple
 
-from fusion_node.numerics.arrays import Floats, Record, Records
+from fusion_node.numerics.arrays import Floats
 from fusion_node.numerics.jit import entry, kernel
-from fusion_node.numerics.linalg import clamp, norm
-from fusion_node.solver.edmar.bounds import in_gate
+from fusion_node.numerics.linalg import clamp
+from fusion_node.numerics.records import Records
+from fusion_node.numerics.stack import copy_of
+from fusion_node.numerics.table import Table
+from fusion_node.solver.edmar.bounds import Site, in_gate
 from fusion_node.solver.edmar.iteration import Embedding, run_edm
-from fusion_node.solver.edmar.problem import problem_of, set_anchor, set_bases, set_edmr_bounds
+from fusion_node.solver.edmar.problem import (
+    Anchor,
+    problem_of,
+    set_anchor,
+    set_bases,
+    set_edmr_bounds,
+)
 from fusion_node.solver.edmar.starts import ITERATIONS_BEFORE_DESCENT
 from fusion_node.solver.fit.steps import NOWHERE
 from fusion_node.solver.model.layout import (
@@ -20,8 +29,8 @@ from fusion_node.solver.model.layout import (
     survey,
 )
 from fusion_node.solver.model.limits import set_range_limits
-from fusion_node.solver.model.paths import GATED, count_used, in_vacuum, set_outlier, set_path
-from fusion_node.solver.model.scene import place
+from fusion_node.solver.model.paths import GATED, Path, count_used, path_to, set_outlier, set_path
+from fusion_node.solver.model.scene import Scene, place
 from fusion_node.solver.options import (
     AMBIGUOUS,
     BAD_RANGE,
@@ -35,7 +44,6 @@ from fusion_node.solver.options import (
     SOLVED,
     TOO_FEW_RECEIVERS,
 )
-from fusion_node.solver.posterior.choice import Scratch
 from fusion_node.solver.results import (
     write_failure,
     write_fix,
@@ -75,7 +83,9 @@ class Settings(NamedTuple):
 
 
 @kernel
-def _load(scene: Record, paths: Records, sites: Records, row: Floats, settings: Settings) -> int:
+def _load(
+    scene: Scene, paths: Records[Path], sites: Records[Site], row: Floats, settings: Settings
+) -> int:
     """Write a row's paths and limits, and return the outcome so far."""
     m, is_sound = len(paths), True
     set_range_limits(scene, row[RANGE_MIN], row[RANGE_MAX])
@@ -92,13 +102,13 @@ def _load(scene: Record, paths: Records, sites: Records, row: Floats, settings: 
 
 
 @kernel
-def _range_of(scene: Record, paths: Records) -> float:
+def _range_of(scene: Scene, paths: Records[Path]) -> float:
     """The paper's b; NaN if the transmitter has no delay."""
     return clamp(0.5 * paths[0].measured, scene.range_min, scene.range_max)
 
 
 @kernel
-def _is_ungated(scene: Record, paths: Records, sites: Records, i: int) -> bool:
+def _is_ungated(scene: Scene, paths: Records[Path], sites: Records[Site], i: int) -> bool:
     """Whether a receiver's echo cannot come from the beam, at the transmitter's range."""
     if paths[i].weight == 0.0 or paths[0].weight == 0.0:
         return False
@@ -108,10 +118,11 @@ def _is_ungated(scene: Record, paths: Records, sites: Records, i: int) -> bool:
 
 @kernel
 def _embed(
-    scene: Record,
-    paths: Records,
-    sites: Records,
-    anchors: Records,
+    scene: Scene,
+    paths: Records[Path],
+    sites: Records[Site],
+    anchors: Records[Anchor],
+    sigmas: Floats,
     column: Floats,
     settings: Settings,
     whole: Layout,
@@ -124,7 +135,7 @@ def _embed(
     for i in range(len(paths)):
         if i == 0 or paths[i].weight > 0.0:
             set_anchor(anchors[count], sites[i], paths[i].measured - 0.5 * paths[0].measured, b)
-            column[count], count = paths[i].sigma, count + 1
+            sigmas[count], count = paths[i].sigma, count + 1
     anchors, column = anchors[:count], column[:count]
     layout = whole if count == len(paths) and whole.reach > 0.0 else survey(anchors)
     set_layout(scene, layout)
@@ -134,21 +145,21 @@ def _embed(
     set_bases(anchors, layout)
     if not settings.uses_beam:
         set_edmr_bounds(anchors, layout)
-    problem = problem_of(scene, b, column[1:], 1)
+    problem = problem_of(scene, b, sigmas[1:count], 1)
     return run_edm(anchors, column, problem, layout, 0, ITERATIONS_BEFORE_DESCENT), layout
 
 
 @kernel
-def _write(result: Floats, scene: Record, paths: Records, solution: Solution) -> bool:
+def _write(result: Floats, scene: Scene, paths: Records[Path], solution: Solution) -> bool:
     point, offset = solution.place
-    own = 0.5 * in_vacuum(paths[0], point)
     if solution.flags & LONG_LEG and paths[0].weight > 0.0:
         paths[0].is_outlier = True
-    outgoing = own if paths[0].weight > 0.0 and not scene.free_offset else norm(point) + offset
+    # The paper's δ takes the outgoing leg to be half of the transmitter's path, where that is sound.
+    own_excess = 0.5 * (paths[0].measured - path_to(scene, paths[0], point)[0])
+    excess = own_excess if paths[0].weight > 0.0 and not scene.free_offset else offset
     for i in range(len(paths)):
-        write_sensor(
-            result[PER_SENSOR + SENSOR_COLUMNS * i :], paths[i], point, outgoing if i else own
-        )
+        columns = result[PER_SENSOR + SENSOR_COLUMNS * i :]
+        write_sensor(columns, scene, paths[i], point, excess if i else own_excess)
     result[OFFSET] = offset
     write_posterior(result, scene, solution.moments)
     return write_fix(result, scene, point)
@@ -157,12 +168,12 @@ def _write(result: Floats, scene: Record, paths: Records, solution: Solution) ->
 @kernel
 def _solve_row(
     result: Floats,
-    scene: Record,
-    paths: Records,
-    sites: Records,
-    anchors: Records,
+    scene: Scene,
+    paths: Records[Path],
+    sites: Records[Site],
+    anchors: Records[Anchor],
+    sigmas: Floats,
     column: Floats,
-    scratch: Scratch,
     settings: Settings,
     whole: Layout,
 ) -> tuple[int, Layout]:
@@ -184,12 +195,13 @@ def _solve_row(
                 return NO_SUPPORT, whole
             # Few receivers leave a mirror image, unless a narrow beam rules it out.
             enough = max(0 if is_narrow(scene) else _CHECKING_RECEIVERS, settings.min_receivers)
-            for i in range(1, len(paths) if settings.rejects_outliers and gated >= enough else 0):
-                if _is_ungated(scene, paths, sites, i):
-                    paths[i].is_outlier, paths[i].weight = GATED, 0.0
-        embedding, layout = _embed(scene, paths, sites, anchors, column, settings, whole)
+            if settings.rejects_outliers and gated >= enough:
+                for i in range(1, len(paths)):
+                    if _is_ungated(scene, paths, sites, i):
+                        paths[i].is_outlier, paths[i].weight = GATED, 0.0
+        embedding, layout = _embed(scene, paths, sites, anchors, sigmas, column, settings, whole)
         whole = layout if count_used(paths) == len(paths) else whole
-        solution = solve(scene, paths, scratch, embedding.point, policy)
+        solution = solve(scene, paths, embedding.point, policy)
         if solution.is_explained or not doubts_gates:
             break
         doubts_gates = False
@@ -212,34 +224,31 @@ def _solve_row(
 def solve_rows(
     rows: Floats,
     results: Floats,
-    scenes: Records,
-    sites: Records,
-    scene: Records,
-    paths: Records,
-    anchors: Records,
+    scenes: Records[Scene],
+    sites: Table[Site],
+    paths: Records[Path],
+    anchors: Records[Anchor],
+    sigmas: Floats,
     column: Floats,
-    modes: Records,
-    faults: Records,
-    cells: Records,
-    nodes: Records,
     choices: tuple[int, int, int, int, int],
 ) -> None:
-    """Solve each input row into its result row. The arrays after `sites` are scratch space.
+    """Solve each input row into its result row.
 
+    The arrays from `paths` to `column` have an item for each sensor, and are written anew for each row:
+    its paths, and EDMAR's anchors, their sigmas and the target's column of the distance matrix.
     `choices` is `Settings` as plain integers, which numba takes from Python far more cheaply.
     """
     settings = Settings(choices[0] > 0, choices[1] > 0, choices[2], choices[3] > 0, choices[4] > 0)
-    scratch = Scratch(modes, faults, cells, nodes)
     layout, surveyed_slot = NO_LAYOUT, -1
     for k in range(len(rows)):
         result, slot = results[k], int(rows[k, SLOT])
         if slot != surveyed_slot:
             layout, surveyed_slot = NO_LAYOUT, slot
-        scene[0] = scenes[slot]
-        outcome = _load(scene[0], paths, sites[slot], rows[k], settings)
+        scene = copy_of(scenes[slot])
+        outcome = _load(scene, paths, sites[slot], rows[k], settings)
         if outcome == SOLVED:
             outcome, layout = _solve_row(
-                result, scene[0], paths, sites[slot], anchors, column, scratch, settings, layout
+                result, scene, paths, sites[slot], anchors, sigmas, column, settings, layout
             )
         if outcome != SOLVED:
             write_failure(result)

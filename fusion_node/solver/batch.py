@@ -1,56 +1,207 @@
-"""The way into the solver for the kinds whose every target has sensors of its own."""
+"""Solve targets that each have links of their own: arrivals, echoes and stated heights in any mix."""
 
-from fusion_node.numerics.arrays import Floats, Integers, Records
-from fusion_node.numerics.jit import entry
-from fusion_node.solver.options import SOLVED
-from fusion_node.solver.pairs import solve_pairs
-from fusion_node.solver.posterior.choice import Scratch
-from fusion_node.solver.results import write_failure
-from fusion_node.solver.rows import OUTCOME, PAIR_COLUMNS
-from fusion_node.solver.solve import Policy
-from fusion_node.solver.tdoa import solve_emission
+import math
+from typing import NamedTuple
+
+from fusion_node.numerics.arrays import Floats, Integers, Vector
+from fusion_node.numerics.jit import entry, kernel
+from fusion_node.numerics.linalg import ZERO, moved, vector_at
+from fusion_node.numerics.records import Records
+from fusion_node.numerics.stack import copy_of
+from fusion_node.solver.fit.faults import unknowns
+from fusion_node.solver.model.layout import Layout, centroid, move_origin, set_layout, survey
+from fusion_node.solver.model.limits import set_range_limits
+from fusion_node.solver.model.paths import Path, set_path
+from fusion_node.solver.model.scene import Placed, Scene, frame_origin, place
+from fusion_node.solver.options import (
+    AMBIGUOUS,
+    BAD_VALUE,
+    DEGENERATE,
+    HEIGHT_OUTLIER,
+    SOLVED,
+    TOO_FEW_RECEIVERS,
+    UNCHECKED,
+)
+from fusion_node.solver.results import write_failure, write_fix, write_posterior, write_sensor
+from fusion_node.solver.rows import EIGENRATIO, FLAGS, ITERATIONS, OFFSET, OUTCOME
+from fusion_node.solver.solve import Policy, solve
+from fusion_node.solver.tdoa import UNKNOWNS, free_the_offset
+
+
+class MeasuredPath(Placed):
+    """One row of the batch, in local coordinates and metres. Its place is its receiver's."""
+
+    transmitter_x: float
+    transmitter_y: float
+    transmitter_z: float
+    measured: float
+    sigma: float
+    legs: int  # two for an echo, one for an arrival, and none for a stated height
+    shares_offset: bool
+
+
+class Summary(NamedTuple):
+    """What one target's rows are made of."""
+
+    receivers: int  # the rows that are not heights
+    has_offset: bool
+    is_scattered: bool  # whether any receiver's row is other than an arrival with the offset
+    # The first path that shares the offset. The solver counts the others from it, to keep their digits.
+    reference: float
+
+
+@kernel
+def _summary_of(rows: Records[MeasuredPath]) -> Summary:
+    receivers, has_offset, is_scattered, reference = 0, False, False, 0.0
+    for row in rows:
+        if row.legs > 0:
+            receivers += 1
+            if row.shares_offset and not has_offset:
+                has_offset, reference = True, row.measured
+            if row.legs == 2 or not row.shares_offset:
+                is_scattered = True
+    return Summary(receivers, has_offset, is_scattered, reference)
+
+
+@kernel
+def _transmitter_of(row: MeasuredPath) -> Vector:
+    return row.transmitter_x, row.transmitter_y, row.transmitter_z
+
+
+@kernel
+def _centre_scene(scene: Scene, rows: Records[MeasuredPath], sites: Records[Placed]) -> Layout:
+    """Put the scene's origin amid the receivers, and give it the layout of all the sites."""
+    count = 0
+    for row in rows:
+        if row.legs > 0:
+            sites[count].x, sites[count].y, sites[count].z = place(row)
+            count += 1
+    centre = centroid(sites[:count])
+    move_origin(scene, centre)
+    for row in rows:
+        if row.legs == 2:
+            sites[count].x, sites[count].y, sites[count].z = _transmitter_of(row)
+            count += 1
+    for site in sites[:count]:
+        site.x, site.y, site.z = moved(place(site), -1.0, centre)
+    layout = survey(sites[:count])
+    set_layout(scene, layout)
+    return layout
+
+
+@kernel
+def _load_path(path: Path, row: MeasuredPath, origin: Vector, reference: float) -> bool:
+    """Write a row as a path in the scene's frame. False if a value is missing or out of scale."""
+    site = moved(place(row), -1.0, origin) if row.legs > 0 else ZERO
+    shares_offset = row.shares_offset and row.legs > 0
+    measured = row.measured - reference if shares_offset else row.measured
+    is_sound = set_path(path, site, row.legs, measured, row.sigma)
+    path.shares_offset = shares_offset
+    if row.legs == 2:
+        transmitter = moved(_transmitter_of(row), -1.0, origin)
+        path.transmitter_x, path.transmitter_y, path.transmitter_z = transmitter
+    return is_sound and 0 <= row.legs <= 2 and not math.isnan(measured)
+
+
+@kernel
+def _flags_of(scene: Scene, paths: Records[Path], layout: Layout) -> int:
+    """The flags that follow from which paths the fix has kept, and from where their sites are."""
+    flags, kept = AMBIGUOUS if layout.extents[1] == 0.0 else 0, 0
+    for path in paths:
+        if not path.is_outlier:
+            kept += 1
+        elif path.legs == 0:
+            flags |= HEIGHT_OUTLIER
+    # Four arrivals are the usual case, so whether they count as unchecked is left to the caller.
+    if scene.is_scattered and kept <= unknowns(scene):
+        flags |= UNCHECKED
+    return flags
+
+
+@kernel
+def _solve_target(
+    result: Floats,
+    details: Floats,
+    rows: Records[MeasuredPath],
+    summary: Summary,
+    start: Vector,
+    scene: Scene,
+    paths: Records[Path],
+    sites: Records[Placed],
+    policy: Policy,
+) -> int:
+    """Write one target's result row and details, and return the outcome."""
+    is_too_few = len(rows) < UNKNOWNS or summary.receivers < policy.fewest_paths
+    if summary.receivers == 0 or (summary.has_offset and is_too_few):
+        return TOO_FEW_RECEIVERS
+    layout = _centre_scene(scene, rows, sites)
+    set_range_limits(scene, 0.0, math.inf)
+    scene.is_scattered, origin = summary.is_scattered, frame_origin(scene)
+    for k in range(len(rows)):
+        if not _load_path(paths[k], rows[k], origin, summary.reference):
+            return BAD_VALUE
+    if summary.has_offset:
+        if scene.size == 0.0:
+            return DEGENERATE
+        free_the_offset(scene)
+        for path in paths:  # a path without the offset tells the range, however long that is
+            if path.legs > 0 and not path.shares_offset:
+                scene.horizon = max(scene.horizon, 2.0 * path.measured)
+
+    solution = solve(scene, paths, moved(start, -1.0, origin), policy)
+    if solution.outcome != SOLVED:
+        return solution.outcome
+    point, offset = solution.place.point, solution.place.offset + summary.reference
+    result[FLAGS] = solution.flags | _flags_of(scene, paths, layout)
+    result[ITERATIONS], result[EIGENRATIO], result[OFFSET] = 0.0, math.nan, offset
+    written = 0
+    for path in paths:
+        if path.shares_offset:
+            path.measured += summary.reference
+        if path.legs > 0:
+            write_sensor(
+                details[written], scene, path, point, offset if path.shares_offset else 0.0
+            )
+            written += 1
+    write_posterior(result, scene, solution.moments)
+    return SOLVED if write_fix(result, scene, point) else DEGENERATE
 
 
 @entry
 def solve_batch(
-    arrivals: Floats,
+    rows: Records[MeasuredPath],
     ends: Integers,
-    hints: Floats,
+    starts: Floats,
     results: Floats,
     details: Floats,
-    blank: Records,
-    scene: Records,
-    paths: Records,
-    modes: Records,
-    faults: Records,
-    cells: Records,
-    nodes: Records,
+    detail_ends: Integers,
+    scenes: Records[Scene],
+    paths: Records[Path],
+    sites: Records[Placed],
     choices: tuple[int, int, int],
 ) -> None:
-    """Target k owns the rows of `arrivals` and `details` up to ends[k], and one each of `results` and
-    `hints`. An emission's hint is its stated height or NaN, and that height's sigma; a passive
-    radar's is where to start. The arrays after `blank` are scratch space.
+    """Target k owns `rows` up to ends[k], and its descent begins at starts[k] unless that is NaN.
+
+    It gets results[k], and a row of `details` for each row that is not a height, up to detail_ends[k].
+    `scenes` holds one scene, in local coordinates. `paths` has room for any one target's rows, and
+    `sites` for twice as many. `choices` is `Policy` as plain integers.
     """
-    policy, start = Policy(choices[0] > 0, choices[1], choices[2] > 0), 0
-    scratch = Scratch(modes, faults, cells, nodes)
+    policy, first_row, first_detail = Policy(choices[0] > 0, choices[1], choices[2] > 0), 0, 0
     for k in range(len(ends)):
-        scene[0] = blank[0]
-        own, hint = slice(start, ends[k]), hints[k]
-        if arrivals.shape[1] == PAIR_COLUMNS:
-            outcome = solve_pairs(
-                results[k], details[own], arrivals[own], hint, scene[0], paths, scratch, policy
-            )
-        else:
-            outcome = solve_emission(
-                results[k],
-                details[own],
-                arrivals[own],
-                (hint[0], hint[1]),
-                scene[0],
-                paths,
-                scratch,
-                policy,
-            )
+        own = rows[first_row : ends[k]]
+        summary = _summary_of(own)
+        outcome = _solve_target(
+            results[k],
+            details[first_detail:],
+            own,
+            summary,
+            vector_at(starts[k], 0),
+            copy_of(scenes[0]),
+            paths[: len(own)],
+            sites,
+            policy,
+        )
         if outcome != SOLVED:
             write_failure(results[k])
-        results[k, OUTCOME], start = outcome, ends[k]
+        first_row, first_detail = ends[k], first_detail + summary.receivers
+        results[k, OUTCOME], detail_ends[k] = outcome, first_detail

@@ -1,24 +1,123 @@
-"""The Python side of the kernel that solves emissions, and the targets of a passive radar."""
+"""The Python side of the batch solver, whose targets each have links of their own."""
 
-from collections.abc import Iterable, Sequence
+import math
+import struct
+from collections.abc import Callable, Sequence
+from itertools import starmap
 
 import numpy as np
 
 from fusion_node.numerics.arrays import Floats, Integers
-from fusion_node.solver import rows
-from fusion_node.solver.batch import solve_batch
-from fusion_node.solver.engine import scratch_space
+from fusion_node.numerics.jit import bound
+from fusion_node.numerics.linalg import ZERO
+from fusion_node.numerics.records import Records
+from fusion_node.solver.batch import MeasuredPath, solve_batch
+from fusion_node.solver.fit.steps import NOWHERE
 from fusion_node.solver.model.paths import Path
-from fusion_node.solver.model.scene import Scene, local_scene
+from fusion_node.solver.model.scene import Placed, Scene, local_scene
 from fusion_node.solver.model.world import World
+from fusion_node.solver.rows import PER_SENSOR, SENSOR_COLUMNS
 
-Arrival = tuple[float, float, float, float, float]  # east, north, up, path and sigma
+# The fields of a `MeasuredPath`, in their order. A tuple costs far less to make than a record.
+Row = tuple[float, float, float, float, float, float, float, float, int, bool]
+Choices = tuple[int, int, int]  # a `Policy`, as plain integers
+_pack = struct.Struct("8dq?7x").pack
 
 
-class EmissionEngine:
-    """An emission costs in proportion to its own arrivals. Each thread needs its own engine."""
+def arrival_row(
+    site_m: Sequence[float], path_m: float, sigma_m: float, shares_offset: bool = True
+) -> Row:
+    """A path of one leg. Those that share the offset may count from any one time."""
+    x, y, z = site_m
+    return x, y, z, 0.0, 0.0, 0.0, path_m, sigma_m, 1, shares_offset
 
-    _COLUMNS = rows.ARRIVAL_COLUMNS
+
+def echo_row(
+    site_m: Sequence[float],
+    transmitter_m: Sequence[float],
+    path_m: float,
+    sigma_m: float,
+    shares_offset: bool = False,
+) -> Row:
+    """A path of two legs: from a transmitter to the target, and on to a receiver's site."""
+    (x, y, z), (east, north, up) = site_m, transmitter_m
+    return x, y, z, east, north, up, path_m, sigma_m, 2, shares_offset
+
+
+def height_row(height_m: float, sigma_m: float) -> Row:
+    """A height that the target states, or that is known."""
+    return *ZERO, *ZERO, height_m, sigma_m, 0, False
+
+
+class BatchEngine:
+    """A target costs in proportion to its own rows. Each thread needs its own engine."""
+
+    def __init__(
+        self,
+        world: World,
+        *,
+        reject_outliers: bool,
+        min_receivers: int = 3,
+        drops_outside: bool = False,
+    ) -> None:
+        self._scenes = local_scene(world)
+        self._choices = int(reject_outliers), min_receivers, int(drops_outside)
+        self._paths, self._sites = Path.zeros(0), Placed.zeros(0)
+        self._rows: list[Row] = []
+        self._ends: list[int] = []
+        self._starts: list[Sequence[float]] = []
+        self._solve_queue: Callable[..., None] | None = None
+
+    def add(self, rows: Sequence[Row], start_m: Sequence[float] = NOWHERE) -> None:
+        """Queue one target. It needs a start near it, unless its arrivals and height alone would fix
+        it: no closed form holds for several transmitters."""
+        self._make_room(len(rows))
+        self._rows += rows
+        self._ends.append(len(self._rows))
+        self._starts.append(start_m)
+
+    def solve_queued(self) -> tuple[Floats, Floats, Integers]:
+        """A result row for each queued target; the sensor's columns of each row but the heights, end
+        to end; and how many such rows there are up to the end of each target."""
+        rows = np.frombuffer(bytearray().join(starmap(_pack, self._rows)), MeasuredPath.dtype)
+        ends = np.array(self._ends, np.int64)
+        starts = np.array(self._starts, np.float64).reshape(len(ends), 3)
+        self._rows, self._ends, self._starts = [], [], []
+        results, details, detail_ends = _blank_outputs(len(ends), len(rows))
+        if len(ends):
+            arguments = rows, ends, starts, results, details, detail_ends, *self._own_arguments()
+            solve: Callable[..., None] = self._solve_queue or bound(solve_batch, *arguments)
+            self._solve_queue = solve
+            solve(*arguments)
+            details = details[: detail_ends.item(-1)]
+        return results, details.ravel(), detail_ends
+
+    def solve_arrays(
+        self, rows: Records[MeasuredPath], ends: Integers, starts_m: Floats
+    ) -> tuple[Floats, Floats, Integers]:
+        """As `solve_queued`, for one target or more that own the rows up to their ends. The details
+        come as rows."""
+        self._make_room(np.diff(ends, prepend=0).max())
+        results, details, detail_ends = _blank_outputs(len(ends), len(rows))
+        solve_batch(rows, ends, starts_m, results, details, detail_ends, *self._own_arguments())
+        return results, details[: detail_ends.item(-1)], detail_ends
+
+    def _make_room(self, rows: int) -> None:
+        if rows > len(self._paths):
+            self._paths, self._sites = Path.zeros(rows), Placed.zeros(2 * rows)
+
+    def _own_arguments(self) -> tuple[Records[Scene], Records[Path], Records[Placed], Choices]:
+        return self._scenes, self._paths, self._sites, self._choices
+
+
+def _blank_outputs(targets: int, rows: int) -> tuple[Floats, Floats, Integers]:
+    details = np.empty((rows, SENSOR_COLUMNS))
+    details.fill(np.nan)  # a target that fails writes none
+    return np.empty((targets, PER_SENSOR)), details, np.empty(targets, np.int64)
+
+
+class _ColumnEngine:
+    """A `BatchEngine` for a caller whose rows are plain numbers, and all of one kind."""
 
     def __init__(
         self,
@@ -29,39 +128,25 @@ class EmissionEngine:
         min_receivers: int = 3,
         drops_outside: bool = False,
     ) -> None:
-        space = Scene.zeros(1), Path.zeros(most_arrivals + 1), *scratch_space()
-        choices = int(reject_outliers), min_receivers, int(drops_outside)
-        self._arguments = (local_scene(world), *space, choices)
-        self._arrivals: list[Sequence[float]] = []
-        self._ends: list[int] = []
-        self._hints: list[Sequence[float]] = []
-
-    def add(self, arrivals: Iterable[Sequence[float]], *hint: float) -> None:
-        """Queue one emission. Its paths count from any time. The hint is its height, or NaN, and a sigma."""
-        self._arrivals += arrivals
-        self._ends.append(len(self._arrivals))
-        self._hints.append(hint)
-
-    def solve_queued(self) -> tuple[Floats, Floats, Integers]:
-        """A result row for each queued emission; each arrival's columns, in one row; and how many
-        arrivals there are up to the end of each emission."""
-        arrivals = np.array(self._arrivals, np.float64).reshape(-1, self._COLUMNS)
-        ends, hints = np.array(self._ends, np.int64), np.array(self._hints, np.float64)
-        self._arrivals, self._ends, self._hints = [], [], []
-        results, details = self.solve_arrays(arrivals, ends, hints)
-        return results, details.ravel(), ends
-
-    def solve_arrays(
-        self, arrivals: Floats, ends: Integers, hints: Floats
-    ) -> tuple[Floats, Floats]:
-        """A result row for each emission, and a row of a sensor's columns for each arrival."""
-        results = np.empty((len(ends), rows.PER_SENSOR))
-        details = np.full((len(arrivals), rows.SENSOR_COLUMNS), np.nan)
-        solve_batch(arrivals, ends, hints, results, details, *self._arguments)  # type: ignore[arg-type]
-        return results, details
+        self._engine = BatchEngine(
+            world,
+            reject_outliers=reject_outliers,
+            min_receivers=min_receivers,
+            drops_outside=drops_outside,
+        )
+        self.solve_queued = self._engine.solve_queued
 
 
-class PairEngine(EmissionEngine):
-    """Each row also has its transmitter, and the hint is a start. It needs room for twice its rows."""
+class EmissionEngine(_ColumnEngine):
+    def add(self, arrivals: Sequence[Sequence[float]], height_m: float, sigma_m: float) -> None:
+        """Each arrival is its site's east, north and up, a path and a sigma. The height may be NaN."""
+        rows = [arrival_row(each[:3], each[3], each[4]) for each in arrivals]
+        self._engine.add(rows if math.isnan(height_m) else [*rows, height_row(height_m, sigma_m)])
 
-    _COLUMNS = rows.PAIR_COLUMNS
+
+class PairEngine(_ColumnEngine):
+    def add(self, echoes: Sequence[Sequence[float]], *start_m: float) -> None:
+        """Each echo is as an arrival, and then its transmitter's east, north and up."""
+        self._engine.add(
+            [echo_row(each[:3], each[5:], each[3], each[4]) for each in echoes], start_m
+        )

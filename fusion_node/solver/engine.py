@@ -5,31 +5,17 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fusion_node.numerics.arrays import Floats, Records
+from fusion_node.numerics.arrays import Floats
 from fusion_node.numerics.jit import bound
 from fusion_node.solver import rows
 from fusion_node.solver.active import Settings, solve_rows
-from fusion_node.solver.edmar.problem import ANCHOR
-from fusion_node.solver.fit.faults import FAULT, MAX_FAULTS
-from fusion_node.solver.fit.modes import MAX_MODES, MODE
+from fusion_node.solver.edmar.problem import Anchor
 from fusion_node.solver.geometries import Geometries
 from fusion_node.solver.model.paths import Path
-from fusion_node.solver.model.scene import Scene
 from fusion_node.solver.options import ARCE, Estimator
 from fusion_node.solver.paper import replace_fixes
-from fusion_node.solver.posterior.quadrature import NODES
-from fusion_node.solver.posterior.sphere import CELL, MAX_CELLS
 
 _FIRST_ROWS = 4
-
-
-def scratch_space() -> tuple[Records, ...]:
-    return (
-        np.zeros(MAX_MODES, MODE),
-        np.zeros(MAX_FAULTS, FAULT),
-        np.empty(MAX_CELLS, CELL),
-        np.empty(1, NODES),
-    )
 
 
 class Engine:
@@ -46,7 +32,7 @@ class Engine:
         needs_transmitter: bool = False,
         needs_support: bool = False,
     ) -> None:
-        m = geometries.sites.shape[1]
+        m = geometries.sensor_count
         self._row_width = rows.PATHS + 2 * m
         self.result_width = rows.PER_SENSOR + rows.SENSOR_COLUMNS * m
         self._row, self._queued = struct.Struct(f"{self._row_width}d"), 0
@@ -59,16 +45,16 @@ class Engine:
         settings = Settings(
             estimator.uses_beam, rejects, min_receivers, needs_transmitter, needs_support
         )
-        tables = geometries.scenes, geometries.sites, Scene.zeros(1)
-        edm_space = np.empty(m, ANCHOR), np.empty(m)
+        tables = geometries.scenes, geometries.sites
+        edm_arrays = Anchor.zeros(m), np.empty(m), np.empty(m)
         choices = tuple(map(int, settings))
-        self._arguments = (*tables, Path.zeros(m), *edm_space, *scratch_space(), choices)
+        self._arguments = (*tables, Path.zeros(m), *edm_arrays, choices)
         self._solve_queue: Callable[..., None] | None = None
         self._paper_arguments = None
         if not (refine and estimator.power == 1):
             self._paper_arguments = (
                 *tables,
-                *edm_space,
+                *edm_arrays,
                 tuple(map(int, (*estimator, refine, rejects))),
             )
 

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusion_node.solver.edmar.bounds import SITE, place_sites
+from fusion_node.numerics.table import table_of
+from fusion_node.solver.edmar.bounds import Site, place_sites
 from fusion_node.solver.model.beam import Beam, beam_axes, beam_tangents
 from fusion_node.solver.model.scene import Scene, blank_scene
 from fusion_node.solver.model.world import World
@@ -14,7 +15,8 @@ class Geometries:
 
     def __init__(self, slots: int, sensor_count: int, world: World | None = None) -> None:
         self.scenes = Scene.zeros(slots)
-        self.sites = np.zeros((slots, sensor_count), SITE)
+        self.sites = table_of(Site, slots, sensor_count)
+        self.sensor_count = sensor_count
         self._world = world or World()
 
     def fill(self, slot: int, positions_m: ArrayLike, beam: Beam | None) -> None:

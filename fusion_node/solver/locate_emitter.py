@@ -5,9 +5,11 @@ from dataclasses import dataclass, fields
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusion_node.numerics.arrays import Floats
+from fusion_node.numerics.arrays import Floats, Integers
+from fusion_node.numerics.records import Records
 from fusion_node.solver import rows
-from fusion_node.solver.batch_engine import EmissionEngine
+from fusion_node.solver.batch import MeasuredPath
+from fusion_node.solver.batch_engine import BatchEngine
 from fusion_node.solver.locate import (
     Fix,
     as_fix,
@@ -79,6 +81,20 @@ def locate_emitter(
     )
 
 
+def _rows_of(
+    sensors_m: Floats, paths_m: Floats, sigmas_m: Floats, heights_m: Floats
+) -> tuple[Records[MeasuredPath], Integers]:
+    """Each emission's arrivals and then its height, less what is missing; and where its rows end."""
+    table = np.zeros((len(paths_m), len(sensors_m) + 1), MeasuredPath.dtype)
+    arrivals, heights = table[:, :-1], table[:, -1]
+    arrivals["x"], arrivals["y"], arrivals["z"] = sensors_m.T
+    arrivals["measured"], arrivals["sigma"] = paths_m, sigmas_m
+    arrivals["legs"], arrivals["shares_offset"] = 1, True
+    heights["measured"], heights["sigma"] = heights_m.T
+    is_given = ~np.isnan(table["measured"])
+    return table[is_given].view(Records), is_given.sum(axis=1).cumsum(dtype=np.int64)
+
+
 def locate_emitter_in(
     world: World,
     sensors_m: Floats,
@@ -99,16 +115,11 @@ def locate_emitter_in(
     results = np.full((len(paths_m), rows.PER_SENSOR + rows.SENSOR_COLUMNS * m), np.nan)
 
     def solve_chunk(chunk: slice) -> None:
-        heard = ~np.isnan(paths_m[chunk])
-        emission, sensor = np.nonzero(heard)
-        arrivals = np.column_stack(
-            [sensors_m[sensor], paths_m[chunk][heard], sigmas_m[chunk][heard]]
-        )
-        engine = EmissionEngine(world, m, reject_outliers=reject_outliers)
-        ends, own = np.cumsum(heard.sum(axis=1), dtype=np.int64), results[chunk]
-        own[:, : rows.PER_SENSOR], details = engine.solve_arrays(
-            np.ascontiguousarray(arrivals), ends, np.array(heights_m[chunk], order="C")
-        )
+        emission, sensor = np.nonzero(~np.isnan(paths_m[chunk]))
+        measured, ends = _rows_of(sensors_m, paths_m[chunk], sigmas_m[chunk], heights_m[chunk])
+        engine, own = BatchEngine(world, reject_outliers=reject_outliers), results[chunk]
+        no_starts = np.full((len(own), 3), np.nan)
+        own[:, : rows.PER_SENSOR], details, _ = engine.solve_arrays(measured, ends, no_starts)
         columns = (
             rows.PER_SENSOR + rows.SENSOR_COLUMNS * sensor[:, None] + np.arange(rows.SENSOR_COLUMNS)
         )

@@ -5,12 +5,17 @@ They keep their posterior and their outliers. This compiles only for a config th
 
 import math
 
-from fusion_node.numerics.arrays import Floats, Record, Records
+from fusion_node.numerics.arrays import Floats
 from fusion_node.numerics.jit import entry, kernel
 from fusion_node.numerics.linalg import clamp, moved, norm, vector_at
+from fusion_node.numerics.records import Records
+from fusion_node.numerics.stack import copy_of
+from fusion_node.numerics.table import Table
 from fusion_node.solver.edmar.arce import best_arce_fix
+from fusion_node.solver.edmar.bounds import Site
 from fusion_node.solver.edmar.candidates import Candidate, has_rival
 from fusion_node.solver.edmar.problem import (
+    Anchor,
     is_inside,
     problem_of,
     set_anchor,
@@ -19,7 +24,8 @@ from fusion_node.solver.edmar.problem import (
 )
 from fusion_node.solver.edmar.starts import first_in_beam, least_minimum
 from fusion_node.solver.model.layout import set_layout, survey
-from fusion_node.solver.model.scene import frame_origin, place
+from fusion_node.solver.model.paths import leg_from
+from fusion_node.solver.model.scene import Scene, frame_origin, place
 from fusion_node.solver.options import (
     AMBIGUOUS,
     ARCE,
@@ -57,9 +63,10 @@ Choices = tuple[int, int, int, int, int]  # method, power, uses the beam, refine
 def _fix_of(
     row: Floats,
     result: Floats,
-    scene: Record,
-    sites: Records,
-    anchors: Records,
+    scene: Scene,
+    sites: Records[Site],
+    anchors: Records[Anchor],
+    sigmas: Floats,
     column: Floats,
     choices: Choices,
 ) -> tuple[Candidate, int]:
@@ -73,9 +80,9 @@ def _fix_of(
         own = result[PER_SENSOR + SENSOR_COLUMNS * i :]
         if i == 0 or not (math.isnan(own[DELTA]) or (rejects and own[OUTLIER])):
             set_anchor(anchors[count], sites[i], own[DELTA] if i else measured, b)
-            column[count], count = own[SIGMA], count + 1
+            sigmas[count], count = own[SIGMA], count + 1
     anchors, column = anchors[:count], column[:count]
-    layout, problem = survey(anchors), problem_of(scene, b, column[1:], power)
+    layout, problem = survey(anchors), problem_of(scene, b, sigmas[1:count], power)
     set_layout(scene, layout)
     set_bases(anchors, layout)
     if not uses_beam:
@@ -97,26 +104,26 @@ def _fix_of(
 def replace_fixes(
     rows: Floats,
     results: Floats,
-    scenes: Records,
-    sites: Records,
-    scene: Records,
-    anchors: Records,
+    scenes: Records[Scene],
+    sites: Table[Site],
+    anchors: Records[Anchor],
+    sigmas: Floats,
     column: Floats,
     choices: Choices,
 ) -> None:
-    """The arrays after `sites` are scratch space."""
+    """It takes the arrays of `active.solve_rows`, once that has solved the rows."""
     for k in range(len(rows)):
         result, slot = results[k], int(rows[k, SLOT])
         if result[OUTCOME] != SOLVED:
             continue
-        scene[0] = scenes[slot]
-        fix, flags = _fix_of(rows[k], result, scene[0], sites[slot], anchors, column, choices)
+        scene = copy_of(scenes[slot])
+        fix, flags = _fix_of(rows[k], result, scene, sites[slot], anchors, sigmas, column, choices)
         result[FLAGS] = flags | int(result[FLAGS]) & (PARTIAL | POOR_FIT | LONG_LEG)
         result[ITERATIONS], result[EIGENRATIO] = fix.iterations, fix.eigenratio
-        for i in range(sites.shape[1]):
+        for i in range(len(anchors)):
             own = result[PER_SENSOR + SENSOR_COLUMNS * i :]
-            own[RESIDUAL] = own[DELTA] - norm(moved(fix.point, -1.0, place(sites[slot, i])))
+            own[RESIDUAL] = own[DELTA] - leg_from(place(sites[slot][i]), fix.point).length
         is_found = fix.cost < math.inf and (choices[0] == ARCE or fix.eigenratio >= 0.0)
-        if not (write_fix(result, scene[0], fix.point) and is_found):
+        if not (write_fix(result, scene, fix.point) and is_found):
             write_failure(result)
             result[OUTCOME] = DEGENERATE

@@ -2,21 +2,20 @@
 
 import math
 
-from fusion_node.numerics.arrays import Axes, Floats, Record, Vector
+from fusion_node.numerics.arrays import Axes, Floats, Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import (
     combine,
     inverse_root,
     moved,
-    norm,
     plus_diagonal,
     plus_outer,
     put_vector,
     trace,
     vector_at,
 )
-from fusion_node.solver.model.paths import in_vacuum
-from fusion_node.solver.model.scene import frame_axes, frame_origin, place
+from fusion_node.solver.model.paths import NO_LEG, Path, in_vacuum, trace_path
+from fusion_node.solver.model.scene import Scene, frame_axes, frame_origin
 from fusion_node.solver.posterior.moments import Moments
 from fusion_node.solver.rows import (
     COVARIANCE,
@@ -54,12 +53,12 @@ def _made_positive(covariance: Axes) -> Axes:
 
 
 @kernel
-def _to_local(scene: Record, point: Vector) -> Vector:
+def _to_local(scene: Scene, point: Vector) -> Vector:
     return moved(frame_origin(scene), 1.0, combine(frame_axes(scene), point))
 
 
 @kernel
-def write_posterior(result: Floats, scene: Record, moments: Moments) -> None:
+def write_posterior(result: Floats, scene: Scene, moments: Moments) -> None:
     axes, (a, b, c) = frame_axes(scene), moments.covariance
     half = combine(axes, a), combine(axes, b), combine(axes, c)
     local = (
@@ -72,7 +71,7 @@ def write_posterior(result: Floats, scene: Record, moments: Moments) -> None:
 
 
 @kernel
-def write_fix(result: Floats, scene: Record, point: Vector) -> bool:
+def write_fix(result: Floats, scene: Scene, point: Vector) -> bool:
     """Write a fix, and its covariance from the row's posterior. Says whether all is finite."""
     column, position = POSTERIOR_COVARIANCE, _to_local(scene, point)
     spread = (
@@ -90,13 +89,13 @@ def write_fix(result: Floats, scene: Record, point: Vector) -> bool:
 
 
 @kernel
-def write_sensor(columns: Floats, path: Record, point: Vector, shared: float) -> None:
-    """`shared` is the part of the path that comes before the leg to this sensor."""
-    corrected = in_vacuum(path, point)
-    columns[DELTA] = corrected - shared
-    columns[RESIDUAL] = corrected - shared - norm(moved(point, -1.0, place(path)))
+def write_sensor(columns: Floats, scene: Scene, path: Path, point: Vector, offset: float) -> None:
+    """Write one path's columns. `offset` is what the path is taken to have beyond its legs and air."""
+    length, _, _, incoming = trace_path(scene, path, point, NO_LEG)
+    columns[RESIDUAL] = path.measured - offset - length
+    columns[DELTA] = incoming.length + columns[RESIDUAL]
     columns[OUTLIER] = path.is_outlier != 0
-    columns[PATH], columns[SIGMA] = corrected, path.sigma
+    columns[PATH], columns[SIGMA] = in_vacuum(path, point), path.sigma
 
 
 @kernel

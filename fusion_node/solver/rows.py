@@ -10,8 +10,4 @@ POSITION, COVARIANCE, POSTERIOR_MEAN, POSTERIOR_COVARIANCE, PER_SENSOR = 5, 8, 1
 DELTA, RESIDUAL, OUTLIER, PATH, SIGMA = range(5)
 SENSOR_COLUMNS = 5
 
-# An emission has a row for each arrival: its receiver's east, north and up, and then these. Its
-# result row ends before the sensors' columns, which are rows of their own.
-ARRIVAL_PATH, ARRIVAL_SIGMA, ARRIVAL_COLUMNS = 3, 4, 5
-# The row of a passive radar's echo goes on with its transmitter's place.
-PAIR_SOURCE, PAIR_COLUMNS = 5, 8
+# A result row of the batch solver ends before the sensors' columns, which are rows of their own.

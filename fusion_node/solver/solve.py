@@ -3,10 +3,14 @@
 import math
 from typing import NamedTuple
 
-from fusion_node.numerics.arrays import Record, Records, Vector
+from fusion_node.numerics.arrays import Vector
 from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.records import Records
+from fusion_node.numerics.stack import unset
 from fusion_node.solver.fit.faults import (
     NO_PATH,
+    Fault,
+    Faults,
     assume,
     freedom,
     least_chi2,
@@ -16,7 +20,7 @@ from fusion_node.solver.fit.faults import (
     set_long_leg,
 )
 from fusion_node.solver.fit.misfit import Place
-from fusion_node.solver.fit.modes import Fit, best_fit
+from fusion_node.solver.fit.modes import Fit, Modes, best_fit
 from fusion_node.solver.fit.refine import Minimum
 from fusion_node.solver.model.limits import (
     AZIMUTH,
@@ -28,7 +32,8 @@ from fusion_node.solver.model.limits import (
     limits_at,
     tolerance,
 )
-from fusion_node.solver.model.paths import GATED, count_used, refract, set_outlier
+from fusion_node.solver.model.paths import GATED, Path, count_used, refract, set_outlier
+from fusion_node.solver.model.scene import Scene
 from fusion_node.solver.options import (
     AMBIGUOUS,
     BEAM_EDGE,
@@ -41,7 +46,7 @@ from fusion_node.solver.options import (
     RANGE_CLAMPED,
     SOLVED,
 )
-from fusion_node.solver.posterior.choice import Scratch, posterior
+from fusion_node.solver.posterior.choice import posterior
 from fusion_node.solver.posterior.moments import NO_MASS, Moments, merged
 
 # With fewer spare paths than this, they no longer check each other well.
@@ -70,7 +75,7 @@ class Solution(NamedTuple):
 
 
 @kernel
-def _flags_of(scene: Record, paths: Records, fit: Fit) -> int:
+def _flags_of(scene: Scene, paths: Records[Path], fit: Fit) -> int:
     point = fit.best.place.point
     limits, touching = limits_at(scene, paths, point), 1e3 * tolerance(scene, point)
     flags = AMBIGUOUS if fit.has_rival else 0
@@ -83,8 +88,9 @@ def _flags_of(scene: Record, paths: Records, fit: Fit) -> int:
 
 
 @kernel
-def _chi2_without_limits(scene: Record, paths: Records, modes: Records, start: Vector) -> float:
-    """The least χ² in the beam at any range and height. `modes` is scratch space."""
+def _chi2_without_limits(scene: Scene, paths: Records[Path], start: Vector) -> float:
+    """The least χ² in the beam at any range and height."""
+    modes = unset(Modes).each
     scene.is_limited = False
     chi2 = least_chi2(scene, paths, modes, best_fit(scene, paths, modes, start, False)).chi2
     scene.is_limited = True
@@ -92,7 +98,7 @@ def _chi2_without_limits(scene: Record, paths: Records, modes: Records, start: V
 
 
 @kernel
-def _likeliest(faults: Records, chi2: float) -> int:
+def _likeliest(faults: Records[Fault], chi2: float) -> int:
     """The best of the faults that make the paths fit, or −1. `chi2` is the score of no fault."""
     best, least = -1, chi2 + _RIVAL_MARGIN
     for k in range(len(faults)):
@@ -102,22 +108,24 @@ def _likeliest(faults: Records, chi2: float) -> int:
 
 
 @kernel
-def _is_within(fault: Record, best: Record, margin: float) -> bool:
+def _is_within(fault: Fault, best: Fault, margin: float) -> bool:
     # With two unknowns freed, the posterior is so wide that a trace of it would swamp the rest.
     frees_two = fault.is_long_leg and fault.path != NO_PATH
-    return bool(fault.score < best.score + (min(margin, 14.0) if frees_two else margin))
+    return fault.score < best.score + (min(margin, 14.0) if frees_two else margin)
 
 
 @kernel
-def _rivals(faults: Records, best: int, margin: float) -> int:
+def _rivals(faults: Records[Fault], best: int, margin: float) -> int:
+    if best < 0:
+        return 0
     count = 0
-    for k in range(len(faults) if best >= 0 else 0):
+    for k in range(len(faults)):
         count += k != best and _is_within(faults[k], faults[best], margin)
     return count
 
 
 @kernel
-def _most_helpful(faults: Records) -> int:
+def _most_helpful(faults: Records[Fault]) -> int:
     """Among several outliers, the first to go: the path without which the robust cost is least."""
     best = -1
     for k in range(len(faults)):
@@ -128,15 +136,15 @@ def _most_helpful(faults: Records) -> int:
 
 @kernel
 def _mixture(
-    scene: Record, paths: Records, scratch: Scratch, faults: Records, best: int, start: Vector
+    scene: Scene, paths: Records[Path], faults: Records[Fault], best: int, start: Vector
 ) -> Moments:
     """The posteriors under each likely fault, weighed by its odds."""
-    total = NO_MASS
+    total, modes = NO_MASS, unset(Modes).each
     for fault in faults:
         if _is_within(fault, faults[best], _MIXTURE_MARGIN):
             assume(scene, paths, fault, True)
-            fit = best_fit(scene, paths, scratch.modes, start, False)
-            part = posterior(scene, paths, scratch, fit)
+            fit = best_fit(scene, paths, modes, start, False)
+            part = posterior(scene, paths, modes, fit)
             assume(scene, paths, fault, False)
             if part.log_mass > -math.inf:
                 total = merged(total, Moments(-0.5 * fault.score, part.mean, part.covariance))
@@ -144,18 +152,19 @@ def _mixture(
 
 
 @kernel
-def _widened(scene: Record, paths: Records, scratch: Scratch, least: Minimum) -> Moments:
+def _widened(scene: Scene, paths: Records[Path], least: Minimum) -> Moments:
     """The posterior for noise that is widened until the paths fit. It lowers their weights."""
     factor = 1.0 / math.sqrt(max(least.chi2 / max(freedom(scene, paths), 1), 1.0))
     for path in paths:
         path.weight *= factor
-    fit = best_fit(scene, paths, scratch.modes, least.place.point, False)
-    return posterior(scene, paths, scratch, fit)
+    modes = unset(Modes).each
+    fit = best_fit(scene, paths, modes, least.place.point, False)
+    return posterior(scene, paths, modes, fit)
 
 
 @kernel
 def _finished(
-    scene: Record, paths: Records, fit: Fit, moments: Moments, flags: int, is_explained: bool
+    scene: Scene, paths: Records[Path], fit: Fit, moments: Moments, flags: int, is_explained: bool
 ) -> Solution:
     refract(scene, paths, fit.best.place.point)
     outcome = SOLVED if moments.log_mass > -math.inf and fit.modes else DEGENERATE
@@ -164,15 +173,14 @@ def _finished(
 
 
 @kernel
-def solve(
-    scene: Record, paths: Records, scratch: Scratch, start: Vector, policy: Policy
-) -> Solution:
+def solve(scene: Scene, paths: Records[Path], start: Vector, policy: Policy) -> Solution:
     """It marks the outliers among the paths, and frees the scene's offset for a long outgoing leg.
 
     While one fault stands out, it is taken as true and the rest are solved again. Where several
     would explain the misfit, the fix is that of the likeliest and the posterior covers them all.
     """
-    modes, had_offset, heard = scratch.modes, scene.free_offset, count_used(paths)
+    modes, listed = unset(Modes).each, unset(Faults).each
+    had_offset, heard = scene.free_offset, count_used(paths)
     fewest = max(policy.fewest_paths, heard // 2 + 1)
     whole = fit = best_fit(scene, paths, modes, start, True)
     outside = Solution(OUTSIDE_LIMITS, fit.best.place, NO_MASS, 0, False)
@@ -181,16 +189,16 @@ def solve(
     fits, least = paths_fit(scene, paths, modes, fit)
     whole_least, unlimited_chi2 = least, math.inf
     if not fits and policy.drops_outside and scene.is_limited and least.chi2 > _OUTSIDE_CHI2:
-        unlimited_chi2 = _chi2_without_limits(scene, paths, modes, start)
+        unlimited_chi2 = _chi2_without_limits(scene, paths, start)
         if unlimited_chi2 > min(least.chi2 - _OUTSIDE_CHI2, 0.5 * least.chi2):
             unlimited_chi2 = math.inf
 
     while not fits:
-        count = list_faults(scene, paths, modes, scratch.faults, fit, least)
-        if _likeliest(scratch.faults[:count], least.chi2) < 0 and unlimited_chi2 == math.inf:
-            room, most = scratch.faults[count:], count_used(paths) - fewest
-            count += list_fault_sets(scene, paths, modes, room, fit.best.place.point, most)
-        faults = scratch.faults[:count]
+        count = list_faults(scene, paths, listed, fit, least)
+        if _likeliest(listed[:count], least.chi2) < 0 and unlimited_chi2 == math.inf:
+            room, most = listed[count:], count_used(paths) - fewest
+            count += list_fault_sets(scene, paths, room, fit.best.place.point, most)
+        faults = listed[:count]
         best = _likeliest(faults, least.chi2)
         is_rival = best >= 0 and unlimited_chi2 < math.inf
         if is_rival and (faults[best].freedom < 1 or faults[best].chi2 > unlimited_chi2):
@@ -206,10 +214,10 @@ def solve(
             continue
         if best < 0:
             break
-        moments = _mixture(scene, paths, scratch, faults, best, fit.best.place.point)
+        moments = _mixture(scene, paths, faults, best, fit.best.place.point)
         if least.chi2 < faults[best].score + _MIXTURE_MARGIN:  # bad luck is as likely as a fault
             fit = best_fit(scene, paths, modes, fit.best.place.point, False)
-            part = posterior(scene, paths, scratch, fit)
+            part = posterior(scene, paths, modes, fit)
             moments = merged(moments, Moments(-0.5 * least.chi2, part.mean, part.covariance))
         is_sure = _rivals(faults, best, _RIVAL_MARGIN) == 0
         if can_drop and stands_out and (is_sure or faults[best].freedom > 0):
@@ -223,7 +231,7 @@ def solve(
 
     if fits:
         flags = LONG_LEG if scene.free_offset != had_offset else 0
-        return _finished(scene, paths, fit, posterior(scene, paths, scratch, fit), flags, True)
+        return _finished(scene, paths, fit, posterior(scene, paths, modes, fit), flags, True)
     if unlimited_chi2 < math.inf:
         return outside
     # No fault accounts for the misfit, so those that were assumed on the way were none either.
@@ -232,6 +240,4 @@ def solve(
     for path in paths:
         if path.is_outlier != GATED:
             set_outlier(path, False)
-    return _finished(
-        scene, paths, whole, _widened(scene, paths, scratch, whole_least), POOR_FIT, False
-    )
+    return _finished(scene, paths, whole, _widened(scene, paths, whole_least), POOR_FIT, False)

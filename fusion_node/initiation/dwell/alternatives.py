@@ -1,6 +1,7 @@
-"""Keep a covariance honest when other echoes could have been the target's.
+"""Widen a fix's covariance when other echoes could have been the target's.
 
-The posterior becomes the mixture of those of the chosen echoes and of their close alternatives.
+Its posterior becomes a Gaussian mixture, of the chosen hypothesis and of those that came close, reduced
+to one mean and covariance.
 """
 
 import math
@@ -18,27 +19,39 @@ _MOST_ALTERNATIVES = 6
 # The estimate is flagged when its own echoes are less probable than this.
 _CONFIDENT = 0.75
 
+# Hypotheses, each with its odds against the chosen one.
 Weighted = list[tuple[float, Hypothesis]]
 
 
 def alternatives_to(chosen: list[Hypothesis], rankings: list[list[Hypothesis]]) -> list[Weighted]:
     """For each detection, its likeliest other hypotheses, with their odds against the chosen one."""
     owners = {echo: owner for owner, hypothesis in enumerate(chosen) for echo in hypothesis.echoes}
-    found: list[Weighted] = []
-    for detection, own in enumerate(chosen):
-        odds: dict[frozenset[int], tuple[float, Hypothesis]] = {}
-        for other in rankings[detection] if own.echoes else ():
-            log_odds = other.score - own.score
-            if log_odds < _LEAST_LOG_ODDS or not other.echoes:
-                break
-            # Whoever holds one of its echoes would have to make do with its best without them.
-            for rival in {owners.get(echo, detection) for echo in other.echoes} - {detection}:
-                fallback = next(h for h in rankings[rival] if other.echoes.isdisjoint(h.echoes))
-                log_odds += min(fallback.score - chosen[rival].score, 0.0)
-            if log_odds >= _LEAST_LOG_ODDS and other.echoes != own.echoes:
-                odds.setdefault(other.echoes, (math.exp(min(log_odds, 0.0)), other))
-        found.append(sorted(odds.values(), key=lambda pair: -pair[0])[:_MOST_ALTERNATIVES])
-    return found
+    return [
+        _alternatives_of(detection, chosen, rankings, owners) if own.echoes else []
+        for detection, own in enumerate(chosen)
+    ]
+
+
+def _alternatives_of(
+    detection: int,
+    chosen: list[Hypothesis],
+    rankings: list[list[Hypothesis]],
+    owners: dict[int, int],
+) -> Weighted:
+    """`owners` gives the detection that holds each chosen echo."""
+    own = chosen[detection]
+    odds: dict[frozenset[int], tuple[float, Hypothesis]] = {}
+    for other in rankings[detection]:
+        log_odds = other.score - own.score
+        if log_odds < _LEAST_LOG_ODDS or not other.echoes:
+            break
+        # A detection that holds one of these echoes would fall back on its best hypothesis without them.
+        for rival in {owners.get(echo, detection) for echo in other.echoes} - {detection}:
+            fallback = next(h for h in rankings[rival] if other.echoes.isdisjoint(h.echoes))
+            log_odds += min(fallback.score - chosen[rival].score, 0.0)
+        if log_odds >= _LEAST_LOG_ODDS and other.echoes != own.echoes:
+            odds.setdefault(other.echoes, (math.exp(min(log_odds, 0.0)), other))
+    return sorted(odds.values(), key=lambda pair: -pair[0])[:_MOST_ALTERNATIVES]
 
 
 def blended(own: Estimate, others: Sequence[tuple[float, Estimate]]) -> Estimate:
@@ -46,14 +59,16 @@ def blended(own: Estimate, others: Sequence[tuple[float, Estimate]]) -> Estimate
     odds, estimates = zip((1.0, own), *others, strict=True)
     weights = np.array(odds) / sum(odds)
     means = np.array([each.posterior_mean_m for each in estimates])
-    spreads = np.array([each.posterior_covariance_m2 for each in estimates])
+    covariances = np.array([each.posterior_covariance_m2 for each in estimates])
     mean = weights @ means
-    offsets, miss = means - mean, mean - own.position_m
-    covariance = (weights @ spreads.reshape(-1, 9)).reshape(3, 3) + (offsets.T * weights) @ offsets
+    offsets, fix_error = means - mean, mean - own.position_m
+    covariance = (weights @ covariances.reshape(-1, 9)).reshape(3, 3) + (
+        offsets.T * weights
+    ) @ offsets
     covariance = 0.5 * (covariance + covariance.T)
-    about_fix = covariance + miss[:, None] * miss
+    about_fix = covariance + fix_error[:, None] * fix_error
     for matrix in (covariance, about_fix):
-        matrix.flat[::4] += 1e-13 * matrix.trace()  # as the solver does, against rounding
+        matrix.flat[::4] += 1e-13 * matrix.trace()  # so that rounding leaves it positive definite
     return replace(
         own,
         covariance_m2=about_fix.tolist(),

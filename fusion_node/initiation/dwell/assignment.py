@@ -1,7 +1,7 @@
 """Share a dwell's echoes among its detections, by likelihood, so that none serves two.
 
-Detections take their best hypotheses in order of score. Then each pair that wanted the same echo is
-settled again as a pair, which finds what is best for the two where the first was too greedy.
+The detections first take their best hypotheses greedily, in order of score. Then each two that wanted
+the same echo choose again together, which finds a better sum of scores where greed missed it.
 """
 
 import heapq
@@ -10,7 +10,8 @@ from fusion_node.initiation.dwell.alternatives import Weighted, alternatives_to
 from fusion_node.initiation.dwell.search import NO_TARGET, EchoSearch, Hypothesis
 
 MAX_DETECTIONS = 256
-# In comparisons of an echo with a prediction. Half is for the detections' first searches.
+# The work is counted in comparisons of an echo with a prediction. The first search of each detection
+# may use half of it, and the rest is for conflicts.
 MAX_WORK = 4_000_000
 _ROUNDS = 2
 
@@ -24,15 +25,16 @@ def associate(search: EchoSearch, detections: int) -> list[tuple[Hypothesis, Wei
     chosen = _choose_greedily(search, rankings)
     for _ in range(_ROUNDS):
         improved = False
-        for first, second in _rivals(rankings, chosen):
+        for first, second in _conflicts(rankings, chosen):
             if search.work < search.effort * MAX_WORK:
-                improved |= _settle(search, chosen, first, second)
+                improved |= _choose_together(search, chosen, first, second)
         if not improved:
             break
     return list(zip(chosen, alternatives_to(chosen, rankings), strict=True))
 
 
 def _choose_greedily(search: EchoSearch, rankings: list[list[Hypothesis]]) -> list[Hypothesis]:
+    """The best score chooses first. A detection that has lost an echo searches again, and waits its turn."""
     chosen, best = [NO_TARGET] * len(rankings), [options[0] for options in rankings]
     queue = sorted((-hypothesis.score, detection) for detection, hypothesis in enumerate(best))
     taken: set[int] = set()
@@ -53,8 +55,8 @@ def _choose_greedily(search: EchoSearch, rankings: list[list[Hypothesis]]) -> li
     return chosen
 
 
-def _rivals(rankings: list[list[Hypothesis]], chosen: list[Hypothesis]) -> list[tuple[int, int]]:
-    """The pairs in which one holds an echo of the other's best hypothesis."""
+def _conflicts(rankings: list[list[Hypothesis]], chosen: list[Hypothesis]) -> list[tuple[int, int]]:
+    """The pairs of detections in which one holds an echo of the other's best hypothesis."""
     owners = {echo: owner for owner, hypothesis in enumerate(chosen) for echo in hypothesis.echoes}
     pairs = set()
     for detection, options in enumerate(rankings):
@@ -64,7 +66,7 @@ def _rivals(rankings: list[list[Hypothesis]], chosen: list[Hypothesis]) -> list[
     return sorted(pairs)
 
 
-def _settle(search: EchoSearch, chosen: list[Hypothesis], first: int, second: int) -> bool:
+def _choose_together(search: EchoSearch, chosen: list[Hypothesis], first: int, second: int) -> bool:
     """Choose anew for two detections together, and say whether that was better."""
     before = chosen[first], chosen[second]
     for hypothesis in before:
@@ -72,8 +74,8 @@ def _settle(search: EchoSearch, chosen: list[Hypothesis], first: int, second: in
     firsts, seconds = search.hypotheses(first), search.hypotheses(second)
     pairs = [
         before,
-        (firsts[0], _best_beside(search, second, firsts[0])),
-        (_best_beside(search, first, seconds[0]), seconds[0]),
+        (firsts[0], _best_without(search, second, firsts[0])),
+        (_best_without(search, first, seconds[0]), seconds[0]),
     ]
     pairs += [(a, next(b for b in seconds if a.echoes.isdisjoint(b.echoes))) for a in firsts]
     after = chosen[first], chosen[second] = max(
@@ -84,7 +86,8 @@ def _settle(search: EchoSearch, chosen: list[Hypothesis], first: int, second: in
     return after is not before
 
 
-def _best_beside(search: EchoSearch, detection: int, other: Hypothesis) -> Hypothesis:
+def _best_without(search: EchoSearch, detection: int, other: Hypothesis) -> Hypothesis:
+    """A detection's best hypothesis that uses none of another's echoes."""
     search.mark(other, taken=True)
     best = search.hypotheses(detection)[0]
     search.mark(other, taken=False)

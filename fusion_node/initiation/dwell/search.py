@@ -1,4 +1,4 @@
-"""A dwell's echoes in one array, and the search for the sets of them that one target explains."""
+"""Rank the sets of a dwell's echoes that one target could explain. This is the kernel's Python side."""
 
 import math
 from collections.abc import Mapping
@@ -7,19 +7,23 @@ from typing import NamedTuple
 import numpy as np
 
 from fusion_node.config.network import Network
-from fusion_node.initiation.dwell.hypotheses import MAX_WIDTH, MISS, STEP, TAKEN, search_echoes
+from fusion_node.initiation.dwell.hypotheses import MAX_BRANCHES, Branch, search_echoes
+from fusion_node.initiation.dwell.likelihood import MISS, Echo
 from fusion_node.model.links import Detection
+from fusion_node.numerics.records import Records
+from fusion_node.numerics.table import table_of
 from fusion_node.solver.geometries import Geometries
-from fusion_node.solver.model.paths import Path
-from fusion_node.solver.model.scene import Scene
+from fusion_node.solver.model.measurement import Link
 from fusion_node.wire.messages import MAX_DELAYS, Report
 
-# What a call from Python costs, in the search's own unit of work.
+# A call from Python costs as much as this many comparisons of an echo with a prediction.
 _CALL_WORK = 1000
 
 
 class Hypothesis(NamedTuple):
-    score: float  # the log of its likelihood as a target over that as clutter
+    """That one detection and these echoes come from one target."""
+
+    score: float  # the log of their likelihood as a target's over their likelihood as clutter
     echoes: frozenset[int]  # the receivers' echoes, numbered through the dwell
 
 
@@ -37,10 +41,9 @@ class EchoSearch:
         self._network, self._geometries = network, geometries
         self._hit_score, _, self._miss_score = network.echo_odds
         self._velocities = np.zeros((m, 3))
-        self._scene, self._paths = Scene.zeros(1), Path.zeros(m)
-        self._steps = np.zeros((m, MAX_WIDTH), STEP)
-        self._gated = np.empty(MAX_DELAYS + 1, np.int64)
-        self._chosen, self._scores = np.empty((MAX_WIDTH, m), np.int64), np.empty(MAX_WIDTH)
+        self._links, self._tree = Link.zeros(m), table_of(Branch, m, MAX_BRANCHES)
+        self._choices = np.empty(MAX_DELAYS + 1, np.int64)
+        self._chosen, self._scores = np.empty((MAX_BRANCHES, m), np.int64), np.empty(MAX_BRANCHES)
 
     def load(
         self,
@@ -48,9 +51,9 @@ class EchoSearch:
         slot: int,
         range_limits_m: tuple[float, float],
     ) -> None:
-        """`reports` are by the index of their sensor."""
+        """Begin a dwell. `reports` are by the index of their sensor, and `slot` is its geometry's."""
         self._range_limits = float(range_limits_m[0]), float(range_limits_m[1])
-        starts, miss_scores, has_rates = [0], [], False
+        starts, miss_scores = [0], []
         self.work, self.detections, self.sources = 0, [], []
         for i in range(len(self._velocities)):
             if i in reports:
@@ -60,36 +63,37 @@ class EchoSearch:
                 self.detections += detections
                 self.sources += [(i, index) for index in range(len(detections))]
                 if report.rates_mps:
-                    self._velocities[i], has_rates = report.velocity_mps or 0.0, True
+                    self._velocities[i] = report.velocity_mps or 0.0
             starts.append(len(self.detections))
             # A sensor that did not report says nothing against a target.
             miss_scores.append(self._miss_score if i in reports else 0.0)
-        paths, sigmas, *rates, _ = zip(*self.detections, strict=True)
-        self._echoes = np.array([paths, sigmas, [0.0] * len(paths), *(rates if has_rates else ())])
+        self._echoes = np.array(self.detections, Echo.dtype).view(Records)
+        self._is_taken = np.zeros(len(self.detections), np.bool_)
         self._slot, self._starts, self._miss_scores = slot, np.array(starts), np.array(miss_scores)
 
     def mark(self, hypothesis: Hypothesis, *, taken: bool) -> None:
+        """Withhold a hypothesis's echoes from the searches that follow, or give them back."""
         for echo in hypothesis.echoes:
-            self._echoes[TAKEN, echo] = taken
+            self._is_taken[echo] = taken
 
     def hypotheses(self, detection: int) -> list[Hypothesis]:
-        """Those with enough echoes that beat clutter, best first, and then NO_TARGET."""
+        """Those that have enough echoes and are likelier than clutter, best first; then NO_TARGET."""
         count, work = search_echoes(
             self._geometries.scenes,
             self._geometries.sites,
             self._slot,
             self._range_limits,
             self._echoes,
+            self._is_taken,
             self._starts,
             self._miss_scores,
             self._hit_score,
             self._network.motion.speed_mps,
             self._velocities,
             detection,
-            self._scene,
-            self._paths,
-            self._steps,
-            self._gated,
+            self._links,
+            self._tree,
+            self._choices,
             self._chosen,
             self._scores,
         )

@@ -1,157 +1,215 @@
-"""Find the best-supported emission among arrivals that have no names.
+"""Find the emission that most receivers support, by random sample consensus (RANSAC).
 
-Random sample consensus: a few arrivals that could be one emission give a place and a time in closed
-form. The arrivals that then agree are gathered and fitted, and the set that agrees best wins.
+A minimal sample of arrivals gives a position and a time of emission in closed form. The arrivals that
+agree with those, its inliers, are gathered and fitted. The sample whose inliers agree best wins.
 """
 
 import math
+from typing import Annotated
 
-from fusion_node.numerics.arrays import Floats, Integers, Record, Records, Vector
+from fusion_node.numerics.arrays import Integers, Vector
 from fusion_node.numerics.jit import entry, kernel
 from fusion_node.numerics.linalg import ZERO, ZERO_MATRIX, dot, moved, norm, plus_diagonal
+from fusion_node.numerics.records import Record, Records
+from fusion_node.numerics.stack import copy_of, unset
 from fusion_node.solver.fit.misfit import Place, gaussian_fit_at
 from fusion_node.solver.fit.refine import COARSE, refine
 from fusion_node.solver.fit.starts import closed_form
 from fusion_node.solver.fit.steps import NOWHERE, confined
-from fusion_node.solver.model.paths import path_to, refract, set_path
-from fusion_node.solver.rows import ARRIVAL_PATH, ARRIVAL_SIGMA
-from fusion_node.solver.tdoa import UNKNOWNS, centre_on, site_of, survey_receivers
+from fusion_node.solver.model.layout import centroid, move_origin, set_layout, survey
+from fusion_node.solver.model.limits import set_range_limits
+from fusion_node.solver.model.paths import Path, leg_from, path_to, refract, set_path
+from fusion_node.solver.model.scene import Placed, Scene, frame_origin, place
+from fusion_node.solver.tdoa import UNKNOWNS, free_the_offset
 
 GATE_SIGMAS = 3.5
-# The gates of the rounds of gathering and fitting, as multiples of that: a seed is rough.
-_ROUNDS = (3.0, 1.7, 1.0)
+# A minimal sample's position is rough, so the gate is this much wider in each round of fitting.
+_GATE_FACTORS = (3.0, 1.7, 1.0)
+# The search ends early once the support reaches this share of the receivers.
+_ENOUGH_SUPPORT = 0.85
+_DRAWS_PER_ARRIVAL = 40
 NONE = -1
+
+
+class Arrival(Placed):
+    """Its place is its receiver's, in local coordinates."""
+
+    path: float  # its time of arrival, times the propagation speed
+    sigma: float
+    sensor: int
+
+
+class Sample(Record):
+    """Room on a kernel's stack for the indices of a minimal sample's arrivals."""
+
+    each: Annotated[Integers, UNKNOWNS]
 
 
 @kernel
 def _next_random(state: int) -> int:
-    """Park and Miller's generator: the search must give the same answer in a replay."""
+    """This is Park and Miller's generator, since the search must give the same answer in a replay."""
     return state * 48271 % 2147483647
 
 
 @kernel
-def _can_share(arrivals: Floats, a: int, b: int) -> bool:
-    """Whether two arrivals are no farther apart in time than their receivers are in space."""
-    gap = abs(arrivals[a, ARRIVAL_PATH] - arrivals[b, ARRIVAL_PATH])
-    gap -= GATE_SIGMAS * (arrivals[a, ARRIVAL_SIGMA] + arrivals[b, ARRIVAL_SIGMA])
-    baseline = moved(site_of(arrivals, a), -1.0, site_of(arrivals, b))
-    return bool(gap <= 0.0 or gap * gap <= 1.001 * dot(baseline, baseline))
+def can_be_one_emission(a: Arrival, b: Arrival) -> bool:
+    """Whether two arrivals are of two receivers, and no farther apart in time than those in space."""
+    if a.sensor == b.sensor:
+        return False
+    gap = abs(a.path - b.path) - GATE_SIGMAS * (a.sigma + b.sigma)
+    baseline = moved(place(a), -1.0, place(b))
+    return gap <= 0.0 or gap * gap <= 1.001 * dot(baseline, baseline)
 
 
 @kernel
-def _draw(arrivals: Floats, owners: Integers, drawn: Integers, state: int) -> tuple[bool, int]:
-    """Write into `drawn` arrivals of different receivers that could all be one emission."""
+def draw_sample(
+    arrivals: Records[Arrival], sample: Integers, random_state: int
+) -> tuple[bool, int]:
+    """Fill `sample` with arrivals that could all be one emission.
+
+    It returns whether that succeeded, and the generator's new state.
+    """
     count = 0
-    for _ in range(40 * len(drawn)):
-        state = _next_random(state)
-        k, fits = state % len(arrivals), True
-        for other in drawn[:count]:
-            fits = fits and owners[k] != owners[other] and _can_share(arrivals, k, other)
+    for _ in range(_DRAWS_PER_ARRIVAL * len(sample)):
+        random_state = _next_random(random_state)
+        k, fits = random_state % len(arrivals), True
+        for other in sample[:count]:
+            fits = fits and can_be_one_emission(arrivals[k], arrivals[other])
         if fits:
-            drawn[count], count = k, count + 1
-            if count == len(drawn):
-                return True, state
-    return False, state
+            sample[count], count = k, count + 1
+            if count == len(sample):
+                return True, random_state
+    return False, random_state
 
 
 @kernel
-def _load(paths: Records, arrivals: Floats, chosen: Integers, centre: Vector) -> int:
+def _load_paths(
+    scene: Scene, paths: Records[Path], arrivals: Records[Arrival], chosen: Integers
+) -> int:
+    """Write the chosen arrivals as paths in the scene's frame, and return how many there are."""
     count = 0
     for k in chosen:
         if k != NONE:
-            site = moved(site_of(arrivals, k), -1.0, centre)
-            set_path(paths[count], site, 1, arrivals[k, ARRIVAL_PATH], arrivals[k, ARRIVAL_SIGMA])
+            site = moved(place(arrivals[k]), -1.0, frame_origin(scene))
+            set_path(paths[count], site, 1, arrivals[k].path, arrivals[k].sigma)
             count += 1
     return count
 
 
 @kernel
-def _gather(
-    scene: Record,
-    receivers: Records,
-    arrivals: Floats,
+def _solve_sample(
+    scene: Scene, paths: Records[Path], arrivals: Records[Arrival], sample: Integers
+) -> tuple[Vector, Vector]:
+    """The two positions that fit a minimal sample, which it writes into `paths`.
+
+    A sample of three is completed by a height midway between the limits.
+    """
+    _load_paths(scene, paths, arrivals, sample)
+    for path in paths[: len(sample)]:  # the closed form squares them, so they should be small
+        path.measured -= arrivals[sample[0]].path
+    if len(sample) < UNKNOWNS:
+        thickness = scene.height_max - scene.height_min
+        set_path(paths[len(sample)], ZERO, 0, scene.height_min + 0.5 * thickness, 0.3 * thickness)
+    first, second, _ = closed_form(scene, paths[:UNKNOWNS])
+    return first, second
+
+
+@kernel
+def gather_inliers(
+    scene: Scene,
+    receivers: Records[Path],
+    arrivals: Records[Arrival],
     starts: Integers,
-    at: Place,
+    emission: Place,
     gate: float,
-    chosen: Integers,
+    inliers: Integers,
 ) -> float:
-    """Write each receiver's nearest arrival within the gate into `chosen`; return how well they agree."""
-    refract(scene, receivers, at.point)
-    agreement = 0.0
+    """Write each receiver's nearest arrival within `gate` sigmas, or NONE, and return their support.
+
+    An arrival's support falls from one, where it is just as predicted, to a half at the gate.
+    """
+    refract(scene, receivers, emission.point)
+    support = 0.0
     for i in range(len(receivers)):
-        expected, least = path_to(scene, receivers[i], at.point)[0] + at.offset, gate * gate
-        chosen[i] = NONE
+        predicted = path_to(scene, receivers[i], emission.point)[0] + emission.offset
+        inliers[i], least_chi2 = NONE, gate * gate
         for k in range(starts[i], starts[i + 1]):
-            square = ((arrivals[k, ARRIVAL_PATH] - expected) / arrivals[k, ARRIVAL_SIGMA]) ** 2
-            if square < least:
-                chosen[i], least = k, square
-        if chosen[i] != NONE:
-            agreement += 1.0 - 0.5 * least / (gate * gate)
-    return agreement
+            chi2 = ((arrivals[k].path - predicted) / arrivals[k].sigma) ** 2
+            if chi2 < least_chi2:
+                inliers[i], least_chi2 = k, chi2
+        if inliers[i] != NONE:
+            support += 1.0 - 0.5 * least_chi2 / (gate * gate)
+    return support
+
+
+@kernel
+def _fit_inliers(
+    scene: Scene, paths: Records[Path], arrivals: Records[Arrival], inliers: Integers, start: Vector
+) -> Place:
+    """The robust fit to some arrivals, which it writes into `paths`."""
+    used = paths[: _load_paths(scene, paths, arrivals, inliers)]
+    refract(scene, used, start)
+    _, offset = gaussian_fit_at(scene, used, start)
+    return refine(scene, used, Place(start, offset), True, COARSE, math.inf).place
 
 
 @entry
 def best_emission(
-    arrivals: Floats,
-    owners: Integers,
+    arrivals: Records[Arrival],
     starts: Integers,
-    trials: int,
-    blank: Records,
-    own_scene: Records,
-    receivers: Records,
-    paths: Records,
-    chosen: Integers,
-    best: Integers,
+    most_trials: int,
+    scenes: Records[Scene],
+    receivers: Records[Path],
+    paths: Records[Path],
+    inliers: Integers,
+    best_inliers: Integers,
 ) -> tuple[float, float, float, float, int]:
-    """Write the best set into `best`, an arrival or NONE for each receiver.
+    """Write the best emission's arrival at each receiver, or NONE, into `best_inliers`.
 
-    Receiver i owns the arrivals from starts[i] to starts[i + 1]. The arrays from `own_scene` to
-    `chosen` are scratch space. Returns the emitter's place, its offset and the trials that were made.
+    Receiver i owns the arrivals from starts[i] to starts[i + 1], and `scenes` holds one scene in local
+    coordinates. The last four arrays have an item for each receiver: its link, and the paths and inliers
+    of the trial at hand. It returns the emitter's position, its offset, and the trials that it made.
     """
-    own_scene[0] = blank[0]
-    scene, m = own_scene[0], len(receivers)
-    centre = centre_on(scene, arrivals)
-    for i in range(m):
-        set_path(receivers[i], moved(site_of(arrivals, starts[i]), -1.0, centre), 1, 0.0, 1.0)
-        best[i] = NONE
-    survey_receivers(scene, receivers)
+    scene, centre = copy_of(scenes[0]), centroid(arrivals)
+    move_origin(scene, centre)
+    set_range_limits(scene, 0.0, math.inf)
+    for i in range(len(receivers)):
+        set_path(receivers[i], moved(place(arrivals[starts[i]]), -1.0, centre), 1, 0.0, 1.0)
+        best_inliers[i] = NONE
+    set_layout(scene, survey(receivers))
+    free_the_offset(scene)
     # Between close limits the height is as good as known, and three arrivals are far easier to draw.
-    thickness = scene.height_max - scene.height_min
-    seed_size = UNKNOWNS - 1 if thickness < 0.3 * scene.size else UNKNOWNS
-    state, found, most, trial = 1, Place(NOWHERE, 0.0), 0.0, 0
-    while trial < trials and most < 0.85 * m:
-        trial += 1
-        is_drawn, state = _draw(arrivals, owners, chosen[:seed_size], state)
+    knows_height = scene.height_max - scene.height_min < 0.3 * scene.size
+    sample_size = UNKNOWNS - 1 if knows_height else UNKNOWNS
+    sample = unset(Sample).each[:sample_size]
+
+    random_state, best, best_support, trials = 1, Place(NOWHERE, 0.0), 0.0, 0
+    while trials < most_trials and best_support < _ENOUGH_SUPPORT * len(receivers):
+        trials += 1
+        is_drawn, random_state = draw_sample(arrivals, sample, random_state)
         if not is_drawn:
             continue
-        _load(paths, arrivals, chosen[:seed_size], centre)
-        first = paths[0].measured
-        for path in paths[:seed_size]:
-            path.measured -= first
-        if seed_size < UNKNOWNS:
-            set_path(paths[seed_size], ZERO, 0, scene.height_min + 0.5 * thickness, 0.3 * thickness)
-        roots = closed_form(scene, paths[:UNKNOWNS])
-        seed = paths[0].x, paths[0].y, paths[0].z
-        for root in (roots[0], roots[1]):
+        first = arrivals[sample[0]]
+        first_site = moved(place(first), -1.0, centre)
+        for root in _solve_sample(scene, paths, arrivals, sample):
             if not norm(root) < scene.horizon:
                 continue
             point, _ = confined(scene, receivers, root, plus_diagonal(ZERO_MATRIX, 1.0))
-            at = Place(point, first - norm(moved(point, -1.0, seed)))
-            for widening in _ROUNDS:
-                agreement = _gather(
-                    scene, receivers, arrivals, starts, at, widening * GATE_SIGMAS, chosen
+            emission = Place(point, first.path - leg_from(first_site, point).length)
+            for factor in _GATE_FACTORS:
+                support = gather_inliers(
+                    scene, receivers, arrivals, starts, emission, factor * GATE_SIGMAS, inliers
                 )
-                if agreement <= max(most, UNKNOWNS - 1.0):
+                if support <= max(best_support, UNKNOWNS - 1.0):
                     break
-                used = paths[: _load(paths, arrivals, chosen, centre)]
-                refract(scene, used, at.point)
-                start = Place(at.point, gaussian_fit_at(scene, used, at.point)[1])
-                at = refine(scene, used, start, True, COARSE, math.inf).place
+                emission = _fit_inliers(scene, paths, arrivals, inliers, emission.point)
             else:
-                agreement = _gather(scene, receivers, arrivals, starts, at, GATE_SIGMAS, chosen)
-                if agreement > most:
-                    found, most = at, agreement
-                    for i in range(m):
-                        best[i] = chosen[i]
-    x, y, z = moved(found.point, 1.0, centre)
-    return x, y, z, found.offset, trial
+                support = gather_inliers(
+                    scene, receivers, arrivals, starts, emission, GATE_SIGMAS, inliers
+                )
+                if support > best_support:
+                    best, best_support = emission, support
+                    for i in range(len(receivers)):
+                        best_inliers[i] = inliers[i]
+    x, y, z = moved(best.point, 1.0, centre)
+    return x, y, z, best.offset, trials

@@ -1,31 +1,44 @@
-"""Sort arrivals that have no names into emissions, echoes and noise.
+"""Sort arrivals that carry no identifier into emissions, their echoes, and noise.
 
-The best-supported emission is taken first and its arrivals removed, until what is left could be chance.
+The source with the best support is taken first and its arrivals are removed, until what is left could
+be chance. Times are given as paths: in metres, as the time multiplied by the propagation speed.
 """
 
 import math
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammainc
 
 from fusion_node.config.network import Network
-from fusion_node.initiation.emissions.consensus import GATE_SIGMAS, NONE, best_emission
+from fusion_node.initiation.emissions.consensus import GATE_SIGMAS, NONE, Arrival, best_emission
+from fusion_node.numerics.records import Records
 from fusion_node.solver.model.paths import Path
-from fusion_node.solver.model.scene import Scene, local_scene
+from fusion_node.solver.model.predictions import predict_arrays
+from fusion_node.solver.model.quantities import PATH
+from fusion_node.solver.model.scene import local_scene
+from fusion_node.solver.model.world import World
 from fusion_node.solver.tdoa import UNKNOWNS
 
-_TRIALS_AN_ARRIVAL, _MOST_TRIALS = 15, 2000
-# An emission must be heard by this share of the nearer receivers that hear anything.
+_TRIALS_PER_ARRIVAL, _MOST_TRIALS = 15, 2000
+# A call from Python costs as much as this many trials.
+_CALL_WORK = 50
+# Of the working receivers that are no farther away than its farthest, this share must hear a source.
 _LEAST_SHARE = 0.4
-# A set that follows an emission, and has less than this share of its support, is its echo.
+# A source that follows an emission, and has less than this share of its arrivals, is its echo.
 _ECHO_SHARE = 0.7
-_REMEMBERED = 32
+# Noise or a wrong match may put this share of an echo's arrivals before the direct ones.
+_EARLY_SHARE = 0.15
+_REMEMBERED_EMISSIONS = 32
+# The tests here are far coarser than what the air adds to a path.
+_VACUUM = World()
 
 
 class Heard(NamedTuple):
+    """One arrival at one receiver."""
+
     sensor: int
     site_m: Sequence[float]
     path_m: float  # from the search's own zero of time
@@ -33,23 +46,25 @@ class Heard(NamedTuple):
 
 
 class Source(NamedTuple):
+    """Where and when some arrivals seem to have set out. It is an emission, or an echo of one."""
+
     point_m: Sequence[float]
-    offset_m: float
+    offset_m: float  # the time at which they set out
     heard: dict[int, Heard]  # by the index of each arrival
 
 
 class EmissionSearch:
     def __init__(self, network: Network) -> None:
         self.work = 0  # in trials
-        self._network, self._blank = network, local_scene(network.world)
-        self._earlier: deque[Source] = deque(maxlen=_REMEMBERED)
+        self._network, self._scenes = network, local_scene(network.world)
+        self._earlier: deque[Source] = deque(maxlen=_REMEMBERED_EMISSIONS)
 
     def remember(self, source: Source) -> None:
         """Note an emission that is final, whose echoes may still come."""
         self._earlier.append(source)
 
     def shift(self, path_m: float) -> None:
-        """Move the zero of time later by this much."""
+        """Move the zero of time later by this much, and forget the emissions that are long past."""
         self._earlier = deque(
             (
                 Source(
@@ -60,90 +75,121 @@ class EmissionSearch:
                 for point, offset, heard in self._earlier
                 if abs(offset - path_m) < 4 * self._network.span_m
             ),
-            _REMEMBERED,
+            _REMEMBERED_EMISSIONS,
         )
 
     def sources(
         self, arrivals: Sequence[Heard], most_work: int
     ) -> tuple[list[Source], list[Source]]:
-        """The emissions and the echoes. It stops once `work` has reached its limit."""
+        """The emissions and the echoes among some arrivals. It stops once `work` reaches its limit."""
         free = dict(sorted(enumerate(arrivals), key=lambda item: item[1].sensor))
-        live = {h.sensor: h.site_m for s in self._earlier for h in s.heard.values()}
-        live |= {heard.sensor: heard.site_m for heard in arrivals}
+        # A receiver is known to work if it has heard anything lately.
+        working_sites = {h.sensor: h.site_m for s in self._earlier for h in s.heard.values()}
+        working_sites |= {heard.sensor: heard.site_m for heard in arrivals}
         emissions: list[Source] = []
         echoes: list[Source] = []
-        while self.work < most_work and (source := self._best(free)):
-            if not self._beats_chance(source, free, live):
+        while self.work < most_work and (source := self._best_source(free)):
+            if not self._beats_chance(source, free.values(), working_sites.values()):
                 break
-            is_echo = any(_is_echo(source, other) for other in (*self._earlier, *emissions))
-            if not is_echo:  # an echo that every receiver hears can come out first
-                echoes += [other for other in emissions if _is_echo(other, source)]
-                emissions = [other for other in emissions if not _is_echo(other, source)]
-            (echoes if is_echo else emissions).append(source)
+            if is_echo_of_any(source, [*self._earlier, *emissions]):
+                echoes.append(source)
+            else:
+                # An echo that every receiver hears can have been found before its emission.
+                own_echoes = [other for other in emissions if is_echo_of_any(other, [source])]
+                echoes += own_echoes
+                emissions = [*(other for other in emissions if other not in own_echoes), source]
             free = {k: heard for k, heard in free.items() if k not in source.heard}
         return emissions, echoes
 
-    def _best(self, free: dict[int, Heard]) -> Source | None:
+    def _best_source(self, free: dict[int, Heard]) -> Source | None:
+        """The source that most receivers support. `free` is in the order of the receivers."""
         counts = Counter(heard.sensor for heard in free.values())
-        if (m := len(counts)) < max(UNKNOWNS, self._network.config.solver.min_receivers):
+        if (receivers := len(counts)) < max(UNKNOWNS, self._network.config.solver.min_receivers):
             return None
-        arrivals = np.array([(*h.site_m, h.path_m, h.sigma_m) for h in free.values()], np.float64)
-        owners = np.array([heard.sensor for heard in free.values()], np.int64)
-        starts, best = np.cumsum([0, *counts.values()], dtype=np.int64), np.empty(m, np.int64)
-        scratch = Scene.zeros(1), Path.zeros(m), Path.zeros(m), np.empty(m, np.int64)
-        trials = min(_TRIALS_AN_ARRIVAL * len(free), _MOST_TRIALS)
-        *point, offset, made = best_emission(
-            arrivals, owners, starts, trials, self._blank, *scratch, best
+        rows = [(*h.site_m, h.path_m, h.sigma_m, h.sensor) for h in free.values()]
+        inliers = np.empty(receivers, np.int64)
+        *point, offset, trials = best_emission(
+            np.array(rows, Arrival.dtype).view(Records),
+            np.cumsum([0, *counts.values()], dtype=np.int64),
+            min(_TRIALS_PER_ARRIVAL * len(free), _MOST_TRIALS),
+            self._scenes,
+            Path.zeros(receivers),
+            Path.zeros(receivers),
+            np.empty_like(inliers),
+            inliers,
         )
-        self.work += made + 50
+        self.work += trials + _CALL_WORK
         keys = list(free)
-        heard = {keys[k]: free[keys[k]] for k in best.tolist() if k != NONE}
+        heard = {keys[k]: free[keys[k]] for k in inliers.tolist() if k != NONE}
         return Source(point, offset, heard) if len(heard) >= UNKNOWNS else None
 
     def _beats_chance(
-        self, source: Source, free: dict[int, Heard], live: dict[int, Sequence[float]]
+        self, source: Source, free: Collection[Heard], working_sites: Collection[Sequence[float]]
     ) -> bool:
-        """Whether arrivals at random times would be expected to give less than one set as good."""
+        """Whether arrivals at random times would be expected to give less than one source as good."""
         farthest_m = max(math.dist(source.point_m, h.site_m) for h in source.heard.values())
-        nearer = sum(math.dist(source.point_m, site) <= farthest_m for site in live.values())
-        spare, window_m = len(source.heard) - UNKNOWNS, self._network.span_m
+        nearer = sum(math.dist(source.point_m, site) <= farthest_m for site in working_sites)
         if len(source.heard) < _LEAST_SHARE * nearer:
             return False
+        # The arrivals within a window round the predicted ones give the rate of chance inliers.
         counts: Counter[int] = Counter()
-        hits = 0.0
-        for heard in free.values():
-            if (
-                abs(heard.path_m - source.offset_m - math.dist(source.point_m, heard.site_m))
-                < window_m / 2
-            ):
+        chance_inliers, window_m = 0.0, self._network.span_m
+        for heard, predicted_m in zip(free, _predicted_paths_m([source], free)[0], strict=True):
+            if abs(heard.path_m - predicted_m) < window_m / 2:
                 counts[heard.sensor] += 1
-                hits += 2 * GATE_SIGMAS * heard.sigma_m / window_m
-        seeds = [1] + [0] * UNKNOWNS  # how many sets of each size there are, of different receivers
-        for count in counts.values():
-            seeds = [
-                1,
-                *(own + count * fewer for own, fewer in zip(seeds[1:], seeds, strict=False)),
-            ]
-        if spare == 0:  # nothing checks it, so it must be the only choice
-            return seeds[-1] == 1 and len(free) == UNKNOWNS
-        return bool(seeds[-1] * gammainc(spare, hits) < math.comb(len(source.heard), UNKNOWNS))
+                chance_inliers += 2 * GATE_SIGMAS * heard.sigma_m / window_m
+        samples, spare = count_minimal_samples(counts.values()), len(source.heard) - UNKNOWNS
+        if spare == 0:  # nothing checks the source, so it must be the only choice
+            return samples == 1 and len(free) == UNKNOWNS
+        # gammainc(k, λ) is the probability that a Poisson count of mean λ reaches k. Any one source is
+        # found from each minimal sample of its own arrivals, and should count only once.
+        false_samples = samples * gammainc(spare, chance_inliers)
+        return bool(false_samples < math.comb(len(source.heard), UNKNOWNS))
 
 
-def _is_echo(source: Source, other: Source) -> bool:
-    """An echo comes after the direct signal at every receiver. It seems to leave its wall's mirror
-    image at the time of the emission, or a small reflector when the signal gets there."""
-    direct = {heard.sensor: heard.path_m for heard in other.heard.values()}
-    slack_m = 2 * GATE_SIGMAS * max(heard.sigma_m for heard in source.heard.values())
-    lags_m = [
-        h.path_m - direct.get(h.sensor, other.offset_m + math.dist(other.point_m, h.site_m))
-        for h in source.heard.values()
-    ]
-    if sum(lag < -slack_m for lag in lags_m) > 0.15 * len(lags_m) or max(lags_m) < 0:
+def count_minimal_samples(arrival_counts: Collection[int]) -> int:
+    """In how many ways four arrivals of different receivers can be chosen, given each receiver's count."""
+    ways = [1] + [0] * UNKNOWNS  # by the size of the sample, among the receivers so far
+    for count in arrival_counts:
+        for size in range(UNKNOWNS, 0, -1):
+            ways[size] += count * ways[size - 1]
+    return ways[UNKNOWNS]
+
+
+def _predicted_paths_m(sources: Sequence[Source], arrivals: Collection[Heard]) -> list[list[float]]:
+    """For each source, when its direct signal reaches the receiver of each of these arrivals."""
+    points_m = [[source.point_m] for source in sources]
+    flights = predict_arrays(_VACUUM, PATH, points_m, [heard.site_m for heard in arrivals])
+    paths_m: list[list[float]] = (flights.value + [[each.offset_m] for each in sources]).tolist()
+    return paths_m
+
+
+def is_echo_of_any(source: Source, emissions: Sequence[Source]) -> bool:
+    """Whether a source is a reflection of one of these emissions."""
+    if not emissions:
         return False
-    apart_m, after_m = math.dist(source.point_m, other.point_m), source.offset_m - other.offset_m
-    slack_m += 0.005 * apart_m
-    if min(abs(after_m), abs(after_m - apart_m)) < slack_m:
+    predicted_m = _predicted_paths_m(emissions, source.heard.values())
+    return any(_is_echo(source, *pair) for pair in zip(emissions, predicted_m, strict=True))
+
+
+def _is_echo(source: Source, emission: Source, predicted_m: list[float]) -> bool:
+    """`predicted_m` is the emission's direct path at each of the source's receivers.
+
+    An echo comes after the direct signal at every receiver. Off a wall, it seems to leave the emitter's
+    mirror image at the time of the emission. Off a small reflector, it leaves when the signal gets there.
+    """
+    direct_m = {heard.sensor: heard.path_m for heard in emission.heard.values()}
+    margin_m = 2 * GATE_SIGMAS * max(heard.sigma_m for heard in source.heard.values())
+    lags_m = [
+        heard.path_m - direct_m.get(heard.sensor, path_m)
+        for heard, path_m in zip(source.heard.values(), predicted_m, strict=True)
+    ]
+    if sum(lag < -margin_m for lag in lags_m) > _EARLY_SHARE * len(lags_m) or max(lags_m) < 0:
+        return False
+    apart_m = math.dist(source.point_m, emission.point_m)
+    later_m = source.offset_m - emission.offset_m
+    if min(abs(later_m), abs(later_m - apart_m)) < margin_m + 0.005 * apart_m:
         return True
-    # After several bounces, or with a rough fit, only its weakness gives it away.
-    reach_m = max(math.dist(other.point_m, heard.site_m) for heard in other.heard.values())
-    return len(source.heard) < _ECHO_SHARE * len(other.heard) and min(lags_m) < reach_m / 2
+    # After several reflections, or with a rough fit, the only sign is that few receivers hear it.
+    reach_m = max(math.dist(emission.point_m, heard.site_m) for heard in emission.heard.values())
+    return len(source.heard) < _ECHO_SHARE * len(emission.heard) and min(lags_m) < reach_m / 2

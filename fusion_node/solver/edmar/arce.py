@@ -7,7 +7,7 @@ quadratic has two local minima at most on a sphere or circle, and each is a root
 
 import math
 
-from fusion_node.numerics.arrays import Axes, Records, Vector
+from fusion_node.numerics.arrays import Axes, Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import (
     TINY,
@@ -22,8 +22,9 @@ from fusion_node.numerics.linalg import (
     scaled,
     unit,
 )
+from fusion_node.numerics.records import Records
 from fusion_node.solver.edmar.candidates import NO_CANDIDATE, Candidate, better_of
-from fusion_node.solver.edmar.problem import Problem, into_beam, is_inside
+from fusion_node.solver.edmar.problem import Anchor, Problem, into_beam, is_inside
 from fusion_node.solver.edmar.sphere import objective
 from fusion_node.solver.model.scene import place
 
@@ -68,7 +69,7 @@ def _second_minimum(gaps: Vector, g: Vector) -> Vector:
 
 
 @kernel
-def _minima(anchors: Records, problem: Problem, normal: Vector) -> tuple[Vector, Vector]:
+def _minima(anchors: Records[Anchor], problem: Problem, normal: Vector) -> tuple[Vector, Vector]:
     """The local minima on the great circle with this normal, or on the sphere if it is zero."""
     matrix: Axes = ZERO_MATRIX
     linear = ZERO
@@ -91,12 +92,13 @@ def _minima(anchors: Records, problem: Problem, normal: Vector) -> tuple[Vector,
 
 
 @kernel
-def best_arce_fix(anchors: Records, problem: Problem) -> Candidate:
+def best_arce_fix(anchors: Records[Anchor], problem: Problem) -> Candidate:
     a, e = problem.tan_azimuth, problem.tan_elevation
     normals = (ZERO, (a, 1.0, 0.0), (a, -1.0, 0.0), (e, 0.0, 1.0), (e, 0.0, -1.0))
     corners = (ZERO, (1.0, a, e), (1.0, a, -e), (1.0, -a, e), (1.0, -a, -e))
     best = NO_CANDIDATE
-    for k in range(5 if a > 0.0 else 1):
+    cases = len(normals) if a > 0.0 else 1  # with no beam there is only the sphere
+    for k in range(cases):
         first, second = _minima(anchors, problem, unit(normals[k]) if k > 0 else ZERO)
         for point in (first, second, corners[k]):
             if dot(point, point) > 0.0 and is_inside(problem, point, 1e-6):

@@ -14,10 +14,11 @@ negative root, and the one root between 0 and d₂. The other three are never ne
 import math
 from typing import NamedTuple
 
-from fusion_node.numerics.arrays import Floats, Record, Records, Vector
+from fusion_node.numerics.arrays import Floats, Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import ZERO, dot, moved, scaled
-from fusion_node.solver.edmar.problem import basis_row
+from fusion_node.numerics.records import Records
+from fusion_node.solver.edmar.problem import Anchor, basis_row
 from fusion_node.solver.model.layout import Layout
 from fusion_node.solver.model.scene import place
 
@@ -51,13 +52,13 @@ class Spectrum(NamedTuple):
 
 
 @kernel
-def _remainder(matrix: Arrowhead, layout: Layout, anchor: Record, squared: float) -> float:
+def _remainder(matrix: Arrowhead, layout: Layout, anchor: Anchor, squared: float) -> float:
     offset = moved(place(anchor), -1.0, layout.centre)
     return squared - dot(offset, offset) - matrix.mean - dot(matrix.along, basis_row(anchor))
 
 
 @kernel
-def _arrowhead(anchors: Records, column: Floats, layout: Layout) -> Arrowhead:
+def _arrowhead(anchors: Records[Anchor], column: Floats, layout: Layout) -> Arrowhead:
     """H for a column of squared distances."""
     m = len(anchors)
     total = remainder2 = 0.0
@@ -139,7 +140,7 @@ def _eigenpair(matrix: Arrowhead, negative: bool, start: float) -> Eigenpair:
 
 @kernel
 def spectrum_of(
-    anchors: Records, column: Floats, layout: Layout, negative: float, fourth: float
+    anchors: Records[Anchor], column: Floats, layout: Layout, negative: float, fourth: float
 ) -> Spectrum:
     """The discarded eigenpairs, warm-started from earlier values of theirs, or from zeros."""
     matrix = _arrowhead(anchors, column, layout)
@@ -172,7 +173,7 @@ def eigenratio(spectrum: Spectrum) -> float:
 
 @kernel
 def discarded_entry(
-    spectrum: Spectrum, layout: Layout, anchor: Record, squared: float, m: int
+    spectrum: Spectrum, layout: Layout, anchor: Anchor, squared: float, m: int
 ) -> float:
     """The entry of H − H₃ between a sensor and the target."""
     norm2 = m / (m + 1.0)

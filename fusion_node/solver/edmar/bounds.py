@@ -2,15 +2,22 @@
 
 import math
 
-from fusion_node.numerics.arrays import Floats, Record, Records, Vector, record_type
+from fusion_node.numerics.arrays import Floats, Vector
 from fusion_node.numerics.jit import entry, kernel
 from fusion_node.numerics.linalg import clamp, coordinates, dot, moved, norm
-from fusion_node.solver.model.scene import frame_axes, frame_origin, place
+from fusion_node.numerics.records import Records
+from fusion_node.numerics.table import Table
+from fusion_node.solver.model.scene import Placed, Scene, frame_axes, frame_origin, place
 from fusion_node.solver.model.world import SCALE_HEIGHT_M
 
-# A sensor's place in the beam frame, and the extremes of place·w over the beam's directions w.
-SITE = record_type("x", "y", "z", "dot_min", "dot_max")
 GATE_SIGMAS = 5.0
+
+
+class Site(Placed):
+    """A sensor's place in the beam frame, and the extremes of place·w over the beam's directions w."""
+
+    dot_min: float
+    dot_max: float
 
 
 @kernel
@@ -34,20 +41,20 @@ def _greatest_dot(site: Vector, tan_a: float, tan_e: float) -> float:
 
 
 @entry
-def place_sites(scenes: Records, sites: Records, slot: int, positions: Floats) -> None:
+def place_sites(scenes: Records[Scene], sites: Table[Site], slot: int, positions: Floats) -> None:
     """Fill one geometry's sites from its frame and the sensors' local positions."""
     scene = scenes[slot]
     for i in range(len(positions)):
         local = (positions[i, 0], positions[i, 1], positions[i, 2])
         x, y, z = coordinates(frame_axes(scene), moved(local, -1.0, frame_origin(scene)))
-        site = sites[slot, i]
+        site = sites[slot][i]
         site.x, site.y, site.z = x, y, z
         site.dot_max = _greatest_dot((x, y, z), scene.tan_azimuth, scene.tan_elevation)
         site.dot_min = -_greatest_dot((-x, -y, -z), scene.tan_azimuth, scene.tan_elevation)
 
 
 @kernel
-def squared_bounds(site: Record, b: float) -> tuple[float, float]:
+def squared_bounds(site: Site, b: float) -> tuple[float, float]:
     """The paper's l and u for a target at range b."""
     norm2 = dot(place(site), place(site))
     lower = norm2 + b * (b - 2.0 * site.dot_max)
@@ -56,7 +63,7 @@ def squared_bounds(site: Record, b: float) -> tuple[float, float]:
 
 
 @kernel
-def in_gate(scene: Record, site: Record, b: float, delta: float, variance: float) -> bool:
+def in_gate(scene: Scene, site: Site, b: float, delta: float, variance: float) -> bool:
     """Whether a distance δ lies between √l and √u, widened by its noise and by what air can do."""
     lower, upper = squared_bounds(site, b)
     if lower <= delta * abs(delta) <= upper:
@@ -64,4 +71,4 @@ def in_gate(scene: Record, site: Record, b: float, delta: float, variance: float
     # The air lengthens two legs differently, and bends the beam by no more than half of b/H times N.
     air = 1e-6 * scene.refractivity * norm(place(site)) * (1.0 + 0.5 * b / SCALE_HEIGHT_M)
     margin = GATE_SIGMAS * math.sqrt(variance) + air
-    return bool(math.sqrt(lower) - margin <= delta <= math.sqrt(upper) + margin)
+    return math.sqrt(lower) - margin <= delta <= math.sqrt(upper) + margin

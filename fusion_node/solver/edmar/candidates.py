@@ -3,10 +3,11 @@
 import math
 from typing import NamedTuple
 
-from fusion_node.numerics.arrays import Records, Vector
+from fusion_node.numerics.arrays import Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import dot, moved, unit
-from fusion_node.solver.edmar.problem import Problem
+from fusion_node.numerics.records import Records
+from fusion_node.solver.edmar.problem import Anchor, Problem
 from fusion_node.solver.edmar.sphere import objective
 
 # A rival whose objective is within this of the best is at least about 1% as likely.
@@ -33,7 +34,9 @@ def with_rival(best: Candidate, rival_cost: float) -> Candidate:
 
 
 @kernel
-def better_of(anchors: Records, problem: Problem, best: Candidate, new: Candidate) -> Candidate:
+def better_of(
+    anchors: Records[Anchor], problem: Problem, best: Candidate, new: Candidate
+) -> Candidate:
     """The one with the lower objective; of two separate minima that tie, the higher."""
     if not new.cost < math.inf:
         return best

@@ -7,9 +7,10 @@ and ρ = n/(4b²) for p = 1 or n for p = 2.
 import math
 from typing import NamedTuple
 
-from fusion_node.numerics.arrays import Floats, Record, Records, Vector
+from fusion_node.numerics.arrays import Floats, Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import clamp
+from fusion_node.numerics.records import Records
 from fusion_node.solver.edmar.arrowhead import (
     Spectrum,
     discarded_energy,
@@ -18,7 +19,7 @@ from fusion_node.solver.edmar.arrowhead import (
     spectrum_of,
     total_energy,
 )
-from fusion_node.solver.edmar.problem import Problem
+from fusion_node.solver.edmar.problem import Anchor, Problem
 from fusion_node.solver.edmar.procrustes import embed
 from fusion_node.solver.model.layout import Layout
 
@@ -36,9 +37,9 @@ class Embedding(NamedTuple):
 
 
 @kernel
-def _measured(anchor: Record) -> float:
+def _measured(anchor: Anchor) -> float:
     """δ as a distance: noise can make it negative."""
-    return max(float(anchor.delta), 0.0)
+    return max(anchor.delta, 0.0)
 
 
 @kernel
@@ -57,7 +58,7 @@ def _dcroot(omega: float, alpha: float, guess: float) -> float:
 
 @kernel
 def _update(
-    anchors: Records,
+    anchors: Records[Anchor],
     column: Floats,
     problem: Problem,
     layout: Layout,
@@ -79,7 +80,7 @@ def _update(
 
 @kernel
 def _penalised(
-    anchors: Records, column: Floats, problem: Problem, spectrum: Spectrum, rho: float
+    anchors: Records[Anchor], column: Floats, problem: Problem, spectrum: Spectrum, rho: float
 ) -> float:
     """The function Φ that the updates descend, in units of s."""
     misfit = 0.0
@@ -96,7 +97,12 @@ def _penalised(
 
 @kernel
 def run_edm(
-    anchors: Records, column: Floats, problem: Problem, layout: Layout, start: int, limit: int
+    anchors: Records[Anchor],
+    column: Floats,
+    problem: Problem,
+    layout: Layout,
+    start: int,
+    limit: int,
 ) -> Embedding:
     """Run Algorithm 2 from one of the starts of Algorithm 3, for at most `limit` iterations.
 

@@ -2,16 +2,26 @@
 
 from typing import NamedTuple
 
-from fusion_node.numerics.arrays import Floats, Record, Records, Vector, record_type
+from fusion_node.numerics.arrays import Floats, Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import clamp, coordinates, dot, moved, unit
-from fusion_node.solver.edmar.bounds import squared_bounds
+from fusion_node.numerics.records import Records
+from fusion_node.solver.edmar.bounds import Site, squared_bounds
 from fusion_node.solver.model.layout import Layout
-from fusion_node.solver.model.scene import place
+from fusion_node.solver.model.scene import Placed, Scene, place
 
-# A sensor with a distance; the transmitter is first. `basis` is its row of the orthonormal basis
-# that the network's principal axes give.
-ANCHOR = record_type("x", "y", "z", "delta", "lower", "upper", "basis_0", "basis_1", "basis_2")
+
+class Anchor(Placed):
+    """A sensor with a distance. The transmitter is the first."""
+
+    delta: float
+    # The bounds on its squared distance from the target.
+    lower: float
+    upper: float
+    # Its row of the orthonormal basis that the network's principal axes give.
+    basis_0: float
+    basis_1: float
+    basis_2: float
 
 
 class Problem(NamedTuple):
@@ -24,13 +34,13 @@ class Problem(NamedTuple):
 
 
 @kernel
-def set_anchor(anchor: Record, site: Record, delta: float, b: float) -> None:
+def set_anchor(anchor: Anchor, site: Site, delta: float, b: float) -> None:
     anchor.x, anchor.y, anchor.z, anchor.delta = site.x, site.y, site.z, delta
     anchor.lower, anchor.upper = squared_bounds(site, b)
 
 
 @kernel
-def set_bases(anchors: Records, layout: Layout) -> None:
+def set_bases(anchors: Records[Anchor], layout: Layout) -> None:
     a, b, c = layout.extents
     for anchor in anchors:
         x, y, z = coordinates(layout.axes, moved(place(anchor), -1.0, layout.centre))
@@ -40,12 +50,12 @@ def set_bases(anchors: Records, layout: Layout) -> None:
 
 
 @kernel
-def basis_row(anchor: Record) -> Vector:
+def basis_row(anchor: Anchor) -> Vector:
     return anchor.basis_0, anchor.basis_1, anchor.basis_2
 
 
 @kernel
-def set_edmr_bounds(anchors: Records, layout: Layout) -> None:
+def set_edmr_bounds(anchors: Records[Anchor], layout: Layout) -> None:
     """EDMR knows no beam: its bounds are zero and the greatest entry of Δ."""
     greatest = 0.0
     for anchor in anchors:
@@ -78,7 +88,7 @@ def _select(values: Floats, rank: int) -> float:
 
 
 @kernel
-def problem_of(scene: Record, b: float, sigmas: Floats, power: int) -> Problem:
+def problem_of(scene: Scene, b: float, sigmas: Floats, power: int) -> Problem:
     """`sigmas` are the receivers', which it reorders."""
     count = len(sigmas)
     scale = 0.5 * (_select(sigmas, (count - 1) // 2) + _select(sigmas, count // 2))

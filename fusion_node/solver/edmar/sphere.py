@@ -2,11 +2,12 @@
 
 import math
 
-from fusion_node.numerics.arrays import Records, Vector
+from fusion_node.numerics.arrays import Vector
 from fusion_node.numerics.box import Box, Quadratic, box_minimum, value_at
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import TINY, cross, dot, moved, unit
-from fusion_node.solver.edmar.problem import Problem
+from fusion_node.numerics.records import Records
+from fusion_node.solver.edmar.problem import Anchor, Problem
 from fusion_node.solver.model.charts import Chart, step_from, tangents
 from fusion_node.solver.model.scene import place
 
@@ -48,7 +49,7 @@ def _loss(problem: Problem, distance: float, delta: float) -> tuple[float, float
 
 
 @kernel
-def objective(anchors: Records, problem: Problem, w: Vector) -> float:
+def objective(anchors: Records[Anchor], problem: Problem, w: Vector) -> float:
     cost = 0.0
     for i in range(1, len(anchors)):
         offset = moved(place(anchors[i]), -problem.range, w)
@@ -58,7 +59,7 @@ def objective(anchors: Records, problem: Problem, w: Vector) -> float:
 
 @kernel
 def _model(
-    anchors: Records, problem: Problem, chart: Chart, is_near: bool
+    anchors: Records[Anchor], problem: Problem, chart: Chart, is_near: bool
 ) -> tuple[float, Quadratic]:
     """The objective at a chart's centre, and twice its change with a step.
 
@@ -93,7 +94,7 @@ def _model(
 
 
 @kernel
-def descend(anchors: Records, problem: Problem, w: Vector) -> tuple[Vector, float, bool]:
+def descend(anchors: Records[Anchor], problem: Problem, w: Vector) -> tuple[Vector, float, bool]:
     """The nearest minimum's direction, its objective, and whether the steps converged."""
     chart = _chart_at(problem, w)
     cost, model = _model(anchors, problem, chart, False)

@@ -2,14 +2,16 @@
 
 import math
 
-from fusion_node.numerics.arrays import Floats, Record, Records, Vector
+from fusion_node.numerics.arrays import Floats, Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import scaled
+from fusion_node.numerics.records import Records
 from fusion_node.solver.edmar.candidates import NO_CANDIDATE, Candidate, better_of, with_rival
 from fusion_node.solver.edmar.iteration import START_COUNT, Embedding, run_edm
-from fusion_node.solver.edmar.problem import Problem, into_beam, is_inside
+from fusion_node.solver.edmar.problem import Anchor, Problem, into_beam, is_inside
 from fusion_node.solver.edmar.sphere import descend, objective
 from fusion_node.solver.model.layout import Layout, has_one_minimum, mirrored
+from fusion_node.solver.model.scene import Scene
 from fusion_node.solver.model.view import POINTS_IN_REGION, REGIONS, lattice_direction
 
 _MAX_ITERATIONS = 100
@@ -18,7 +20,9 @@ ITERATIONS_BEFORE_DESCENT = 1
 
 
 @kernel
-def _as_found(anchors: Records, problem: Problem, point: Vector, run: Embedding) -> Candidate:
+def _as_found(
+    anchors: Records[Anchor], problem: Problem, point: Vector, run: Embedding
+) -> Candidate:
     w = into_beam(problem, point)
     cost = objective(anchors, problem, w)
     return Candidate(point, w, cost, math.inf, run.iterations, run.eigenratio, run.converged)
@@ -26,7 +30,7 @@ def _as_found(anchors: Records, problem: Problem, point: Vector, run: Embedding)
 
 @kernel
 def _with_descent(
-    anchors: Records, problem: Problem, best: Candidate, start: Vector, run: Embedding
+    anchors: Records[Anchor], problem: Problem, best: Candidate, start: Vector, run: Embedding
 ) -> Candidate:
     w, cost, converged = descend(anchors, problem, into_beam(problem, start))
     point = scaled(w, problem.range)
@@ -35,7 +39,7 @@ def _with_descent(
 
 
 @kernel
-def _lattice_point(anchors: Records, problem: Problem, region: int) -> Vector:
+def _lattice_point(anchors: Records[Anchor], problem: Problem, region: int) -> Vector:
     best, least = (1.0, 0.0, 0.0), math.inf
     for k in range(POINTS_IN_REGION):
         w = lattice_direction(problem.tan_azimuth, problem.tan_elevation, region, k)
@@ -55,7 +59,9 @@ def _judged(problem: Problem, layout: Layout, first: Embedding, best: Candidate)
 
 
 @kernel
-def first_in_beam(anchors: Records, column: Floats, problem: Problem, layout: Layout) -> Candidate:
+def first_in_beam(
+    anchors: Records[Anchor], column: Floats, problem: Problem, layout: Layout
+) -> Candidate:
     """The paper's own rule: stop at the first start that leaves the best point in the beam."""
     best = NO_CANDIDATE
     first = run = run_edm(anchors, column, problem, layout, 0, _MAX_ITERATIONS)
@@ -72,7 +78,7 @@ def first_in_beam(anchors: Records, column: Floats, problem: Problem, layout: La
 
 @kernel
 def least_minimum(
-    scene: Record, anchors: Records, column: Floats, problem: Problem, layout: Layout
+    scene: Scene, anchors: Records[Anchor], column: Floats, problem: Problem, layout: Layout
 ) -> Candidate:
     """Descend the objective from each start, from mirror images and from a lattice."""
     is_simple = has_one_minimum(scene, layout, problem.range)

@@ -1,9 +1,9 @@
 """Find the minima of the robust misfit, from as many starts as the geometry needs."""
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
-from fusion_node.numerics.arrays import Record, Records, Vector, record_type
+from fusion_node.numerics.arrays import Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import (
     dot,
@@ -16,6 +16,7 @@ from fusion_node.numerics.linalg import (
     scaled,
     trace,
 )
+from fusion_node.numerics.records import Record, Records
 from fusion_node.solver.fit.misfit import GAUSSIAN, REWEIGHTED, Place, gaussian_fit_at, misfit_at
 from fusion_node.solver.fit.refine import FINE, NO_MINIMUM, Minimum, refine
 from fusion_node.solver.fit.starts import closed_form, lattice_start
@@ -23,11 +24,10 @@ from fusion_node.solver.fit.steps import is_polar, scale_of, steadied, step_betw
 from fusion_node.solver.model.earth import height_of
 from fusion_node.solver.model.layout import mirrored
 from fusion_node.solver.model.limits import aim
-from fusion_node.solver.model.paths import count_used, refract
-from fusion_node.solver.model.scene import place
+from fusion_node.solver.model.paths import Path, count_used, refract
+from fusion_node.solver.model.scene import Placed, Scene, place
 from fusion_node.solver.model.view import REGIONS
 
-MODE = record_type("x", "y", "z", "offset", "cost", whole=("is_counted",))
 MAX_MODES = 8
 # Costs are good to about this.
 _TIE = 1e-4
@@ -40,6 +40,20 @@ MODE_MARGIN = 10.0
 _VAGUE = 0.03
 
 
+class Mode(Placed):
+    """A minimum of the robust misfit."""
+
+    offset: float
+    cost: float
+    is_counted: bool  # whether the posterior has its mass already
+
+
+class Modes(Record):
+    """Room on a kernel's stack for the minima that `best_fit` finds."""
+
+    each: Annotated[Records[Mode], MAX_MODES]
+
+
 class Fit(NamedTuple):
     best: Minimum
     modes: int  # how many minima are stored
@@ -50,15 +64,16 @@ NO_FIT = Fit(NO_MINIMUM, 0, False)
 
 
 @kernel
-def mode_place(mode: Record) -> Place:
+def mode_place(mode: Mode) -> Place:
     return Place(place(mode), mode.offset)
 
 
 @kernel
-def _descend(scene: Record, paths: Records, point: Vector, bar: float) -> Minimum:
+def _descend(scene: Scene, paths: Records[Path], point: Vector, bar: float) -> Minimum:
     """Refine a point. The air depends on the answer, so where there is any that takes two rounds."""
     found = NO_MINIMUM
-    for _ in range(2 if scene.refractivity > 0.0 else 1):
+    rounds = 2 if scene.refractivity > 0.0 else 1
+    for _ in range(rounds):
         if not dot(point, point) < math.inf:
             return NO_MINIMUM
         refract(scene, paths, point)
@@ -70,7 +85,7 @@ def _descend(scene: Record, paths: Records, point: Vector, bar: float) -> Minimu
 
 
 @kernel
-def _are_separate(scene: Record, paths: Records, a: Place, b: Place, worse: float) -> bool:
+def _are_separate(scene: Scene, paths: Records[Path], a: Place, b: Place, worse: float) -> bool:
     """Whether a ridge lies between two minima."""
     step = step_between(scene, a.point, b.point)
     if dot(step, step) <= 1e-10 * (dot(a.point, a.point) + scene.size**2):
@@ -82,7 +97,9 @@ def _are_separate(scene: Record, paths: Records, a: Place, b: Place, worse: floa
 
 
 @kernel
-def _with_start(scene: Record, paths: Records, modes: Records, fit: Fit, start: Vector) -> Fit:
+def _with_start(
+    scene: Scene, paths: Records[Path], modes: Records[Mode], fit: Fit, start: Vector
+) -> Fit:
     """Descend from a start, and store its minimum in `modes` if that is new."""
     found = _descend(scene, paths, start, fit.best.cost + MODE_MARGIN)
     if not found.cost < math.inf:
@@ -108,7 +125,7 @@ def _with_start(scene: Record, paths: Records, modes: Records, fit: Fit, start: 
 
 
 @kernel
-def _is_vague(scene: Record, paths: Records, best: Minimum) -> bool:
+def _is_vague(scene: Scene, paths: Records[Path], best: Minimum) -> bool:
     """Whether the paths fit badly, or leave two directions open."""
     if not best.cost < 6.0 + 0.5 * count_used(paths):
         return True
@@ -120,7 +137,7 @@ def _is_vague(scene: Record, paths: Records, best: Minimum) -> bool:
 
 
 @kernel
-def _is_known(scene: Record, paths: Records, modes: Records, start: Vector) -> bool:
+def _is_known(scene: Scene, paths: Records[Path], modes: Records[Mode], start: Vector) -> bool:
     """Whether a start lies in the bowl of a known minimum, where the misfit is as that predicts."""
     for mode in modes:
         there = misfit_at(scene, paths, mode_place(mode), GAUSSIAN)
@@ -133,7 +150,7 @@ def _is_known(scene: Record, paths: Records, modes: Records, start: Vector) -> b
 
 
 @kernel
-def _promise(scene: Record, paths: Records, start: Vector) -> float:
+def _promise(scene: Scene, paths: Records[Path], start: Vector) -> float:
     """χ² at a start; far more if it lies outside the limits on height."""
     height = height_of(scene, start)[0]
     is_allowed = scene.height_min <= height <= scene.height_max
@@ -141,7 +158,9 @@ def _promise(scene: Record, paths: Records, start: Vector) -> float:
 
 
 @kernel
-def best_fit(scene: Record, paths: Records, modes: Records, first: Vector, is_good: bool) -> Fit:
+def best_fit(
+    scene: Scene, paths: Records[Path], modes: Records[Mode], first: Vector, is_good: bool
+) -> Fit:
     """The least minimum; `modes` gets each that was found. `first` is a start, or NOWHERE, and
     `is_good` says that it is the paper's. It also writes the paths' air, for the best place."""
     fit = _with_start(scene, paths, modes, NO_FIT, first)
@@ -151,9 +170,10 @@ def best_fit(scene: Record, paths: Records, modes: Records, first: Vector, is_go
     starts, lead = closed_form(scene, paths), 0
     if not fit.modes and _promise(scene, paths, starts[1]) < _promise(scene, paths, starts[0]):
         lead = 1
-    for k in (lead, 1 - lead, 2):
-        if not (scene.is_scattered or _is_known(scene, paths, modes[: fit.modes], starts[k])):
-            fit = _with_start(scene, paths, modes, fit, starts[k])
+    if scene.free_offset or not scene.is_scattered:  # else the closed form does not hold
+        for k in (lead, 1 - lead, 2):
+            if not _is_known(scene, paths, modes[: fit.modes], starts[k]):
+                fit = _with_start(scene, paths, modes, fit, starts[k])
     if is_good and is_polar(scene) and _is_vague(scene, paths, fit.best):
         range_m = norm(fit.best.place.point if fit.modes else first)
         for region in range(REGIONS):

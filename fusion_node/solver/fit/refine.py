@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from fusion_node.numerics.arrays import Axes, Record, Records, Vector
+from fusion_node.numerics.arrays import Axes, Vector
 from fusion_node.numerics.jit import inlined, kernel
 from fusion_node.numerics.linalg import (
     TINY,
@@ -19,6 +19,7 @@ from fusion_node.numerics.linalg import (
     scaled,
     trace,
 )
+from fusion_node.numerics.records import Records
 from fusion_node.numerics.slabs import nearest_within
 from fusion_node.solver.fit.misfit import GAUSSIAN, NEWTON, REWEIGHTED, Misfit, Place, misfit_at
 from fusion_node.solver.fit.steps import (
@@ -30,6 +31,8 @@ from fusion_node.solver.fit.steps import (
     steadied,
     stepped,
 )
+from fusion_node.solver.model.paths import Path
+from fusion_node.solver.model.scene import Scene
 
 _MAX_STEPS = 60
 _MAX_RETREATS = 12
@@ -50,7 +53,7 @@ NO_MINIMUM = Minimum(Place(NOWHERE, 0.0), math.inf, math.inf, False)
 
 
 @inlined
-def _metric(scene: Record, here: Misfit, point: Vector, is_near: bool) -> Axes:
+def _metric(scene: Scene, here: Misfit, point: Vector, is_near: bool) -> Axes:
     """The inverse root of the cost's Hessian along `stepped`.
 
     Far from a minimum, and where that is not convex, the wavefronts' curvature only damps the step.
@@ -69,7 +72,7 @@ def _metric(scene: Record, here: Misfit, point: Vector, is_near: bool) -> Axes:
 
 @kernel
 def refine(
-    scene: Record, paths: Records, start: Place, is_robust: bool, enough: float, bar: float
+    scene: Scene, paths: Records[Path], start: Place, is_robust: bool, enough: float, bar: float
 ) -> Minimum:
     """It stops once a step would gain less than `enough`, and gives up where it cannot get below `bar`."""
     # A start outside the limits keeps its range if it can.

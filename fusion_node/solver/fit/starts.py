@@ -2,7 +2,7 @@
 
 import math
 
-from fusion_node.numerics.arrays import Axes, Record, Records, Vector
+from fusion_node.numerics.arrays import Axes, Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import (
     TINY,
@@ -14,23 +14,31 @@ from fusion_node.numerics.linalg import (
     plus_outer,
     scaled,
 )
+from fusion_node.numerics.records import Records
 from fusion_node.solver.fit.misfit import gaussian_fit_at
 from fusion_node.solver.fit.steps import NOWHERE
 from fusion_node.solver.model.earth import height_of
-from fusion_node.solver.model.scene import place
+from fusion_node.solver.model.paths import Path
+from fusion_node.solver.model.scene import Scene, place
 from fusion_node.solver.model.view import POINTS_IN_REGION, lattice_direction
 from fusion_node.solver.model.world import EQUATORIAL_RADIUS_M
 
 
 @kernel
-def _equation(path: Record) -> tuple[Vector, float, float]:
+def _equation(path: Path) -> tuple[Vector, float, float]:
     """(s, c, y) of s·x + c·b − λ/2 = y, which is ‖x − s‖ = p − b squared, with λ = ‖x‖² − b²."""
     site, p = place(path), path.measured
     return site, -p, 0.5 * (dot(site, site) - p * p)
 
 
 @kernel
-def closed_form(scene: Record, paths: Records) -> Axes:
+def _has_equation(scene: Scene, path: Path) -> bool:
+    """The closed form has one b. So where that is a free offset, it takes only paths that share it."""
+    return path.weight > 0.0 and (path.shares_offset or path.legs == 0 or not scene.free_offset)
+
+
+@kernel
+def closed_form(scene: Scene, paths: Records[Path]) -> Axes:
     """Up to three points that fit paths of one transmitter or none; the others are NOWHERE.
 
     b is what all paths share: the outgoing leg, and any offset. With no offset λ is zero; with one,
@@ -39,16 +47,17 @@ def closed_form(scene: Record, paths: Records) -> Axes:
     if the sensors are coplanar. The third point is that of least squares alone.
     """
     total, mean_s, mean_c, mean_y = TINY, ZERO, 0.0, 0.0
-    for path in paths[: len(paths) if scene.free_offset else 0]:
-        if path.weight > 0.0 and path.legs:
-            (s, c, y), weight = _equation(path), path.weight * path.weight
-            total, mean_s = total + weight, moved(mean_s, weight, s)
-            mean_c, mean_y = mean_c + weight * c, mean_y + weight * y
+    if scene.free_offset:
+        for path in paths:
+            if path.weight > 0.0 and path.shares_offset:
+                (s, c, y), weight = _equation(path), path.weight * path.weight
+                total, mean_s = total + weight, moved(mean_s, weight, s)
+                mean_c, mean_y = mean_c + weight * c, mean_y + weight * y
     mean_s, mean_c, mean_y = scaled(mean_s, 1.0 / total), mean_c / total, mean_y / total
 
     ss, sc, sy, cc, cy = ZERO_MATRIX, ZERO, ZERO, TINY, 0.0
     for path in paths:
-        if path.weight > 0.0:
+        if _has_equation(scene, path):
             (s, c, y), weight = _equation(path), path.weight * path.weight
             s, c, y = moved(s, -1.0, mean_s), c - mean_c, y - mean_y
             if path.legs == 0:
@@ -81,7 +90,7 @@ def closed_form(scene: Record, paths: Records) -> Axes:
 
 
 @kernel
-def lattice_start(scene: Record, paths: Records, range_m: float, region: int) -> Vector:
+def lattice_start(scene: Scene, paths: Records[Path], range_m: float, region: int) -> Vector:
     """The best of a coarse lattice of directions over one region of the view."""
     best, least = NOWHERE, math.inf
     for k in range(POINTS_IN_REGION):

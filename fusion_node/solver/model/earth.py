@@ -4,9 +4,10 @@ import math
 
 from numpy.polynomial.legendre import leggauss
 
-from fusion_node.numerics.arrays import Record, Vector
+from fusion_node.numerics.arrays import Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import ZERO, dot, moved, norm, scaled, unit
+from fusion_node.solver.model.scene import Scene
 from fusion_node.solver.model.world import EQUATORIAL_RADIUS_M, POLAR_RADIUS_M, SCALE_HEIGHT_M
 
 _OBLATENESS = (EQUATORIAL_RADIUS_M / POLAR_RADIUS_M) ** 2 - 1.0
@@ -16,7 +17,7 @@ _TOP_M = 7.0 * SCALE_HEIGHT_M
 
 
 @kernel
-def height_of(scene: Record, point: Vector) -> tuple[float, Vector]:
+def height_of(scene: Scene, point: Vector) -> tuple[float, Vector]:
     """A point's height, and which way is up there.
 
     On the round Earth this is the distance from the ellipsoid's tangent plane straight towards the
@@ -32,7 +33,7 @@ def height_of(scene: Record, point: Vector) -> tuple[float, Vector]:
 
 
 @kernel
-def through_air(scene: Record, site: Vector, point: Vector) -> tuple[float, Vector, float]:
+def through_air(scene: Scene, site: Vector, point: Vector) -> tuple[float, Vector, float]:
     """How much longer the air makes the leg from a site to a point; the gradient of that by the
     point; and the angle by which the ray leaves the site above the straight line."""
     line = moved(point, -1.0, site)

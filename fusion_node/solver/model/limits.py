@@ -2,19 +2,21 @@
 
 import math
 
-from fusion_node.numerics.arrays import Record, Records, Vector
+from fusion_node.numerics.arrays import Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import ZERO, clamp, dot, moved, norm, scaled, unit
+from fusion_node.numerics.records import Records
 from fusion_node.numerics.slabs import OPEN, Slab
 from fusion_node.solver.model.earth import height_of, through_air
-from fusion_node.solver.model.scene import place
+from fusion_node.solver.model.paths import Path
+from fusion_node.solver.model.scene import Scene, place
 
 AZIMUTH, ELEVATION, RANGE, REACH, HEIGHT = range(5)
 Limits = tuple[Slab, Slab, Slab, Slab, Slab]
 
 
 @kernel
-def aim(scene: Record, range_m: float) -> None:
+def aim(scene: Scene, range_m: float) -> None:
     """Write where the beam's lower and upper edges arrive at a range, once the air has bent them."""
     edge = scene.tan_elevation
     scene.tan_below, scene.tan_above = -edge, edge
@@ -26,25 +28,25 @@ def aim(scene: Record, range_m: float) -> None:
 
 
 @kernel
-def tolerance(scene: Record, point: Vector) -> float:
+def tolerance(scene: Scene, point: Vector) -> float:
     """How far outside a limit rounding may leave a point."""
-    return 1e-10 * (norm(point) + float(scene.size)) + (1e-8 if scene.is_round else 0.0)
+    return 1e-10 * (norm(point) + scene.size) + (1e-8 if scene.is_round else 0.0)
 
 
 @kernel
-def has_height_limit(scene: Record) -> bool:
-    return bool(scene.is_limited) and (scene.height_min > -math.inf or scene.height_max < math.inf)
+def has_height_limit(scene: Scene) -> bool:
+    return scene.is_limited and (scene.height_min > -math.inf or scene.height_max < math.inf)
 
 
 @kernel
-def _range_limits(scene: Record) -> tuple[float, float]:
+def _range_limits(scene: Scene) -> tuple[float, float]:
     if scene.is_limited:
         return scene.range_min, min(scene.range_max, scene.horizon)
     return 0.0, scene.horizon
 
 
 @kernel
-def _from_nearest(paths: Records, point: Vector) -> Vector:
+def _from_nearest(paths: Records[Path], point: Vector) -> Vector:
     nearest = (math.inf, 0.0, 0.0)
     for path in paths:
         line = moved(point, -1.0, place(path))
@@ -54,7 +56,7 @@ def _from_nearest(paths: Records, point: Vector) -> Vector:
 
 
 @kernel
-def limits_at(scene: Record, paths: Records, point: Vector) -> Limits:
+def limits_at(scene: Scene, paths: Records[Path], point: Vector) -> Limits:
     """Each limit as the steps that it allows from a point, to first order and in metres."""
     azimuth = elevation = ranges = reach = heights = OPEN
     x, y, z = point
@@ -82,7 +84,7 @@ def clearance(slab: Slab) -> float:
 
 
 @kernel
-def into_view(scene: Record, point: Vector) -> Vector:
+def into_view(scene: Scene, point: Vector) -> Vector:
     """A point with its direction clamped to the beam, and its range to the beam's limits."""
     (x, y, z), r2 = point, dot(point, point)
     low, high = _range_limits(scene)
@@ -98,7 +100,7 @@ def into_view(scene: Record, point: Vector) -> Vector:
 
 
 @kernel
-def set_range_limits(scene: Record, range_min: float, range_max: float) -> None:
+def set_range_limits(scene: Scene, range_min: float, range_max: float) -> None:
     scene.range_min, scene.range_max, scene.is_limited = range_min, range_max, True
     scene.is_limited = (
         range_min > 0.0 or min(range_max, scene.reach) < math.inf or has_height_limit(scene)

@@ -6,17 +6,17 @@ along two, round a transmitter     a search of the sphere of directions
 """
 
 import math
-from typing import NamedTuple
 
-from fusion_node.numerics.arrays import Record, Records, Vector
+from fusion_node.numerics.arrays import Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import ZERO, longest_axis, norm, plus_outer, scaled
-from fusion_node.solver.fit.modes import MODE_MARGIN, Fit, mode_place
+from fusion_node.numerics.records import Records
+from fusion_node.solver.fit.modes import MODE_MARGIN, Fit, Mode, mode_place
 from fusion_node.solver.fit.refine import COARSE, refine
 from fusion_node.solver.fit.steps import is_polar, scale_of
 from fusion_node.solver.model.limits import limits_at
-from fusion_node.solver.model.paths import refract
-from fusion_node.solver.model.scene import place
+from fusion_node.solver.model.paths import Path, refract
+from fusion_node.solver.model.scene import Scene, place
 from fusion_node.solver.posterior.moments import NO_MASS, Moments, merged
 from fusion_node.solver.posterior.patch import (
     NO_WINDOW,
@@ -39,16 +39,9 @@ _RING_DEPARTURE = 12.0
 _WINDOW_DEPARTURE = 3.0
 
 
-class Scratch(NamedTuple):
-    modes: Records
-    faults: Records
-    cells: Records
-    nodes: Records
-
-
 @kernel
 def _window_width(
-    scene: Record, paths: Records, patch: Patch, centre: Vector, axis: Vector, excess: float
+    scene: Scene, paths: Records[Path], patch: Patch, centre: Vector, axis: Vector, excess: float
 ) -> Vector:
     """Half the longest part of an axis over which χ² is nearly quadratic. `excess` is the axis's
     own departure, which grows as the fourth power of its length."""
@@ -62,8 +55,8 @@ def _window_width(
 
 @kernel
 def _is_sheet(
-    scene: Record,
-    paths: Records,
+    scene: Scene,
+    paths: Records[Path],
     patch: Patch,
     centre: Vector,
     longest: Vector,
@@ -80,7 +73,7 @@ def _is_sheet(
 
 @kernel
 def _round_mode(
-    scene: Record, paths: Records, modes: Records, k: int, floor: float
+    scene: Scene, paths: Records[Path], modes: Records[Mode], k: int, floor: float
 ) -> tuple[Moments, bool]:
     """The moments round one minimum, unless the second result says that the sphere is needed."""
     refract(scene, paths, place(modes[k]))
@@ -99,9 +92,9 @@ def _round_mode(
 
 
 @kernel
-def posterior(scene: Record, paths: Records, scratch: Scratch, fit: Fit) -> Moments:
+def posterior(scene: Scene, paths: Records[Path], modes: Records[Mode], fit: Fit) -> Moments:
     """For the Gaussian likelihood of the paths as they are weighted, and the minima of `fit`."""
-    total, modes = NO_MASS, scratch.modes[: fit.modes]
+    total, modes = NO_MASS, modes[: fit.modes]
     needs_sphere = scene.has_one_minimum and is_polar(scene)
     for mode in modes:
         mode.is_counted = mode.cost > fit.best.cost + MODE_MARGIN
@@ -117,5 +110,5 @@ def posterior(scene: Record, paths: Records, scratch: Scratch, fit: Fit) -> Mome
         total = merged(total, part)
     refract(scene, paths, fit.best.place.point)
     if needs_sphere or (is_polar(scene) and total.log_mass == -math.inf):
-        return over_sphere(scene, paths, scratch.cells, scratch.nodes[0], fit.best)
+        return over_sphere(scene, paths, fit.best)
     return total

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from fusion_node.numerics.arrays import Axes, Record, Records, Vector
+from fusion_node.numerics.arrays import Axes, Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import (
     ZERO,
@@ -19,10 +19,13 @@ from fusion_node.numerics.linalg import (
     trace,
     unit,
 )
+from fusion_node.numerics.records import Records
 from fusion_node.numerics.slabs import truncated_normal
 from fusion_node.solver.fit.misfit import GAUSSIAN, Misfit, Place, gaussian_fit_at, misfit_at
 from fusion_node.solver.fit.steps import is_polar, steadied, stepped
 from fusion_node.solver.model.limits import Limits
+from fusion_node.solver.model.paths import Path
+from fusion_node.solver.model.scene import Scene
 from fusion_node.solver.posterior.moments import Moments
 
 
@@ -45,7 +48,7 @@ class Patch(NamedTuple):
 
 
 @kernel
-def patch_at(scene: Record, paths: Records, at: Place, window: Window) -> Patch:
+def patch_at(scene: Scene, paths: Records[Path], at: Place, window: Window) -> Patch:
     here = misfit_at(scene, paths, at, GAUSSIAN)
     aside = dot(window.axis, at.point) - window.level
     root = inverse_root(plus_outer(steadied(scene, here.information, at.point), 1.0, window.axis))
@@ -55,7 +58,7 @@ def patch_at(scene: Record, paths: Records, at: Place, window: Window) -> Patch:
 
 
 @kernel
-def _log_prior(scene: Record, point: Vector) -> float:
+def _log_prior(scene: Scene, point: Vector) -> float:
     """Uniform over directions. The range is uniform where the paths bound it, and its logarithm
     where they need not."""
     r2 = dot(point, point)
@@ -85,7 +88,7 @@ def cut_step(patch: Patch, limits: Limits) -> Moments:
 
 
 @kernel
-def in_space(scene: Record, patch: Patch, step: Moments) -> Moments:
+def in_space(scene: Scene, patch: Patch, step: Moments) -> Moments:
     """The moments of the position. On a sphere a wide patch sags, which adds to its depth."""
     point, covariance = patch.place.point, step.covariance
     mean, r2 = stepped(scene, point, step.mean), dot(point, point)
@@ -104,7 +107,9 @@ def in_space(scene: Record, patch: Patch, step: Moments) -> Moments:
 
 
 @kernel
-def departure(scene: Record, paths: Records, patch: Patch, centre: Vector, axis: Vector) -> float:
+def departure(
+    scene: Scene, paths: Records[Path], patch: Patch, centre: Vector, axis: Vector
+) -> float:
     """How far χ² is from the patch's quadratic, two lengths of an axis to either side of a step."""
     here, worst = patch.misfit, 0.0
     chi2 = here.chi2 - here.offset_information * here.offset_step**2

@@ -6,28 +6,37 @@ the paths are linear in the range to first order, so the range integrates in clo
 """
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
-import numpy as np
 from numpy.polynomial.legendre import leggauss
 
-from fusion_node.numerics.arrays import Record, Records, Vector
+from fusion_node.numerics.arrays import Floats, Vector
 from fusion_node.numerics.box import Box, Quadratic, box_minimum, value_at
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import ZERO, clamp, dot, moved, plus_outer, scaled
+from fusion_node.numerics.records import Record, Records
+from fusion_node.numerics.stack import unset
 from fusion_node.solver.model.charts import Chart, step_from
-from fusion_node.solver.model.paths import Leg, air_of, leg_from, path_to, sum_of_legs
-from fusion_node.solver.model.scene import place
+from fusion_node.solver.model.paths import Leg, Path, air_of, leg_from, path_to, sum_of_legs
+from fusion_node.solver.model.scene import Scene, place
 from fusion_node.solver.posterior.moments import NO_MASS, Moments
 
 NODES_U, NODES_V = 12, 8
 NODE_COUNT = NODES_U * NODES_V
-# One array for each quantity, so that loops over the nodes vectorise.
-NODES = np.dtype(
-    [(name, "f8", NODE_COUNT) for name in ("x", "y", "z", "weight", "ee", "eg")], align=True
-)
 _U_POINTS, _U_WEIGHTS = leggauss(NODES_U)
 _V_POINTS, _V_WEIGHTS = leggauss(NODES_V)
+
+
+class Nodes(Record):
+    """One array for each quantity, so that loops over the nodes vectorise."""
+
+    x: Annotated[Floats, NODE_COUNT]
+    y: Annotated[Floats, NODE_COUNT]
+    z: Annotated[Floats, NODE_COUNT]
+    weight: Annotated[Floats, NODE_COUNT]
+    # The sums of `_add_paths`.
+    ee: Annotated[Floats, NODE_COUNT]
+    eg: Annotated[Floats, NODE_COUNT]
 
 
 class Band(NamedTuple):
@@ -75,7 +84,7 @@ def u_span(q: Quadratic, box: Box, level: float) -> tuple[float, float]:
 
 @kernel
 def _place_nodes(
-    nodes: Record, r: float, chart: Chart, band: Band, q: Quadratic, level: float
+    nodes: Nodes, r: float, chart: Chart, band: Band, q: Quadratic, level: float
 ) -> None:
     box = chart.box
     u_low, u_high = u_span(q, box, level)
@@ -99,7 +108,7 @@ def _place_nodes(
 
 
 @kernel
-def _add_paths(scene: Record, nodes: Record, paths: Records, r: float, centre: Vector) -> float:
+def _add_paths(scene: Scene, nodes: Nodes, paths: Records[Path], r: float, centre: Vector) -> float:
     """Sum, at each node, the products of the weighted path errors e and their slopes g by range.
 
     A slope hardly changes over a cell, so it is the one at `centre`. Returns the sum of g².
@@ -133,9 +142,8 @@ def _exp(x: float) -> float:
 
 @kernel
 def integrate(
-    scene: Record,
-    nodes: Record,
-    paths: Records,
+    scene: Scene,
+    paths: Records[Path],
     ray: Ray,
     chart: Chart,
     band: Band,
@@ -145,6 +153,7 @@ def integrate(
     """The moments of the position over the part of the chart where q is within `depth` of its least."""
     du, dv = box_minimum(q, chart.box)
     least, r = value_at(q, du, dv), ray.range
+    nodes = unset(Nodes)
     _place_nodes(nodes, r, chart, band, q, least + depth)
     centre = scaled(step_from(chart, du, dv), r)  # moments about a near point lose no digits
     variance = 1.0 / _add_paths(scene, nodes, paths, r, centre)

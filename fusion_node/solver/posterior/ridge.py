@@ -7,7 +7,7 @@ with them, and each product is short enough to be a patch.
 
 import math
 
-from fusion_node.numerics.arrays import Record, Records, Vector
+from fusion_node.numerics.arrays import Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import (
     combine,
@@ -18,8 +18,10 @@ from fusion_node.numerics.linalg import (
     scaled,
     unit,
 )
+from fusion_node.numerics.records import Records
 from fusion_node.numerics.slabs import nearest_within
 from fusion_node.solver.fit.misfit import Place
+from fusion_node.solver.fit.modes import Mode
 from fusion_node.solver.fit.steps import (
     confined,
     is_polar,
@@ -29,7 +31,8 @@ from fusion_node.solver.fit.steps import (
     stepped,
 )
 from fusion_node.solver.model.limits import Limits
-from fusion_node.solver.model.scene import place
+from fusion_node.solver.model.paths import Path
+from fusion_node.solver.model.scene import Scene, place
 from fusion_node.solver.posterior.moments import NO_MASS, Moments, merged
 from fusion_node.solver.posterior.patch import Patch, Window, cut_step, in_space, patch_at
 
@@ -43,7 +46,7 @@ _LOG_WINDOW_WEIGHT = math.log(2.0 / math.sqrt(2.0 * math.pi))
 
 @kernel
 def _settle(
-    scene: Record, paths: Records, patch: Patch, step: Vector, window: Window
+    scene: Scene, paths: Records[Path], patch: Patch, step: Vector, window: Window
 ) -> tuple[Patch, Limits]:
     """The patch of a window, from a step towards it. It is linearised near its own best place."""
     for _ in range(6):
@@ -61,7 +64,7 @@ def _settle(
 
 
 @kernel
-def _count_modes(scene: Record, modes: Records, patch: Patch, window: Window) -> None:
+def _count_modes(scene: Scene, modes: Records[Mode], patch: Patch, window: Window) -> None:
     """Mark the minima that lie in a patch, so that none is integrated twice."""
     for mode in modes:
         if not mode.is_counted:
@@ -72,7 +75,12 @@ def _count_modes(scene: Record, modes: Records, patch: Patch, window: Window) ->
 
 @kernel
 def along_ridge(
-    scene: Record, paths: Records, modes: Records, start: Patch, width: Vector, floor: float
+    scene: Scene,
+    paths: Records[Path],
+    modes: Records[Mode],
+    start: Patch,
+    width: Vector,
+    floor: float,
 ) -> Moments:
     """The moments of the ridge through a patch, in windows as long as `width` and along it.
 
@@ -83,7 +91,8 @@ def along_ridge(
     for side in (1.0, -1.0):
         patch, length, level = start, norm(width), dot(direction, start.place.point)
         previous, widening = -math.inf, 1.0
-        for k in range(0 if side > 0.0 else 1, _MAX_PATCHES):
+        first = 0 if side > 0.0 else 1  # the middle window counts only once
+        for k in range(first, _MAX_PATCHES):
             scale = scale_of(scene, patch.place.point)
             widening *= 1.1 if k > _FINE_PATCHES else 1.0
             # With a free offset the paths are nearly linear in 1/range.

@@ -6,23 +6,24 @@ if it cannot hold mass, integrated if the error is small, shrunk to its plausibl
 """
 
 import math
+from typing import Annotated
 
-from fusion_node.numerics.arrays import Record, Records, record_type
 from fusion_node.numerics.box import Box, Quadratic, box_minimum, value_at
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import TINY, combine, dot, form, moved, norm, scaled, unit
+from fusion_node.numerics.records import Record, Records
 from fusion_node.numerics.slabs import truncated_normal
+from fusion_node.numerics.stack import unset
 from fusion_node.solver.fit.misfit import GAUSSIAN, Place, misfit_at
 from fusion_node.solver.fit.refine import Minimum
 from fusion_node.solver.model.charts import Chart, chart_of, tangents
 from fusion_node.solver.model.earth import height_of
 from fusion_node.solver.model.limits import RANGE, REACH, has_height_limit, limits_at
-from fusion_node.solver.model.scene import place
+from fusion_node.solver.model.paths import Path
+from fusion_node.solver.model.scene import Scene, place
 from fusion_node.solver.posterior.moments import NO_MASS, Moments, merged
 from fusion_node.solver.posterior.quadrature import Band, Ray, integrate, u_span
 
-# A box in the chart of one face of the cube around the transmitter.
-CELL = record_type("u_low", "u_high", "v_low", "v_high", whole=("face",))
 MAX_CELLS = 256
 _WHOLE_FACE = Box(-1.0, 1.0, -1.0, 1.0)
 _WHOLE_CHART = Band(0.0, -math.inf, math.inf)
@@ -35,8 +36,24 @@ _ALIGNED_CHI2 = 16.0
 _MAX_VISITS = 3000
 
 
+class Cell(Record):
+    """A box in the chart of one face of the cube around the transmitter."""
+
+    face: int
+    u_low: float
+    u_high: float
+    v_low: float
+    v_high: float
+
+
+class Cells(Record):
+    """Room on a kernel's stack for the cells that wait for a visit."""
+
+    each: Annotated[Records[Cell], MAX_CELLS]
+
+
 @kernel
-def _push(cells: Records, count: int, face: int, box: Box) -> int:
+def _push(cells: Records[Cell], count: int, face: int, box: Box) -> int:
     cell = cells[count]
     cell.face = face
     cell.u_low, cell.u_high, cell.v_low, cell.v_high = box
@@ -44,7 +61,7 @@ def _push(cells: Records, count: int, face: int, box: Box) -> int:
 
 
 @kernel
-def _linearise(scene: Record, paths: Records, r: float, chart: Chart) -> Quadratic:
+def _linearise(scene: Scene, paths: Records[Path], r: float, chart: Chart) -> Quadratic:
     """χ² as a function of a step in the chart, with the range at its best."""
     w, (along_u, along_v) = chart.direction, tangents(chart)
     here = misfit_at(scene, paths, Place(scaled(w, r), 0.0), GAUSSIAN)
@@ -61,7 +78,7 @@ def _linearise(scene: Record, paths: Records, r: float, chart: Chart) -> Quadrat
 
 
 @kernel
-def _band(scene: Record, r: float, chart: Chart) -> tuple[Band, bool]:
+def _band(scene: Scene, r: float, chart: Chart) -> tuple[Band, bool]:
     """The part of a chart between the limits on height, and whether its edges are as good as
     straight. The band is empty, with low above high, if no part is."""
     if not has_height_limit(scene):
@@ -94,7 +111,7 @@ def _within(box: Box, band: Band) -> Box:
 
 
 @kernel
-def _ray(scene: Record, paths: Records, at: Place) -> Ray:
+def _ray(scene: Scene, paths: Records[Path], at: Place) -> Ray:
     """The limits on range hardly depend on the direction here, so they are taken at the fit."""
     r, w = norm(at.point), unit(at.point)
     limits = limits_at(scene, paths, at.point)
@@ -109,7 +126,7 @@ def _ray(scene: Record, paths: Records, at: Place) -> Ray:
 
 
 @kernel
-def _linearisation_error(paths: Records, r: float, chart: Chart) -> float:
+def _linearisation_error(paths: Records[Path], r: float, chart: Chart) -> float:
     """A bound on the norm of the weighted paths' departure from linear, over the chart's box."""
     w, half_u, half_v = chart.direction, chart.box.u_high, chart.box.v_high
     along_u, along_v = tangents(chart)
@@ -144,7 +161,7 @@ def _plausible_part(q: Quadratic, box: Box, level: float) -> Box:
 
 
 @kernel
-def _push_smaller(cells: Records, count: int, face: int, chart: Chart, part: Box) -> int:
+def _push_smaller(cells: Records[Cell], count: int, face: int, chart: Chart, part: Box) -> int:
     """Queue a part of a cell: whole if it is much smaller than the cell, else in two halves."""
     along_u, along_v = tangents(chart)
     uu, vv = dot(along_u, along_u), dot(along_v, along_v)
@@ -161,12 +178,15 @@ def _push_smaller(cells: Records, count: int, face: int, chart: Chart, part: Box
 
 
 @kernel
-def _search(scene: Record, paths: Records, cells: Records, nodes: Record, fit: Minimum) -> Moments:
+def _search(scene: Scene, paths: Records[Path], fit: Minimum) -> Moments:
     """The posterior's moments; no mass if the search is too long."""
     view = Box(-scene.tan_azimuth, scene.tan_azimuth, scene.tan_below, scene.tan_above)
-    count = 0
-    for face in range(1 if scene.tan_azimuth > 0.0 else 6):
-        count = _push(cells, count, face, view if scene.tan_azimuth > 0.0 else _WHOLE_FACE)
+    cells, count = unset(Cells).each, 0
+    if scene.tan_azimuth > 0.0:
+        count = _push(cells, count, 0, view)
+    else:
+        for face in range(6):
+            count = _push(cells, count, face, _WHOLE_FACE)
     total, best, ray = NO_MASS, fit.chi2, _ray(scene, paths, fit.place)
     for _ in range(_MAX_VISITS):
         if count == 0:
@@ -194,7 +214,7 @@ def _search(scene: Record, paths: Records, cells: Records, nodes: Record, fit: M
         if error <= _LINEAR_SIGMAS and is_straight:
             depth = (_REACH_SIGMAS + 0.5 * error) ** 2
             chart = Chart(chart.direction, chart.u, chart.v, box)
-            total = merged(total, integrate(scene, nodes, paths, ray, chart, band, q, depth))
+            total = merged(total, integrate(scene, paths, ray, chart, band, q, depth))
             continue
         part = _plausible_part(q, box, level) if level < math.inf else box
         part = Box(u + part.u_low, u + part.u_high, v + part.v_low, v + part.v_high)
@@ -203,12 +223,10 @@ def _search(scene: Record, paths: Records, cells: Records, nodes: Record, fit: M
 
 
 @kernel
-def over_sphere(
-    scene: Record, paths: Records, cells: Records, nodes: Record, fit: Minimum
-) -> Moments:
+def over_sphere(scene: Scene, paths: Records[Path], fit: Minimum) -> Moments:
     """Where the search fails, this lowers the paths' weights and tries again."""
     for _ in range(40):
-        moments = _search(scene, paths, cells, nodes, fit)
+        moments = _search(scene, paths, fit)
         if moments.log_mass > -math.inf:
             return moments
         for path in paths:
