@@ -1,8 +1,11 @@
 """A silence is named soon, clears at once, and is named as such if it keeps coming back."""
 
+import math
+
 import pytest
 from msgspec.structs import replace
 
+from fusion_node.service.health.silences import Silences
 from tests.support.example_scenes import Scene
 from tests.support.simulated_service import SimulatedService
 
@@ -48,3 +51,24 @@ def test_listeners_that_are_seldom_heard_are_not_called_silent(tmp_path):
     steps = [reports if k % 20 == 0 else [] for k, reports in enumerate(without(scene.steps(200)))]
     with SimulatedService(tmp_path, scene.config) as node:
         assert not any(node.play(steps, scene.rate_hz))
+
+
+def silent_seconds(heard):
+    """Of a listener that is heard where `heard` has an x, while the others are heard every other second."""
+    silences, heard_at, count, found = Silences(0.0, may_idle=True), -math.inf, 0, []
+    for second in range(1, 2 * len(heard) + 1):
+        are_others_heard = second % 2 == 0
+        if are_others_heard and heard[second // 2 - 1] == "x":
+            heard_at, count = second, count + 1
+        silences.update(second, heard_at, count, 0.0, are_others_heard)
+        if silences.is_silent:
+            found.append(second)
+    return found
+
+
+def test_a_listener_that_heard_all_that_the_others_did_is_missed_after_a_few_signals():
+    assert silent_seconds("x" * 30 + "." * 8)[0] == 2 * (30 + 4)
+
+
+def test_a_listener_that_is_often_out_of_range_is_not_called_silent():
+    assert silent_seconds("xxx..." + ("x" * 30 + "." * 6) * 10) == []

@@ -39,8 +39,7 @@ class Activity:
         self.now = now
         self._track_period()
         self.traffic.update(now, last_message_at, self._counters["reports_received"], self.period_s)
-        for sensor, silences in zip(self._intake.sensors, self.silences, strict=True):
-            silences.update(now, sensor.last_heard, sensor.reports, self.period_s)
+        self._update_silences()
         latest, history = self._totals(), self._history
         window_s = max(_WINDOW_S, _WINDOW_DWELLS * self.period_s)
         while len(history) > 1 and now - history[1].at >= window_s - 0.5:
@@ -61,6 +60,19 @@ class Activity:
 
     def rate_hz(self, counter: str) -> float:
         return self.node[counter] / self.span_s if self.span_s > 0 else 0.0
+
+    def _update_silences(self) -> None:
+        """The others count as heard if at least half of those that are not silent have reported."""
+        sensors = list(zip(self._intake.sensors, self.silences, strict=True))
+        heard = sum(silences.has_news(sensor.reports) for sensor, silences in sensors)
+        live = sum(not silences.is_silent for silences in self.silences)
+        for sensor, silences in sensors:
+            others_heard = heard - silences.has_news(sensor.reports)
+            others_live = live - (not silences.is_silent)
+            are_others_heard = 2 * others_heard >= max(others_live, 1)
+            silences.update(
+                self.now, sensor.last_heard, sensor.reports, self.period_s, are_others_heard
+            )
 
     def _track_period(self) -> None:
         transmitter = self._intake.sensors[0]
