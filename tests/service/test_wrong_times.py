@@ -9,6 +9,8 @@ import pytest
 from msgspec.structs import replace
 
 from fusion_node.calibration.timing.radars import RadarLeads
+from fusion_node.fusion.sensors import SensorLog
+from fusion_node.service.health.time_jumps import TimeJumps
 from fusion_node.wire.messages import Arrivals
 from sim.scenario import load_scenario
 from tests.support.example_scenes import Scene
@@ -224,3 +226,15 @@ def test_a_long_lead_is_found_on_a_route_and_given_up_when_it_ends():
     seen = list(leads_on_a_route(60, 18, seed=0))
     assert seen[99] == {1: pytest.approx(18, abs=0.2)}
     assert not any(seen[150:])
+
+
+def test_the_end_of_a_fast_replay_shows_no_wrong_clock():
+    network = Scene("aircraft").network
+    sensors = [SensorLog(name, i, 1 << i) for i, name in enumerate(network.ids)]
+    jumps = TimeJumps(network)
+    for now in range(1, 6):
+        for sensor in sensors if now < 3 else ():  # the first has nothing in the last 200 s
+            time_s = 1000 * now - 200 * (sensor.index == 0)
+            sensor.last_report = Arrivals(1, sensor.id, 10**6 * time_s, [0.0])
+            sensor.last_heard = now
+        assert jumps.problems(sensors, now) == []

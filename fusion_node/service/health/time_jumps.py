@@ -24,6 +24,8 @@ class TimeJumps:
         self._least_s = 1e-6 * LATE_US + network.config.input.join_timeout_s
         self._least_s += network.span_m / network.speed_mps
         self._leads_s: dict[int, float] = {}
+        self._heard_at: dict[int, float] = {}
+        self._paced: set[int] = set()  # whose latest report kept the lead of the one before
         self._jumped: set[int] = set()  # and have not agreed with the others since
         self._paced_since = self._looked_at = float("-inf")
         self._found: list[Problem] = []
@@ -38,9 +40,21 @@ class TimeJumps:
                 if (report := sensor.last_report) and (report.delays_s or not self._network.is_tdoa)
             }
             changes_s = {i: s - self._leads_s[i] for i, s in leads_s.items() if i in self._leads_s}
+            self._note_pace(sensors[:_MOST_WATCHED], changes_s)
             self._leads_s, self._looked_at = self._leads_s | leads_s, now
             self._found = [*self._of_all(list(changes_s.values()), now), *self._of_some(changes_s)]
         return self._found
+
+    def _note_pace(self, sensors: Sequence[SensorLog], changes_s: dict[int, float]) -> None:
+        """Only a new report can show it. When a fast replay stops, all leads stand still, far apart."""
+        for sensor in sensors:
+            i = sensor.index
+            if i in changes_s and sensor.last_heard != self._heard_at[i]:
+                if abs(changes_s[i]) <= self._least_s:
+                    self._paced.add(i)
+                else:
+                    self._paced.discard(i)
+            self._heard_at[i] = sensor.last_heard
 
     def _of_all(self, changes_s: list[float], now: float) -> Iterator[Problem]:
         """No sensor's clock can show such a jump against another's."""
@@ -58,8 +72,8 @@ class TimeJumps:
         self._jumped |= {i for i, change_s in changes_s.items() if abs(change_s) > self._least_s}
         paced_s = {
             i: self._leads_s[i]
-            for i, change_s in changes_s.items()
-            if abs(change_s) <= self._least_s and network.clock_of[i] == network.shared_clock
+            for i in changes_s
+            if i in self._paced and network.clock_of[i] == network.shared_clock
         }
         if not (network.is_tdoa and 2 * len(paced_s) > len(changes_s)):
             return
