@@ -3,7 +3,7 @@
 import sys
 
 from fusion_node.cli.main import main
-from fusion_node.service.health.status import Health
+from fusion_node.service.status import Health
 
 Health.note_published = lambda *_: None
 Health.update = lambda self, *_: self.status

@@ -1,39 +1,55 @@
 """Imports point one way, and numba loads only to solve."""
 
+import ast
 import os
-import re
 
 import pytest
 
 from tests.support.commands import run
 from tests.support.scenes import ROOT
 
+PACKAGE = ROOT / "fusion_node"
 # Each may import those before it.
 LAYERS = (
-    *("errors", "textfile", "numerics", "solver", "wire", "config", "model", "filtering"),
-    *("association", "initiation", "tracking", "calibration", "fusion"),
+    *("errors", "textfile", "logs", "numerics", "solver", "wire", "config", "model", "filtering"),
+    *("association", "initiation", "tracking", "calibration", "fusion", "diagnosis", "warmup"),
+    *("client", "stonesoup", "bridges", "outputs", "offline", "service", "cli", "__main__"),
 )
+# These work on messages alone, and so also run where no node does.
+WITHOUT_A_NODE = ("client", "stonesoup", "bridges", "outputs")
 
 
-@pytest.mark.parametrize(
-    ("folder", "forbidden"),
-    [
-        ("fusion_node", r"sim\b"),
-        ("fusion_node/fusion", r"fusion_node\.(service|cli|client)"),
-        ("fusion_node/bridges", r"fusion_node\.(fusion|offline|service|cli)\b"),
-        *(
-            (f"fusion_node/{layer}", rf"fusion_node\.(?!{'|'.join(LAYERS[: k + 1])})")
-            for k, layer in enumerate(LAYERS)
-            if k > 1
-        ),
-    ],
-)
-def test_imports_point_one_way(folder, forbidden):
-    sources = list((ROOT / folder).rglob("*.py"))
-    assert sources
-    assert [
-        p.name for p in sources if re.search(rf"(?m)^\s*(from|import) {forbidden}", p.read_text())
-    ] == []
+def imported_by(layer):
+    """The layers that it imports anywhere, in a function too; and `sim`, if it imports that."""
+    sources = list((PACKAGE / layer).rglob("*.py")) or [PACKAGE / f"{layer}.py"]
+    names = set()
+    for node in (node for path in sources for node in ast.walk(ast.parse(path.read_text()))):
+        if isinstance(node, ast.Import):
+            names.update(alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "a relative import would escape this test"
+            names.update(f"{node.module}.{alias.name}" for alias in node.names)
+    own = (
+        name.removeprefix("fusion_node.")
+        for name in names
+        if name.startswith(("fusion_node.", "sim"))
+    )
+    return {name.split(".")[0] for name in own} & {*LAYERS, "sim"}
+
+
+def test_every_package_and_module_has_a_layer():
+    found = [*PACKAGE.glob("*.py"), *(path.parent for path in PACKAGE.glob("*/__init__.py"))]
+    assert {path.stem for path in found} == {"__init__", *LAYERS}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_one_way(layer):
+    assert imported_by(layer) <= set(LAYERS[: LAYERS.index(layer) + 1])
+
+
+@pytest.mark.parametrize("layer", WITHOUT_A_NODE)
+def test_clients_and_bridges_import_no_stage_of_the_node(layer):
+    assert imported_by(layer).isdisjoint(LAYERS[LAYERS.index("model") : LAYERS.index("client")])
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,8 @@ import pytest
 from msgspec import inspect
 
 from fusion_node.config.schema import Config
+from fusion_node.diagnosis.problems import MENDS
 from fusion_node.fusion.counters import REASONS, new_counters
-from fusion_node.service.health.problems import MENDS
 from sim.scenario import Scenario
 from tests.support.scenes import ROOT
 

@@ -9,11 +9,11 @@ from pathlib import Path
 from fusion_node.cli.common import network_of, note, open_table
 from fusion_node.config.network import Network
 from fusion_node.config.tomlfile import as_toml
+from fusion_node.diagnosis.problems import MENDS
 from fusion_node.errors import InputError, printable
 from fusion_node.offline.calibration import MIN_DELAYS, SensorFit, calibrated, fit_sensors
 from fusion_node.offline.survey import PlaceFit, fit_places, moved
 from fusion_node.offline.tables.emissions import Case
-from fusion_node.service.health.problems import MENDS
 
 _FITTED_SHARE, _DIAGNOSED_ROWS, _SUSPECT_NOISE = 0.75, 500, 5.0
 _FITTED_PROBLEMS = "bias", "noisy_sensor"

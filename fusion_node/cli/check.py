@@ -11,9 +11,9 @@ from rich.table import Table
 
 from fusion_node.cli.common import network_of, note
 from fusion_node.config.network import Network
+from fusion_node.diagnosis.problems import MENDS
+from fusion_node.diagnosis.reach import config_problems
 from fusion_node.errors import InputError
-from fusion_node.service.health.problems import MENDS
-from fusion_node.service.health.reach import config_problems
 from fusion_node.service.web.overlays import read_overlays
 
 _COLUMNS = (

@@ -13,6 +13,7 @@ from rich.progress import Progress
 
 from fusion_node.cli.common import network_of, note, open_table
 from fusion_node.config.network import Network
+from fusion_node.diagnosis.problems import MENDS, Problem
 from fusion_node.errors import InputError, printable
 from fusion_node.fusion.counters import REASONS
 from fusion_node.offline.account import EMPTY, UNREADABLE, lines_of, words_for
@@ -21,7 +22,6 @@ from fusion_node.outputs.geojson import GeoJsonWriter
 from fusion_node.outputs.kml import KmlWriter
 from fusion_node.outputs.rows import EstimateRows
 from fusion_node.outputs.writer import CsvWriter, Writer
-from fusion_node.service.health.problems import MENDS, Problem
 
 if TYPE_CHECKING:
     from fusion_node.offline.run import Run

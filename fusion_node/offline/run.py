@@ -4,15 +4,15 @@ from collections import Counter
 from collections.abc import Callable
 
 from fusion_node.config.network import Network
+from fusion_node.diagnosis.arrivals import arrival_problems
+from fusion_node.diagnosis.faults import limits_reached
+from fusion_node.diagnosis.findings import Findings
+from fusion_node.diagnosis.problems import Problem
+from fusion_node.diagnosis.wrong_clocks import WrongClocks
 from fusion_node.fusion.counters import Counters, new_counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.model.dwell import Dwell, Solved
-from fusion_node.service.health.arrivals import arrival_problems
-from fusion_node.service.health.faults import limits_reached
-from fusion_node.service.health.findings import Findings
-from fusion_node.service.health.problems import Problem
-from fusion_node.service.health.wrong_clocks import WrongClocks
 from fusion_node.wire.messages import Track
 
 BATCH = 32  # dwells to solve at a time

@@ -8,13 +8,13 @@ from concurrent.futures import Future
 from typing import Any
 
 from fusion_node.config.network import Network
+from fusion_node.diagnosis.problems import Problem
 from fusion_node.errors import InputError, printable
 from fusion_node.service import supervisor
-from fusion_node.service.health.problems import Problem
-from fusion_node.service.health.status import Health
 from fusion_node.service.stages import Stages, in_background, reread
 from fusion_node.service.state.snapshot import restore, snapshot
 from fusion_node.service.state.store import SAVE_EVERY_S, Store
+from fusion_node.service.status import Health
 from fusion_node.service.web.server import Routes
 from fusion_node.wire.messages import Track
 

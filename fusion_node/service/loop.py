@@ -12,9 +12,9 @@ from fusion_node.fusion.counters import Counters
 from fusion_node.logs import log_sink
 from fusion_node.model.dwell import messages_of
 from fusion_node.service import supervisor
-from fusion_node.service.health.status import Health
 from fusion_node.service.security import Gatekeeper
 from fusion_node.service.sockets import Socket
+from fusion_node.service.status import Health
 from fusion_node.wire.messages import Track, topic
 from fusion_node.wire.recorder import Recorder
 

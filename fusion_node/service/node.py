@@ -14,13 +14,13 @@ from fusion_node.fusion.counters import Counters, new_counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.logs import get_logger, log_sink
 from fusion_node.service import sockets, supervisor
-from fusion_node.service.health.status import Health
 from fusion_node.service.lifecycle import Lifecycle, first_stages
 from fusion_node.service.loop import Loop
 from fusion_node.service.memory import give_back_large_blocks
 from fusion_node.service.security import SENSORS, SUBSCRIBERS, Gatekeeper, NodeKeys
 from fusion_node.service.stages import build_stages, in_background
 from fusion_node.service.state.store import Store
+from fusion_node.service.status import Health
 from fusion_node.service.web.server import Routes, WebServer
 from fusion_node.wire.recorder import Recorder
 

@@ -10,10 +10,10 @@ from msgspec.structs import replace
 
 from fusion_node.config.network import Network, load_network
 from fusion_node.config.schema import Http
+from fusion_node.diagnosis.findings import Findings
 from fusion_node.errors import InputError
 from fusion_node.fusion.counters import Counters
 from fusion_node.fusion.intake import Intake
-from fusion_node.service.health.findings import Findings
 from fusion_node.service.web.overlays import read_overlays
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ import math
 import pytest
 from msgspec.structs import replace
 
-from fusion_node.service.health.silences import Silences
+from fusion_node.diagnosis.silences import Silences
 from tests.support.example_scenes import Scene
 from tests.support.simulated_service import SimulatedService
 

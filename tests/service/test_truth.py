@@ -8,12 +8,12 @@ from msgspec.structs import replace
 
 from fusion_node.config.network import Network
 from fusion_node.config.schema import SHIPPED_CONFIGS, Input
+from fusion_node.diagnosis import reach
+from fusion_node.diagnosis.problems import Problem
+from fusion_node.diagnosis.steady import Steady
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.model.dwell import Dwell
-from fusion_node.service.health import reach
-from fusion_node.service.health.problems import Problem
-from fusion_node.service.health.steady import Steady
 from sim.scenario import Clutter, RandomTargets, SensorTruth, load_scenario
 from sim.scoring import Scorecard
 from sim.traffic import CLUTTER, Traffic

@@ -9,8 +9,8 @@ import pytest
 from msgspec.structs import replace
 
 from fusion_node.calibration.timing.radars import RadarLeads
+from fusion_node.diagnosis.time_jumps import TimeJumps
 from fusion_node.fusion.sensors import SensorLog
-from fusion_node.service.health.time_jumps import TimeJumps
 from fusion_node.wire.messages import Arrivals
 from sim.scenario import load_scenario
 from tests.support.example_scenes import Scene

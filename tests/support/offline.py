@@ -10,12 +10,12 @@ import structlog
 from msgspec.structs import replace
 from structlog.testing import ReturnLogger
 
+from fusion_node.diagnosis.findings import Findings
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.model.dwell import messages_of
-from fusion_node.service.health.findings import Findings
-from fusion_node.service.health.status import Health
+from fusion_node.service.status import Health
 from sim.kinds import traffic_for
 from sim.scenario import load_scenario
 from tests.support.checks import assert_counters_add_up

@@ -12,10 +12,10 @@ from fusion_node.config.tomlfile import as_toml
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.model.dwell import messages_of
-from fusion_node.service.health.status import Health
 from fusion_node.service.lifecycle import Lifecycle, first_stages
 from fusion_node.service.stages import build_stages
 from fusion_node.service.state.store import Store
+from fusion_node.service.status import Health
 from fusion_node.wire.messages import frames_of
 
 _LOG = structlog.wrap_logger(ReturnLogger())

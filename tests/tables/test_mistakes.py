@@ -9,11 +9,11 @@ from msgspec.structs import replace
 
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Config, Illuminator, Node, Receiver, Site, Targets
+from fusion_node.diagnosis.rate_signs import RateSigns
+from fusion_node.diagnosis.reach import sites_in_degrees
 from fusion_node.model.dwell import Dwell
 from fusion_node.model.links import Links
 from fusion_node.offline.resolution import targets_at, typical_ranges_m
-from fusion_node.service.health.rate_signs import RateSigns
-from fusion_node.service.health.reach import sites_in_degrees
 from fusion_node.wire.messages import VERSION, Arrivals, Report
 from tests.support.checks import assert_counters_add_up
 from tests.support.offline import OfflineNode

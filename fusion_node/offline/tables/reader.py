@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from fusion_node.config.network import Network
+from fusion_node.diagnosis.problems import Problem
+from fusion_node.diagnosis.wrong_clocks import clocks_apart
 from fusion_node.errors import InputError, printable
 from fusion_node.fusion.counters import Counters, new_counters
 from fusion_node.fusion.intake import Intake
@@ -16,8 +18,6 @@ from fusion_node.offline.tables.sheet import Instant, Sheet
 from fusion_node.offline.tables.timeline import unwrapped_rows
 from fusion_node.offline.tables.units import coarse_times_of, counts_time_twice
 from fusion_node.offline.tables.wide import WideReader
-from fusion_node.service.health.problems import Problem
-from fusion_node.service.health.wrong_clocks import clocks_apart
 
 _AS_IT_IS = Options()
 

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 from fusion_node.calibration.clocks.wraps import Unwrapper, WrapWatch
 from fusion_node.config.network import Network
+from fusion_node.diagnosis.clock_faults import wrap_faults
+from fusion_node.diagnosis.problems import Problem
 from fusion_node.errors import InputError
 from fusion_node.offline.tables.sheet import Instant
 from fusion_node.offline.tables.times import Time
-from fusion_node.service.health.clock_faults import wrap_faults
-from fusion_node.service.health.problems import Problem
 from fusion_node.wire.messages import Arrivals
 
 _MOST_NAMES, _FEWEST_SHARED = 4096, 3

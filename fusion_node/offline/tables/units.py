@@ -9,12 +9,12 @@ from itertools import islice
 from pathlib import Path
 
 from fusion_node.config.network import Network
+from fusion_node.diagnosis.arrivals import coarse_times
+from fusion_node.diagnosis.problems import MENDS, Problem
+from fusion_node.diagnosis.reach import sites_in_degrees
 from fusion_node.errors import InputError
 from fusion_node.offline.tables.sheet import Instant, Sheet
 from fusion_node.offline.tables.times import DAY_US
-from fusion_node.service.health.arrivals import coarse_times
-from fusion_node.service.health.problems import MENDS, Problem
-from fusion_node.service.health.reach import sites_in_degrees
 
 _WRONG_UNIT_RATIO = 100.0
 _SAMPLE_ROWS = 200

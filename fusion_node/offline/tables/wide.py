@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import islice, takewhile
 
+from fusion_node.diagnosis.reach import sites_in_degrees
 from fusion_node.errors import InputError
 from fusion_node.offline.account import REPEATED
 from fusion_node.offline.tables.repeats import SeenRows, content_of
@@ -15,7 +16,6 @@ from fusion_node.offline.tables.source import Line
 from fusion_node.offline.tables.times import DAY_US, Time
 from fusion_node.offline.tables.units import check_units, coarse_times_of, refuse_for
 from fusion_node.offline.tables.zeros import sensors_with_zero_for_miss
-from fusion_node.service.health.reach import sites_in_degrees
 from fusion_node.wire.messages import VERSION, Arrivals, Report
 
 _UNIT_SAMPLE_ROWS = 200

@@ -9,9 +9,9 @@ from pathlib import Path
 from msgspec import DecodeError
 
 from fusion_node.config.network import Network
+from fusion_node.diagnosis.problems import Problem
 from fusion_node.errors import InputError
 from fusion_node.numerics.arrays import Saved
-from fusion_node.service.health.problems import Problem
 from fusion_node.service.state import codec
 from fusion_node.service.state.lock import FolderLock
 from fusion_node.service.state.snapshot import numbers_of_tracks, remove_tracks

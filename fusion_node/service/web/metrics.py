@@ -14,9 +14,9 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from fusion_node.calibration.clocks.synchroniser import SHARED, STATES
+from fusion_node.diagnosis.problems import MENDS
 from fusion_node.fusion.counters import REASONS
-from fusion_node.service.health.problems import MENDS
-from fusion_node.service.health.status import SENSOR_STATES, Health, Status
+from fusion_node.service.status import SENSOR_STATES, Health, Status
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _PREFIX = "fusion_node_"

@@ -16,8 +16,8 @@ import msgspec
 
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Http
-from fusion_node.service.health.status import Health
 from fusion_node.service.sockets import is_local
+from fusion_node.service.status import Health
 from fusion_node.service.web.metrics import CONTENT_TYPE, Metrics
 from fusion_node.service.web.overlays import read_overlays
 from fusion_node.wire.messages import decode_estimate

@@ -4,10 +4,10 @@ import statistics
 from collections import Counter, deque
 from typing import NamedTuple
 
+from fusion_node.diagnosis.silences import Silences
 from fusion_node.fusion.counters import Counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.sensors import SensorLog
-from fusion_node.service.health.silences import Silences
 
 _WINDOW_S, _WINDOW_DWELLS = 5.0, 5
 _NOTHING: Counter[str] = Counter()

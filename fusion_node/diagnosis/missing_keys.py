@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from fusion_node.config.network import Network
+from fusion_node.diagnosis.problems import Problem
+from fusion_node.diagnosis.steady import have_stopped
+from fusion_node.diagnosis.trails import Trails
 from fusion_node.model.dwell import Dwell, Solved
-from fusion_node.service.health.problems import Problem
-from fusion_node.service.health.steady import have_stopped
-from fusion_node.service.health.trails import Trails
 
 # One or two things may well stand still.
 _MANY_STILL, _STILL_POINTS, _STILL_SIGMAS = 5, 8, 4.0

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from fusion_node.service.health.problems import Problem
+from fusion_node.diagnosis.problems import Problem
 
 _HOLD_S, _HOLD_AFTER_RETURN_S, _MEMORY_S = 8.0, 18.0, 900.0
 # A silence, and what follows from one, ends with the first report. `intermittent` names its returns.

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Protocol
 from fusion_node.calibration.clocks.synchroniser import Synchroniser
 from fusion_node.calibration.sensors import SensorWatch
 from fusion_node.config.network import Network
+from fusion_node.diagnosis.clock_faults import clock_faults
+from fusion_node.diagnosis.faults import sensor_faults
+from fusion_node.diagnosis.height_signs import HeightSigns
+from fusion_node.diagnosis.missing_keys import FoldWatch, still_tracks
+from fusion_node.diagnosis.problems import Problem
+from fusion_node.diagnosis.rate_signs import RateSigns
+from fusion_node.diagnosis.reach import ReachWatch
+from fusion_node.diagnosis.trails import Trails
+from fusion_node.diagnosis.wrong_clocks import wrong_clocks_of
+from fusion_node.diagnosis.zero_delays import ZeroDelays
 from fusion_node.model.dwell import Dwell, Solved
-from fusion_node.service.health.clock_faults import clock_faults
-from fusion_node.service.health.faults import sensor_faults
-from fusion_node.service.health.height_signs import HeightSigns
-from fusion_node.service.health.missing_keys import FoldWatch, still_tracks
-from fusion_node.service.health.problems import Problem
-from fusion_node.service.health.rate_signs import RateSigns
-from fusion_node.service.health.reach import ReachWatch
-from fusion_node.service.health.trails import Trails
-from fusion_node.service.health.wrong_clocks import wrong_clocks_of
-from fusion_node.service.health.zero_delays import ZeroDelays
 from fusion_node.tracking.names import in_two_places
 
 if TYPE_CHECKING:
@@ -43,8 +43,8 @@ class Findings:
         self._checks, self._reach = list[Check](), ReachWatch(network)
         if pipeline is None:
             return
-        from fusion_node.service.health.audit import Audit
-        from fusion_node.service.health.swaps import SwapWatch
+        from fusion_node.diagnosis.audit import Audit
+        from fusion_node.diagnosis.swaps import SwapWatch
 
         checks: list[Check] = [*map(Audit, network.radars), self._reach, SwapWatch(network)]
         if network.is_tdoa:

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Receiver
+from fusion_node.diagnosis.problems import Problem
 from fusion_node.errors import printable
 from fusion_node.model.dwell import Dwell, Solved
-from fusion_node.service.health.problems import Problem
 
 _NOTED, _ENOUGH = 32, 5  # the first is of dwells in a second
 _FORGETTING = 0.9

@@ -4,16 +4,16 @@ import statistics
 from collections.abc import Iterator, Sequence
 
 from fusion_node.config.network import Network
+from fusion_node.diagnosis.absurd_values import AbsurdValues
+from fusion_node.diagnosis.activity import Activity
+from fusion_node.diagnosis.arrivals import arrival_problems
+from fusion_node.diagnosis.faults import limits_reached
+from fusion_node.diagnosis.problems import Problem
+from fusion_node.diagnosis.time_jumps import TimeJumps
+from fusion_node.diagnosis.wrong_clocks import WrongClocks, wrong_clock
 from fusion_node.fusion.counters import REASONS
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.sensors import SensorLog
-from fusion_node.service.health.absurd_values import AbsurdValues
-from fusion_node.service.health.activity import Activity
-from fusion_node.service.health.arrivals import arrival_problems
-from fusion_node.service.health.faults import limits_reached
-from fusion_node.service.health.problems import Problem
-from fusion_node.service.health.time_jumps import TimeJumps
-from fusion_node.service.health.wrong_clocks import WrongClocks, wrong_clock
 
 _EXPLAINED = ("unknown_sensor", "implausible_delay", "duplicate", "late", "over_quota", "overload")
 _WRONG_UNIT_RATIO = 100.0

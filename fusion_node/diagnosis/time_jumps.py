@@ -4,10 +4,10 @@ import statistics
 from collections.abc import Iterator, Sequence
 
 from fusion_node.config.network import Network
+from fusion_node.diagnosis.problems import Problem
+from fusion_node.diagnosis.wrong_clocks import wrong_clock
 from fusion_node.fusion.idle import latest_time_s
 from fusion_node.fusion.sensors import SensorLog
-from fusion_node.service.health.problems import Problem
-from fusion_node.service.health.wrong_clocks import wrong_clock
 from fusion_node.tracking.clock import LATE_US
 
 # The reports must have kept pace with the node's clock for this long; a fast replay does not.

@@ -8,8 +8,8 @@ import numpy as np
 
 from fusion_node.config.air import heights_and_ups, horizons_m
 from fusion_node.config.network import Network
+from fusion_node.diagnosis.problems import Problem
 from fusion_node.model.dwell import Dwell, Solved
-from fusion_node.service.health.problems import Problem
 from fusion_node.wire.messages import Estimate
 
 _NOTED, _KEPT, _ENOUGH = 16, 128, 8  # the first is of dwells in a second

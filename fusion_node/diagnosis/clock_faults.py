@@ -6,8 +6,8 @@ from fusion_node.calibration.clocks import acquisition
 from fusion_node.calibration.clocks.synchroniser import DOUBTED, STALE, Synchroniser
 from fusion_node.calibration.clocks.wraps import Unwrapper, WrapWatch
 from fusion_node.config.network import Network
+from fusion_node.diagnosis.problems import Problem
 from fusion_node.errors import printable
-from fusion_node.service.health.problems import Problem
 
 _PATIENCE_S = 5.0  # a clock takes a few seconds to find at best
 _REASONS = {

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 from fusion_node.config.air import heights_and_ups
 from fusion_node.config.network import Network
+from fusion_node.diagnosis.problems import Problem
 from fusion_node.model.dwell import Dwell, Emission, Solved
-from fusion_node.service.health.problems import Problem
 from fusion_node.wire.messages import Estimate
 
 _NOTED, _KEPT, _ENOUGH = 32, 128, 8  # the first is of emissions in a second

@@ -4,9 +4,9 @@ import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from fusion_node.config.network import Network
+from fusion_node.diagnosis.problems import Problem
 from fusion_node.errors import printable
 from fusion_node.fusion.sensors import SensorLog
-from fusion_node.service.health.problems import Problem
 
 _STEPS_US = {
     60_000_000: "minutes",

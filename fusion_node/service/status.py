@@ -12,18 +12,18 @@ from msgspec.structs import asdict
 from fusion_node import __version__
 from fusion_node.calibration.clocks.synchroniser import SHARED_STATUS
 from fusion_node.calibration.history import History
+from fusion_node.diagnosis.activity import Activity
+from fusion_node.diagnosis.declines import Declines
+from fusion_node.diagnosis.findings import Findings
+from fusion_node.diagnosis.problems import Problem
+from fusion_node.diagnosis.steady import Steady
+from fusion_node.diagnosis.traffic import Diagnosis
+from fusion_node.diagnosis.trails import Trails
 from fusion_node.fusion.counters import REASONS, Counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.joins.dwells import REPORT_OVERHEAD
 from fusion_node.fusion.sensors import SensorLog
 from fusion_node.model.dwell import Dwell, Solved
-from fusion_node.service.health.activity import Activity
-from fusion_node.service.health.declines import Declines
-from fusion_node.service.health.diagnosis import Diagnosis
-from fusion_node.service.health.findings import Findings
-from fusion_node.service.health.problems import Problem
-from fusion_node.service.health.steady import Steady
-from fusion_node.service.health.trails import Trails
 from fusion_node.wire.messages import VERSION
 
 if TYPE_CHECKING:

@@ -5,8 +5,8 @@ import statistics
 from collections.abc import Iterator, Sequence
 
 from fusion_node.config.network import MAX_PATH_M, Network
+from fusion_node.diagnosis.problems import Problem
 from fusion_node.fusion.sensors import SensorLog
-from fusion_node.service.health.problems import Problem
 from fusion_node.wire.messages import Arrivals, Report
 
 # A sigma follows the echo's strength. This ratio to the config's stands for 60 dB.

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 from fusion_node.calibration.sensors import SensorWatch
 from fusion_node.config.network import Network
-from fusion_node.service.health.problems import Problem
+from fusion_node.diagnosis.problems import Problem
 
 
 def sensor_faults(network: Network, watch: SensorWatch) -> Iterator[Problem]:

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from fusion_node.config.network import Network
+from fusion_node.diagnosis.problems import Problem
 from fusion_node.model.dwell import Dwell, Solved
-from fusion_node.service.health.problems import Problem
 
 _NOTED, _KEPT, _MOST_SENSORS = 24, 96, 16  # the first is of each sensor's echoes in a second
 _LONGEST_S, _ALIKE, _SIGMAS, _ENOUGH, _ODDS = 15.0, 0.1, 4.0, 12, 4.0

@@ -7,9 +7,9 @@ from itertools import combinations
 from msgspec.structs import replace
 
 from fusion_node.config.network import Network
+from fusion_node.diagnosis.audit import plain_pipeline
+from fusion_node.diagnosis.problems import Problem
 from fusion_node.model.dwell import Dwell, Emission, Frame, Solved
-from fusion_node.service.health.audit import plain_pipeline
-from fusion_node.service.health.problems import Problem
 from fusion_node.wire.messages import Estimate
 
 _NOTED, _KEPT, _POOR_SHARE = 16, 32, 0.7  # the first is of dwells in a second

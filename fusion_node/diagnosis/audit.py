@@ -17,12 +17,12 @@ from msgspec.structs import replace
 from fusion_node.config.air import apparent_offsets_m
 from fusion_node.config.network import Network, Radar
 from fusion_node.config.schema import Solver
+from fusion_node.diagnosis.faults import deaf_sensor
+from fusion_node.diagnosis.problems import Problem
+from fusion_node.diagnosis.steady import have_stopped
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.model.dwell import Dwell, Solved
-from fusion_node.service.health.faults import deaf_sensor
-from fusion_node.service.health.problems import Problem
-from fusion_node.service.health.steady import have_stopped
 from fusion_node.solver.model.beam import Beam, beam_axes, beam_tangents, widened_deg
 from fusion_node.wire.messages import Estimate, Report
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from fusion_node.calibration.timing.watch import WrongClock
 from fusion_node.config.network import NO_TRANSMITTER, Network
+from fusion_node.diagnosis.problems import Problem
 from fusion_node.fusion.sensors import SensorLog
-from fusion_node.service.health.problems import Problem
 
 _EVERY_S, _MOST_SUSPECTS, _WITNESSES = 10.0, 8, 3
 _FEWEST, _MATCHED_SHARE, _ODDS = 5, 0.3, 3.0

@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from fusion_node.service.health.problems import Problem
+from fusion_node.diagnosis.problems import Problem
 
 # The latest seconds are compared with so many before them.
 _LATEST_S, _BEFORE_S = 8.0, 20.0

@@ -1,1 +1,0 @@
-"""The node's status, and what is wrong."""
