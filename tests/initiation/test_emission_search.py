@@ -20,7 +20,8 @@ from fusion_node.initiation.emissions.search import (
     Heard,
     Source,
     count_minimal_samples,
-    is_echo_of_any,
+    direct_signals,
+    is_echo,
 )
 from fusion_node.solver.fit.misfit import Place
 from fusion_node.solver.model.scene import local_scene
@@ -88,10 +89,12 @@ def test_reflections_are_echoes_and_a_second_emission_is_not():
     del direct.heard[0]  # there its time must be predicted
     off_a_wall = source_at((1500.0, *EMITTER[1:]), 0.0)
     off_a_reflector = source_at(reflector, math.dist(EMITTER, reflector))
-    assert is_echo_of_any(off_a_wall, [direct])
-    assert is_echo_of_any(off_a_reflector, [source_at(EMITTER, 5e3), direct])
-    assert not is_echo_of_any(direct, [off_a_wall, off_a_reflector])
-    assert not is_echo_of_any(source_at(EMITTER, 200.0), [direct])
+    sources = [direct, off_a_wall, off_a_reflector]
+    signal, *reflected = direct_signals(sources, list(map(tuple, SITES)))
+    assert is_echo(off_a_wall, signal)
+    assert is_echo(off_a_reflector, signal)
+    assert not any(is_echo(direct, each) for each in reflected)
+    assert not is_echo(source_at(EMITTER, 200.0), signal)
 
 
 def test_two_emissions_that_overlap_in_time_are_told_apart():

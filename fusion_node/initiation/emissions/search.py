@@ -36,6 +36,9 @@ _REMEMBERED_EMISSIONS = 32
 _VACUUM = World()
 
 
+Site = tuple[float, ...]
+
+
 class Heard(NamedTuple):
     """One arrival at one receiver."""
 
@@ -51,6 +54,13 @@ class Source(NamedTuple):
     point_m: Sequence[float]
     offset_m: float  # the time at which they set out
     heard: dict[int, Heard]  # by the index of each arrival
+
+
+class DirectSignal(NamedTuple):
+    """A source, and the predicted time at which its signal reaches each of some sites."""
+
+    source: Source
+    paths_m: dict[Site, float]
 
 
 class EmissionSearch:
@@ -86,20 +96,25 @@ class EmissionSearch:
         # A receiver is known to work if it has heard anything lately.
         working_sites = {h.sensor: h.site_m for s in self._earlier for h in s.heard.values()}
         working_sites |= {heard.sensor: heard.site_m for heard in arrivals}
-        emissions: list[Source] = []
+        sites = list(dict.fromkeys(tuple(heard.site_m) for heard in arrivals))
+        earlier: list[DirectSignal] = []
+        emissions: list[DirectSignal] = []
         echoes: list[Source] = []
         while self.work < most_work and (source := self._best_source(free)):
-            if not self._beats_chance(source, free.values(), working_sites.values()):
+            # A call costs more than its arithmetic, so the earlier emissions join the first one.
+            new, *others = direct_signals([source] if earlier else [source, *self._earlier], sites)
+            earlier += others
+            if not self._beats_chance(new, free.values(), working_sites.values()):
                 break
-            if is_echo_of_any(source, [*self._earlier, *emissions]):
+            if any(is_echo(source, other) for other in (*earlier, *emissions)):
                 echoes.append(source)
             else:
                 # An echo that every receiver hears can have been found before its emission.
-                own_echoes = [other for other in emissions if is_echo_of_any(other, [source])]
+                own_echoes = [other.source for other in emissions if is_echo(other.source, new)]
                 echoes += own_echoes
-                emissions = [*(other for other in emissions if other not in own_echoes), source]
+                emissions = [*(other for other in emissions if other.source not in own_echoes), new]
             free = {k: heard for k, heard in free.items() if k not in source.heard}
-        return emissions, echoes
+        return [emission.source for emission in emissions], echoes
 
     def _best_source(self, free: dict[int, Heard]) -> Source | None:
         """The source that most receivers support. `free` is in the order of the receivers."""
@@ -124,9 +139,13 @@ class EmissionSearch:
         return Source(point, offset, heard) if len(heard) >= UNKNOWNS else None
 
     def _beats_chance(
-        self, source: Source, free: Collection[Heard], working_sites: Collection[Sequence[float]]
+        self,
+        signal: DirectSignal,
+        free: Collection[Heard],
+        working_sites: Collection[Sequence[float]],
     ) -> bool:
         """Whether arrivals at random times would be expected to give less than one source as good."""
+        source, predicted_m = signal
         farthest_m = max(math.dist(source.point_m, h.site_m) for h in source.heard.values())
         nearer = sum(math.dist(source.point_m, site) <= farthest_m for site in working_sites)
         if len(source.heard) < _LEAST_SHARE * nearer:
@@ -134,8 +153,8 @@ class EmissionSearch:
         # The arrivals within a window round the predicted ones give the rate of chance inliers.
         counts: Counter[int] = Counter()
         chance_inliers, window_m = 0.0, self._network.span_m
-        for heard, predicted_m in zip(free, _predicted_paths_m([source], free)[0], strict=True):
-            if abs(heard.path_m - predicted_m) < window_m / 2:
+        for heard in free:
+            if abs(heard.path_m - predicted_m[tuple(heard.site_m)]) < window_m / 2:
                 counts[heard.sensor] += 1
                 chance_inliers += 2 * GATE_SIGMAS * heard.sigma_m / window_m
         samples, spare = count_minimal_samples(counts.values()), len(source.heard) - UNKNOWNS
@@ -156,33 +175,27 @@ def count_minimal_samples(arrival_counts: Collection[int]) -> int:
     return ways[UNKNOWNS]
 
 
-def _predicted_paths_m(sources: Sequence[Source], arrivals: Collection[Heard]) -> list[list[float]]:
-    """For each source, when its direct signal reaches the receiver of each of these arrivals."""
-    points_m = [[source.point_m] for source in sources]
-    flights = predict_arrays(_VACUUM, PATH, points_m, [heard.site_m for heard in arrivals])
-    paths_m: list[list[float]] = (flights.value + [[each.offset_m] for each in sources]).tolist()
-    return paths_m
+def direct_signals(sources: Sequence[Source], sites: Sequence[Site]) -> list[DirectSignal]:
+    flights_m = predict_arrays(_VACUUM, PATH, [[each.point_m] for each in sources], sites).value
+    paths_m = (flights_m + [[each.offset_m] for each in sources]).tolist()
+    return [
+        DirectSignal(source, dict(zip(sites, own, strict=True)))
+        for source, own in zip(sources, paths_m, strict=True)
+    ]
 
 
-def is_echo_of_any(source: Source, emissions: Sequence[Source]) -> bool:
-    """Whether a source is a reflection of one of these emissions."""
-    if not emissions:
-        return False
-    predicted_m = _predicted_paths_m(emissions, source.heard.values())
-    return any(_is_echo(source, *pair) for pair in zip(emissions, predicted_m, strict=True))
-
-
-def _is_echo(source: Source, emission: Source, predicted_m: list[float]) -> bool:
-    """`predicted_m` is the emission's direct path at each of the source's receivers.
+def is_echo(source: Source, signal: DirectSignal) -> bool:
+    """Whether a source is a reflection of this emission's signal.
 
     An echo comes after the direct signal at every receiver. Off a wall, it seems to leave the emitter's
     mirror image at the time of the emission. Off a small reflector, it leaves when the signal gets there.
     """
+    emission, predicted_m = signal
     direct_m = {heard.sensor: heard.path_m for heard in emission.heard.values()}
     margin_m = 2 * GATE_SIGMAS * max(heard.sigma_m for heard in source.heard.values())
     lags_m = [
-        heard.path_m - direct_m.get(heard.sensor, path_m)
-        for heard, path_m in zip(source.heard.values(), predicted_m, strict=True)
+        heard.path_m - direct_m.get(heard.sensor, predicted_m[tuple(heard.site_m)])
+        for heard in source.heard.values()
     ]
     if sum(lag < -margin_m for lag in lags_m) > _EARLY_SHARE * len(lags_m) or max(lags_m) < 0:
         return False
