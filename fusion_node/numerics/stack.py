@@ -45,7 +45,9 @@ def _type_of_class(kind: type[Record], _: Any) -> Any:
 
 
 def _allocate(context: Any, builder: Any, kind: Any) -> Any:
-    place = cgutils.alloca_once(builder, context.get_data_type(kind))
+    # numba's `alloca_once` also stores zeros, which LLVM takes seconds to compile for a large record.
+    with builder.goto_entry_block():
+        place = builder.alloca(context.get_data_type(kind))
     place.align = 32  # so that loops over its rows may use the widest registers
     return place
 
