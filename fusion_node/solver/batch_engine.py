@@ -79,7 +79,7 @@ class BatchEngine:
     def solve_queued(self) -> tuple[Floats, Floats, Integers]:
         """A result row for each queued target; the sensor's columns of each row but the heights, end
         to end; and how many such rows there are up to the end of each target."""
-        rows = np.frombuffer(bytearray().join(starmap(_pack, self._rows)), MeasuredPath.dtype)
+        rows = MeasuredPath.from_bytes(bytearray().join(starmap(_pack, self._rows)))
         ends = np.array(self._ends, np.int64)
         starts = np.array(self._starts, np.float64).reshape(len(ends), 3)
         self._rows, self._ends, self._starts = [], [], []
