@@ -133,8 +133,9 @@ def warm_up(announce: Callable[[str], object], network: Network | None = None) -
     """Make a network's kernels ready, and call `announce` first if that means compiling."""
     network = network or load_network()
     config, searches = network.config, ["dwells"] if network.radars else []
-    if not network.is_one_radar or not config.solver.require_transmitter:
-        searches.append("emissions" if network.is_tdoa else "unaided")
+    has_other_links = not network.is_one_radar
+    if has_other_links or not config.solver.require_transmitter:
+        searches.append(network.kind.search)
     shares = [["messages", *searches, "predictions", "velocity"]]
     if config.tracking:
         shares = [[*shares[0], "survey"], ["tracking"]]
@@ -142,7 +143,7 @@ def warm_up(announce: Callable[[str], object], network: Network | None = None) -
     with event.install_listener("numba:compile", listener):
         if network.radars:
             _solve_dwell([1e-4], config.solver)
-        if not network.is_one_radar:
+        if has_other_links:
             _solve_emission()
         for name in chain(*shares):
             listener.wait()

@@ -11,7 +11,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from fusion_node.calibration.offsets import OffsetFilter
-from fusion_node.calibration.scores import Echo, Sample, legs_to
+from fusion_node.calibration.paths import VACUUM, predict_paths
+from fusion_node.calibration.scores import Echo, Sample
 from fusion_node.config.network import Network
 from fusion_node.numerics.arrays import Floats
 
@@ -36,7 +37,7 @@ class JointBiases(OffsetFilter):
         self._variances = np.square(network.sigmas_m)
         super().__init__(BIAS_SIGMAS**2 * self._variances)
         self._was_refused = deque[bool](maxlen=_JUDGED)
-        self._ends_m = np.array([network.positions_m, network.sources_m])
+        self._ends_m = np.array(network.positions_m), np.array(network.sources_m)
         self._ridge = np.eye(3) / (network.span_m + min(network.sigmas_m)) ** 2
         self._ridge[2, 2] += 12 / (network.world.height_max_m - network.world.height_min_m) ** 2
 
@@ -45,9 +46,9 @@ class JointBiases(OffsetFilter):
         self.covariance += np.diag(
             _WANDER_SIGMAS**2 * self._variances * min(since_s, _LONGEST_STEP_S)
         )
-        for target_m, sources_m, echoes in samples:
-            if sources_m and len(echoes) > 3:
-                self._was_refused.append(not self._take(target_m, sources_m, echoes, settled_m))
+        for target_m, echoes in samples:
+            if len(echoes) > 3:
+                self._was_refused.append(not self._take(target_m, echoes, settled_m))
         # A filter that is sure of the wrong biases refuses all that could mend it.
         is_lost = self._was_refused.count(True) > _JUDGED / 2
         if is_lost or not np.isfinite(self.covariance @ self.mean).all():
@@ -58,7 +59,6 @@ class JointBiases(OffsetFilter):
     def _take(
         self,
         target_m: Sequence[float],
-        sources_m: Sequence[Sequence[float]],
         echoes: list[Echo],
         settled_m: dict[int, float],
     ) -> bool:
@@ -67,11 +67,14 @@ class JointBiases(OffsetFilter):
         noise = np.maximum(
             np.square([e.sigma_m for e in echoes]), FINEST_SHARE**2 * self._variances[own]
         )
-        ends = np.array([[e.site_m for e in echoes], [sources_m[i] for i in own]])
-        lengths, slopes = (part.sum(axis=0) for part in legs_to(ends, np.array(target_m)))
+        predicted = predict_paths(
+            VACUUM, target_m, [e.site_m for e in echoes], [e.source_m for e in echoes]
+        )
         paths = [e.path_m + settled_m.get(e.sensor, 0.0) for e in echoes]
         jacobian = np.eye(len(self.mean))[own]
-        innovation = self.innovation(paths - lengths, jacobian, np.diag(noise), slopes)
+        innovation = self.innovation(
+            paths - predicted.value, jacobian, np.diag(noise), predicted.by_position
+        )
         if fits := innovation.chi_square < chi2_limit(len(own) - 3, 3.5):
             self.update(innovation)
         return fits
@@ -120,7 +123,7 @@ class JointBiases(OffsetFilter):
 
         It does not average out, so it outweighs the noise in a settled track.
         """
-        slopes = legs_to(self._ends_m, points_m[:, None, None])[1].sum(axis=1)
+        slopes = predict_paths(VACUUM, points_m[:, None], *self._ends_m).by_position
         weighted = slopes.transpose(0, 2, 1) / self._variances
         gains = np.linalg.solve(weighted @ slopes + self._ridge, weighted)
         spreads: Floats = gains @ self._error(corrections_m) @ gains.transpose(0, 2, 1)

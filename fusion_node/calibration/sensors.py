@@ -6,7 +6,7 @@ estimates and a replay must give the same ones.
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +15,14 @@ from msgspec.structs import replace
 from fusion_node.calibration.doubt import Doubt
 from fusion_node.calibration.history import WINDOW, History, Summary
 from fusion_node.calibration.joint import MOST_PAIRS, JointBiases
+from fusion_node.calibration.paths import VACUUM, predict_paths
 from fusion_node.calibration.scores import DEVIATIONS, HEIGHT, Echo, Sample, scores_of
 from fusion_node.config.air import heights_and_ups
-from fusion_node.config.network import NO_TRANSMITTER, Network
-from fusion_node.model.dwell import Dwell, Emission, Solved
+from fusion_node.config.network import Network
+from fusion_node.model.dwell import Dwell, Solved
 from fusion_node.numerics.arrays import Saved
-from fusion_node.wire.messages import Estimate
+from fusion_node.solver.model.beam import Vector
+from fusion_node.wire.messages import Estimate, Report
 
 # Once the window is full, one estimate in this many is sampled, or one in this much time.
 _SAMPLE_STRIDE, _SAMPLE_US = 32, 30_000
@@ -233,41 +235,68 @@ class SensorWatch:
             self.histories[i].add_scores(scores)
         return touched
 
-    def _sample(self, dwell: Dwell, estimate: Estimate, rare: list[int]) -> Sample:
-        """Its paths have the settled biases taken off, and no others."""
+    def _sample(self, dwell: Dwell, estimate: Estimate, rarely_kept: list[int]) -> Sample:
+        """An estimate's paths, with the settled biases taken off and no others."""
         network, target_m = self._network, estimate.posterior_mean_m
         sites, echoes = dwell.positions_m(network.positions_m), {}
-        for echo in estimate.measurements:
-            i = self._index[echo.sensor]
-            path_m = (
-                (echo.path_m or 0.0) + self.corrections_m.get(i, 0.0) - self.settled_m.get(i, 0.0)
-            )
-            echoes[i] = Echo(i, sites[i], path_m, echo.sigma_m or 0.0, True)
-        if isinstance(dwell, Emission):
-            return Sample(target_m, None, [*echoes.values(), *self._height_of(dwell, estimate)])
-        # A badly biased sensor's echoes are never associated, so take its nearest.
         sources = network.sources_m if sites is network.positions_m else network.sources_at(sites)
-        for i in rare if dwell.transmitter != NO_TRANSMITTER else ():
-            if i not in echoes and (report := dwell.reports.get(i)) and report.delays_s:
-                expected_m = math.dist(target_m, sources[i]) + math.dist(target_m, sites[i])
-                air_m = network.path_m(sources[i], target_m, sites[i]) - expected_m
-                offset_m = network.path_offset_m(i, sites) - self.settled_m.get(i, 0.0) - air_m
-                paths_m = [delay * network.speed_mps + offset_m for delay in report.delays_s]
-                k = min(range(len(paths_m)), key=lambda k: abs(paths_m[k] - expected_m))
-                sigma_m = (
-                    network.speed_mps * report.sigma_s[k] if report.sigma_s else network.sigmas_m[i]
+        legs, shares_offset = network.legs_of, network.shares_offset
+        for used in estimate.measurements:
+            i = self._index[used.sensor]
+            path_m = (
+                (used.path_m or 0.0) + self.corrections_m.get(i, 0.0) - self.settled_m.get(i, 0.0)
+            )
+            echoes[i] = Echo(
+                i,
+                sites[i],
+                sources[i],
+                legs[i],
+                shares_offset[i],
+                path_m,
+                used.sigma_m or 0.0,
+                True,
+            )
+        # A badly biased sensor's echoes are never associated, so its nearest one is scored instead.
+        for i in rarely_kept:
+            if i not in echoes and (report := dwell.simultaneous_report(i)) and report.delays_s:
+                path_m, sigma_m = self._nearest_echo(i, report, target_m, sites, sources[i])
+                echoes[i] = Echo(
+                    i, sites[i], sources[i], legs[i], shares_offset[i], path_m, sigma_m, False
                 )
-                echoes[i] = Echo(i, sites[i], paths_m[k], sigma_m, False)
-        return Sample(target_m, sources, list(echoes.values()))
+        return Sample(target_m, [*echoes.values(), *self._height_of(dwell, estimate)])
 
-    def _height_of(self, emission: Emission, estimate: Estimate) -> list[Echo]:
-        """A stated height, as the distance from a site far below."""
-        stated_m, target_m = emission.stated()[1], estimate.posterior_mean_m
+    def _nearest_echo(
+        self,
+        i: int,
+        report: Report,
+        target_m: Sequence[float],
+        sites_m: Sequence[Vector],
+        source_m: Vector,
+    ) -> tuple[float, float]:
+        """The path and the sigma, in metres, of the report's echo that lies nearest to the target's."""
+        network, places_m = self._network, (target_m, sites_m[i], source_m)
+        expected_m = float(predict_paths(VACUUM, *places_m).value)
+        offset_m = network.path_offset_m(i, sites_m) - self.settled_m.get(i, 0.0)
+        if network.world.refractivity:
+            offset_m -= float(predict_paths(network.world, *places_m).value) - expected_m
+        paths_m = [delay * network.speed_mps + offset_m for delay in report.delays_s]
+        k = min(range(len(paths_m)), key=lambda k: abs(paths_m[k] - expected_m))
+        return paths_m[k], network.speed_mps * report.sigma_s[
+            k
+        ] if report.sigma_s else network.sigmas_m[i]
+
+    def _height_of(self, dwell: Dwell, estimate: Estimate) -> list[Echo]:
+        """Any stated height, as a path of one leg from a site far below."""
+        stated_m, target_m = dwell.stated()[1], estimate.posterior_mean_m
         if stated_m is None or "height_outlier" in estimate.flags:
             return []
         height_m, up = heights_and_ups(self._network.world, target_m)
         site_m, path_m = (target_m - _FAR_M * up).tolist(), _FAR_M + stated_m - float(height_m)
-        return [Echo(HEIGHT, site_m, path_m, self._network.stated_height_sigma_m, True)]
+        return [
+            Echo(
+                HEIGHT, site_m, site_m, 1, False, path_m, self._network.stated_height_sigma_m, True
+            )
+        ]
 
     def _is_steady(self, i: int) -> bool:
         return i in self._summaries and self._summaries[i].spread < _NOISY_SPREAD_IN_CLUTTER
@@ -325,7 +354,7 @@ class SensorWatch:
         found = (Bias(i, self._summaries[i].excess_m) for i in shunned or tied)
         self.suspects = sorted(found, key=lambda bias: abs(bias.path_m))[:_MOST_SUSPECTS]
         is_due = (self.corrects_suspects or top >= _BIAS_SIZE) and (
-            top < _GROSS_BIAS or self._network.is_tdoa
+            top < _GROSS_BIAS or self._network.shares_offset[self.suspects[0].sensor]
         )
         self.corrects_suspects = self._corrects and is_due and self._explains(self.suspects[0], top)
         if len(self.suspects) == 1 and self.corrects_suspects:

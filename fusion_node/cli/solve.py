@@ -49,7 +49,7 @@ def run(arguments: argparse.Namespace) -> int:
     from fusion_node.warmup import warm_up
 
     rows = EstimateRows(
-        network, table.has_rates if table else network.is_passive or has_rates(paths)
+        network, table.has_rates if table else network.kind.always_has_rates or has_rates(paths)
     )
     kept = [
         f"input_{name}" if name in (*rows.header, "kind", "time") else name

@@ -1,9 +1,57 @@
-"""Which keys of a config belong to which kind of network."""
+"""The kinds of network: what differs between them, and which keys of a config belong to each."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
-KINDS = ("active", "tdoa", "passive")
+from fusion_node.wire.messages import Arrivals, Report
+
+
+class Kind(NamedTuple):
+    """What holds for a whole network. What holds for one link is in `Network`'s sequences."""
+
+    name: str
+    report: type[Report]  # what its sensors send
+    search: str  # for the targets of the links that are of no radar
+    signal_source: str | None  # the word for what the config gives a frequency to
+    centre: str  # the word for the places from whose middle ranges count
+    summary: str  # how `check` describes it, as a template
+    name_columns: tuple[str, ...] = ()  # of a table, which name a signal and its emitter
+    always_has_rates: bool = False
+    wide_table_refusal: str | None = None  # why a table cannot have one column for each sensor
+
+
+KINDS = {
+    "active": Kind(
+        name="active",
+        report=Report,
+        search="unaided",
+        signal_source="transmitter",
+        centre="sites",
+        summary="of the sites' middle; {transmitters} transmitters",
+    ),
+    "tdoa": Kind(
+        name="tdoa",
+        report=Arrivals,
+        search="emissions",
+        signal_source=None,
+        centre="receivers",
+        summary="of their middle; tdoa",
+        name_columns=("signal", "emitter"),
+    ),
+    "passive": Kind(
+        name="passive",
+        report=Report,
+        search="unaided",
+        signal_source="illuminator",
+        centre="receivers",
+        summary="of their middle; {illuminators} illuminators; passive",
+        always_has_rates=True,
+        wide_table_refusal=(
+            "a passive network's pairs keep no common schedule, so its table has a row for each "
+            "echo, with the columns time_s, sensor, delay_us and rate_mps"
+        ),
+    ),
+}
 _OF_ACTIVE = (
     *("transmitter", "transmitters", "receivers.transmitter"),
     *("input.time_tolerance_us", "solver.estimator", "solver.refine"),
@@ -45,7 +93,7 @@ def check_kind(document: dict[str, Any]) -> None:
         set(_keys_of(document)),
     )
     for key, kinds in _KINDS_OF.items():
-        if key in keys and kind in KINDS and kind not in kinds:
+        if key in keys and isinstance(kind, str) and kind in KINDS and kind not in kinds:
             raise ValueError(
                 f'{key} belongs to kind = "{kinds[0]}", and node.kind is "{kind}"; remove it'
             )

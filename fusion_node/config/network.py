@@ -13,7 +13,7 @@ from msgspec.structs import astuple, replace
 
 from fusion_node.config.air import heights_and_ups, leg_lengths_m
 from fusion_node.config.geodesy import LocalFrame
-from fusion_node.config.kinds import check_kind
+from fusion_node.config.kinds import KINDS, check_kind
 from fusion_node.config.schema import (
     DEFAULT_CONFIG,
     Beacon,
@@ -76,11 +76,14 @@ class Network:
     def __init__(self, config: Config, path: Path = Path("node.toml"), effort: int = 1) -> None:
         self.effort = effort  # times a live node's limits on work and on what may wait
         self.config, self.path, self._sensors = config, path, config.sensors
+        self.kind = KINDS[config.node.kind]
         self.speed_mps = config.node.propagation_speed_mps
         self.is_radar = config.node.kind == "active"
         self.is_tdoa, self.is_passive = config.node.kind == "tdoa", config.node.kind == "passive"
         self.is_sound = self.speed_mps < _FASTEST_SOUND_MPS
         self.legs = 1 if self.is_tdoa else 2
+        self.legs_of = (1 if self.is_tdoa else 2,) * len(config.sensors)
+        self.shares_offset = (self.is_tdoa,) * len(config.sensors)
         self.motion = _motion_of(config)
         self.rate_sigmas_mps = tuple(sensor.rate_sigma_mps for sensor in config.sensors)
         self.folds_mps = tuple(sensor.rate_ambiguity_mps or 0.0 for sensor in config.sensors)
@@ -201,6 +204,14 @@ class Network:
         if self.is_one_radar:
             return [Radar(self._radars[0], self)]
         return [Radar(own, self.part(own)) for own in self._radars]
+
+    @cached_property
+    def groups(self) -> dict[int, Sequence[int]]:
+        """The sensors whose reports are joined together, by the `transmitter` of their dwells."""
+        groups: dict[int, Sequence[int]] = {own[0]: own for own in self._radars}
+        if others := range(len(self.ids)) if self.is_tdoa else self.loose:
+            groups[NO_TRANSMITTER] = others
+        return groups
 
     def part(self, sensors: Sequence[int]) -> "Network":
         """A transmitter and its receivers as a network of their own, in the same coordinates."""

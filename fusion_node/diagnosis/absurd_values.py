@@ -49,7 +49,8 @@ class AbsurdValues:
                 return f"a {key} of {max(stated):.2g}, where its config has {usual:.2g}"
         fastest_mps = _SPEED_RATIO * network.motion.speed_mps
         rates = [abs(rate) for rate in report.rates_mps or () if rate is not None]
-        if rates and not network.is_tdoa and statistics.median(rates) > fastest_mps:
+        # Rates that share an unknown offset hold the error of a carrier, which may be any size.
+        if rates and not network.shares_offset[i] and statistics.median(rates) > fastest_mps:
             return f"rates of {statistics.median(rates):.2g} m/s"
         if report.velocity_mps and math.hypot(*report.velocity_mps) > fastest_mps:
             return f"a velocity of {math.hypot(*report.velocity_mps):.2g} m/s"

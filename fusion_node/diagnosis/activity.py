@@ -22,9 +22,11 @@ class _Totals(NamedTuple):
 class Activity:
     """The window stretches with the time between dwells, so a slow radar is not taken for dead."""
 
-    def __init__(self, intake: Intake, counters: Counters, now: float, may_idle: bool) -> None:
-        self.silences = [Silences(now, may_idle) for _ in intake.sensors]
-        self.traffic = Silences(now, may_idle)  # of all messages, good or bad
+    def __init__(self, intake: Intake, counters: Counters, now: float) -> None:
+        # A link of one leg sends nothing out, so it has nothing to report until an emitter does.
+        may_idle = [legs == 1 for legs in intake.network.legs_of]
+        self.silences = [Silences(now, own) for own in may_idle]
+        self.traffic = Silences(now, all(may_idle))  # of all messages, good or bad
         self.started_at = self.now = now
         self.span_s = self.period_s = 0.0
         self.node: Counter[str] = Counter()

@@ -27,6 +27,7 @@ _TOLERANCE_US = 1e-3
 
 
 def arrival_problems(network: Network, sensors: Sequence[SensorLog]) -> Iterator[Problem]:
+    sensors = [sensor for sensor in sensors if network.shares_offset[sensor.index]]
     arrivals_us = {sensor.index: sensor.recent_us for sensor in sensors}
     unjoined = {sensor.index for sensor in sensors if 2 * sensor.joined < len(sensor.recent_us)}
     if problem := coarse_times(network, arrivals_us, unjoined):

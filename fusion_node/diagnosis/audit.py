@@ -14,6 +14,7 @@ from itertools import chain, islice, product
 import numpy as np
 from msgspec.structs import replace
 
+from fusion_node.calibration.paths import VACUUM, predict_paths
 from fusion_node.config.air import apparent_offsets_m
 from fusion_node.config.network import Network, Radar
 from fusion_node.config.schema import Solver
@@ -199,9 +200,8 @@ class Audit:
         if "ambiguous" in estimate.flags or not (beyond > 0).any():
             return
         heard = [sites[network.ids.index(echo.sensor)] for echo in estimate.measurements]
-        rays = np.subtract(estimate.position_m, [sites[0], *heard]) @ axes.T
-        rays /= np.linalg.norm(rays, axis=1, keepdims=True) + 1e-12
-        slopes = (rays[1:] + rays[0]) / np.array([[echo.sigma_m] for echo in estimate.measurements])
+        gradients = predict_paths(VACUUM, estimate.position_m, heard, sites[0]).by_position @ axes.T
+        slopes = gradients / np.array([[echo.sigma_m] for echo in estimate.measurements])
         sigmas = np.linalg.norm(np.linalg.pinv(slopes, 1e-30), axis=1)
         for k, sides in enumerate(_SIDES):
             if beyond[k] > _OUTSIDE_SIGMAS * sigmas[k + 1]:

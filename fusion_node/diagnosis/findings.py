@@ -9,7 +9,7 @@ from fusion_node.config.network import Network
 from fusion_node.diagnosis.clock_faults import clock_faults
 from fusion_node.diagnosis.faults import sensor_faults
 from fusion_node.diagnosis.height_signs import HeightSigns
-from fusion_node.diagnosis.missing_keys import FoldWatch, still_tracks
+from fusion_node.diagnosis.missing_keys import FoldWatch, StillTracks
 from fusion_node.diagnosis.problems import Problem
 from fusion_node.diagnosis.rate_signs import RateSigns
 from fusion_node.diagnosis.reach import ReachWatch
@@ -34,6 +34,22 @@ class Check(Protocol):
     def problems(self, now: float) -> Iterable[Problem]: ...
 
 
+def _checks_of_arrivals(network: Network, _: Trails) -> list[Check]:
+    return [HeightSigns(network)]
+
+
+def _checks_of_echoes(network: Network, trails: Trails) -> list[Check]:
+    return [
+        FoldWatch(network),
+        RateSigns(network),
+        ZeroDelays(network),
+        StillTracks(network, trails),
+    ]
+
+
+_CHECKS_BY_LEGS = {1: _checks_of_arrivals, 2: _checks_of_echoes}
+
+
 class Findings:
     def __init__(self, network: Network, pipeline: "Pipeline | None" = None) -> None:
         """With a pipeline it loads the solver, which some checks use again."""
@@ -46,11 +62,9 @@ class Findings:
         from fusion_node.diagnosis.audit import Audit
         from fusion_node.diagnosis.swaps import SwapWatch
 
-        checks: list[Check] = [*map(Audit, network.radars), self._reach, SwapWatch(network)]
-        if network.is_tdoa:
-            self._checks = [*checks, HeightSigns(network)]
-        else:
-            self._checks = [*checks, FoldWatch(network), RateSigns(network), ZeroDelays(network)]
+        self._checks = [*map(Audit, network.radars), self._reach, SwapWatch(network)]
+        for legs in sorted(set(network.legs_of)):
+            self._checks += _CHECKS_BY_LEGS[legs](network, self.trails)
 
     def note(self, dwells: list[Dwell], solved: Solved) -> None:
         for check in self._checks:
@@ -80,10 +94,8 @@ class Findings:
             # What lasts and fits nothing, beside targets that do fit, is clutter.
             hidden.update(("no_support", "too_few_receivers"))
         found = [problem for problem in found if problem.code not in hidden]
-        found += (
-            *still_tracks(network, self.trails),
-            *(clock_faults(network, clocks) if clocks else ()),
-        )
+        if clocks:
+            found += clock_faults(network, clocks)
         if names := self.trails.names.shared:
             found.append(Problem("shared_name", in_two_places(names)))
         return found

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from fusion_node.config.air import heights_and_ups
 from fusion_node.config.network import Network
 from fusion_node.diagnosis.problems import Problem
-from fusion_node.model.dwell import Dwell, Emission, Solved
+from fusion_node.model.dwell import Dwell, Solved
 from fusion_node.wire.messages import Estimate
 
 _NOTED, _KEPT, _ENOUGH = 32, 128, 8  # the first is of emissions in a second
@@ -27,7 +27,6 @@ class HeightSigns:
     def problems(self, _: float) -> Iterator[Problem]:
         located = {id(each.dwell): each for each in self._solved[:_NOTED]}
         for emission in self._dwells[:_NOTED]:
-            assert isinstance(emission, Emission)
             if (stated_m := emission.stated()[1]) is None:
                 continue
             own = located.get(id(emission))

@@ -24,18 +24,27 @@ class _Plot(NamedTuple):
     echoes: dict[str, tuple[float, float]]  # by sensor: the path and the rate
 
 
-def still_tracks(network: Network, trails: Trails) -> Iterator[Problem]:
-    if network.is_tdoa or network.config.targets.speed_min_mps:
-        return
-    count = 0
-    for trail in trails.live.values():
-        sigma_m = math.sqrt(sum(trail.latest.covariance_m2[k][k] for k in range(3)))
-        way_m = math.dist(trail.points_m[0][:2], trail.latest.position_m[:2])
-        count += len(trail.points_m) >= _STILL_POINTS and way_m < _STILL_SIGMAS * sigma_m
-    if count >= _MANY_STILL:
-        yield Problem(
-            "still_tracks", f"{count} tracks never move, and targets.speed_min_mps is not set."
-        )
+class StillTracks:
+    """Echoes that never move are clutter."""
+
+    def __init__(self, network: Network, trails: Trails) -> None:
+        self._network, self._trails = network, trails
+
+    def note(self, dwells: list[Dwell], solved: Solved) -> None:
+        """It looks only at the tracks."""
+
+    def problems(self, _: float) -> Iterator[Problem]:
+        if self._network.config.targets.speed_min_mps:
+            return
+        count = 0
+        for trail in self._trails.live.values():
+            sigma_m = math.sqrt(sum(trail.latest.covariance_m2[k][k] for k in range(3)))
+            way_m = math.dist(trail.points_m[0][:2], trail.latest.position_m[:2])
+            count += len(trail.points_m) >= _STILL_POINTS and way_m < _STILL_SIGMAS * sigma_m
+        if count >= _MANY_STILL:
+            yield Problem(
+                "still_tracks", f"{count} tracks never move, and targets.speed_min_mps is not set."
+            )
 
 
 class FoldWatch:

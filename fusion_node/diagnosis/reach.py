@@ -141,7 +141,7 @@ class ReachWatch:
             )
         # A radar that hears its own direct signal drops it so in each dwell, between its targets too.
         elif sum(self._is_outside) >= (
-            _KEPT if network.is_radar else max(_ENOUGH, 0.9 * len(self._is_outside))
+            _KEPT if network.config.all_transmitters else max(_ENOUGH, 0.9 * len(self._is_outside))
         ):
             limits = _limits(network) or "the beam's range"
             yield Problem(

@@ -4,12 +4,10 @@ from collections import Counter, deque
 from collections.abc import Iterator
 from itertools import combinations
 
-from msgspec.structs import replace
-
 from fusion_node.config.network import Network
 from fusion_node.diagnosis.audit import plain_pipeline
 from fusion_node.diagnosis.problems import Problem
-from fusion_node.model.dwell import Dwell, Emission, Frame, Solved
+from fusion_node.model.dwell import Dwell, Solved
 from fusion_node.wire.messages import Estimate
 
 _NOTED, _KEPT, _POOR_SHARE = 16, 32, 0.7  # the first is of dwells in a second
@@ -23,25 +21,6 @@ Pair = tuple[int, int]
 def _fits(estimate: Estimate, sensors: int) -> bool:
     used = [echo for echo in estimate.measurements if not echo.outlier]
     return len(used) == sensors and "poor_fit" not in estimate.flags
-
-
-def _heard(dwell: Dwell) -> list[int]:
-    """Its sensors, if it is plainly one target's."""
-    if isinstance(dwell, Emission):
-        return sorted(dwell.picks)
-    counts = {i: len(report.delays_s) for i, report in dwell.reports.items() if report.delays_s}
-    return sorted(counts) if max(counts.values(), default=0) == 1 else []
-
-
-def _exchanged(dwell: Dwell, pair: Pair) -> Dwell:
-    other = {pair[0]: pair[1], pair[1]: pair[0]}
-    reports = {other.get(i, i): report for i, report in dwell.reports.items()}
-    copy = replace(dwell, reports=reports, detections={}, estimates=0, failure=None)
-    if isinstance(copy, Emission):
-        copy.picks = {other.get(i, i): k for i, k in copy.picks.items()}
-    elif isinstance(copy, Frame):
-        copy.is_one_target = True
-    return copy
 
 
 class SwapWatch:
@@ -61,7 +40,9 @@ class SwapWatch:
     def problems(self, now: float) -> Iterator[Problem]:
         fixes, poor = {id(each.dwell): each for each in self._solved}, []
         for dwell in self._dwells[:_NOTED]:
-            if len(heard := _heard(dwell)) >= _FEWEST_SENSORS + self._network.is_tdoa:
+            heard = dwell.sensors_of_lone_target()
+            # An offset that the links share is one more unknown, and takes one more sensor.
+            if len(heard) >= _FEWEST_SENSORS + any(self._network.shares_offset[i] for i in heard):
                 self._is_poor.append(
                     not (id(dwell) in fixes and _fits(fixes[id(dwell)].estimate, len(heard)))
                 )
@@ -91,14 +72,15 @@ class SwapWatch:
         """Says whether any pair was left to try."""
         trials = 0
         for dwell in poor:
-            heard = _heard(dwell)
+            heard = dwell.sensors_of_lone_target()
             for pair in combinations([i for i in heard if i != dwell.transmitter][:32], 2):
                 tried, mended = self._tried[pair], self._mended[pair]
                 if (
                     tried - mended <= mended / 2 + (tried == 1 and len(heard) < 7)
                     and trials < _MOST_TRIALS * self._network.effort
                 ):
-                    solved, trials = self._pipeline.solve([_exchanged(dwell, pair)]), trials + 1
+                    exchanged = dwell.renumbered({pair[0]: pair[1], pair[1]: pair[0]})
+                    solved, trials = self._pipeline.solve([exchanged]), trials + 1
                     self._tried[pair] += 1
                     self._mended[pair] += any(_fits(each.estimate, len(heard)) for each in solved)
         return trials > 0

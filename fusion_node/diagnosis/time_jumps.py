@@ -37,7 +37,8 @@ class TimeJumps:
                 sensor.index: latest_time_s(report) - sensor.last_heard
                 for sensor in sensors[:_MOST_WATCHED]
                 # An emitter's receiver may stamp an empty report with any time.
-                if (report := sensor.last_report) and (report.delays_s or not self._network.is_tdoa)
+                if (report := sensor.last_report)
+                and (report.delays_s or not self._network.shares_offset[sensor.index])
             }
             changes_s = {i: s - self._leads_s[i] for i, s in leads_s.items() if i in self._leads_s}
             self._note_pace(sensors[:_MOST_WATCHED], changes_s)
@@ -73,9 +74,11 @@ class TimeJumps:
         paced_s = {
             i: self._leads_s[i]
             for i in changes_s
-            if i in self._paced and network.clock_of[i] == network.shared_clock
+            if i in self._paced
+            and network.shares_offset[i]
+            and network.clock_of[i] == network.shared_clock
         }
-        if not (network.is_tdoa and 2 * len(paced_s) > len(changes_s)):
+        if 2 * len(paced_s) <= len(changes_s):
             return
         steady_s = [lead_s for i, lead_s in paced_s.items() if i not in self._jumped]
         usual_s = statistics.median_low(

@@ -27,6 +27,9 @@ _REPEAT = (
 class Diagnosis:
     def __init__(self, network: Network, intake: Intake, activity: Activity) -> None:
         self._network, self._intake, self._activity = network, intake, activity
+        # A link reports either arrivals, whose zero is unknown, or the delays of echoes.
+        self._arrival_sensors = [s for s in intake.sensors if network.shares_offset[s.index]]
+        self._echo_sensors = [s for s in intake.sensors if not network.shares_offset[s.index]]
         self._odd_units: dict[str, Problem] = {}
         self._jumps = TimeJumps(network)
         self._values = AbsurdValues(network)
@@ -47,22 +50,21 @@ class Diagnosis:
 
     def _of_delays(self) -> Iterator[Problem]:
         """What is wrong with their times and units, which depends on how they are joined."""
-        if self._network.is_tdoa:
-            yield from (found := list(self._of_arrivals()))
-            named = {problem.sensor for problem in found}
-            yield from (
-                p for p in self._wrong_clocks.problems(self._activity.now) if p.sensor not in named
-            )
-            return
+        yield from (found := list(self._of_arrivals()))
+        named = {problem.sensor for problem in found}
+        yield from (
+            p for p in self._wrong_clocks.problems(self._activity.now) if p.sensor not in named
+        )
         for radar in self._network.radars:
             yield from self._of_dwell_times(radar.sensors)
-        for sensor in self._reporting():
-            recent = self._activity.sensors[sensor.index]
-            if sensor.index in self._network.loose and recent["unmatched"] >= max(
-                3, recent["joined"]
-            ):
-                yield wrong_clock(sensor.id, sensor.clock_gap_s)
+        yield from self._of_frame_times()
         yield from self._of_units()
+
+    def _of_frame_times(self) -> Iterator[Problem]:
+        for i in self._network.loose:
+            recent, sensor = self._activity.sensors[i], self._intake.sensors[i]
+            if recent["reports"] >= 3 and recent["unmatched"] >= max(3, recent["joined"]):
+                yield wrong_clock(sensor.id, sensor.clock_gap_s)
 
     def _reporting(self, fewest: int = 3) -> list[SensorLog]:
         return [
@@ -206,7 +208,7 @@ class Diagnosis:
     def _of_units(self) -> Iterator[Problem]:
         """A sensor whose paths are out of all proportion is named once two checks agree."""
         earlier, self._odd_units = self._odd_units, {p.sensor or "": p for p in self._odd_paths()}
-        for sensor in self._intake.sensors:
+        for sensor in self._echo_sensors:
             if count := self._activity.sensors[sensor.index]["implausible_delay"]:
                 message = (
                     f"{count} reports of {sensor.id} have delays above "
@@ -218,12 +220,14 @@ class Diagnosis:
 
     def _odd_paths(self) -> Iterator[Problem]:
         network, paths = self._network, {}
-        offsets = network.path_offsets_m(network.positions_m)
-        for sensor in self._reporting():
+        for sensor in self._echo_sensors:
+            if self._activity.sensors[sensor.index]["reports"] < 3:
+                continue
             # A delay of 0 is the same in every unit.
             if sensor.last_report and any(delays := sensor.last_report.delays_s):
                 paths[sensor.id] = abs(
-                    statistics.median(delays) * network.speed_mps + offsets[sensor.index]
+                    statistics.median(delays) * network.speed_mps
+                    + network.path_offset_m(sensor.index, network.positions_m)
                 )
         typical_m = statistics.median_high(paths.values()) if paths else 0.0
         too_short = typical_m < network.reach_m / 10  # no echo beats the direct signal
@@ -249,7 +253,7 @@ class Diagnosis:
 
     def _of_arrivals(self) -> Iterator[Problem]:
         yield from arrival_problems(self._network, self._intake.sensors)
-        for sensor in self._intake.sensors:
+        for sensor in self._arrival_sensors:
             recent, name = self._activity.sensors[sensor.index], sensor.id
             if not recent:
                 continue

@@ -27,9 +27,10 @@ def wrong_clock(name: str, gap_s: float) -> Problem:
 
 def wrong_clocks_of(network: Network, clocks: list[WrongClock]) -> Iterator[Problem]:
     for sensor, lead_s, rival, may_be_slow in clocks:
-        name = network.ids[network.loose[0] if sensor == NO_TRANSMITTER else sensor]
+        is_of_all_links = sensor == NO_TRANSMITTER
+        name = network.ids[network.groups[sensor][0] if is_of_all_links else sensor]
         message = wrong_clock(name, lead_s).message
-        if sensor == NO_TRANSMITTER:
+        if is_of_all_links:
             message += " So are those of all other links that are of no radar."
         if may_be_slow:
             message += " Reports that take that long to come would look the same."
@@ -44,7 +45,7 @@ def clocks_apart(network: Network, leads_s: dict[int, float]) -> Iterator[Proble
     whole = [own for own in radars if len(radars) > 1 and all(i in leads_s for i in own)]
     for own in whole:
         radar, lead_s, doubt = own[0], leads_s[own[0]], ""
-        if len(radars) == 2 and len(whole) == 1 and not network.loose:
+        if len(network.groups) == 2 and len(whole) == 1:
             (rival,) = (other[0] for other in radars if other[0] != radar)
             if lead_s < 0:  # As in a live node, the one that is ahead is blamed.
                 radar, rival, lead_s = rival, radar, -lead_s
@@ -64,7 +65,11 @@ class WrongClocks:
     """Such a receiver's arrivals are the others', shifted."""
 
     def __init__(self, network: Network, sensors: list[SensorLog]) -> None:
-        self._sensors = [s for s in sensors if network.clock_of[s.index] == network.shared_clock]
+        self._sensors = [
+            s
+            for s in sensors
+            if network.shares_offset[s.index] and network.clock_of[s.index] == network.shared_clock
+        ]
         self._window_us = 2e6 * (network.span_m + 10 * max(network.sigmas_m)) / network.speed_mps
         self._found, self._looked_at = list[Problem](), -math.inf
         self._before = dict.fromkeys(range(len(sensors)), (0, 0))

@@ -15,7 +15,6 @@ from fusion_node.wire.messages import (
     MAX_MESSAGE_BYTES,
     UNEQUAL,
     VERSION,
-    Arrivals,
     Report,
     topic,
 )
@@ -31,10 +30,6 @@ class _Version(msgspec.Struct):
     v: int
 
 
-def _report_type(network: Network) -> type[Report]:
-    return Arrivals if network.is_tdoa else Report
-
-
 def strict_decoder(network: Network) -> msgspec.msgpack.Decoder[Report]:
     """A decoder that checks, as it goes, all that a type can say of this network's reports."""
     delay = Annotated[float, Meta(ge=-network.max_delay_s, le=network.max_delay_s)]
@@ -43,7 +38,7 @@ def strict_decoder(network: Network) -> msgspec.msgpack.Decoder[Report]:
         ("sensor", Literal[tuple(network.ids)]),  # which spares each report a string of its own
         ("delays_s", Annotated[list[delay], Meta(max_length=MAX_DELAYS)]),
     ]
-    checked = msgspec.defstruct("Report", fields, bases=(_report_type(network),), gc=False)
+    checked = msgspec.defstruct("Report", fields, bases=(network.kind.report,), gc=False)
     return msgspec.msgpack.Decoder(checked)
 
 
@@ -61,7 +56,7 @@ def diagnose(network: Network, frames: Sequence[bytes]) -> Refusal:
     try:
         if (version := msgspec.msgpack.decode(payload, type=_Version).v) != VERSION:
             return Refusal("bad_version", f"v is {version}, not {VERSION}", sender)
-        report = msgspec.msgpack.decode(payload, type=_report_type(network))
+        report = msgspec.msgpack.decode(payload, type=network.kind.report)
     except msgspec.ValidationError as error:
         reason = "length_mismatch" if UNEQUAL in str(error) else "invalid"
         return Refusal(reason, printable(str(error)), sender)

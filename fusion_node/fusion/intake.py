@@ -8,7 +8,7 @@ from fusion_node.fusion.decode import Refusal, diagnose, strict_decoder
 from fusion_node.fusion.discards import Discards
 from fusion_node.fusion.joins.network import NetworkJoin
 from fusion_node.fusion.sensors import SensorLog
-from fusion_node.wire.messages import DECODE_ERRORS, MAX_MESSAGE_BYTES, Arrivals, topic
+from fusion_node.wire.messages import DECODE_ERRORS, MAX_MESSAGE_BYTES, topic
 
 
 class Intake:
@@ -80,8 +80,7 @@ class Intake:
                 lost += self.join.adopt(successors[i], report, k, now) is not None
                 continue
             lost += 1
-            if k is not None and isinstance(report, Arrivals) and report.signals is None:
-                count_loss(self._counters, "arrivals_dropped", "unmatched")
+            self.join.abandon(report, k)
         self.join.settle()
         return lost
 

@@ -1,11 +1,12 @@
 """What belongs to one time, as the sensors reported it: a dwell, an emission or a frame."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from operator import attrgetter
 from typing import Any, Self
 
 import msgspec
+from msgspec.structs import replace
 
 from fusion_node.config.network import NO_TRANSMITTER
 from fusion_node.model.links import Detection
@@ -62,6 +63,49 @@ class Dwell(msgspec.Struct, gc=False):
             positions[index] = report.position_m or positions[index]
         return tuple(positions)
 
+    @property
+    def is_staggered(self) -> bool:
+        """Whether its reports were made at different times, between which the targets have moved."""
+        return False
+
+    def echoes(self) -> list[tuple[int, int]]:
+        """The sensor and the index of each delay that a fix may use."""
+        return [(i, k) for i, report in self.reports.items() for k in range(len(report.delays_s))]
+
+    def echoes_set_aside(self) -> dict[str, int]:
+        """How many more delays it holds, which no fix may use, by the reason."""
+        return {}
+
+    def joined_reports(self) -> list[tuple[int, Report]]:
+        """Each report that the join has put in it, with its sensor."""
+        return list(self.reports.items())
+
+    def latest_reports(self) -> dict[int, Report]:
+        """Each sensor's latest report, even if its clock is off."""
+        return self.reports
+
+    def simultaneous_report(self, sensor: int) -> Report | None:
+        """That sensor's report, if all its delays count from this dwell's own transmission."""
+        return self.reports.get(sensor)
+
+    def set_aside(self, sensor: int) -> None:
+        """Keep a sensor whose clock is off out of the fixes and the tracks."""
+        del self.reports[sensor]
+
+    def sensors_of_lone_target(self) -> list[int]:
+        """The sensors that have an echo in it, or none if any of them has several."""
+        counts = {i: len(report.delays_s) for i, report in self.reports.items() if report.delays_s}
+        return sorted(counts) if max(counts.values(), default=0) == 1 else []
+
+    def stated(self) -> tuple[str | None, float | None]:
+        """The target's name and height, where it states them itself."""
+        return None, None
+
+    def renumbered(self, sensors: dict[int, int]) -> Self:
+        """An unsolved copy of a lone target's dwell, with some sensors' reports given to others."""
+        reports = {sensors.get(i, i): report for i, report in self.reports.items()}
+        return replace(self, reports=reports, detections={}, estimates=0, failure=None)
+
 
 class Emission(Dwell):
     """It is this kind's dwell. Its `time_us` is about that of the arrival that opened it."""
@@ -73,6 +117,20 @@ class Emission(Dwell):
     transmitter: int = NO_TRANSMITTER
     zero_us: int = 0  # from which the paths of `detections` count
     _stated: tuple[str | None, float | None] | None = None
+
+    def echoes(self) -> list[tuple[int, int]]:
+        return list(self.picks.items())
+
+    def simultaneous_report(self, sensor: int) -> None:
+        return None
+
+    def sensors_of_lone_target(self) -> list[int]:
+        return sorted(self.picks)
+
+    def renumbered(self, sensors: dict[int, int]) -> Self:
+        copy = super().renumbered(sensors)
+        copy.picks = {sensors.get(i, i): k for i, k in self.picks.items()}
+        return copy
 
     def stated(self) -> tuple[str | None, float | None]:
         """The emitter and its height, as most of the receivers give them."""
@@ -97,6 +155,41 @@ class Frame(Dwell):
     out_of_time: list[tuple[int, Report]] = msgspec.field(default_factory=list)
     is_one_target: bool = False  # as a row of a wide table is
     transmitter: int = NO_TRANSMITTER
+
+    @property
+    def is_staggered(self) -> bool:
+        return not self.is_one_target
+
+    def echoes_set_aside(self) -> dict[str, int]:
+        if not self.in_order:
+            return {}
+        return {
+            "superseded": _delay_count(self.in_order) - _delay_count(self.reports.items()),
+            "out_of_time": _delay_count(self.out_of_time),
+        }
+
+    def joined_reports(self) -> list[tuple[int, Report]]:
+        return self.in_order
+
+    def latest_reports(self) -> dict[int, Report]:
+        return self.reports | dict(self.out_of_time)
+
+    def set_aside(self, sensor: int) -> None:
+        super().set_aside(sensor)
+        self.out_of_time += [entry for entry in self.in_order if entry[0] == sensor]
+        self.in_order = [entry for entry in self.in_order if entry[0] != sensor]
+
+    def simultaneous_report(self, sensor: int) -> None:
+        return None
+
+    def renumbered(self, sensors: dict[int, int]) -> Self:
+        copy = super().renumbered(sensors)
+        copy.is_one_target = True
+        return copy
+
+
+def _delay_count(reports: Iterable[tuple[int, Report]]) -> int:
+    return sum(len(report.delays_s) for _, report in reports)
 
 
 class Located(msgspec.Struct, gc=False):

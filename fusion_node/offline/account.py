@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from fusion_node.model.dwell import Dwell, Emission, Frame
+from fusion_node.model.dwell import Dwell
 from fusion_node.wire.messages import Estimate
 
 USED, UNREADABLE, EMPTY = "used", "unreadable", "empty"
@@ -41,15 +41,7 @@ def words_for(fate: str) -> str:
 
 
 def fates_of_echoes(dwell: Dwell, estimates: list[Estimate]) -> Counter[str]:
-    fates = Counter[str]()
-    count = (
-        len(dwell.picks)
-        if isinstance(dwell, Emission)
-        else sum(len(r.delays_s) for r in dwell.reports.values())
-    )
-    if isinstance(dwell, Frame) and dwell.in_order:
-        fates["superseded"] = sum(len(report.delays_s) for _, report in dwell.in_order) - count
-        fates["out_of_time"] = sum(len(report.delays_s) for _, report in dwell.out_of_time)
+    fates, count = Counter(dwell.echoes_set_aside()), len(dwell.echoes())
     echoes = [echo for estimate in estimates for echo in estimate.measurements]
     fates[USED] = len({(echo.sensor, echo.index) for echo in echoes if not echo.outlier})
     fates["outlier"] = len({(echo.sensor, echo.index) for echo in echoes}) - fates[USED]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from msgspec.structs import replace
 
-from fusion_node.config.air import leg_lengths_m
+from fusion_node.calibration.paths import predict_paths
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Config, Sensor
 from fusion_node.numerics.arrays import Floats, Integers
@@ -44,7 +44,9 @@ def echoes_with_truth(network: Network, cases: Sequence[Case]) -> Echoes:
     for number, case in enumerate(cases):
         for (i, k), truth_m in case.truths_m.items():
             if report := case.dwell.reports.get(i):  # else it is another radar's
-                since_s = 1e-6 * network.is_tdoa * (report.time_us - case.dwell.time_us)
+                since_s = 0.0
+                if network.shares_offset[i]:  # Its delays count from a time of its own choosing.
+                    since_s = 1e-6 * (report.time_us - case.dwell.time_us)
                 rows.append((number, i, report.delays_s[k] + since_s, *truth_m))
     table = np.array(rows)
     return Echoes(table[:, 0].astype(int), table[:, 1].astype(int), table[:, 2], table[:, 3:])
@@ -52,17 +54,19 @@ def echoes_with_truth(network: Network, cases: Sequence[Case]) -> Echoes:
 
 def fit_sensors(network: Network, cases: Sequence[Case]) -> list[SensorFit | None]:
     """A fit for each sensor, from its delays that have truth; None for one with too few."""
-    (dwells, sensors, delays_s, truths), sites = (
-        echoes_with_truth(network, cases),
-        np.array(network.positions_m),
+    dwells, sensors, delays_s, truths = echoes_with_truth(network, cases)
+    sites, sources, legs, shares_offset = (
+        np.array(each)[sensors]
+        for each in (network.positions_m, network.sources_m, network.legs_of, network.shares_offset)
     )
-    paths = leg_lengths_m(network.world, sites[sensors], truths)
-    if not network.is_tdoa:
-        paths += leg_lengths_m(network.world, np.array(network.sources_m)[sensors], truths)
+    paths = predict_paths(network.world, truths, sites, sources, legs).value
     paths -= np.array(network.path_offsets_m(network.positions_m))[sensors]
     errors = delays_s - paths / network.speed_mps
-    if network.is_tdoa:
-        errors, sensors = _without_emission_times(errors, dwells, sensors)
+    arrival_errors, arrival_sensors = _without_emission_times(
+        errors[shares_offset], dwells[shares_offset], sensors[shares_offset]
+    )
+    errors = np.concatenate([errors[~shares_offset], arrival_errors])
+    sensors = np.concatenate([sensors[~shares_offset], arrival_sensors])
     fits: list[SensorFit | None] = []
     for i, sensor in enumerate(network.config.sensors):
         offsets = errors[sensors == i] + sensor.delay_offset_s

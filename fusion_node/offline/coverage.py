@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusion_node.calibration.scores import legs_to
+from fusion_node.calibration.paths import VACUUM, predict_paths
 from fusion_node.config.air import heights_and_ups, horizons_m
 from fusion_node.config.network import Network
 from fusion_node.config.view import Mask
@@ -28,13 +28,20 @@ def _ends(network: Network) -> Floats:
     return np.array([network.positions_m, network.sources_m])
 
 
+def _gradients(network: Network, targets_m: Floats) -> Floats:
+    """By target and pair, the gradient of the path by the target's position."""
+    return predict_paths(
+        VACUUM, targets_m[:, None], network.positions_m, network.sources_m
+    ).by_position
+
+
 def _within_windows(network: Network, targets_m: Floats, excess_m: Floats) -> Mask:
     """Each flies level, on a seeded heading, at a quarter to two thirds of the greatest speed."""
     rng, sensors = np.random.default_rng(1), network.config.sensors
     speeds = network.motion.speed_mps * rng.uniform(1 / 4, 2 / 3, (len(targets_m), 1))
     headings, slopes = (
         rng.uniform(0, math.tau, speeds.shape),
-        legs_to(_ends(network), targets_m[:, None, None])[1].sum(axis=1),
+        _gradients(network, targets_m),
     )
     rates = speeds * abs(slopes[..., 0] * np.sin(headings) + slopes[..., 1] * np.cos(headings))
     windows = [
@@ -48,7 +55,7 @@ def _within_windows(network: Network, targets_m: Floats, excess_m: Floats) -> Ma
 def seen_by(network: Network, targets_m: Floats) -> Mask:
     """By target and pair: in range and its windows, clear of the direct signal, above both horizons."""
     world, ends = network.world, _ends(network)
-    legs = legs_to(ends, targets_m[:, None, None])[0]
+    legs = predict_paths(VACUUM, targets_m[:, None, None], ends).value
     excess_m = legs.sum(axis=1) - np.linalg.norm(ends[0] - ends[1], axis=1)
     seen: Mask = (legs[:, 0] <= world.reach_m) & (
         excess_m > _BLIND_SIGMAS * np.array(network.sigmas_m)
@@ -69,7 +76,7 @@ def bounds_at(
     seen = seen_by(network, targets_m)
     draws = np.where(seen, np.random.default_rng(0).random(seen.shape), 2.0)
     used = seen & (draws.argsort(axis=1).argsort(axis=1) < most)
-    slopes = legs_to(_ends(network), targets_m[:, None, None])[1].sum(axis=1) * used[..., None]
+    slopes = _gradients(network, targets_m) * used[..., None]
 
     def variances(sigmas: tuple[float, ...]) -> Floats:
         scaled = slopes / np.array(sigmas)[:, None]

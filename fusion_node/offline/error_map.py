@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError
-from fusion_node.offline.resolution import errors_by_azimuth
+from fusion_node.offline.resolution import accuracy_of, errors_by_azimuth
 from fusion_node.solver.model.beam import range_limits
 
 _SECTORS, _RINGS, _MOST_LABELS = 48, 14, 40
@@ -20,7 +20,8 @@ def draw_error_map(network: Network, farthest_m: float, path: Path) -> None:
     rings = np.linspace(min(range_limits(network.beam)[0], farthest_m / 2), farthest_m, _RINGS + 1)
     edges = np.linspace(0, 360, _SECTORS + 1)
     cells = (edges[1:] + edges[:-1]) / 2, ((rings[1:] + rings[:-1]) / 2).tolist()
-    errors = errors_by_azimuth(network, *cells)
+    accuracy = accuracy_of(network)
+    errors = errors_by_azimuth(accuracy, *cells)
     if np.isnan(errors).all():
         raise InputError(f"{path}: nothing is in view at these ranges, so there is no map to draw")
     unit, scale = ("km", 1e3) if farthest_m > 5000 else ("m", 1.0)
@@ -34,12 +35,9 @@ def draw_error_map(network: Network, farthest_m: float, path: Path) -> None:
         network.coverage_centre_m[1] / scale + north,
     )
     mesh = axes.pcolormesh(*corners, errors, norm=LogNorm(), cmap="viridis_r")
-    label = "RMS error of the fix (m)"
-    if network.is_scattered:
-        is_checked = np.isfinite(errors_by_azimuth(network, *cells, fewest_pairs=4))
-        axes.pcolor(*corners, np.where(is_checked, np.nan, errors), hatch="//", alpha=0.0)
-        label = "least error of a fix (m); hatched where only three links see"
-    bar = figure.colorbar(mesh, label=label, ticks=LogLocator(subs=(1, 2, 5)))
+    if (is_hatched := accuracy.seen_by_only_three(*cells)).any():
+        axes.pcolor(*corners, np.where(is_hatched, errors, np.nan), hatch="//", alpha=0.0)
+    bar = figure.colorbar(mesh, label=accuracy.map_label, ticks=LogLocator(subs=(1, 2, 5)))
     bar.ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
     bar.ax.yaxis.set_minor_formatter(NullFormatter())
     for own, colour in zip(

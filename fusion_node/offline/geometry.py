@@ -30,9 +30,8 @@ def flat_axes(network: Network) -> int:
 
 
 def geometry_warnings(network: Network) -> Iterator[str]:
-    places = np.array(network.positions_m)
-    if network.is_scattered:  # two pairs may share one end
-        places = np.hstack([places, network.sources_m])
+    # Two links are coincident only if both their ends are.
+    places = np.hstack([network.positions_m, network.sources_m])
     distances, nearest = KDTree(places).query(places, k=2)
     close = np.flatnonzero(distances[:, 1] <= 1e-3 * network.reach_m)
     pairs = sorted({(min(pair), max(pair)) for pair in nearest[close].tolist()})

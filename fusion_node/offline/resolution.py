@@ -1,20 +1,23 @@
 """What a network's geometry can resolve, found by solving simulated dwells."""
 
 import math
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
 
-from fusion_node.config.air import heights_and_ups, leg_lengths_m
+from fusion_node.config.air import heights_and_ups
 from fusion_node.config.network import Network
-from fusion_node.config.view import draw_targets, within_limits
+from fusion_node.config.view import Mask, draw_targets, within_limits
 from fusion_node.numerics.arrays import Floats
 from fusion_node.offline.coverage import bounds_at, median
 from fusion_node.offline.geometry import flat_axes
 from fusion_node.solver.locate import Fix, locate_in
 from fusion_node.solver.locate_emitter import locate_emitter_in
 from fusion_node.solver.model.beam import Beam, beam_axes, range_limits
+from fusion_node.solver.model.predictions import predict_arrays
+from fusion_node.solver.model.quantities import PATH
 
 # Trials of one case, and the most delays that they may hold.
 _TRIALS, _DELAYS = 1000, 40_000
@@ -37,25 +40,115 @@ def receivers_reach_m(network: Network) -> float:
     return max(math.dist(network.coverage_centre_m, site) for site in network.positions_m)
 
 
-def typical_ranges_m(network: Network) -> list[float]:
-    """Ranges from the network's centre, within the limits and in proportion to the network."""
-    low, high = range_limits(network.beam)
-    high = min(high, network.world.reach_m)
-    if not network.is_one_radar:
-        reach_m = network.reach_m
-        if network.is_passive:  # The outermost ring stays where the receivers can still hear.
-            reach_m = min(reach_m, (receivers_reach_m(network) + high) / 2)
+class Accuracy(ABC):
+    """How the errors of a network's fixes are found. `accuracy_of` gives each network its own."""
+
+    map_label = "RMS error of the fix (m)"
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+
+    def ranges_m(self) -> list[float]:
+        """Ranges that lie among the sites and round them."""
+        network, reach_m = self.network, self.network.reach_m
+        # Illuminators may be far off, and the outermost ring stays where the receivers can still hear.
+        if network.illuminators_m:
+            reach_m = min(reach_m, (receivers_reach_m(network) + network.world.reach_m) / 2)
         size = float(f"{reach_m:.1e}")
-        ranges = [k * size for k in (0.1, 0.3, 0.6, 1, 2)]
-    elif high < math.inf:
-        ranges = [low + share * (high - low) for share in (0.1, 0.3, 0.5, 0.7, 0.9)]
-    else:
+        return [k * size for k in (0.1, 0.3, 0.6, 1, 2)]
+
+    @abstractmethod
+    def error_m(self, beam: Beam | None, targets_m: Floats, rng: np.random.Generator) -> float:
+        """The typical error of these targets' fixes."""
+
+    def seen_by_only_three(self, azimuths_deg: Floats, ranges_m: list[float]) -> Mask:
+        """By azimuth and range, where no fourth link can expose a ghost."""
+        return np.zeros((len(azimuths_deg), len(ranges_m)), bool)
+
+
+class SimulatedAccuracy(Accuracy):
+    """It is found by solving simulated paths, as the node would."""
+
+    def error_m(self, beam: Beam | None, targets_m: Floats, rng: np.random.Generator) -> float:
+        found_m = self.fixes(beam, targets_m, rng).position_m
+        return rms(np.linalg.norm(found_m - targets_m, axis=1))
+
+    @abstractmethod
+    def fixes(self, beam: Beam | None, targets_m: Floats, rng: np.random.Generator) -> Fix:
+        """One for each target, from paths with the config's noise."""
+
+    def _true_paths_m(self, targets_m: Floats) -> Floats:
+        network = self.network
+        ends_m = network.positions_m, network.sources_m
+        return predict_arrays(
+            network.world, PATH, targets_m[:, None], *ends_m, legs=network.legs_of
+        ).value
+
+
+class RadarAccuracy(SimulatedAccuracy):
+    def ranges_m(self) -> list[float]:
+        """Ranges across the beam, or else in proportion to the network."""
+        network = self.network
+        low, high = range_limits(network.beam)
+        high = min(high, network.world.reach_m)
+        if high < math.inf:
+            return [low + share * (high - low) for share in (0.1, 0.3, 0.5, 0.7, 0.9)]
         size = float(f"{network.reach_m:.0e}") or 1000.0
         is_compact = network.beam and size <= 5000
-        ranges = [
-            low + k * size for k in ((2, 5, 10, 20, 50) if is_compact else (0.2, 0.5, 1, 2, 5))
-        ]
-    rng = np.random.default_rng(0)
+        return [low + k * size for k in ((2, 5, 10, 20, 50) if is_compact else (0.2, 0.5, 1, 2, 5))]
+
+    def fixes(self, beam: Beam | None, targets_m: Floats, rng: np.random.Generator) -> Fix:
+        network, solver = self.network, self.network.config.solver
+        paths = rng.normal(self._true_paths_m(targets_m), network.sigmas_m)
+        sensors, sigmas = (
+            np.array(network.positions_m),
+            np.broadcast_to(network.sigmas_m, paths.shape),
+        )
+        return locate_in(
+            network.world, sensors, paths, sigmas, beam, solver.estimator, solver.refine
+        )
+
+
+class EmitterAccuracy(SimulatedAccuracy):
+    def fixes(self, beam: Beam | None, targets_m: Floats, rng: np.random.Generator) -> Fix:
+        network, true_m = self.network, self._true_paths_m(targets_m)
+        paths = rng.normal(true_m, network.sigmas_m)
+        paths[true_m > network.world.reach_m] = np.nan  # too far to hear it
+        sensors, sigmas = (
+            np.array(network.positions_m),
+            np.broadcast_to(network.sigmas_m, paths.shape),
+        )
+        no_heights = np.tile((np.nan, 1.0), (len(paths), 1))
+        return locate_emitter_in(
+            network.world, sensors, paths, sigmas, no_heights, network.speed_mps
+        )
+
+
+class LinkAccuracy(Accuracy):
+    """Of links whose paths begin at several places: the median Cramér-Rao bound, where enough see."""
+
+    map_label = "least error of a fix (m); hatched where only three links see"
+
+    def __init__(self, network: Network, fewest_links: int = 3) -> None:
+        super().__init__(network)
+        self._fewest_links = fewest_links
+
+    def error_m(self, beam: Beam | None, targets_m: Floats, rng: np.random.Generator) -> float:
+        return median(np.hypot(*bounds_at(self.network, targets_m, self._fewest_links)[:2]))
+
+    def seen_by_only_three(self, azimuths_deg: Floats, ranges_m: list[float]) -> Mask:
+        return np.isnan(errors_by_azimuth(LinkAccuracy(self.network, 4), azimuths_deg, ranges_m))
+
+
+def accuracy_of(network: Network) -> Accuracy:
+    if network.is_scattered:
+        return LinkAccuracy(network)
+    return RadarAccuracy(network) if network.is_one_radar else EmitterAccuracy(network)
+
+
+def typical_ranges_m(network: Network) -> list[float]:
+    """Ranges from the network's centre, within the limits and in proportion to the network."""
+    ranges, rng = accuracy_of(network).ranges_m(), np.random.default_rng(0)
     return [r for r in ranges if len(targets_at(network, network.beam, r, 1, rng))] or ranges
 
 
@@ -74,33 +167,18 @@ def targets_at(
     )
 
 
-def solve_simulated(
-    network: Network, beam: Beam | None, targets_m: Floats, rng: np.random.Generator
-) -> Fix:
-    legs = leg_lengths_m(network.world, network.positions_m, targets_m[:, None])
-    paths = rng.normal(legs + network.is_one_radar * legs[:, :1], network.sigmas_m)
-    solver, sigmas = network.config.solver, np.broadcast_to(network.sigmas_m, paths.shape)
-    sensors = np.array(network.positions_m)
-    if not network.is_one_radar:
-        paths[legs > network.world.reach_m] = np.nan  # too far to hear it
-        no_heights = np.tile((np.nan, 1.0), (len(paths), 1))
-        return locate_emitter_in(
-            network.world, sensors, paths, sigmas, no_heights, network.speed_mps
-        )
-    return locate_in(network.world, sensors, paths, sigmas, beam, solver.estimator, solver.refine)
-
-
 def trials_for(network: Network, cases: int = 1) -> int:
     return max(min(_TRIALS, _DELAYS // len(network.ids)) // cases, 2)
 
 
-def resolution_at(network: Network, range_m: float) -> Resolution:
+def resolution_at(accuracy: SimulatedAccuracy, range_m: float) -> Resolution:
     """All but the range is NaN if nothing can be there."""
+    network = accuracy.network
     rng, origin = np.random.default_rng(0), np.array(network.coverage_centre_m)
     targets = targets_at(network, network.beam, range_m, trials_for(network), rng)
     if not len(targets):
         return Resolution(range_m, *[math.nan] * 7)
-    fix = solve_simulated(network, network.beam, targets, rng)
+    fix = accuracy.fixes(network.beam, targets, rng)
     found, true = fix.position_m - origin, targets - origin
     turn = np.arctan2(found[:, 0], found[:, 1]) - np.arctan2(true[:, 0], true[:, 1])
     centre = fix.ranges_m[:, :1] * beam_axes(network.beam)[0] if network.beam else 0.0
@@ -116,13 +194,9 @@ def resolution_at(network: Network, range_m: float) -> Resolution:
     )
 
 
-def errors_by_azimuth(
-    network: Network, azimuths_deg: Floats, ranges_m: list[float], fewest_pairs: int = 3
-) -> Floats:
-    """(azimuths, ranges) RMS errors of the fix, with any beam turned to each azimuth.
-
-    With several transmitters they are the median bound, where enough pairs see.
-    """
+def errors_by_azimuth(accuracy: Accuracy, azimuths_deg: Floats, ranges_m: list[float]) -> Floats:
+    """(azimuths, ranges) typical errors of the fix, with any beam turned to each azimuth."""
+    network = accuracy.network
     rng, origin = np.random.default_rng(0), np.array(network.coverage_centre_m)
     errors, count = np.full((len(azimuths_deg), len(ranges_m)), np.nan), trials_for(network, 5)
     for k, range_m in enumerate(ranges_m):
@@ -138,11 +212,8 @@ def errors_by_azimuth(
                 east, north = math.sin(math.radians(azimuth)), math.cos(math.radians(azimuth))
                 targets = origin + np.column_stack([level * east, level * north, around[:, 2]])
                 targets = targets[within_limits(network.world, network.positions_m, targets)]
-            if len(targets) and network.is_scattered:
-                errors[j, k] = median(np.hypot(*bounds_at(network, targets, fewest_pairs)[:2]))
-            elif len(targets):
-                found = solve_simulated(network, beam, targets, rng).position_m
-                errors[j, k] = rms(np.linalg.norm(found - targets, axis=1))
+            if len(targets):
+                errors[j, k] = accuracy.error_m(beam, targets, rng)
     return errors
 
 

@@ -70,7 +70,7 @@ class Run:
             or looks > _LASTING_SHARE * self._looks
             or problem.code == "shared_name"
         ]
-        if self.intake and self.network.is_tdoa:
+        if self.intake:
             found += WrongClocks(self.network, self.intake.sensors).problems(0.0)
             found += arrival_problems(self.network, self.intake.sensors)
         return [*found, *limits_reached(self.counters)]

@@ -6,9 +6,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from msgspec.structs import astuple, replace
 
-from fusion_node.calibration.scores import legs_to
-from fusion_node.config.air import leg_lengths_m
-from fusion_node.config.network import NO_TRANSMITTER, Network
+from fusion_node.calibration.paths import VACUUM, predict_paths
+from fusion_node.config.network import Network
 from fusion_node.config.schema import Config, Receiver, Sensor, Site
 from fusion_node.numerics.arrays import Floats
 from fusion_node.offline.calibration import MIN_DELAYS, Echoes, echoes_with_truth, with_sensors
@@ -34,20 +33,20 @@ def _model(network: Network, echoes: Echoes, unknowns: Floats) -> tuple[Floats, 
     """Each path's error, and its slopes by each sensor's move and offset."""
     own, rows = echoes.sensors, np.arange(len(echoes.sensors))
     sites, slopes = network.positions_m + unknowns[:, :3], np.zeros((len(own), *unknowns.shape))
-    paths = leg_lengths_m(network.world, sites[own], echoes.truths_m) + unknowns[own, 3]
-    slopes[rows, own, :3], slopes[rows, own, 3] = -legs_to(sites[own], echoes.truths_m)[1], 1.0
     places = [(x, y, z) for x, y, z in sites.tolist()]
-    if not network.is_tdoa:
-        sources = np.array(network.sources_at(places))[own]
-        paths += leg_lengths_m(network.world, sources, echoes.truths_m)
-        is_direct = [
-            isinstance(s, Receiver) and s.delay_reference == "direct_path"
-            for s in network.config.sensors
-        ]
-        along = legs_to(sources, sites[own])[1] * np.array(is_direct)[own, None]
-        slopes[rows, own, :3] -= along
-        if (transmitters := np.array(network.transmitter_of)[own])[0] != NO_TRANSMITTER:
-            slopes[rows, transmitters, :3] += along - legs_to(sources, echoes.truths_m)[1]
+    sources, legs = np.array(network.sources_at(places))[own], np.array(network.legs_of)[own]
+    predicted = predict_paths(network.world, echoes.truths_m, sites[own], sources, legs)
+    paths = predicted.value + unknowns[own, 3]
+    # A delay that counts from the direct signal also depends on the baseline between the two ends.
+    is_direct = [
+        isinstance(s, Receiver) and s.delay_reference == "direct_path"
+        for s in network.config.sensors
+    ]
+    along = predict_paths(VACUUM, sites[own], sources).by_position * np.array(is_direct)[own, None]
+    slopes[rows, own, :3], slopes[rows, own, 3] = predicted.by_site - along, 1.0
+    transmitters = np.array(network.transmitter_of)[own]
+    for k in range(len(network.config.all_transmitters)):
+        slopes[transmitters == k, k, :3] += (predicted.by_transmitter + along)[transmitters == k]
     measured = network.speed_mps * echoes.delays_s + np.array(network.path_offsets_m(places))[own]
     return measured - paths, slopes.reshape(len(own), -1)
 
@@ -59,17 +58,16 @@ def fit_places(network: Network, cases: Sequence[Case]) -> list[PlaceFit]:
     stated, unknowns = np.array(network.sigmas_m), np.zeros((count, 4))
     prior = np.tile([network.reach_m**-2] * 3 + [(1e4 * network.reach_m) ** -2], count)
     weights, sigmas = 1 / stated[own] ** 2, stated
+    shares_offset = np.array(network.shares_offset)[own]
     for number in range(_ROUNDS):
         errors, slopes = _model(network, echoes, unknowns)
-        taken = np.zeros(len(own))  # of each error's variance, by the fit
-        if network.is_tdoa:  # each emission's time is fitted too
-            taken, both = (
-                weights / np.bincount(dwells, weights)[dwells],
-                np.column_stack([errors, slopes]),
-            )
-            means = np.zeros((dwells.max() + 1, both.shape[1]))
-            np.add.at(means, dwells, taken[:, None] * both)
-            errors, slopes = errors - means[dwells, 0], slopes - means[dwells, 1:]
+        # Each emission's time is fitted too, as a weighted mean. That takes a share of each variance.
+        own_weights = weights * shares_offset
+        taken = own_weights / np.maximum(np.bincount(dwells, own_weights), 1e-300)[dwells]
+        means = np.zeros((dwells.max() + 1, 1 + slopes.shape[1]))
+        np.add.at(means, dwells, taken[:, None] * np.column_stack([errors, slopes]))
+        means = means[dwells] * shares_offset[:, None]
+        errors, slopes = errors - means[:, 0], slopes - means[:, 1:]
         information = slopes.T @ (weights[:, None] * slopes)
         covariance = np.linalg.inv(information + np.diag(prior + 1e-12 * information.diagonal()))
         step = covariance @ (slopes.T @ (weights * errors) - prior * unknowns.ravel())

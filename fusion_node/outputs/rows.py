@@ -52,12 +52,12 @@ def as_cell(cell: str) -> str:
 
 class EstimateRows:
     def __init__(self, network: Network, has_rates: bool) -> None:
-        self._has_names, self._has_rates = network.is_tdoa, has_rates
+        self._name_columns, self._has_rates = network.kind.name_columns, has_rates
         self._has_transmitter = len(network.config.transmitters) > 1
         self.header = [
             *("time_s", *_NUMBERS, "flags", "outliers", "reason"),
             *(_GEODETIC if network.frame else ()),
-            *(("signal", "emitter") if self._has_names else ()),
+            *self._name_columns,
             *(_VELOCITY if has_rates else ()),
             *(("transmitter",) if self._has_transmitter else ()),
         ]
@@ -70,7 +70,7 @@ class EstimateRows:
             _as_text(" ".join(echo.sensor for echo in estimate.measurements if echo.outlier)),
             "",
             *_place(estimate.geodetic),
-            *(map(_as_text, (estimate.signal, estimate.emitter)) if self._has_names else ()),
+            *(_as_text(getattr(estimate, name)) for name in self._name_columns),
         ]
         if self._has_rates and estimate.velocity_mps and estimate.velocity_covariance_m2ps2:
             cells += *estimate.velocity_mps, *_upper(estimate.velocity_covariance_m2ps2)

@@ -75,10 +75,7 @@ class Health:
         self.recent_dwells: deque[Dwell] = deque(
             maxlen=32 * min(len(network.config.all_transmitters), 8)
         )
-        self.network, self._activity = (
-            network,
-            Activity(intake, self._counters, now, network.is_tdoa),
-        )
+        self.network, self._activity = network, Activity(intake, self._counters, now)
         self._diagnosis, self._steady = Diagnosis(network, intake, self._activity), Steady()
         self._found: list[Problem] = []
 

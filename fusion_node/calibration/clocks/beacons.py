@@ -1,5 +1,6 @@
 """What a beacon's place says of its arrivals, and how far each beacon is believed."""
 
+import math
 from collections import OrderedDict
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -35,8 +36,15 @@ class Beacons:
         self._lies: OrderedDict[str | None, _Record] = OrderedDict()
         self._sound_pings, self._time_s = 0, 0.0
 
+    def rough_flight_s(self, sighting: Sighting) -> float:
+        """Its flight time without the air's delay, which is near enough to find its ping."""
+        return math.dist(sighting.beacon_m, sighting.site_m) / self._network.speed_mps
+
     def flights_s(self, sightings: Sequence[Sighting]) -> tuple[Floats, Floats]:
-        """Their flight times, and the covariance that one error of the beacon's place gives them."""
+        """Their flight times, and the covariance that one error of the beacon's place gives them.
+
+        The join runs before numba has loaded, so this cannot call `predict`. A test holds it to that.
+        """
         network, places = self._network, np.array([(s.beacon_m, s.site_m) for s in sightings])
         beacons, sites = places[:, 0], places[:, 1]
         flights = leg_lengths_m(network.world, beacons, sites) / network.speed_mps

@@ -1,6 +1,5 @@
 """Keep every clock: admit it, learn it from each ping, and dismiss it when it stops foreseeing them."""
 
-import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -145,7 +144,7 @@ class Keeper:
 
     def add(self, sighting: Sighting, slack_s: float) -> None:
         clock = self.clock_of[sighting.sensor]
-        flight_s = math.dist(sighting.beacon_m, sighting.site_m) / self._network.speed_mps
+        flight_s = self.beacons.rough_flight_s(sighting)
         if self.ensemble.is_member.item(clock) or not self._waits(clock, sighting):
             heard_s = self.time_s(clock, sighting.time_us, sighting.delay_s)
             self.pings.add(sighting, heard_s - flight_s, slack_s, self.now_s)

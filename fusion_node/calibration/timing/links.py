@@ -6,16 +6,16 @@ so targets that come and go tell the two apart. Both are fitted to the last few 
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fusion_node.calibration.doubt import Doubt
 from fusion_node.calibration.joint import BIAS_SIGMAS, FINEST_SHARE, MOST_PAIRS, chi2_limit
-from fusion_node.calibration.scores import legs_to
+from fusion_node.calibration.paths import predict_paths
 from fusion_node.calibration.timing.radars import SHORT_LEAD_S
-from fusion_node.model.dwell import Frame, Located, Solved
+from fusion_node.model.dwell import Located, Solved
 from fusion_node.model.links import Links
 from fusion_node.numerics.arrays import Floats
 
@@ -62,12 +62,12 @@ def _account(sums: _Sums, unknowns: list[int], prior_sigmas: Floats) -> _Account
 
 
 class LinkLeads:
-    def __init__(self, links: Links) -> None:
+    def __init__(self, links: Links, members: Sequence[int]) -> None:
         self.leads_s: dict[int, float] = {}  # of the link that is found to be off, if one is
         self.is_in_doubt = False  # whether one may be, which a few more fixes will show
         self._suspicious_for = 0  # reviews
         self._links, self._network = links, links.network
-        self._members = list(links.network.loose)[:MOST_PAIRS]
+        self._members = list(members)[:MOST_PAIRS]
         self._place = {sensor: k for k, sensor in enumerate(self._members)}
         self._sigmas_m = np.array(links.network.sigmas_m)[self._members]
         self._fitted = np.zeros(2 * len(self._members))  # the biases, and the likeliest lead
@@ -146,15 +146,25 @@ class LinkLeads:
         Of a link that the fix has left out, it is the nearest echo that has the right rate.
         """
         frame, fix, links = located.dwell, located.estimate, self._links
-        assert isinstance(frame, Frame) and fix.velocity_mps and fix.velocity_covariance_m2ps2
+        assert fix.velocity_mps and fix.velocity_covariance_m2ps2
         used = {links.index[echo.sensor]: echo.index for echo in fix.measurements}
-        for i, report in (frame.reports | dict(frame.out_of_time)).items():
-            if i not in self._place or report.velocity_mps or not report.rates_mps:
-                continue
-            source_m, site_m = links.ends_m(i, report, None)
-            slope = legs_to(np.array([source_m, site_m]), np.array(fix.position_m))[1].sum(axis=0)
+        reports = {
+            i: report
+            for i, report in frame.latest_reports().items()
+            if i in self._place and report.rates_mps and not report.velocity_mps
+        }
+        if not reports:
+            return
+        sources_m, sites_m = zip(
+            *(links.ends_m(i, report, None) for i, report in reports.items()), strict=True
+        )
+        predicted = predict_paths(self._network.world, fix.position_m, sites_m, sources_m)
+        # The air changes a path's length, and not its rate.
+        slopes = -(predicted.by_site + predicted.by_transmitter)
+        for (i, report), expected_m, slope in zip(
+            reports.items(), predicted.value, slopes, strict=True
+        ):
             rate, lag_s = slope @ fix.velocity_mps, 1e-6 * (report.time_us - frame.time_us)
-            expected_m = self._network.path_m(source_m, fix.position_m, site_m)
             rate_sigma = math.sqrt(abs(slope @ fix.velocity_covariance_m2ps2 @ slope))
             slack_mps = 0.2 * self._network.motion.acceleration_mps2 * SHORT_LEAD_S
             fold, found = self._network.folds_mps[i], []

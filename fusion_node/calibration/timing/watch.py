@@ -7,7 +7,7 @@ from fusion_node.calibration.timing.links import LinkLeads
 from fusion_node.calibration.timing.order import OrderWatch
 from fusion_node.calibration.timing.radars import RadarLeads
 from fusion_node.config.network import NO_TRANSMITTER
-from fusion_node.model.dwell import Dwell, Frame, Solved
+from fusion_node.model.dwell import Dwell, Solved
 from fusion_node.model.links import Links
 
 _REVIEW_S = 1.0
@@ -29,10 +29,14 @@ class TimingWatch:
     def __init__(self, links: Links) -> None:
         network, self.witnesses = links.network, Witnesses()
         radars = len(network.radars)
-        self._order = OrderWatch(self.witnesses) if radars + bool(network.loose) > 1 else None
+        self._order = OrderWatch(self.witnesses) if len(network.groups) > 1 else None
         self._radars = RadarLeads(network, self.witnesses) if radars > 1 else None
-        self._links = LinkLeads(links) if len(network.loose) >= _FEWEST_LINKS else None
+        framed = network.loose
+        self._links = LinkLeads(links, framed) if len(framed) >= _FEWEST_LINKS else None
         self.has_work = bool(self._order or self._links)
+        # By a dwell's transmitter: what judges its fixes.
+        self._judges: dict[int, RadarLeads | LinkLeads | None] = {NO_TRANSMITTER: self._links}
+        self._judges |= {radar.sensors[0]: self._radars for radar in network.radars}
         self._reviewed_us: dict[int, int] = {}  # by source, since their times may be far apart
 
     @property
@@ -59,18 +63,16 @@ class TimingWatch:
             dwell.is_out_of_time = True
         if self._radars and dwell.transmitter in self._radars.leads_s:
             dwell.is_out_of_time = True
-        if isinstance(dwell, Frame) and not dwell.is_one_target:
+        if dwell.is_staggered:
             for link in self.links_off.keys() & dwell.reports.keys():
                 if len(dwell.reports) > 1:
-                    del dwell.reports[link]
-                    dwell.out_of_time += [entry for entry in dwell.in_order if entry[0] == link]
-                    dwell.in_order = [entry for entry in dwell.in_order if entry[0] != link]
+                    dwell.set_aside(link)
                 else:
                     dwell.is_out_of_time = True
 
     def offer(self, source: int, solved: Solved) -> None:
-        if own := self._links if source == NO_TRANSMITTER else self._radars:
-            own.offer(solved)
+        if judge := self._judges.get(source):
+            judge.offer(solved)
 
     def review(self, dwell: Dwell, are_paths_off: bool) -> None:
         """Weigh what was offered, if a second has passed by this dwell's clock."""
@@ -78,9 +80,9 @@ class TimingWatch:
         if abs(since_us) < 1e6 * _REVIEW_S:
             return
         self._reviewed_us[dwell.transmitter] = dwell.time_us
-        if dwell.transmitter == NO_TRANSMITTER:
-            if self._links:
-                self._links.review(are_paths_off)
-        elif self._radars:
+        judge = self._judges.get(dwell.transmitter)
+        if isinstance(judge, LinkLeads):
+            judge.review(are_paths_off)
+        elif judge:
             since_s = _REVIEW_S / len(self._reviewed_us)  # each source brings one
-            self._radars.review(since_s, not (self._order and self._order.leads_s(1)))
+            judge.review(since_s, not (self._order and self._order.leads_s(1)))

@@ -1,18 +1,19 @@
 """The join of a whole network: one for each radar's dwells, and one for the links that are left."""
 
 from fusion_node.config.network import Network
-from fusion_node.fusion.counters import Counters
+from fusion_node.fusion.counters import Counters, count_loss
 from fusion_node.fusion.joins.backlog import Backlog, Waiting
 from fusion_node.fusion.joins.dwells import DwellJoin
 from fusion_node.fusion.joins.emissions import EmissionJoin
 from fusion_node.fusion.joins.frames import FrameJoin
 from fusion_node.fusion.sensors import SensorLog
-from fusion_node.wire.messages import Report
+from fusion_node.wire.messages import Arrivals, Report
 
 
 class NetworkJoin:
     def __init__(self, network: Network, sensors: list[SensorLog], counters: Counters) -> None:
         self.backlog = backlog = Backlog(network.config.input.max_lag_s, counters, network.effort)
+        self._counters = counters
         groups = [(DwellJoin, radar.sensors) for radar in network.radars]
         others = (
             (EmissionJoin, range(len(sensors))) if network.is_tdoa else (FrameJoin, network.loose)
@@ -81,3 +82,11 @@ class NetworkJoin:
         if isinstance(join, EmissionJoin) and k is not None:
             return join.adopt(sensor, report, k, now)
         return join.add(sensor, report, now)
+
+    def abandon(self, report: Report, k: int | None) -> None:
+        """Count what another join has released, and whose sensor is gone.
+
+        A named arrival was counted as joined when it came. One with no name is not counted yet.
+        """
+        if k is not None and isinstance(report, Arrivals) and report.signals is None:
+            count_loss(self._counters, "arrivals_dropped", "unmatched")

@@ -1,8 +1,11 @@
 """The names that a table's columns may have, with their units."""
 
 import re
+from collections.abc import Callable
+from typing import NamedTuple
 
 from fusion_node.config.network import Network
+from fusion_node.wire.messages import Arrivals, Report
 
 POINTING_COLUMNS = ("azimuth_deg", "elevation_deg")
 TRUTH_COLUMNS = ("true_x_m", "true_y_m", "true_z_m")
@@ -52,18 +55,13 @@ def normal(name: str) -> str:
     return re.sub(r"[\s_\-()\[\]]+", "_", name.strip().strip('"')).strip("_")
 
 
-def number_columns(
-    network: Network, keys: list[str], is_long: bool
-) -> dict[str, tuple[str, float]]:
-    """By the name of a column of numbers: what it holds, and the factor to SI units."""
-    known: dict[str, tuple[str, float]] = {}
-    if network.is_tdoa:
-        known["stated_height_m"] = "height", 1.0
-        if "stated_height_m" not in keys:
-            known["stated_depth_m"] = "height", -1.0
-        known |= {name: (name, 1.0) for name in (*BEACON_COLUMNS, *GEODETIC_BEACON_COLUMNS)}
-    if not is_long:
-        return known
+# By the name of a column of numbers: what it holds, and the factor to SI units.
+NumberColumns = dict[str, tuple[str, float]]
+
+
+def _long_columns(network: Network, keys: list[str]) -> tuple[NumberColumns, set[str]]:
+    """Those that any long table may have, and the meanings of those that this one has."""
+    known: NumberColumns = {}
     for end, unit_s in UNITS_S.items():
         known |= {f"delay{end}": ("delay", unit_s), f"sigma{end}": ("sigma", unit_s)}
     for end, unit_m in (("_m", 1.0), ("_km", 1e3)):
@@ -72,19 +70,49 @@ def number_columns(
     for name in ("rate", "rate_sigma"):
         known |= dict.fromkeys((f"{name}_mps", f"{name}_m/s"), (name, 1.0))
     given = {known[key][0] for key in keys if key in known}
-    if network.is_tdoa and "delay" not in given:
-        known |= {
-            name + end: ("delay", unit_s)
-            for name in ARRIVAL_NAMES
-            for end, unit_s in UNITS_S.items()
-        }
+    if "rate" not in given:
+        known |= {"doppler_hz": ("doppler", 1.0), "doppler_sigma_hz": ("doppler_sigma", 1.0)}
+    return known, given
+
+
+def _echo_columns(network: Network, keys: list[str], is_long: bool) -> NumberColumns:
+    if not is_long:
+        return {}
+    known, given = _long_columns(network, keys)
     # Beside delays, a column of ranges is of use only where some sensors have one and some the other.
-    elif network.config.transmitters or "delay" not in given:
+    if network.config.transmitters or "delay" not in given:
         known |= {
             "range_m": ("range", 2 / network.speed_mps),
             "range_km": ("range", 2e3 / network.speed_mps),
         }
         known |= {f"range_rate_{unit}": ("range_rate", 2.0) for unit in ("mps", "m/s")}
-    if "rate" not in given:
-        known |= {"doppler_hz": ("doppler", 1.0), "doppler_sigma_hz": ("doppler_sigma", 1.0)}
     return known
+
+
+def _arrival_columns(network: Network, keys: list[str], is_long: bool) -> NumberColumns:
+    known, given = _long_columns(network, keys) if is_long else ({}, set())
+    known["stated_height_m"] = "height", 1.0
+    if "stated_height_m" not in keys:
+        known["stated_depth_m"] = "height", -1.0
+    known |= {name: (name, 1.0) for name in (*BEACON_COLUMNS, *GEODETIC_BEACON_COLUMNS)}
+    if is_long and "delay" not in given:
+        known |= {
+            name + end: ("delay", unit_s)
+            for name in ARRIVAL_NAMES
+            for end, unit_s in UNITS_S.items()
+        }
+    return known
+
+
+class Vocabulary(NamedTuple):
+    """The columns of a table that holds one type of report."""
+
+    number_columns: Callable[[Network, list[str], bool], NumberColumns]
+    # Whether a delay is itself a time, so that a table needs only one of the two.
+    are_delays_times: bool
+
+
+VOCABULARIES = {
+    Report: Vocabulary(_echo_columns, are_delays_times=False),
+    Arrivals: Vocabulary(_arrival_columns, are_delays_times=True),
+}

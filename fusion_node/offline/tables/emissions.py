@@ -11,7 +11,6 @@ from fusion_node.config.network import Network
 from fusion_node.fusion.intake import Intake
 from fusion_node.model.dwell import Dwell, Emission, as_stated
 from fusion_node.offline.tables.sheet import Instant, Kept
-from fusion_node.wire.messages import Arrivals
 
 
 class Case(NamedTuple):
@@ -32,9 +31,8 @@ def repeated_row(instant: Instant) -> Case:
 
 def named_by_line(instant: Instant) -> Instant:
     """A wide table's row is one emission, whether or not it has a name."""
-    for report in instant.reports.values():
-        if isinstance(report, Arrivals):
-            report.signals = report.signals or [f"line {instant.line}"]
+    for report in instant.arrivals.values():
+        report.signals = report.signals or [f"line {instant.line}"]
     return instant
 
 
@@ -46,10 +44,8 @@ def row_emissions(instants: Iterable[Instant]) -> Iterator[Case]:
         emission = Emission(
             instant.time_us or 0, instant.reports, picks=dict.fromkeys(instant.reports, 0)
         )
-        for report in instant.reports.values():
-            emission.signal = (
-                report.signals[0] if isinstance(report, Arrivals) and report.signals else None
-            )
+        for report in instant.arrivals.values():
+            emission.signal = report.signals[0] if report.signals else None
         yield Case(emission, instant.time_us, instant.truths_m, instant.errors, instant.kept)
 
 
@@ -73,8 +69,7 @@ def joined_emissions(intake: Intake, instants: Iterable[Instant]) -> Iterator[Ca
 
     def closed() -> Iterator[Case]:
         for emission in join.backlog.take(-1.0, 1 << 60):
-            assert isinstance(emission, Emission)
-            picks = emission.picks.items() if by_report else ()
+            picks = emission.echoes() if by_report else ()
             own = {
                 (i, k): at
                 for i, k in picks

@@ -38,13 +38,13 @@ def row_dwells(network: Network, instants: Iterable[Instant]) -> Iterator[Case]:
 
 
 def joined_dwells(intake: Intake, instants: Iterable[Instant]) -> Iterator[Case]:
-    network, now, loose, lost = intake.network, 0.0, set(intake.network.loose), Counter[str]()
+    network, now, lost = intake.network, 0.0, Counter[str]()
+    in_radars = {i for radar in network.radars for i in radar.sensors}
     waiting: dict[tuple[int, int], Instant] = {}  # by sensor and time
 
     def closed(before_s: float) -> Iterator[Case]:
         for frame in intake.join.backlog.take(-math.inf, 1 << 60):
-            assert isinstance(frame, Frame)
-            own = {i: waiting.pop((i, report.time_us)) for i, report in frame.in_order}
+            own = {i: waiting.pop((i, report.time_us)) for i, report in frame.joined_reports()}
             truths = {
                 key: at for i, one in own.items() for key, at in one.truths_m.items() if key[0] == i
             }
@@ -67,7 +67,7 @@ def joined_dwells(intake: Intake, instants: Iterable[Instant]) -> Iterator[Case]
             if radar.sensors[0] in instant.reports:
                 yield _dwell_of(radar, instant)
         for i, report in instant.reports.items():
-            if i not in loose:
+            if i in in_radars:
                 continue
             if reason := intake.join.add(intake.sensors[i], report, now):
                 lost[reason] += len(report.delays_s)

@@ -17,8 +17,8 @@ from fusion_node.offline.tables.columns import (
     TIME_COLUMNS,
     TRUTH_COLUMNS,
     UNITS_S,
+    VOCABULARIES,
     normal,
-    number_columns,
 )
 from fusion_node.offline.tables.options import Options
 
@@ -34,6 +34,7 @@ class Header(NamedTuple):
     time_unit_s: float | None  # None for dates and clock times
     date: int | None
     delays: dict[int, tuple[int, float]]  # by sensor: its column, and the seconds in its unit
+    arrivals: list[int]  # the columns of delays that are times of arrival
     pointing: dict[str, int]
     truth: list[int]
     truth_is_geodetic: bool
@@ -165,19 +166,17 @@ def _interpret(
     ids, keys, spellings = network.ids, list(map(normal, names)), _spellings(network.ids)
     # A wide table may have a column of remarks that is called so.
     is_long = "sensor" in keys and sum(key in spellings for key in keys) < 3
-    if network.is_passive and not is_long:
-        raise InputError(
-            "a passive network's pairs keep no common schedule, so its table has a row for each "
-            "echo, with the columns time_s, sensor, delay_us and rate_mps"
-        )
-    if is_long and network.is_tdoa and TIME_COLUMNS.keys().isdisjoint(keys):
+    if network.kind.wide_table_refusal and not is_long:
+        raise InputError(network.kind.wide_table_refusal)
+    number_columns, are_delays_times = VOCABULARIES[network.kind.report]
+    if is_long and are_delays_times and TIME_COLUMNS.keys().isdisjoint(keys):
         whole = {name + end: f"time{end}" for name in (*ARRIVAL_NAMES, "delay") for end in UNITS_S}
         keys = [whole.get(key, key) for key in keys]
     if not is_long:
         _add_range_spellings(spellings, names, network)
     time_key = next((key for key in TIME_COLUMNS if key in keys), None)
     known_values = number_columns(network, keys, is_long)
-    known_texts = ["sensor"] * is_long + ["emitter", "signal"] * network.is_tdoa
+    known_texts = ["sensor"] * is_long + [*network.kind.name_columns]
     known = (
         time_key,
         "date",
@@ -211,7 +210,7 @@ def _interpret(
     header_checks.check_misspelt(plain, ignored)
     header_checks.check_beacons(plain, values, network)
     if is_long:
-        header_checks.check_long(values, ignored, network)
+        header_checks.check_long(values, ignored, network, needs_delays=not are_delays_times)
     else:
         header_checks.check_wide(delays, ignored, network)
     if is_long and time_key is None:
@@ -223,10 +222,13 @@ def _interpret(
         plain.pop("date", None)
     truth = [plain[name] for name in TRUTH_COLUMNS if name in plain]
     geodetic = [plain[name] for name in GEODETIC_TRUTH_COLUMNS if name in plain]
+    delay_columns = [column for column, _ in delays.values()]
+    delay_columns += [values["delay"][0]] if "delay" in values else []
     return Header(
         *(line, delimiter, stated, plain.get(time_key or ""), TIME_COLUMNS.get(time_key or "")),
         date=plain.get("date"),
         delays=delays,
+        arrivals=delay_columns if are_delays_times else [],
         pointing={name: plain[name] for name in POINTING_COLUMNS if name in plain},
         truth=truth or geodetic,
         truth_is_geodetic=bool(geodetic and not truth),

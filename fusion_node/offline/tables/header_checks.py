@@ -53,7 +53,9 @@ def check_beacons(plain: dict[str, int], values: Container[str], network: Networ
         )
 
 
-def check_long(values: dict[str, tuple[int, float]], ignored: list[str], network: Network) -> None:
+def check_long(
+    values: dict[str, tuple[int, float]], ignored: list[str], network: Network, needs_delays: bool
+) -> None:
     for name in ignored:
         for meaning, pattern in LOOKS_LIKE.items():
             if pattern.search(normal(name)) and values.keys().isdisjoint(_READ_AS[meaning]):
@@ -61,17 +63,14 @@ def check_long(values: dict[str, tuple[int, float]], ignored: list[str], network
                     f"column {printable(name)} is not known, and looks like a measurement; use "
                     f"{_USE[meaning]}, or pass it through with --keep"
                 )
-    if values.keys().isdisjoint(("delay", "range")) and not network.is_tdoa:
+    if needs_delays and values.keys().isdisjoint(("delay", "range")):
         raise InputError(
             "a table with a sensor column needs delay_s, _ms, _us or _ns, or path_m or range_m"
         )
     if "doppler" in values and not all(map(network.wavelength_m, range(len(network.ids)))):
-        source = "illuminator" if network.is_passive else "transmitter"
-        mend = (
-            "give rate_mps instead"
-            if network.is_tdoa
-            else f"give each {source} a frequency_hz in {network.path}"
-        )
+        mend = "give rate_mps instead"
+        if source := network.kind.signal_source:
+            mend = f"give each {source} a frequency_hz in {network.path}"
         raise InputError(
             f"doppler_hz needs the signal's frequency; {mend}, or pass it through with --keep"
         )
@@ -92,8 +91,9 @@ def check_wide(delays: dict[int, tuple[int, float]], ignored: list[str], network
                 raise InputError(
                     f"column {printable(name)} has an unknown unit; use {id_}_s, _ms, _us or _ns"
                 )
-    if (network.is_one_radar and 0 not in delays) or len(delays) < min(3, len(ids)):
-        needed = "the transmitter and two receivers" if network.is_one_radar else "three receivers"
+    needs_transmitter = network.is_one_radar
+    if (needs_transmitter and 0 not in delays) or len(delays) < min(3, len(ids)):
+        needed = "the transmitter and two receivers" if needs_transmitter else "three receivers"
         needed = "three sensors" if network.config.transmitters else needed
         missing = ", ".join(id_ for i, id_ in enumerate(ids) if i not in delays)
         raise InputError(

@@ -5,6 +5,7 @@ import difflib
 import json
 import math
 import sqlite3
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice, pairwise
@@ -19,7 +20,7 @@ from fusion_node.offline.tables.source import Line
 from fusion_node.offline.tables.timeline import Stamp, Timeline
 from fusion_node.offline.tables.times import Time
 from fusion_node.offline.tables.units import check_units
-from fusion_node.offline.tables.zeros import sensors_with_zero_for_miss
+from fusion_node.offline.tables.zeros import echo_sensors_with_zero_for_miss
 from fusion_node.wire.messages import MAX_DELAYS, VERSION, Arrivals, Report
 
 _UNIT_SAMPLE_ROWS = 1000
@@ -28,33 +29,29 @@ _MOST_SUGGESTIONS = 16
 Timed = tuple[int | None, Line]
 
 
-class LongReader:
-    def __init__(self, sheet: Sheet) -> None:
+class LongReader(ABC):
+    _most_rows: float = math.inf  # in one instant
+
+    def __init__(self, sheet: Sheet, zero_is_miss: frozenset[int]) -> None:
         self._sheet, self._network = sheet, sheet.network
         self._index = {name.casefold(): i for i, name in enumerate(self._network.ids)}
         self._index |= {name: i for i, name in enumerate(self._network.ids)}
         self._suggestions: dict[str, str] = {}  # by unknown id
-        self._zero_is_miss = sensors_with_zero_for_miss(sheet)
+        self._zero_is_miss = zero_is_miss
         self.passed_over = Counter[str]()  # the rows of the last reading that gave no echo, by fate
         self.spans_us: dict[int, tuple[int, int]] = {}  # each sensor's first and last time
-        # Arrivals that count from far back are put with others of their own time, in steps of this.
-        self._is_stepped = self._network.is_tdoa and "delay" in sheet.header.values
-        self.longest_delay_s = self._is_stepped * max(
-            1.0, self._network.span_m / self._network.speed_mps
-        )
-        if not self._network.is_tdoa:
-            check_units(sheet, islice(self._delays(), _UNIT_SAMPLE_ROWS))
+        self.longest_delay_s = 0.0  # by which a signal may follow the time of its instant
         self.timeline: Timeline | None = None
-        if self._network.has_free_clocks:
-            self.timeline = Timeline(self._network, filter(None, map(self._stamp, sheet.lines())))
+        self._is_ordered = False
+
+    def _are_rows_in_order(self) -> bool:
         times = (time_us for time_us, _ in self._timed() if time_us is not None)
-        self._is_ordered = all(a <= b for a, b in pairwise(times))
+        return all(a <= b for a, b in pairwise(times))
 
     def __iter__(self) -> Iterator[Instant]:
         """A row that cannot be read is left out of its dwell, which then names it in `errors`."""
         tolerance_us, first_us = self._network.config.input.time_tolerance_us, 0
         group: list[tuple[int, Line]] = []
-        most = MAX_DELAYS if self._network.is_tdoa else math.inf
         seen = RowsOfOneTime(self._sheet.header)
         self.passed_over.clear()
         for time_us, line in self._timed() if self._is_ordered else self._sorted():
@@ -67,7 +64,7 @@ class LongReader:
             if seen.is_repeat(time_us, line):
                 self.passed_over[REPEATED] += 1
                 continue
-            if group and (time_us - first_us > 2 * tolerance_us or len(group) >= most):
+            if group and (time_us - first_us > 2 * tolerance_us or len(group) >= self._most_rows):
                 yield self._instant(group)
                 group = []
             first_us = first_us if group else time_us
@@ -76,30 +73,6 @@ class LongReader:
             yield self._instant(group)
 
     def _timed(self) -> Iterator[Timed]:
-        if not (self.timeline and self.timeline.moves_rows):
-            yield from self._timed_as_stated()
-            return
-        self.timeline.rewind()
-        for time_us, line in self._timed_as_stated():
-            stamp = self._stamp(line)
-            yield self.timeline.order_us(stamp) if stamp else time_us, line
-
-    def _stamp(self, line: Line) -> Stamp | None:
-        texts = self._sheet.header.texts
-        with contextlib.suppress(InputError):
-            self._sheet.check_width(line)
-            if at := self._arrival(line):
-                columns = [texts[name] for name in ("signal", "emitter") if name in texts]
-                name = tuple(tidy(line.cells[k]) if k < len(line.cells) else "" for k in columns)
-                is_named = "signal" in texts and name[0] != ""
-                return Stamp(self._sensor_of(line), at[0], name if is_named else ())
-        return None
-
-    def _arrival(self, line: Line) -> Time | None:
-        at, values = self._sheet.time(line), self._sheet.header.values
-        return self._sheet.arrival(line, *values["delay"], at) if "delay" in values else at
-
-    def _timed_as_stated(self) -> Iterator[Timed]:
         header, last_cells, row = self._sheet.header, None, None
         for line in self._sheet.lines():
             cells = [line.cells[k : k + 1] for k in (header.time, header.date) if k is not None]
@@ -108,17 +81,7 @@ class LongReader:
                 last_cells, row = cells, None
                 with contextlib.suppress(InputError):
                     row = self._sheet.time(line)
-            yield (self._step_us(line, row) if self._is_stepped else row[0]) if row else None, line
-
-    def _step_us(self, line: Line, row: Time) -> int:
-        try:
-            time_us, rest_s = (
-                self._sheet.arrival(line, *self._sheet.header.values["delay"], row) or row
-            )
-        except InputError:
-            return row[0]
-        steps = math.trunc((1e-6 * (time_us - row[0]) + rest_s) / self.longest_delay_s)
-        return row[0] + round(1e6 * steps * self.longest_delay_s)
+            yield self._order_us(line, row) if row else None, line
 
     def _sorted(self) -> Iterator[Timed]:
         """Through a database on disk, so that memory stays flat."""
@@ -132,15 +95,6 @@ class LongReader:
                 "SELECT * FROM lines ORDER BY time_us, number"
             ):
                 yield time_us, Line(number, json.loads(cells))
-
-    def _delays(self) -> Iterator[tuple[int, float, int, int]]:
-        sheet = self._sheet
-        columns = [own for name, own in sheet.header.values.items() if name in ("delay", "range")]
-        for line, (column, unit_s) in ((line, own) for line in sheet.lines() for own in columns):
-            with contextlib.suppress(InputError):
-                delay_s = sheet.read(line, column, sheet.number) * unit_s
-                if (i := self._sensor_of(line)) not in self._zero_is_miss or delay_s != 0:
-                    yield i, delay_s, line.number, column
 
     def _either(self, line: Line, sensor: int, whole: float, half: float, name: str) -> float:
         """A path or its rate, from its own cell or else from that of the range."""
@@ -194,19 +148,11 @@ class LongReader:
         sheet, values = self._sheet, self._sheet.header.values
         sheet.check_width(line)
         i = self._sensor_of(line)
-        if self._network.is_tdoa:
-            at = self._arrival(line)
-            if at and self.timeline:
-                at = self.timeline.placed(i, at, instant.time_us or 0)
-            delay = 1e-6 * (at[0] - (instant.time_us or 0)) + at[1] if at else math.nan
-        else:
-            delay = sheet.delay_s(line, *values["delay"]) if "delay" in values else 0.0
-        if "range" in values:
-            own = sheet.delay_s(line, *values["range"])
-            delay = self._either(line, i, delay if "delay" in values else math.nan, own, "range")
+        delay = self._delay_s(line, i, instant)
         if i not in instant.reports:
-            kind = Arrivals if self._network.is_tdoa else Report
-            instant.reports[i] = kind(VERSION, self._network.ids[i], instant.time_us or 0, [])
+            instant.reports[i] = self._network.kind.report(
+                VERSION, self._network.ids[i], instant.time_us or 0, []
+            )
         sigma = sheet.delay_s(line, *values["sigma"]) if "sigma" in values else math.nan
         transmitter = self._network.transmitter_of[i]
         report, truth_m, beam = (
@@ -242,10 +188,7 @@ class LongReader:
         elif delay == 0 and i in self._zero_is_miss:
             self.passed_over[ZERO] += 1
         else:
-            if isinstance(report, Arrivals):
-                sheet.add_arrival(report, line, delay)
-            else:
-                report.delays_s.append(delay)
+            self._append(report, line, delay)
             if sheet.header.kept and isinstance(instant.kept, dict):
                 instant.kept[i, len(report.delays_s) - 1] = sheet.kept_cells(line)
             if truth_m:
@@ -261,3 +204,101 @@ class LongReader:
                 own = self._network.rate_sigmas_mps[i] if math.isnan(rate_sigma) else rate_sigma
                 report.rate_sigma_mps = [*(report.rate_sigma_mps or ()), own]
         return i
+
+    def _order_us(self, line: Line, row: Time) -> int:
+        """The time by which a row is put in order, and with others into an instant."""
+        return row[0]
+
+    @abstractmethod
+    def _delay_s(self, line: Line, sensor: int, instant: Instant) -> float:
+        """A row's delay from the time of its instant, or NaN if it has none."""
+
+    def _append(self, report: Report, line: Line, delay_s: float) -> None:
+        report.delays_s.append(delay_s)
+
+
+class LongEchoReader(LongReader):
+    """Opening it checks the table's units."""
+
+    def __init__(self, sheet: Sheet) -> None:
+        super().__init__(sheet, echo_sensors_with_zero_for_miss(sheet))
+        check_units(sheet, islice(self._delays(), _UNIT_SAMPLE_ROWS))
+        self._is_ordered = self._are_rows_in_order()
+
+    def _delays(self) -> Iterator[tuple[int, float, int, int]]:
+        sheet = self._sheet
+        columns = [own for name, own in sheet.header.values.items() if name in ("delay", "range")]
+        for line, (column, unit_s) in ((line, own) for line in sheet.lines() for own in columns):
+            with contextlib.suppress(InputError):
+                delay_s = sheet.read(line, column, sheet.number) * unit_s
+                if (i := self._sensor_of(line)) not in self._zero_is_miss or delay_s != 0:
+                    yield i, delay_s, line.number, column
+
+    def _delay_s(self, line: Line, sensor: int, instant: Instant) -> float:
+        sheet, values = self._sheet, self._sheet.header.values
+        delay_s = sheet.delay_s(line, *values["delay"]) if "delay" in values else math.nan
+        if "range" not in values:
+            return delay_s
+        return self._either(line, sensor, delay_s, sheet.delay_s(line, *values["range"]), "range")
+
+
+class LongArrivalReader(LongReader):
+    """An instant is only a batch of arrivals. The join finds the emissions among them."""
+
+    _most_rows = MAX_DELAYS
+
+    def __init__(self, sheet: Sheet) -> None:
+        super().__init__(sheet, frozenset())
+        network = self._network
+        # Arrivals that count from far back are put with others of their own time, in steps of this.
+        if "delay" in sheet.header.values:
+            self.longest_delay_s = max(1.0, network.span_m / network.speed_mps)
+        if network.has_free_clocks:
+            self.timeline = Timeline(network, filter(None, map(self._stamp, sheet.lines())))
+        self._is_ordered = self._are_rows_in_order()
+
+    def _timed(self) -> Iterator[Timed]:
+        if not (self.timeline and self.timeline.moves_rows):
+            yield from super()._timed()
+            return
+        self.timeline.rewind()
+        for time_us, line in super()._timed():
+            stamp = self._stamp(line)
+            yield self.timeline.order_us(stamp) if stamp else time_us, line
+
+    def _stamp(self, line: Line) -> Stamp | None:
+        texts = self._sheet.header.texts
+        with contextlib.suppress(InputError):
+            self._sheet.check_width(line)
+            if at := self._arrival(line):
+                columns = [texts[name] for name in ("signal", "emitter") if name in texts]
+                name = tuple(tidy(line.cells[k]) if k < len(line.cells) else "" for k in columns)
+                is_named = "signal" in texts and name[0] != ""
+                return Stamp(self._sensor_of(line), at[0], name if is_named else ())
+        return None
+
+    def _arrival(self, line: Line) -> Time | None:
+        at, values = self._sheet.time(line), self._sheet.header.values
+        return self._sheet.arrival(line, *values["delay"], at) if "delay" in values else at
+
+    def _order_us(self, line: Line, row: Time) -> int:
+        if not self.longest_delay_s:
+            return row[0]
+        try:
+            time_us, rest_s = (
+                self._sheet.arrival(line, *self._sheet.header.values["delay"], row) or row
+            )
+        except InputError:
+            return row[0]
+        steps = math.trunc((1e-6 * (time_us - row[0]) + rest_s) / self.longest_delay_s)
+        return row[0] + round(1e6 * steps * self.longest_delay_s)
+
+    def _delay_s(self, line: Line, sensor: int, instant: Instant) -> float:
+        at, zero_us = self._arrival(line), instant.time_us or 0
+        if at and self.timeline:
+            at = self.timeline.placed(sensor, at, zero_us)
+        return 1e-6 * (at[0] - zero_us) + at[1] if at else math.nan
+
+    def _append(self, report: Report, line: Line, delay_s: float) -> None:
+        assert isinstance(report, Arrivals)
+        self._sheet.add_arrival(report, line, delay_s)

@@ -53,6 +53,11 @@ class Instant(NamedTuple):
     kept: Kept = MappingProxyType({})
     is_repeat: bool = False  # of an earlier row of a wide table; it then has no reports
 
+    @property
+    def arrivals(self) -> dict[int, Arrivals]:
+        """Those of its reports that are of an emitter's signals."""
+        return {i: report for i, report in self.reports.items() if isinstance(report, Arrivals)}
+
 
 class Sheet:
     """Opening it settles its decimal marks, the order of its dates, and their time zone."""
@@ -65,9 +70,9 @@ class Sheet:
         self.source = Source(path, network, options, warn)
         self.header = header = self.source.header
         self.lines = self.source.lines
-        if header.pointing and not network.is_radar:
+        if header.pointing and not network.config.all_transmitters:
             raise InputError(
-                f"{path}: line {header.line}: a {network.config.node.kind} network has no beam to point"
+                f"{path}: line {header.line}: a {network.kind.name} network has no beam to point"
             )
         if header.pointing and not any(network.beams):
             raise InputError(
@@ -148,12 +153,7 @@ class Sheet:
 
     def _clock_columns(self) -> list[int]:
         """The columns of arrivals, if those are written as clock times or dates."""
-        header = self.header
-        if not self.network.is_tdoa:
-            return []
-        columns = [column for column, _ in header.delays.values()]
-        if "delay" in header.values:
-            columns.append(header.values["delay"][0])
+        columns = self.header.arrivals
         sample = islice(self.lines(), _SAMPLE_ROWS)
         return columns if any(":" in _cell(line, k) for line in sample for k in columns) else []
 
@@ -214,10 +214,8 @@ class Sheet:
         columns = [
             k for k in (header.date, None if header.time_unit_s else header.time) if k is not None
         ]
-        if self.network.is_tdoa and (first := next(self.lines(), None)):
-            columns += [
-                k for k, _ in header.delays.values() if ":" in "".join(first.cells[k : k + 1])
-            ]
+        if header.arrivals and not header.is_long and (first := next(self.lines(), None)):
+            columns += [k for k in header.arrivals if ":" in _cell(first, k)]
         for line, cells in self.lines() if columns else ():
             for column in columns:
                 orders = times.orders_that_fit(cells[column]) if column < len(cells) else ()
@@ -263,7 +261,9 @@ class Sheet:
         if header.time is None:
             if header.date is not None:
                 return self.read(line, header.date, self._day)
-            return 0 if self.network.is_tdoa else 10**6 * (line.number - header.line - 1), 0.0
+            if header.arrivals:  # They hold the whole time.
+                return 0, 0.0
+            return 10**6 * (line.number - header.line - 1), 0.0
         if unit_s := header.time_unit_s:
             return self.read(
                 line, header.time, lambda cell: times.from_number(cell, self._time_mark, unit_s)

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from fusion_node.config.air import heights_and_ups
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import REASONS
-from fusion_node.model.dwell import Dwell, Frame
+from fusion_node.model.dwell import Dwell
 from fusion_node.offline.account import REPEATED, UNREADABLE, USED, fates_of_echoes
 from fusion_node.offline.run import BATCH, Run
 from fusion_node.offline.tables.emissions import Case
@@ -85,7 +85,7 @@ def _found(
 ) -> Found:
     first = estimate.measurements[0]
     truth_m = case.truths_m.get((index[first.sensor], first.index))
-    if truth_m and isinstance(dwell, Frame) and not dwell.is_one_target:
+    if truth_m and dwell.is_staggered:
         truth_m = truth_of(network, case, estimate)
     if not case.kept:
         return Found(estimate, truth_m)

@@ -17,7 +17,6 @@ from fusion_node.diagnosis.problems import Problem
 from fusion_node.errors import InputError
 from fusion_node.offline.tables.sheet import Instant
 from fusion_node.offline.tables.times import Time
-from fusion_node.wire.messages import Arrivals
 
 _MOST_NAMES, _FEWEST_SHARED = 4096, 3
 _NEAR_S = 1.0  # Arrivals that are out of order by less than this do no harm.
@@ -101,8 +100,7 @@ def unwrapped_rows(network: Network, instants: Iterable[Instant]) -> Iterator[In
     unwrapper, watch = Unwrapper(network), WrapWatch()
     for instant in instants:
         reports, times_us = dict(instant.reports), []
-        for i, stated in instant.reports.items():
-            assert isinstance(stated, Arrivals)
+        for i, stated in instant.arrivals.items():
             watch.note(i, stated.time_us + round(1e6 * stated.delays_s[0]))
             reports[i] = report = unwrapper.unwrapped(i, stated)
             times_us.append(report.time_us + round(1e6 * report.delays_s[0]))

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import statistics
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice, takewhile
@@ -15,7 +16,10 @@ from fusion_node.offline.tables.sheet import Instant, Sheet
 from fusion_node.offline.tables.source import Line
 from fusion_node.offline.tables.times import DAY_US, Time
 from fusion_node.offline.tables.units import check_units, coarse_times_of, refuse_for
-from fusion_node.offline.tables.zeros import sensors_with_zero_for_miss
+from fusion_node.offline.tables.zeros import (
+    arrival_sensors_with_zero_for_miss,
+    echo_sensors_with_zero_for_miss,
+)
 from fusion_node.wire.messages import VERSION, Arrivals, Report
 
 _UNIT_SAMPLE_ROWS = 200
@@ -23,19 +27,14 @@ _CROSSINGS = 200  # of the network: no emitter that can be placed is farther off
 Columns = dict[int, tuple[int, float]]  # by sensor: its column, and the seconds in its unit
 
 
-class WideReader:
+class WideReader(ABC):
     """Opening it checks the table's units."""
 
-    def __init__(self, sheet: Sheet) -> None:
-        self._sheet, self._network = sheet, sheet.network
-        self._zero_is_miss = sensors_with_zero_for_miss(sheet)
+    def __init__(self, sheet: Sheet, zero_is_miss: frozenset[int]) -> None:
+        self._sheet, self._network, self._zero_is_miss = sheet, sheet.network, zero_is_miss
         # These are of the last reading.
         self.passed_over = Counter[str]()  # the delays that gave no report, by fate
         self.repeated_rows = self.zero_cells = 0
-        if self._network.is_radar:
-            check_units(sheet, self._first_delays())
-        elif not self._network.has_free_clocks:
-            self._check_spread()
 
     def __iter__(self) -> Iterator[Instant]:
         self.passed_over.clear()
@@ -44,7 +43,7 @@ class WideReader:
         with contextlib.closing(SeenRows()) as seen:
             for line in self._sheet.lines():
                 columns = self._columns_heard(line)
-                instant = _instant(self._sheet, line, columns)
+                instant = self._instant(line, columns)
                 time_us = instant.time_us or 0
                 # While the times rise no row can be a repeat, so until then none need be noted.
                 if is_rising and not instant.errors:
@@ -62,23 +61,16 @@ class WideReader:
 
     def _note_rows_before(self, end: Line, seen: SeenRows) -> None:
         for line in takewhile(lambda line: line.number < end.number, self._sheet.lines()):
-            self._is_repeat(line, _instant(self._sheet, line, self._columns_heard(line)), seen)
+            self._is_repeat(line, self._instant(line, self._columns_heard(line)), seen)
 
     def _is_repeat(self, line: Line, instant: Instant, seen: SeenRows) -> bool:
-        if not self._is_timed(instant):
+        if instant.errors or not self._is_timed(instant):
             return False
         return seen.is_repeat(instant.time_us or 0, content_of(line, self._sheet.header))
 
     def _is_timed(self, instant: Instant) -> bool:
         """With no time, equal rows may be separate measurements of a target that stands still."""
-        if instant.errors:
-            return False
-        header = self._sheet.header
-        if header.time is not None:
-            return True
-        # Arrivals that lie far from their zero count from a start that all rows share.
-        crossing_us = 1e6 * self._network.span_m / self._network.speed_mps
-        return self._network.is_tdoa and abs(instant.time_us or 0) > _CROSSINGS * crossing_us
+        return self._sheet.header.time is not None
 
     def _columns_heard(self, line: Line) -> Columns:
         return {
@@ -87,6 +79,40 @@ class WideReader:
             if not (i in self._zero_is_miss and self._sheet.holds_zero(line, own[0]))
         }
 
+    def _instant(self, line: Line, columns: Columns) -> Instant:
+        sheet, time_us = self._sheet, None
+        kept = (
+            dict.fromkeys(((i, 0) for i in sheet.header.delays), sheet.kept_cells(line))
+            if sheet.header.kept
+            else {}
+        )
+        try:
+            time_us = (row := sheet.time(line))[0]
+            sheet.check_width(line)
+            time_us, delays_s = self._delays_s(line, row, columns)
+            reports = self._reports(line, time_us, delays_s)
+            truth_m = sheet.truth_m(line)
+            truths_m = {(i, 0): truth_m for i in delays_s} if truth_m else {}
+            return Instant(line.number, time_us, reports, truths_m, (), kept)
+        except InputError as error:
+            return Instant(line.number, time_us, {}, {}, (str(error),), kept)
+
+    @abstractmethod
+    def _delays_s(self, line: Line, row: Time, columns: Columns) -> tuple[int, dict[int, float]]:
+        """A time for the row, and from there the delay of each sensor that has one."""
+
+    @abstractmethod
+    def _reports(self, line: Line, time_us: int, delays_s: dict[int, float]) -> dict[int, Report]:
+        """What the sensors would have sent."""
+
+
+class WideEchoReader(WideReader):
+    """Each row is one dwell, in which every sensor reports, if only silence."""
+
+    def __init__(self, sheet: Sheet) -> None:
+        super().__init__(sheet, echo_sensors_with_zero_for_miss(sheet))
+        check_units(sheet, self._first_delays())
+
     def _first_delays(self) -> Iterator[tuple[int, float, int, int]]:
         sheet = self._sheet
         for line in islice(sheet.lines(), _UNIT_SAMPLE_ROWS):
@@ -94,6 +120,28 @@ class WideReader:
                 with contextlib.suppress(InputError):
                     sheet.check_width(line)
                     yield i, sheet.read(line, column, sheet.number) * unit_s, line.number, column
+
+    def _delays_s(self, line: Line, row: Time, columns: Columns) -> tuple[int, dict[int, float]]:
+        delays_s = {i: self._sheet.delay_s(line, *columns[i]) for i in sorted(columns)}
+        return row[0], {i: delay_s for i, delay_s in delays_s.items() if not math.isnan(delay_s)}
+
+    def _reports(self, line: Line, time_us: int, delays_s: dict[int, float]) -> dict[int, Report]:
+        reports = {
+            i: Report(VERSION, name, time_us, [delays_s[i]] if i in delays_s else [])
+            for i, name in enumerate(self._network.ids)
+        }
+        for k in {self._network.transmitter_of[i] for i in delays_s} or {0}:
+            reports[k].beam = self._sheet.beam(line, k)
+        return reports
+
+
+class WideArrivalReader(WideReader):
+    """Each row is one emission, which only the receivers that heard it report."""
+
+    def __init__(self, sheet: Sheet) -> None:
+        super().__init__(sheet, arrival_sensors_with_zero_for_miss(sheet))
+        if not self._network.has_free_clocks:
+            self._check_spread()
 
     def _check_spread(self) -> None:
         """The arrivals of an emission lie about as far apart as their receivers."""
@@ -118,53 +166,34 @@ class WideReader:
                 "receivers' distances allow; are the columns' units and propagation_speed_mps right?"
             )
 
+    def _is_timed(self, instant: Instant) -> bool:
+        """Arrivals that lie far from their zero count from a start that all rows share."""
+        crossing_us = 1e6 * self._network.span_m / self._network.speed_mps
+        return super()._is_timed(instant) or abs(instant.time_us or 0) > _CROSSINGS * crossing_us
 
-def _arrivals(
-    sheet: Sheet, line: Line, row: Time, columns: Columns
-) -> tuple[int, dict[int, float]]:
-    """A time for the row, and each arrival from there."""
-    # A row's digits below a microsecond are the same in each arrival, so they move no position.
-    times = {
-        i: at for i in sorted(columns) if (at := sheet.arrival(line, *columns[i], (row[0], 0.0)))
-    }
-    zero_us = min((time_us for time_us, _ in times.values()), default=row[0])
-    if any(
-        time_us - zero_us > DAY_US // 2 for time_us, _ in times.values()
-    ):  # midnight came between
+    def _delays_s(self, line: Line, row: Time, columns: Columns) -> tuple[int, dict[int, float]]:
+        # A row's digits below a microsecond are the same in each arrival, so they move no position.
         times = {
-            i: (us + DAY_US * (us - zero_us < DAY_US // 2), rest) for i, (us, rest) in times.items()
+            i: at
+            for i in sorted(columns)
+            if (at := self._sheet.arrival(line, *columns[i], (row[0], 0.0)))
         }
-        zero_us = min(time_us for time_us, _ in times.values())
-    return zero_us, {
-        i: 1e-6 * (time_us - zero_us) + rest_s for i, (time_us, rest_s) in times.items()
-    }
+        zero_us = min((time_us for time_us, _ in times.values()), default=row[0])
+        if any(
+            time_us - zero_us > DAY_US // 2 for time_us, _ in times.values()
+        ):  # midnight came between
+            times = {
+                i: (us + DAY_US * (us - zero_us < DAY_US // 2), rest)
+                for i, (us, rest) in times.items()
+            }
+            zero_us = min(time_us for time_us, _ in times.values())
+        return zero_us, {
+            i: 1e-6 * (time_us - zero_us) + rest_s for i, (time_us, rest_s) in times.items()
+        }
 
-
-def _instant(sheet: Sheet, line: Line, columns: Columns) -> Instant:
-    time_us, ids = None, sheet.network.ids
-    kept = (
-        dict.fromkeys(((i, 0) for i in sheet.header.delays), sheet.kept_cells(line))
-        if sheet.header.kept
-        else {}
-    )
-    try:
-        time_us = (row := sheet.time(line))[0]
-        sheet.check_width(line)
+    def _reports(self, line: Line, time_us: int, delays_s: dict[int, float]) -> dict[int, Report]:
         reports: dict[int, Report] = {}
-        if sheet.network.is_radar:
-            delays = {i: sheet.delay_s(line, *columns[i]) for i in sorted(columns)}
-            delays = {i: delay for i, delay in delays.items() if not math.isnan(delay)}
-            for i, name in enumerate(ids):
-                reports[i] = Report(VERSION, name, time_us, [delays[i]] if i in delays else [])
-            for k in {sheet.network.transmitter_of[i] for i in delays} or {0}:
-                reports[k].beam = sheet.beam(line, k)
-        else:
-            time_us, delays = _arrivals(sheet, line, row, columns)
-            for i, delay in delays.items():
-                reports[i] = report = Arrivals(VERSION, ids[i], time_us, [])
-                sheet.add_arrival(report, line, delay)
-        truth_m = sheet.truth_m(line)
-        truths_m = {(i, 0): truth_m for i in delays} if truth_m else {}
-        return Instant(line.number, time_us, reports, truths_m, (), kept)
-    except InputError as error:
-        return Instant(line.number, time_us, {}, {}, (str(error),), kept)
+        for i, delay_s in delays_s.items():
+            reports[i] = report = Arrivals(VERSION, self._network.ids[i], time_us, [])
+            self._sheet.add_arrival(report, line, delay_s)
+        return reports

@@ -11,11 +11,9 @@ _SAMPLE_ROWS = 200
 _SIGMAS = 5.0
 
 
-def sensors_with_zero_for_miss(sheet: Sheet) -> frozenset[int]:
-    """Those for which a cell of exactly 0 cannot be a measurement."""
+def echo_sensors_with_zero_for_miss(sheet: Sheet) -> frozenset[int]:
+    """The sensors for which a delay of exactly 0 cannot be a measurement."""
     network = sheet.network
-    if network.is_tdoa:
-        return frozenset(sheet.header.delays if _zero_arrivals_are_misses(sheet) else ())
     sensors, configured = set(), network.config.sensors
     for i, (source_m, site_m) in enumerate(
         zip(network.sources_m, network.positions_m, strict=True)
@@ -35,7 +33,7 @@ def sensors_with_zero_for_miss(sheet: Sheet) -> frozenset[int]:
     return frozenset(sensors)
 
 
-def _zero_arrivals_are_misses(sheet: Sheet) -> bool:
+def arrival_sensors_with_zero_for_miss(sheet: Sheet) -> frozenset[int]:
     """Arrivals often count from one of their row, which is then a true 0 in every row. So zeros are
     misses only if some rows have none or several, and most are too far from the other arrivals."""
     zeros = impossible = rows_without_reference = 0
@@ -52,7 +50,8 @@ def _zero_arrivals_are_misses(sheet: Sheet) -> bool:
         impossible += sum(_is_too_far(sheet, i, heard_s) for i in silent)
         if zeros >= _SAMPLE_ROWS:
             break
-    return rows_without_reference > 0 and 2 * impossible > zeros
+    are_misses = rows_without_reference > 0 and 2 * impossible > zeros
+    return frozenset(sheet.header.delays if are_misses else ())
 
 
 def _is_too_far(sheet: Sheet, sensor: int, heard_s: dict[int, float]) -> bool:

@@ -24,7 +24,10 @@ def _world_of(network: Network) -> list[Any]:
 
 def _identities(network: Network) -> list[str]:
     """A sensor is the same while all that shapes its paths is."""
-    sources = [None] * len(network.ids) if network.is_tdoa else network.sources_m
+    sources = [
+        source_m if legs == 2 else None
+        for source_m, legs in zip(network.sources_m, network.legs_of, strict=True)
+    ]
     offsets_m = network.path_offsets_m(network.positions_m)
     is_shared = [clock == network.shared_clock for clock in network.clock_of]
     facts = zip(

@@ -103,7 +103,7 @@ class Routes:
             "beams_of": [name for _, _, name in beams],
             "beam": network.beam,
             "transmitters": list(zip(network.ids, network.beams, strict=False)),
-            "transmitter": network.ids[0] if network.is_radar else None,
+            "transmitter": next((each.id for each in network.config.all_transmitters), None),
             "illuminators": list(network.illuminators_m.items()),
             "beacons": list(network.beacons_m.items()),
             "config": self._configured_at,
