@@ -1,4 +1,4 @@
-"""One sensor's part in recent estimates, and its summary."""
+"""One sensor's residuals and scores in the recent estimates, and their robust statistics."""
 
 import math
 from collections import deque
@@ -15,18 +15,20 @@ _NO_SCORES = np.empty((0, 3))
 
 class Summary(NamedTuple):
     samples: int
-    middle: float  # the median score, in deviations
+    median: float  # the median score, in deviations
     spread: float  # of the scores; one for a sensor whose sigma is true
     excess_m: float
     own_share: float
 
     @property
     def error(self) -> float:
-        """The standard error of `middle`."""
+        """The standard error of the median."""
         return 1.25 * max(self.spread, 1.0) / math.sqrt(self.samples)
 
 
-def _spread(errors: Floats, has_clutter: bool) -> float:
+def _robust_sigma(errors: Floats, has_clutter: bool) -> float:
+    """Estimate a standard deviation from the median absolute error, or in clutter from the lower
+    quartile."""
     rank, usual = (len(errors) // 4, 0.3186) if has_clutter else (len(errors) // 2, 0.6745)
     return float(np.partition(abs(errors), rank)[rank]) / usual
 
@@ -46,24 +48,30 @@ class History:
 
     @property
     def kept_share(self) -> float:
+        """The share of the recent fixes of its dwells that have used an echo of it."""
         return self.kept.count(True) / len(self.kept) if self.kept else 1.0
 
     def summary(self, has_clutter: bool) -> Summary:
-        """`has_clutter` says that many scores may be of echoes that are not the target's."""
+        """Return the scores' statistics. `has_clutter` says that many may be of echoes that are not the
+        target's."""
         count = len(self.scores)
         deviations, own_m = self.scores[:, DEVIATIONS], self.scores[:, EXCESS_M]
-        middle, excess_m, share = np.partition(self.scores, count // 2, axis=0)[count // 2].tolist()
+        median, excess_m, share = np.partition(self.scores, count // 2, axis=0)[count // 2].tolist()
         # A bias is one length, which is more deviations where the others check a path more closely.
         # So the scatter is also taken about that length, or a large bias would pass for noise.
         about_length = deviations * (1 - excess_m / np.where(own_m, own_m, 1.0))
-        spread = min(_spread(deviations - middle, has_clutter), _spread(about_length, has_clutter))
-        return Summary(count, middle, spread, excess_m, share)
+        spread = min(
+            _robust_sigma(deviations - median, has_clutter),
+            _robust_sigma(about_length, has_clutter),
+        )
+        return Summary(count, median, spread, excess_m, share)
 
     def latest_spread(self, has_clutter: bool) -> float:
         latest = self.scores[-_LATEST:, DEVIATIONS]
-        return _spread(latest - np.median(latest), has_clutter)
+        return _robust_sigma(latest - np.median(latest), has_clutter)
 
     def statistics(self) -> dict[str, float | None]:
+        """Return the figures that the node's status gives of this sensor."""
         residuals, count = self.residuals_m, len(self.residuals_m)
         return {
             "residual_count": count,

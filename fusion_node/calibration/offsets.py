@@ -13,32 +13,36 @@ from fusion_node.numerics.arrays import Floats, Integers
 
 class Innovation(NamedTuple):
     errors: Floats  # e = z − Hx
-    shared: Floats  # PHᵀ
+    cross_covariance: Floats  # PHᵀ
     weights: Floats  # W: the inverse of HPHᵀ + R, with the nuisances projected out
 
     @property
     def chi_square(self) -> float:
         return float(self.errors @ self.weights @ self.errors)
 
-    def against_the_rest(self) -> tuple[Floats, Floats]:
-        """Each measurement's error as the others alone judge it, and the variance of that."""
+    def leave_one_out(self) -> tuple[Floats, Floats]:
+        """Return each measurement's residual against what the others predict of it, and the variance of
+        that."""
         variances = 1 / np.maximum(self.weights.diagonal(), 1e-300)
         return (self.weights @ self.errors) * variances, variances
 
     def without(self, row: int) -> "Innovation":
+        """Return the innovation with one measurement given no weight."""
         column = self.weights[row]
         weights = self.weights - np.outer(column, column / column[row])
         weights[row] = weights[:, row] = 0.0
         return self._replace(weights=weights)
 
     @np.errstate(all="ignore")  # what is not finite is a miss
-    def without_misses(self, gate_sigmas: float) -> tuple["Innovation", Integers, Floats]:
-        """Leave out the worst until the rest agree. Also gives the rows that are kept, and each row's
-        squared deviations."""
+    def without_outliers(self, gate_sigmas: float) -> tuple["Innovation", Integers, Floats]:
+        """Leave out the worst measurement until the rest pass the gate.
+
+        Returns that innovation, the rows that are kept, and each row's squared normalised residual.
+        """
         innovation, is_kept = self, np.ones(len(self.errors), bool)
         squares = np.zeros(len(is_kept))
         for _ in range(len(is_kept) - 1):
-            errors, variances = innovation.against_the_rest()
+            errors, variances = innovation.leave_one_out()
             squares[is_kept] = errors[is_kept] ** 2 / variances[is_kept]
             worst = int(np.where(is_kept, squares, -1.0).argmax())
             if squares[worst] < gate_sigmas**2:
@@ -63,17 +67,27 @@ class OffsetFilter:
     def innovation(
         self, measured: Floats, jacobian: Floats, noise: Floats, nuisances: Floats
     ) -> Innovation:
-        """z, H and R, and a column for the way in which each nuisance moves z."""
-        shared = self.covariance @ jacobian.T
-        inverse = np.linalg.inv(jacobian @ shared + noise)
-        pulls = inverse @ nuisances
-        seen = nuisances.T @ pulls
-        unseen = 1 / seen if len(seen) == 1 else np.linalg.pinv(seen, 1e-12, hermitian=True)
+        """Return the innovation of measurements z with Jacobian H and covariance R.
+
+        `nuisances` is the Jacobian of z by the nuisance parameters, which have no prior.
+        """
+        cross_covariance = self.covariance @ jacobian.T
+        inverse = np.linalg.inv(jacobian @ cross_covariance + noise)
+        weighted = inverse @ nuisances
+        information = nuisances.T @ weighted
+        nuisance_covariance = (
+            1 / information
+            if len(information) == 1
+            else np.linalg.pinv(information, 1e-12, hermitian=True)
+        )
         errors = measured - jacobian @ self.mean
-        return Innovation(errors, shared, inverse - pulls @ unseen @ pulls.T)
+        return Innovation(
+            errors, cross_covariance, inverse - weighted @ nuisance_covariance @ weighted.T
+        )
 
     def update(self, innovation: Innovation) -> None:
-        gain = innovation.shared @ innovation.weights  # K = PHᵀW
+        """Apply x ← x + K·e and P ← P − K·H·P, with K = P·Hᵀ·W."""
+        gain = innovation.cross_covariance @ innovation.weights  # K = PHᵀW
         self.mean += gain @ innovation.errors
-        self.covariance -= gain @ innovation.shared.T
+        self.covariance -= gain @ innovation.cross_covariance.T
         self.covariance = 0.5 * (self.covariance + self.covariance.T)

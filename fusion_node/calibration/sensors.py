@@ -1,7 +1,10 @@
 """Watch a sample of the estimates for a sensor that is biased, noisy or deaf.
 
-It goes by counts and by the reports' own times, never by a clock, since what it finds changes later
-estimates and a replay must give the same ones.
+The evidence is each path's score, its leave-one-out residual. Where several sensors' biases would
+explain the scores equally, they are all suspects. Once only one does, its bias is settled.
+
+Everything goes by counts and by the reports' own times, never by the node's clock, since what is found
+changes later estimates and a replay must give the same ones.
 """
 
 import math
@@ -12,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from fusion_node.calibration.doubt import Doubt
 from fusion_node.calibration.history import WINDOW, History, Summary
 from fusion_node.calibration.joint import MOST_PAIRS, JointBiases
 from fusion_node.calibration.paths import VACUUM, predict_paths
+from fusion_node.calibration.recovery import RecoveryTest
 from fusion_node.calibration.scores import DEVIATIONS, HEIGHT, Echo, Sample, scores_of
 from fusion_node.config.air import heights_and_ups
 from fusion_node.config.network import Network
@@ -44,8 +47,8 @@ class Bias(NamedTuple):
     path_m: float
 
 
-def _less(samples: Iterable[Sample], biases_m: dict[int, float]) -> list[Sample]:
-    """With these taken off their paths."""
+def _corrected(samples: Iterable[Sample], biases_m: dict[int, float]) -> list[Sample]:
+    """Return the samples with these biases taken off their paths."""
     return [
         sample._replace(
             echoes=[
@@ -70,9 +73,9 @@ class SensorWatch:
         self._pending: Solved = []
         self._recent: deque[Sample] = deque(maxlen=2 * _REVIEW_SAMPLES)
         self._summaries: dict[int, Summary] = {}
-        self._doubt = Doubt()
+        self._recovery = RecoveryTest()
         self._sampled = self._skipped = self._sampled_at_us = self._reviewed_at_us = 0
-        # Not for anchors: the errors of one place, where a tag stays, would pass for biases.
+        # Anchors are not fitted jointly, since the errors at a place where a tag stays pass for biases.
         is_joint = network.is_passive and 3 < len(network.ids) <= MOST_PAIRS
         self.joint = JointBiases(network) if is_joint else None
 
@@ -85,7 +88,8 @@ class SensorWatch:
         return [{assumed.sensor: assumed.path_m, other.sensor: -other.path_m} for other in others]
 
     def saved(self) -> Saved:
-        """The scores are kept too while there are suspects, since the doubt rests on them."""
+        """Return a copy of the state. The scores are in it only while there are suspects, which rest on
+        them."""
         histories = self.histories.items() if self.suspects else ()
         return {
             "sensors": len(self._network.ids),
@@ -99,13 +103,12 @@ class SensorWatch:
         }
 
     def restore(self, saved: Saved, kept: dict[int, int]) -> None:
-        """`kept` gives the present index of each sensor that has not changed."""
+        """Take up a saved state. `kept` gives the present index of each sensor that has not changed."""
         self.settled_m = {
             kept[i]: path_m for i, path_m in saved["settled"] if i in kept and math.isfinite(path_m)
         }
-        if (
-            len(kept) == saved["sensors"]
-        ):  # else the sensor that was changed may have been the cause
+        # If any sensor was changed, that one may have been the cause of the suspicion.
+        if len(kept) == saved["sensors"]:
             self.suspects = [
                 Bias(kept[i], path_m) for i, path_m in saved["suspects"] if math.isfinite(path_m)
             ]
@@ -128,11 +131,12 @@ class SensorWatch:
         self.histories.clear()
         self.settled_m, self.suspects, self.corrects_suspects, self.deaf = {}, [], False, set()
         self._pending, self.joint = [], self.joint and JointBiases(self._network)
-        self._doubt = Doubt()
+        self._recovery = RecoveryTest()
         self._forget_scores()
         self._set_corrections()
 
     def offer(self, solved: Solved) -> None:
+        """Keep a sample of these estimates for the next review."""
         for each in solved:
             self._skipped += 1
             time_us = each.dwell.time_us
@@ -146,7 +150,8 @@ class SensorWatch:
                 self._sampled, self._skipped, self._sampled_at_us = self._sampled + 1, 0, time_us
 
     def review(self, time_us: int) -> None:
-        """Score what was sampled, if that is enough or old, and write the findings."""
+        """Score the sampled estimates, if they are enough or a second old, and update the findings and
+        corrections."""
         is_old = abs(time_us - self._reviewed_at_us) >= _REVIEW_US
         if len(self._pending) < (1 if is_old else _REVIEW_SAMPLES):
             return
@@ -159,7 +164,7 @@ class SensorWatch:
             if len(history.scores) >= _FEWEST_SCORES:
                 self._summaries[i] = history.summary(history.kept_share < _RARELY_KEPT)
             is_deaf = len(history.kept) >= _FEWEST_FOR_NOISE and history.kept_share < _NEVER_KEPT
-            if is_deaf and not (self._is_steady(i) or self._is_huge(i)):
+            if is_deaf and not (self._has_small_spread(i) or self._has_gross_bias(i)):
                 self.deaf.add(i)
             elif history.kept_share > 2 * _NEVER_KEPT:
                 self.deaf.discard(i)
@@ -175,37 +180,39 @@ class SensorWatch:
     def _set_corrections(self) -> None:
         if self._corrects:
             self.corrections_m = dict(self.settled_m)
-            for sensor, path_m in self.suspects[: self.corrects_suspects]:
+            if self.corrects_suspects and self.suspects:
+                sensor, path_m = self.suspects[0]
                 self.corrections_m[sensor] = self.corrections_m.get(sensor, 0.0) + path_m
 
     def _has_fault_ended(self, solved: Solved) -> bool:
-        """Whether the latest estimates speak plainly against anything that has been found."""
+        """Say whether the latest estimates show that any fault which was found has ended."""
         biases_m = dict(self.settled_m)
-        for sensor, path_m in self.suspects[:1]:
+        if self.suspects:
+            sensor, path_m = self.suspects[0]
             biases_m[sensor] = biases_m.get(sensor, 0.0) + path_m
         if not (biases_m or self.noisy or self.deaf):
             return False
-        doubt, samples = (
-            self._doubt,
+        recovery, samples = (
+            self._recovery,
             [self._sample(e.dwell, e.estimate, [*biases_m]) for e in solved],
         )
-        as_reported = scores_of(_less(samples, {i: -m for i, m in self.settled_m.items()}))
-        as_corrected = scores_of(_less(samples, dict(self.suspects[:1])))
-        verdicts = [doubt.is_not_deaf(i, self._kept(solved, i)) for i in self.deaf]
+        as_reported = scores_of(_corrected(samples, {i: -m for i, m in self.settled_m.items()}))
+        as_corrected = scores_of(_corrected(samples, dict(self.suspects[:1])))
+        verdicts = [recovery.is_not_deaf(i, self._kept(solved, i)) for i in self.deaf]
         verdicts += (
-            doubt.is_corrected_in_vain(i, self._kept(solved, i)) for i in self.corrections_m
+            recovery.is_corrected_in_vain(i, self._kept(solved, i)) for i in self.corrections_m
         )
         for i in biases_m.keys() & as_reported.keys() & as_corrected.keys():
             own = as_reported[i][:, DEVIATIONS], as_corrected[i][:, DEVIATIONS]
-            verdicts.append(doubt.has_no_bias(i, *own))
-        for i, _ in self.noisy[:1]:
-            if i in as_corrected:
-                spread = self._summaries[i].spread
-                verdicts.append(doubt.is_not_noisy(i, as_corrected[i][:, DEVIATIONS], spread))
+            verdicts.append(recovery.has_no_bias(i, *own))
+        if self.noisy and (i := self.noisy[0][0]) in as_corrected:
+            spread = self._summaries[i].spread
+            verdicts.append(recovery.is_not_noisy(i, as_corrected[i][:, DEVIATIONS], spread))
         return any(verdicts)
 
     def _kept(self, solved: Solved, i: int) -> list[bool]:
-        """For each estimate of a dwell that the sensor has reported, whether it has kept an echo."""
+        """Return, for each estimate of a dwell that the sensor has reported, whether it has used an
+        echo of it."""
         name = self._network.ids[i]
         return [
             any(echo.sensor == name and not echo.outlier for echo in each.estimate.measurements)
@@ -214,7 +221,7 @@ class SensorWatch:
         ]
 
     def _record(self, solved: Solved, since_s: float) -> set[int]:
-        """Add estimates to the histories, and return whose they were."""
+        """Add estimates to the histories, and return the sensors that reported in their dwells."""
         touched: set[int] = set()
         for each in solved:
             dwell, estimate = each.dwell, each.estimate
@@ -226,8 +233,8 @@ class SensorWatch:
                 history = self.histories[self._index[used.sensor]]
                 history.residuals_m.append(used.residual_m)
                 history.outliers.append(used.outlier)
-        rare = [i for i in touched if self.histories[i].kept_share < _RARELY_KEPT]
-        samples = [self._sample(each.dwell, each.estimate, rare) for each in solved]
+        rarely_kept = [i for i in touched if self.histories[i].kept_share < _RARELY_KEPT]
+        samples = [self._sample(each.dwell, each.estimate, rarely_kept) for each in solved]
         self._recent += samples
         if self.joint:
             self.joint.add(samples, self.settled_m, since_s)
@@ -236,7 +243,7 @@ class SensorWatch:
         return touched
 
     def _sample(self, dwell: Dwell, estimate: Estimate, rarely_kept: list[int]) -> Sample:
-        """An estimate's paths, with the settled biases taken off and no others."""
+        """Return an estimate's paths, with the settled biases taken off and no others."""
         network, target_m = self._network, estimate.posterior_mean_m
         sites, echoes = dwell.positions_m(network.positions_m), {}
         sources = network.sources_m if sites is network.positions_m else network.sources_at(sites)
@@ -273,7 +280,8 @@ class SensorWatch:
         sites_m: Sequence[Vector],
         source_m: Vector,
     ) -> tuple[float, float]:
-        """The path and the sigma, in metres, of the report's echo that lies nearest to the target's."""
+        """Return the path and the sigma, in metres, of the report's echo that lies nearest to the
+        target's."""
         network, places_m = self._network, (target_m, sites_m[i], source_m)
         expected_m = float(predict_paths(VACUUM, *places_m).value)
         offset_m = network.path_offset_m(i, sites_m) - self.settled_m.get(i, 0.0)
@@ -286,7 +294,7 @@ class SensorWatch:
         ] if report.sigma_s else network.sigmas_m[i]
 
     def _height_of(self, dwell: Dwell, estimate: Estimate) -> list[Echo]:
-        """Any stated height, as a path of one leg from a site far below."""
+        """Return any stated height as a path of one leg, from a site far below."""
         stated_m, target_m = dwell.stated()[1], estimate.posterior_mean_m
         if stated_m is None or "height_outlier" in estimate.flags:
             return []
@@ -298,11 +306,12 @@ class SensorWatch:
             )
         ]
 
-    def _is_steady(self, i: int) -> bool:
+    def _has_small_spread(self, i: int) -> bool:
         return i in self._summaries and self._summaries[i].spread < _NOISY_SPREAD_IN_CLUTTER
 
     def _find_noise(self) -> None:
-        """One sensor's noise shows in every score, and most strongly in its own."""
+        """Find the noisy sensors. One sensor's noise shows in every sensor's scores, and most strongly
+        in its own."""
         spreads = {}
         for i, summary in self._summaries.items():
             is_rare = self.histories[i].kept_share < _RARELY_KEPT
@@ -315,28 +324,32 @@ class SensorWatch:
                 summary.samples >= _FEWEST_FOR_NOISE
                 and summary.spread > limit
                 and not (self.deaf or self.suspects)
-                # Noise that has passed is no news.
+                # Noise that has already ended is not reported.
                 and (self.noisy or self.histories[i].latest_spread(is_rare) > (1 + limit) / 2)
             ):
                 spreads[i] = summary.spread
         tied = [i for i in spreads if spreads[i] > 0.85 * max(spreads.values())]
-        # Noise that the fit keeps throwing out is likelier to be the source than its echo in others.
+        # Among equals, the sensor whose echoes the fit rejects most often is the likeliest source.
         tied.sort(key=lambda i: self.histories[i].kept_share - spreads[i] / max(spreads.values()))
         self.noisy = [
             (i, math.sqrt(1 + (spreads[i] ** 2 - 1) / self._summaries[i].own_share)) for i in tied
         ]
 
     def _find_bias(self) -> None:
-        """So does its bias. There are several suspects where the geometry cannot tell them apart."""
+        """Find the sensor whose median score is the largest, and correct it if that explains all the
+        scores.
+
+        There are several suspects where the geometry cannot tell them apart.
+        """
         sizes = {
-            i: abs(summary.middle)
+            i: abs(summary.median)
             for i, summary in self._summaries.items()
-            if abs(summary.middle) > _BIAS_SIGNIFICANCE * summary.error
+            if abs(summary.median) > _BIAS_SIGNIFICANCE * summary.error
             and self._network.clock_of[i] == self._network.shared_clock  # else it is in the offset
             and (
-                self._is_steady(i)
+                self._has_small_spread(i)
                 or self.histories[i].kept_share > _RARELY_KEPT
-                or self._is_huge(i)
+                or self._has_gross_bias(i)
             )
         }
         top = max(sizes.values(), default=0.0)
@@ -350,54 +363,60 @@ class SensorWatch:
             if size >= 0.95 * top or top**2 - size**2 < (5 * self._summaries[i].error) ** 2
         ]
         # The solver also knows the beam, so the echoes that it keeps leaving out settle a tie.
-        shunned = [i for i in tied if self.histories[i].kept_share < 0.1]
-        found = (Bias(i, self._summaries[i].excess_m) for i in shunned or tied)
+        rejected = [i for i in tied if self.histories[i].kept_share < 0.1]
+        found = (Bias(i, self._summaries[i].excess_m) for i in rejected or tied)
         self.suspects = sorted(found, key=lambda bias: abs(bias.path_m))[:_MOST_SUSPECTS]
         is_due = (self.corrects_suspects or top >= _BIAS_SIZE) and (
             top < _GROSS_BIAS or self._network.shares_offset[self.suspects[0].sensor]
         )
-        self.corrects_suspects = self._corrects and is_due and self._explains(self.suspects[0], top)
+        self.corrects_suspects = (
+            self._corrects and is_due and self._explains_all(self.suspects[0], top)
+        )
         if len(self.suspects) == 1 and self.corrects_suspects:
             self._settle(self.suspects.pop())
 
-    def _explains(self, bias: Bias, size: float) -> bool:
-        """Whether no sensor looks biased once this bias is taken off. If several are, the one that
-        stands out may be none of them, and to correct it does harm."""
+    def _explains_all(self, bias: Bias, size: float) -> bool:
+        """Say whether no sensor looks biased once this bias is taken off.
+
+        If several are biased, the one that stands out may be none of them, and to correct it does harm.
+        """
         if len(self._recent) != self._recent.maxlen:
             return self.corrects_suspects
-        samples = _less(self._recent, {bias.sensor: bias.path_m})
+        samples = _corrected(self._recent, {bias.sensor: bias.path_m})
         errors = 5.0 if self.corrects_suspects else 3.0  # so that a correction does not come and go
         return all(
             abs(np.median(own[:, DEVIATIONS])) < max(0.15 * size, errors / math.sqrt(len(own)))
             for own in scores_of(samples).values()
         )
 
-    def _is_huge(self, i: int) -> bool:
-        """Whether a bias dwarfs its spread, which then comes of the geometry and not of clutter."""
+    def _has_gross_bias(self, i: int) -> bool:
+        """Say whether a bias dwarfs the spread of its scores, which then comes of the geometry and not
+        of clutter."""
         outliers = self.histories[i].outliers
         is_lone = outliers.count(True) > len(self.histories[i].kept) / 2
         return (
             is_lone
             and i in self._summaries
-            and abs(self._summaries[i].middle) > 3 * self._summaries[i].spread
+            and abs(self._summaries[i].median) > 3 * self._summaries[i].spread
         )
 
     def _improve_settled(self) -> None:
+        """Refine one settled bias whose sensor's scores are still significantly off zero."""
         for i in self.settled_m:
             summary = self._summaries.get(i)
             if (
                 summary
                 and summary.samples >= WINDOW // 2
-                and abs(summary.middle) > 2 * summary.error
+                and abs(summary.median) > 2 * summary.error
             ):
                 self._settle(Bias(i, summary.excess_m))
                 return
 
     def _settle(self, bias: Bias) -> None:
-        """Correct a sensor from now on. The scores so far no longer say anything."""
+        """Correct a sensor from now on, and forget the scores, which were made without that correction."""
         total_m = self.settled_m.pop(bias.sensor, 0.0) + bias.path_m
         summary = self._summaries[bias.sensor]
-        if abs(total_m) > _BIAS_SIZE / 2 * abs(summary.excess_m / summary.middle):
+        if abs(total_m) > _BIAS_SIZE / 2 * abs(summary.excess_m / summary.median):
             self.settled_m[bias.sensor] = total_m
         self._forget_scores()
         self.histories[bias.sensor].kept.clear()

@@ -49,13 +49,13 @@ def clock_faults(network: Network, clocks: Synchroniser) -> Iterator[Problem]:
         message = f"The clock of {network.ids[i]} is not synchronised: {_REASONS[reason]}."
         yield Problem("unsynchronised", message, network.ids[i])
     # Among aircraft some always state a poor place, and nobody can mend them.
-    liars = (
-        [name for name in clocks.keeper.beacons.liars if name in network.beacons_m]
+    faulty = (
+        [name for name in clocks.keeper.beacons.faulty if name in network.beacons_m]
         if clocks.keeper
         else []
     )
-    if liars:
+    if faulty:
         yield Problem(
             "lying_beacon",
-            f"The arrivals of the beacon {printable(', '.join(liars))} do not fit its place.",
+            f"The arrivals of the beacon {printable(', '.join(faulty))} do not fit its place.",
         )

@@ -58,6 +58,8 @@ class Discards:
         self._batches, self._bytes = [], 0
 
     def _shed_transmitters_dwells(self, now: float) -> int:
+        """Return how many dwells the transmitters' discarded reports stand for, that are not counted
+        yet."""
         radars, count = self._transmitters, 0
         for packed in self._batches:
             for frames in [each for each in decode_batch(packed) if each[0] in radars]:
@@ -67,7 +69,10 @@ class Discards:
         return count
 
     def _shed_receivers_leads(self, now: float) -> int:
-        """Each receiver's reports are read back from the last, as far as it was ahead."""
+        """Return how many more dwells the receivers had reported ahead of their transmitters.
+
+        Each receiver's reports are read backwards from its last, until one is of a dwell that is known.
+        """
         ahead, count = dict(self._receivers), 0
         for packed in reversed(self._batches):
             for frames in reversed(decode_batch(packed)):

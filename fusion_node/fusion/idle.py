@@ -12,12 +12,13 @@ from fusion_node.wire.messages import Report
 
 
 def latest_time_s(report: Report) -> float:
-    """Of its last echo. An emitter's receiver may count its delays from long before."""
+    """Return the time of a report's last echo. An emitter's receiver may count its delays from long
+    before that."""
     return 1e-6 * report.time_us + max(report.delays_s, default=0.0)
 
 
 def idle_s(last_scanned: Dwell, sensors: Sequence[SensorLog]) -> float:
-    """By the clocks of that dwell's sensors, each against its own report in it.
+    """Return the seconds since a dwell, as the median of how far its sensors' own clocks have gone on.
 
     One clock alone may be wrong. So where fewer than two of them go on, the node's own clock decides.
     """

@@ -23,6 +23,8 @@ class Intake:
         self._by_id = {sensor.id: sensor for sensor in self.sensors}
 
     def take_all(self, messages: Sequence[Sequence[bytes]], now: float) -> None:
+        """Decode a batch of messages and give each to the join, or count why it is refused. `now` is
+        the node's own time."""
         decode, add, by_topic, refused = self._decode, self.join.add, self._by_topic, 0
         for frames in messages:
             try:
@@ -61,14 +63,18 @@ class Intake:
         self._discards.add(packed, now)
 
     def end_discarding(self, now: float) -> None:
+        """Count the dwells that were lost with the discarded reports, and expect any `seq` next."""
         self._discards.shed(now)
         self.last_refusals["overload"] = Refusal("overload", "discarded unread")
         for sensor in self.sensors:
             sensor.next_seq = None  # the gap is the node's doing, not the link's
 
     def take_over(self, earlier: "Intake", now: float) -> int:
-        """From the intake of the config before: each sensor's counts, and all that waits to be joined.
-        Returns how much of that is lost, since its sensor is gone or the new join refuses it."""
+        """Take each sensor's counts, and all that waits to be joined, from the intake of the config
+        before.
+
+        Returns how much of that is lost, since its sensor is gone or the new join refuses it.
+        """
         self.last_refusals, successors = earlier.last_refusals, dict[int, SensorLog]()
         for old in earlier.sensors:
             if sensor := self._by_id.get(old.id):

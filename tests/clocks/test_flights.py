@@ -5,7 +5,7 @@ import pytest
 from msgspec.structs import replace
 
 from fusion_node.calibration.clocks.beacons import Beacons
-from fusion_node.calibration.clocks.pings import Sighting
+from fusion_node.calibration.clocks.pings import BeaconArrival
 from fusion_node.config.network import Network
 from fusion_node.solver.model.predictions import predict_arrays
 from fusion_node.solver.model.quantities import PATH
@@ -21,19 +21,19 @@ def test_a_beacons_flights_and_their_covariance_are_those_of_the_measurement_mod
     clocks = replace(config.clocks, beacon_sigma_m=BEACON_SIGMA_M)
     network = Network(replace(config, node=node, clocks=clocks))
     beacons, speed_mps = Beacons(network), network.speed_mps
-    sightings = [
-        Sighting(i, ("beacon", None), 0, 0.0, 1e-7, site_m, BEACON_M, True)
+    arrivals = [
+        BeaconArrival(i, ("beacon", None), 0, 0.0, 1e-7, site_m, BEACON_M, True)
         for i, site_m in enumerate(network.positions_m)
     ]
     predicted = predict_arrays(network.world, PATH, BEACON_M, network.positions_m)
-    flights_s, covariance = beacons.flights_s(sightings)
+    flights_s, covariance = beacons.flights_s(arrivals)
     assert speed_mps * flights_s == pytest.approx(predicted.value, abs=1e-3)
     assert network.path_m(BEACON_M, network.positions_m[0]) == pytest.approx(
         predicted.value[0], abs=1e-3
     )
     # The air lengthens a path by at most its refractivity, in parts per million.
     share = 1e-6 * refractivity + 1e-12
-    rough_m = [speed_mps * beacons.rough_flight_s(sighting) for sighting in sightings]
+    rough_m = [speed_mps * beacons.rough_flight_s(heard) for heard in arrivals]
     assert rough_m == pytest.approx(predicted.value, rel=share)
     directions = np.asarray(predicted.by_site)
     expected = directions @ directions.T

@@ -1,7 +1,8 @@
-"""Find a clock that is new, or has stepped: the one line on which most of its offsets lie.
+"""Acquire a clock that is new or has stepped, by finding the line against time on which most of its
+offsets lie.
 
-Each beacon's arrival may belong to several pings, if those have no numbers, and any beacon may lie.
-So lines through pairs of offsets are tried, and the best must stand well clear of every other.
+An arrival may belong to several pings if those have no numbers, and any beacon may be faulty. So lines
+through pairs of offsets are tried, and the best must have far more inliers than any other.
 """
 
 from collections.abc import Sequence
@@ -9,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusion_node.calibration.clocks.ensemble import Line
+from fusion_node.calibration.clocks.ensemble import ClockLine
 from fusion_node.calibration.clocks.wander import MOST_RATE
 
 FEWEST_PINGS, _SHORTEST_S = 3, 2.0
@@ -17,7 +18,7 @@ _SHORTEST_FOR_ONE_BEACON_S = 5.0
 _GATE_SIGMAS, _MAJORITY = 4.0, 0.6
 _MOST_CANDIDATES, _MOST_LINES = 512, 128
 # The errors of a beacon's place last, so a fit is less sure than its points say.
-_CAUTION = 4.0
+_COVARIANCE_INFLATION = 4.0
 _MOST_CORRELATION = 1 - 1e-9  # squared, of a line's offset and rate; rounding ruins a fit beyond it
 
 UNHEARD, UNLINKED, TOO_FEW, DISAGREE, AMBIGUOUS = (
@@ -40,8 +41,9 @@ class Candidate(NamedTuple):
     variance: float
 
 
-def acquire(candidates: Sequence[Candidate], common_rate: float = 0.0) -> Line | str:
-    """The clock's line, or the reason why there is none yet. Its rate must be near the others' rate."""
+def acquire(candidates: Sequence[Candidate], common_rate: float = 0.0) -> ClockLine | str:
+    """Return the clock's offset and rate, or the reason why they are not found yet. The rate must be
+    near `common_rate`."""
     candidates = candidates[-_MOST_CANDIDATES:]
     if not candidates:
         return UNLINKED
@@ -54,6 +56,7 @@ def acquire(candidates: Sequence[Candidate], common_rate: float = 0.0) -> Line |
     heard = len(set(arrivals.tolist()))
     if heard < FEWEST_PINGS or np.ptp(times) < _SHORTEST_S:
         return TOO_FEW
+    # As in RANSAC, each pair of offsets with a possible rate gives a line, which the others support.
     spans, rises = times - times[:, None], offsets - offsets[:, None]
     is_line = (abs(rises - common_rate * spans) < MOST_RATE * spans + gates) & (
         spans > 0.25 * np.ptp(times)
@@ -76,6 +79,7 @@ def acquire(candidates: Sequence[Candidate], common_rate: float = 0.0) -> Line |
         < (_SHORTEST_S if len(beacons) > 1 else _SHORTEST_FOR_ONE_BEACON_S) * 0.9
     ):
         return TOO_FEW
+    # The best line is fitted to its inliers by weighted least squares.
     time_s, middle_s = float(times[best].max()), float(np.median(offsets[best]))
     design = np.column_stack([np.ones(best.sum()), times[best] - time_s])
     weighted = design.T / variances[best]
@@ -86,4 +90,4 @@ def acquire(candidates: Sequence[Candidate], common_rate: float = 0.0) -> Line |
     offset_s, rate = covariance @ weighted @ (offsets[best] - middle_s)
     whole_us = round(1e6 * middle_s)
     rest_s = offset_s + middle_s - 1e-6 * whole_us
-    return Line(base_us + whole_us, time_s, rest_s, rate, _CAUTION * covariance)
+    return ClockLine(base_us + whole_us, time_s, rest_s, rate, _COVARIANCE_INFLATION * covariance)

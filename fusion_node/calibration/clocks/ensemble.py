@@ -14,13 +14,13 @@ from fusion_node.calibration.clocks.wander import INTENSITIES, Wander
 from fusion_node.calibration.offsets import Innovation, OffsetFilter
 from fusion_node.numerics.arrays import Floats, Integers, Saved
 
-# Sound's speed, as shares: how well a config knows it, and the variance that it gains in a second.
+# The relative error of the speed of sound has this prior sigma, and this process noise in a second.
 SOUND_SPEED_SIGMA, _SOUND_SPEED_WANDER = 0.03, 1e-9
 _IDLE_S = 600.0  # a clock that was not measured for this long has no say in the ensemble's time
 
 
-class Line(NamedTuple):
-    """A clock's offset near one time: base_us, and offset_s + rate × (t − time_s)."""
+class ClockLine(NamedTuple):
+    """A clock's offset as a linear function of time: base_us + offset_s + rate × (t − time_s)."""
 
     base_us: int
     time_s: float
@@ -30,10 +30,13 @@ class Line(NamedTuple):
 
 
 class Ensemble(OffsetFilter):
-    """The state is each clock's offset, then each one's rate, then the share that flights are long by."""
+    """The state is each clock's offset in seconds, then each one's rate, and last the relative error of
+    all flight times."""
 
     def __init__(self, clocks: int, shared: int | None, fits_speed: bool) -> None:
-        super().__init__(np.append(np.zeros(2 * clocks), fits_speed * SOUND_SPEED_SIGMA**2))
+        super().__init__(
+            np.append(np.zeros(2 * clocks), SOUND_SPEED_SIGMA**2 if fits_speed else 0.0)
+        )
         self.time_s, self.wander = 0.0, Wander(clocks)
         self.bases_us = [0] * clocks  # a whole part of each offset, which keeps the floats exact
         self.is_member = np.zeros(clocks, bool)
@@ -42,17 +45,19 @@ class Ensemble(OffsetFilter):
 
     @property
     def flight_share(self) -> float:
+        """The true flight time over that at the config's propagation speed."""
         return 1.0 + self.mean.item(-1)
 
     @property
-    def is_sound(self) -> bool:
-        """Whether it is finite, and has time and signals going forward."""
+    def is_valid(self) -> bool:
+        """Whether the state is finite, and has every clock and the signal going forward in time."""
         is_finite = math.isfinite(self.mean.sum() + self.covariance.trace())
         is_finite = is_finite and math.isfinite(self.wander.intensities.sum())
         return is_finite and self.mean[self._count :].min() > -1
 
     def common_rate(self) -> float:
-        """The ensemble's time keeps the pace that it was founded with, which may have been a fault's."""
+        """Return the members' median rate. It need not be zero, since the ensemble's time keeps the
+        pace of its first clock, which may have been faulty."""
         return float(np.median(self.mean[self._count : -1][self.is_member]))
 
     def saved(self) -> Saved:
@@ -81,16 +86,18 @@ class Ensemble(OffsetFilter):
         return float(self.mean.item(self._count + clock))
 
     def offset_s(self, clock: int, time_s: float) -> float:
-        """Without its base."""
+        """Return a clock's offset at this time, less its entry in `bases_us`."""
         return float(self.mean.item(clock)) + self.rate(clock) * (time_s - self.time_s)
 
     def variance(self, clock: int, time_s: float) -> float:
+        """Return the variance in s² of a clock's offset, predicted to this time."""
         dt, rate, item = time_s - self.time_s, self._count + clock, self.covariance.item
         known = item(clock, clock) + dt * (2 * item(clock, rate) + dt * item(rate, rate))
         intensity = 0.0 if clock == self._shared else self.wander.intensities.item(clock)
         return float(max(known, 0.0) + intensity * abs(dt) ** 3 / 3)
 
-    def admit(self, clock: int, line: Line) -> None:
+    def admit(self, clock: int, line: ClockLine) -> None:
+        """Make a clock a member, with this offset and rate and no correlation with the others."""
         self.dismiss(clock)
         own, ahead = (
             [clock, self._count + clock],
@@ -104,13 +111,15 @@ class Ensemble(OffsetFilter):
         self.wander.forget(clock)
 
     def dismiss(self, clock: int) -> None:
-        """Its mean stays, to say how far it has stepped once it is back."""
+        """Take a clock out. Its mean is kept, to show how far it has stepped once it is back."""
         own = [clock, self._count + clock]
         self.covariance[own] = self.covariance[:, own] = 0.0
-        self.members -= self.is_member.item(clock)
+        if self.is_member.item(clock):
+            self.members -= 1
         self.is_member[clock] = False
 
     def predict(self, time_s: float) -> None:
+        """Apply the time update: x ← F·x and P ← F·P·Fᵀ + Q, where each rate is a random walk."""
         if (dt := time_s - self.time_s) <= 0:
             return
         n, p, self.time_s = self._count, self.covariance, time_s
@@ -125,12 +134,16 @@ class Ensemble(OffsetFilter):
         p[offsets, rates] += q * dt**2 / 2
         p[rates, offsets] += q * dt**2 / 2
         p[rates, rates] += q * dt
-        p[-1, -1] += self._fits_speed * _SOUND_SPEED_WANDER * dt
+        if self._fits_speed:
+            p[-1, -1] += _SOUND_SPEED_WANDER * dt
 
     def compare(
         self, clocks: Integers, times_s: Floats, flights_s: Floats, errors_s: Floats, noise: Floats
     ) -> Innovation:
-        """One emission's arrivals, less their flights and bases, differ by their clocks' offsets."""
+        """Return the innovation of one ping, with its unknown time of emission projected out.
+
+        `errors_s` are its arrival times less their flights and bases, and `noise` is their covariance.
+        """
         rows, jacobian = np.arange(len(clocks)), np.zeros((len(clocks), len(self.mean)))
         jacobian[rows, clocks], jacobian[:, -1] = 1.0, flights_s
         jacobian[rows, self._count + clocks] = times_s - self.time_s
@@ -145,7 +158,8 @@ class Ensemble(OffsetFilter):
         time_s: float,
         is_present: NDArray[np.bool_],
     ) -> None:
-        (errors, variances), own = innovation.against_the_rest(), clocks[kept]
+        """Apply the measurement update, and let the rows in `kept` refine their clocks' process noise."""
+        (errors, variances), own = innovation.leave_one_out(), clocks[kept]
         offsets = self.mean[own] + self.mean[self._count + own] * (time_s - self.time_s)
         noise = np.maximum(variances[kept] - self.covariance[own, own], 0.1 * variances[kept])
         self.wander.add(own, time_s, offsets + errors[kept], noise)
@@ -154,9 +168,12 @@ class Ensemble(OffsetFilter):
         self._drop_common_error(is_present)
 
     def _drop_common_error(self, is_present: NDArray[np.bool_]) -> None:
-        """No beacon shows what all clocks share, so its variance would grow without end. This takes
-        it out, and changes no difference (Brown's reduction, 1991). A silent clock has no weight, or
-        its drift would count against all the others."""
+        """Remove the variance that all clocks share, which changes no difference between them (Brown's
+        reduction, 1991).
+
+        No beacon observes it, so it would grow without end. A silent clock has no weight, or its drift
+        would count against all the others.
+        """
         n, p, is_recent = self._count, self.covariance, self.time_s - self.measured_s < _IDLE_S
         weights = self.is_member * is_recent * is_present * INTENSITIES[0] / self.wander.intensities
         if self._shared is not None and weights[self._shared]:

@@ -1,6 +1,7 @@
-"""Gather the arrivals of each beacon's emission, a ping, and remember when the recent ones were sent.
+"""Gather the arrivals of each ping, which is one emission of a beacon, and remember when the recent
+ones were sent.
 
-It goes by the arrivals' own times, so a table and a live node give the same pings.
+Only the arrivals' own times are used, so a table and a live node give the same pings.
 """
 
 import math
@@ -22,7 +23,7 @@ ENOUGH_HZ, _BURST_S = 50.0, 1.0
 Name = tuple[str | None, str | None]  # the emitter and the signal
 
 
-class Sighting(NamedTuple):
+class BeaconArrival(NamedTuple):
     """A beacon's arrival. It came `delay_s` after `time_us` on its receiver's clock."""
 
     sensor: int
@@ -39,11 +40,11 @@ class Sighting(NamedTuple):
 class Ping:
     name: Name
     time_s: float  # about when it was sent
-    came_s: float = 0.0  # the ensemble's time when its latest arrival came
-    sightings: dict[int, Sighting] = field(default_factory=dict)
+    received_s: float = 0.0  # the ensemble's time when its latest arrival came
+    arrivals: dict[int, BeaconArrival] = field(default_factory=dict)
 
 
-class Sent(NamedTuple):
+class PingTime(NamedTuple):
     """When a ping was sent, in the ensemble's time, and which clocks said so."""
 
     time_us: int
@@ -54,7 +55,7 @@ class Sent(NamedTuple):
 
 class Pings:
     def __init__(self, flight_s: float, offset_max_s: float) -> None:
-        self.history: OrderedDict[Name, deque[Sent]] = OrderedDict()
+        self.history: OrderedDict[Name, deque[PingTime]] = OrderedDict()
         self._open: dict[Name, list[Ping]] = {}
         self._flight_s, self._most_lateness_s = flight_s, offset_max_s + _MOST_LATENCY_S
         self._lateness_s, self._looked_s = _FIRST_LATENESS_S, -math.inf
@@ -62,24 +63,27 @@ class Pings:
 
     @property
     def wait_s(self) -> float:
+        """How long after its emission a ping stays open for more arrivals."""
         return 1.2 * self._lateness_s + 2 * self._flight_s
 
     def note_lateness(self, late_s: float) -> None:
-        """An arrival came, or may come, this long after later ones."""
+        """Note that an arrival came, or may come, this long after later ones."""
         if late_s > self._lateness_s:
             self._lateness_s = min(late_s, self._most_lateness_s)
 
     def expect_disorder(self, disorder_s: float) -> None:
-        """When the clocks were found, some one's arrivals came this much before or after the others'."""
+        """Note that some clock's arrivals came this much before or after the others' when it was
+        acquired."""
         self._disorder_s = disorder_s
 
     def limit_lateness(self, most_s: float) -> None:
-        """No arrival comes later than this any more."""
+        """Note that no arrival comes later than this any more."""
         self._lateness_s = min(self._lateness_s, max(most_s, _FIRST_LATENESS_S))
 
-    def add(self, sighting: Sighting, sent_s: float, slack_s: float, now_s: float) -> None:
+    def add(self, heard: BeaconArrival, sent_s: float, slack_s: float, now_s: float) -> None:
+        """Put an arrival into the open ping of its name that is nearest to `sent_s`, or else open one."""
         own, ping, least_s = (
-            self._open.setdefault(sighting.name, []),
+            self._open.setdefault(heard.name, []),
             None,
             self._flight_s + slack_s,
         )
@@ -87,13 +91,13 @@ class Pings:
             if (gap_s := abs(other.time_s - sent_s)) < least_s:
                 ping, least_s = other, gap_s
         if ping is None:
-            own.append(ping := Ping(sighting.name, sent_s))
+            own.append(ping := Ping(heard.name, sent_s))
             del own[:-_OF_ONE_NAME]
-        ping.sightings.setdefault(sighting.sensor, sighting)  # a second is a reflection
-        ping.came_s = now_s
+        ping.arrivals.setdefault(heard.sensor, heard)  # a second is a reflection
+        ping.received_s = now_s
 
     def close(self, now_s: float) -> list[Ping]:
-        """Those that can gain no more arrivals, oldest first."""
+        """Remove and return the pings that can gain no more arrivals, the oldest first."""
         wait_s = self.wait_s
         if abs(now_s - self._looked_s) < wait_s / 8 and len(self._open) < _MOST_OPEN:
             return []
@@ -108,10 +112,11 @@ class Pings:
                 self._open.setdefault(ping.name, []).append(ping)
             else:
                 closed.append(ping)
-        self._lateness_s *= _LATENESS_KEPT if closed else 1.0
+        if closed:
+            self._lateness_s *= _LATENESS_KEPT
         return sorted(closed, key=lambda ping: ping.time_s)
 
-    def remember(self, name: Name, sent: Sent) -> None:
+    def remember(self, name: Name, sent: PingTime) -> None:
         self.history.setdefault(name, deque(maxlen=_OF_ONE_NAME)).append(sent)
         self.history.move_to_end(name)
         if len(self.history) > _MOST_NAMES:
@@ -123,14 +128,14 @@ class Pings:
         self.history.clear()
 
 
-class Rations:
-    """A leaky bucket of pings for each clock."""
+class RateLimiter:
+    """Limits the pings that update each clock, by a leaky bucket."""
 
     def __init__(self, clocks: int) -> None:
         self._empty_at_s = np.full(clocks, -np.inf)
 
     def take(self, clocks: Integers, time_s: float) -> bool:
-        """Count a ping that these clocks heard, unless all of them have had enough."""
+        """Count a ping that these clocks heard, and return True, unless all their buckets are full."""
         levels_s = self._empty_at_s[clocks] - time_s
         if _BURST_S < levels_s.min() < 2 * _BURST_S:  # a higher one is from before time went back
             return False

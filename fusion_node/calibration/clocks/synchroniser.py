@@ -7,8 +7,8 @@ from typing import Any
 from msgspec.structs import astuple
 
 from fusion_node.calibration.clocks.acquisition import UNLINKED
-from fusion_node.calibration.clocks.keeper import DOUBTING, Keeper
-from fusion_node.calibration.clocks.pings import Sighting
+from fusion_node.calibration.clocks.keeper import MISSES_TO_DOUBT, Keeper
+from fusion_node.calibration.clocks.pings import BeaconArrival
 from fusion_node.calibration.clocks.wraps import WrapWatch
 from fusion_node.config.network import Network
 from fusion_node.model.dwell import Synchronised
@@ -41,15 +41,17 @@ class Synchroniser:
         self._farthest_m = (
             min(network.world.reach_m + network.span_m, _FARTHEST_SPANS * network.span_m) * 2
         )
-        self._unsure_since_us: dict[
-            int, tuple[int, int]
-        ] = {}  # its first such report, and its last
+        # For each receiver whose clock is not holding, the times of its first and last report since.
+        self._unsynchronised_us: dict[int, tuple[int, int]] = {}
 
     def split(
         self, sensor: int, report: Arrivals, now: float = math.nan
     ) -> tuple[Arrivals | None, Sequence[int]]:
-        """The report as the join is to see it, or None if its clock is not holding; and the indices
-        of its targets' arrivals. `now` is the node's clock."""
+        """Give the beacons' arrivals to the clocks, and return the corrected report and the indices of
+        the targets' arrivals.
+
+        The report is None if its clock is not synchronised. `now` is the node's own time.
+        """
         stated = report
         if self.keeper and self._network.clock_of[sensor] != self._network.shared_clock:
             self.wrap_watch.note(sensor, report.time_us + round(1e6 * report.delays_s[0]))
@@ -77,13 +79,15 @@ class Synchroniser:
                 delays[k] + self._offsets_s[sensor],
                 report.sigma_s[k] if report.sigma_s else own,
             )
-            # One wild report must not leave the filter sure of nonsense.
+            # One wild report must not leave the filter certain of a wrong offset.
             sigma_s, is_near = max(sigma_s, own / 100), math.dist(site_m, place) < self._farthest_m
             if not is_near or sigma_s > 1e4 * own:
                 continue
             is_moving = places[k] is not None
             keeper.add(
-                Sighting(sensor, name, report.time_us, delay_s, sigma_s, site_m, place, is_moving),
+                BeaconArrival(
+                    sensor, name, report.time_us, delay_s, sigma_s, site_m, place, is_moving
+                ),
                 slack_s,
             )
         time_s = (
@@ -92,10 +96,10 @@ class Synchroniser:
             else 0.0
         )
         if self.state(sensor, time_s) not in (SHARED, HOLDING):
-            since_us = self._unsure_since_us.get(sensor, (report.time_us,))[0]
-            self._unsure_since_us[sensor] = since_us, report.time_us
+            since_us = self._unsynchronised_us.get(sensor, (report.time_us,))[0]
+            self._unsynchronised_us[sensor] = since_us, report.time_us
             return None, targets
-        self._unsure_since_us.pop(sensor, None)
+        self._unsynchronised_us.pop(sensor, None)
         if not targets:
             return report, targets
         return self._corrected(keeper, sensor, report, stated, time_s), targets
@@ -103,6 +107,8 @@ class Synchroniser:
     def _corrected(
         self, keeper: Keeper, sensor: int, report: Arrivals, stated: Arrivals, time_s: float
     ) -> Arrivals | None:
+        """Return the report on the ensemble's time, with the clock's variance added to its sigmas; or
+        None if its time would overflow."""
         ensemble, clock = keeper.ensemble, keeper.clock_of[sensor]
         shift_s = ensemble.offset_s(clock, keeper.time_s(clock, report.time_us, 0.0))
         whole_us, pace = round(1e6 * shift_s), 1 / (1 + ensemble.rate(clock))
@@ -112,19 +118,21 @@ class Synchroniser:
         corrected.reference_us = self._reference_us(keeper, time_s)
         corrected.time_us -= ensemble.bases_us[clock] + whole_us
         corrected.delays_s = [pace * delay - rest_s for delay in report.delays_s]
-        # What a receiver's beacons show beyond its sigma, such as an error of its site, targets have too.
+        # Excess noise in a receiver's beacon arrivals, as from an error of its site, is in its targets' too.
         noise = keeper.noise.factor(sensor)
         sigmas = report.sigma_s or [self._network.sigmas_s[sensor]] * len(report.delays_s)
         corrected.sigma_s = [math.sqrt(noise * sigma * sigma + variance) for sigma in sigmas]
         return corrected if abs(corrected.time_us) + abs(corrected.reference_us) < 2**62 else None
 
     def _reference_us(self, keeper: Keeper, time_s: float) -> int:
+        """Return what the reference clock shows more than the ensemble's time."""
         clock = self._network.reference_clock
         return keeper.ensemble.bases_us[clock] + round(
             1e6 * keeper.ensemble.offset_s(clock, time_s)
         )
 
     def state(self, sensor: int, time_s: float) -> str:
+        """Return which of STATES a receiver's clock is in at this time."""
         if not (keeper := self.keeper):
             return SHARED
         clock = keeper.clock_of[sensor]
@@ -132,15 +140,19 @@ class Synchroniser:
             return WAITING
         if clock == self._network.shared_clock:
             return SHARED
-        if len(keeper.clocks[clock].misses) >= DOUBTING:
+        if len(keeper.clocks[clock].misses) >= MISSES_TO_DOUBT:
             return DOUBTED
         if keeper.ensemble.sigma_s(clock, time_s) > self._limits_s[sensor]:
             return STALE
         return HOLDING if keeper.ensemble.members > 1 else WAITING
 
     def status(self, sensor: int, is_silent: bool = False) -> dict[str, Any]:
-        """Its offset and rate are against the reference's clock. Only the caller can tell that a
-        receiver is silent, since the clocks' own time stops when all of them do."""
+        """Return a clock's entry in the node's status, with its offset and rate against the reference
+        clock.
+
+        Only the caller can tell that a receiver is silent, since the ensemble's time stops when all of
+        them are.
+        """
         if not (keeper := self.keeper):
             return SHARED_STATUS
         ensemble, clock, other = (
@@ -163,19 +175,20 @@ class Synchroniser:
         }
 
     def troubles(self, least_s: float) -> dict[int, str]:
-        """Why each clock is not holding, if it has not for this long. The reasons are those of
-        `acquisition`, and the states DOUBTED and STALE."""
+        """Return, by receiver, why its clock has not been synchronised for `least_s` or longer.
+
+        The reasons are those of `acquisition`, and the states DOUBTED and STALE.
+        """
         found = {}
-        for sensor, (first_us, last_us) in self._unsure_since_us.items():
+        for sensor, (first_us, last_us) in self._unsynchronised_us.items():
             assert self.keeper
             clock, state = self.keeper.clock_of[sensor], self.state(sensor, self.keeper.now_s)
             if abs(last_us - first_us) >= 1e6 * least_s and state not in (SHARED, HOLDING):
                 is_alone = self.keeper.ensemble.is_member[clock]
-                found[sensor] = (
-                    state
-                    if state != WAITING
-                    else UNLINKED
-                    if is_alone
-                    else self.keeper.clocks[clock].reason
-                )
+                if state != WAITING:
+                    found[sensor] = state
+                elif is_alone:
+                    found[sensor] = UNLINKED
+                else:
+                    found[sensor] = self.keeper.clocks[clock].reason
         return found

@@ -1,20 +1,21 @@
-"""How fast each clock's rate wanders, learnt from its own history.
+"""Estimate each clock's process noise, the intensity of the random walk of its rate, from its own
+history.
 
 Crystals differ by six orders of magnitude in this, and it decides both how much is averaged and how
-far a clock can be trusted with no beacons. So each clock has a small filter for each of a range of
-intensities, and the intensities are weighed by how well their filters foresee the clock.
+long a clock can be trusted with no beacons. So each clock has a bank of Kalman filters, one for each of
+a range of intensities, which are weighted by the likelihoods of their innovations.
 """
 
 import numpy as np
 
 from fusion_node.numerics.arrays import Floats, Integers, Saved
 
-# The variance that a rate gains in a second: from an oven's crystal to one in a draught.
+# These are the variances that a rate may gain in a second, from an oven's crystal to one in a draught.
 INTENSITIES = np.logspace(-23, -14, 13)
 _BLOCK_S = 1.0  # measurements are averaged for this long
 _FORGETTING, _LEAST_LOG_ODDS = 0.995, -25.0
-# A clock is measured against the others, whose errors last from block to block.
-_LASTING = 2.0
+# A block's variance is inflated, since it is measured against clocks whose errors outlast it.
+_VARIANCE_INFLATION = 2.0
 MOST_RATE = 3e-4
 
 
@@ -22,7 +23,7 @@ class Wander:
     def __init__(self, clocks: int) -> None:
         self.intensities: Floats = np.full(clocks, INTENSITIES.mean())
         self._log_odds = np.zeros((clocks, len(INTENSITIES)))
-        # Offset and rate, and their covariance's three elements.
+        # Each filter holds an offset, a rate, and the three elements of their covariance.
         self._filters = np.zeros((5, clocks, len(INTENSITIES)))
         self._at_s = np.full(clocks, np.nan)
         self._sums = np.zeros((3, clocks))  # of the weights, the weighted times and offsets
@@ -52,6 +53,8 @@ class Wander:
         self.intensities[clock] = INTENSITIES.mean()
 
     def add(self, clocks: Integers, time_s: float, offsets_s: Floats, variances: Floats) -> None:
+        """Add measurements of these clocks' offsets to the present block, and close that once it is
+        full."""
         terms = np.array([1 / variances, time_s / variances, offsets_s / variances])
         np.add.at(self._sums.T, clocks, terms.T)
         if abs(time_s - self._block_s) >= _BLOCK_S:
@@ -59,18 +62,21 @@ class Wander:
             self._close_block()
 
     def _close_block(self) -> None:
+        """Update each clock's filters by the block's weighted mean offset, and weigh the intensities
+        anew."""
         own = np.flatnonzero(self._sums[0])
         weights, times, offsets = self._sums[:, own, None]
         self._sums[:] = 0.0
-        times, z, r = times / weights, offsets / weights, _LASTING / weights
+        times, z, r = times / weights, offsets / weights, _VARIANCE_INFLATION / weights
         is_new = np.isnan(self._at_s[own])
         dt = np.maximum(np.nan_to_num(times - self._at_s[own, None]), 0.0)
+        # The offset x and the rate v are predicted, and then updated by the innovation e of variance s.
         x, v, xx, xv, vv = self._filters[:, own]
         x, xx = x + dt * v, xx + dt * (2 * xv + dt * vv) + INTENSITIES * dt**3 / 3
         xv, vv = xv + dt * vv + INTENSITIES * dt**2 / 2, vv + INTENSITIES * dt
         e, s = z - x, xx + r
         filters = np.array([x + xx / s * e, v + xv / s * e, xx * r / s, xv * r / s, vv - xv**2 / s])
-        # Student's t with eight degrees of freedom, so that one bad block decides nothing.
+        # The likelihood is Student's t with eight degrees of freedom, so that one bad block decides nothing.
         log_odds = (
             _FORGETTING * self._log_odds[own] - 0.5 * np.log(s) - 4.5 * np.log1p(e**2 / s / 8)
         )

@@ -1,4 +1,5 @@
-"""Counters that go back to zero: carry them on past each wrap, and notice those that nobody declared."""
+"""Unwrap the times of counters that go back to zero, and detect such counters where the config declares
+none."""
 
 import math
 from dataclasses import dataclass
@@ -24,7 +25,7 @@ class _Counter:
 
 
 class Unwrapper:
-    """Of the times that a count can mean, each takes the nearest to where its clock should be by now."""
+    """Of the times that a count can mean, it takes the nearest to where that clock should be by now."""
 
     def __init__(self, network: Network) -> None:
         self._counters = {
@@ -45,7 +46,8 @@ class Unwrapper:
                 counter.last_us = last_us
 
     def wraps(self, sensor: int, time_us: int, now: float = math.nan) -> int:
-        """How many periods to add to a receiver's next time. `now` is the node's clock, if any."""
+        """Return how many periods to add to a receiver's next time. `now` is the node's own time, if
+        there is one."""
         if not (counter := self._counters.get(sensor)):
             return 0
         # No one counter moves the network's age, since it may have leapt.
@@ -64,14 +66,14 @@ class Unwrapper:
         return wraps
 
     def shift(self, sensor: int, wraps: int) -> tuple[int, float]:
-        """So many of a receiver's periods, as whole microseconds and the seconds that are left."""
+        """Return so many of a receiver's periods, as whole microseconds and the seconds that are left."""
         if not wraps:
             return 0, 0.0
         whole_us, rest_us = divmod(wraps * self._counters[sensor].period_us, 1)
         return int(whole_us), 1e-6 * float(rest_us)
 
     def unwrapped(self, sensor: int, report: Arrivals, now: float = math.nan) -> Arrivals:
-        """A report may hold arrivals from both sides of a wrap."""
+        """Return the report with its times unwrapped. It may hold arrivals from both sides of a wrap."""
         if sensor not in self._counters or not report.delays_s:
             return report
         shifts = [
@@ -86,13 +88,13 @@ class Unwrapper:
         return replace(report, time_us=report.time_us + first_us, delays_s=delays_s)
 
     def is_lost(self, sensor: int) -> bool:
-        """Whether its arrivals have lately been too far apart for its period."""
+        """Say whether a receiver's arrivals have lately been too far apart for its period."""
         return sensor in self._counters and self._counters[sensor].backward_share > _BACKWARD_SHARE
 
 
 @dataclass(slots=True)
-class _Climb:
-    """A counter's way up since it last fell."""
+class _Ramp:
+    """A counter's rise since it last fell back."""
 
     last_us: int
     longest_step_us: int = 0
@@ -104,17 +106,17 @@ class _Climb:
 
 
 class WrapWatch:
-    """A counter that falls to zero may have restarted. It wraps if it, or another, does so again
-    from the same height."""
+    """Detects counters that wrap. One fall to zero may be a restart, so it takes a second fall from the
+    same count, of that counter or another."""
 
     def __init__(self) -> None:
-        self._climbs: dict[int, _Climb] = {}
-        self._fallen: dict[int, _Climb] = {}  # each receiver's last climb that ended at zero
-        self._highest: dict[int, _Climb] = {}  # of those climbs, with the longest step of any
+        self._ramps: dict[int, _Ramp] = {}
+        self._fallen: dict[int, _Ramp] = {}  # each receiver's last ramp that ended at zero
+        self._highest: dict[int, _Ramp] = {}  # of those ramps, with the longest step of any
         self.periods_s: dict[int, float] = {}  # roughly, of those that are seen to wrap
 
     def rules_out(self, sensor: int, period_s: float) -> bool:
-        """Whether a counter that is seen to wrap has run past this period, or never comes near it."""
+        """Say whether a counter that is seen to wrap has run past this period, or never comes near it."""
         if sensor not in self.periods_s:
             return False
         highest = self._highest[sensor]
@@ -122,17 +124,17 @@ class WrapWatch:
         return not -highest.longest_step_us <= 1e6 * period_s - highest.last_us <= highest.slack_us
 
     def note(self, sensor: int, time_us: int) -> None:
-        if (climb := self._climbs.get(sensor)) is None:
-            self._climbs[sensor] = _Climb(time_us)
-        elif time_us >= climb.last_us:
-            climb.longest_step_us = max(climb.longest_step_us, time_us - climb.last_us)
-            climb.last_us = time_us
+        if (ramp := self._ramps.get(sensor)) is None:
+            self._ramps[sensor] = _Ramp(time_us)
+        elif time_us >= ramp.last_us:
+            ramp.longest_step_us = max(ramp.longest_step_us, time_us - ramp.last_us)
+            ramp.last_us = time_us
             if (fallen := self._fallen.get(sensor)) and time_us > fallen.last_us + fallen.slack_us:
                 self._forget(sensor)
-        elif time_us < climb.last_us / 2:
-            self._climbs[sensor] = _Climb(time_us)
-            if abs(time_us) <= climb.slack_us < climb.last_us / 2:
-                self._note_fall(sensor, climb)
+        elif time_us < ramp.last_us / 2:
+            self._ramps[sensor] = _Ramp(time_us)
+            if abs(time_us) <= ramp.slack_us < ramp.last_us / 2:
+                self._note_fall(sensor, ramp)
             else:
                 self._forget(sensor)
 
@@ -140,15 +142,15 @@ class WrapWatch:
         for known in (self._fallen, self._highest, self.periods_s):
             known.pop(sensor, None)
 
-    def _note_fall(self, sensor: int, climb: _Climb) -> None:
+    def _note_fall(self, sensor: int, ramp: _Ramp) -> None:
         for other, fallen in self._fallen.items():
-            slack_us = max(climb.slack_us, fallen.slack_us)
+            slack_us = max(ramp.slack_us, fallen.slack_us)
             # Receivers that were started together may also be restarted together.
-            is_at_once = other != sensor and self._climbs[other].last_us <= slack_us
-            if abs(climb.last_us - fallen.last_us) <= slack_us and not is_at_once:
-                period_s = 1e-6 * max(climb.last_us, fallen.last_us)
+            is_at_once = other != sensor and self._ramps[other].last_us <= slack_us
+            if abs(ramp.last_us - fallen.last_us) <= slack_us and not is_at_once:
+                period_s = 1e-6 * max(ramp.last_us, fallen.last_us)
                 self.periods_s[sensor] = self.periods_s[other] = period_s
-        self._fallen[sensor], highest = climb, self._highest.get(sensor, climb)
-        self._highest[sensor] = _Climb(
-            max(climb.last_us, highest.last_us), max(climb.longest_step_us, highest.longest_step_us)
+        self._fallen[sensor], highest = ramp, self._highest.get(sensor, ramp)
+        self._highest[sensor] = _Ramp(
+            max(ramp.last_us, highest.last_us), max(ramp.longest_step_us, highest.longest_step_us)
         )

@@ -1,7 +1,7 @@
-"""A link of a frame whose clock is a little off, as the paths that are left over from its fixes show.
+"""Find a link whose clock is a little off, from the residuals of the fixes of its frames.
 
-A clock that is ahead by τ makes each path short by τ times its rate. A bias lengthens all paths alike,
-so targets that come and go tell the two apart. Both are fitted to the last few seconds.
+A clock that leads by τ makes each path short by τ times its rate. A bias lengthens all paths alike, so
+targets that come and go tell the two apart. Both are fitted to the last few seconds, by least squares.
 """
 
 import math
@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusion_node.calibration.doubt import Doubt
 from fusion_node.calibration.joint import BIAS_SIGMAS, FINEST_SHARE, MOST_PAIRS, chi2_limit
 from fusion_node.calibration.paths import predict_paths
+from fusion_node.calibration.recovery import RecoveryTest
 from fusion_node.calibration.timing.radars import SHORT_LEAD_S
 from fusion_node.model.dwell import Located, Solved
 from fusion_node.model.links import Links
@@ -25,40 +25,43 @@ _REVIEWS, _FEWEST_FIXES = 16, 24
 _GATE_SIGMAS = 4.0
 # To name a link, its lead must have these odds against no fault, and these against any biases.
 _LOG_ODDS_OF_A_FAULT, _LOG_ODDS_OF_A_LEAD = math.log(1e6), math.log(100.0)
-# It must be so many deviations of one fix's paths.
-_SIZE = 0.35
+# The lead must also move one fix's paths by so many standard deviations.
+_LEAST_LEAD_SIGMAS = 0.35
 # And the fixes must then fit: the mean square of what is left is under this, where 1 is usual.
-_FITTING = 1.5
+_MOST_REDUCED_CHI2 = 1.5
 _UNKNOWNS, _MOST_SUSPECTS = 3, 4
-# Each fix is weighed as under Student's t with this freedom, since some have a stranger's echo.
-_TAILS = 4.0
+# Each fix is weighed as under Student's t with this freedom, since some hold another target's echo.
+_STUDENT_FREEDOM = 4.0
 
 
-class _Sums(NamedTuple):
+class _NormalEquations(NamedTuple):
     """The normal equations of the links' biases and then their leads, with the targets eliminated."""
 
     information: Floats
-    pull: Floats
+    right_side: Floats
     chi2: float
     freedom: int
     fixes: int
 
 
-class _Account(NamedTuple):
-    """One explanation of the sums, in which only some of the unknowns are other than zero."""
+class _Hypothesis(NamedTuple):
+    """One explanation of the residuals, in which only some of the biases and leads are other than zero."""
 
     log_odds: float  # against no fault at all
     fitted: Floats
-    gain: float  # in χ²
+    gain: float  # by how much it lowers χ²
 
 
-def _account(sums: _Sums, unknowns: list[int], prior_sigmas: Floats) -> _Account:
+def _fit_hypothesis(
+    sums: _NormalEquations, unknowns: list[int], prior_sigmas: Floats
+) -> _Hypothesis:
+    """Fit these unknowns under a Gaussian prior, with the log of their Bayes factor against no fault."""
     sigmas, fitted = prior_sigmas[unknowns], np.zeros(len(prior_sigmas))
     scaled = sums.information[np.ix_(unknowns, unknowns)] * np.outer(sigmas, sigmas)
     scaled += np.eye(len(unknowns))
-    fitted[unknowns] = sigmas * np.linalg.solve(scaled, sigmas * sums.pull[unknowns])
-    gain = float(fitted @ sums.pull)
-    return _Account(0.5 * (gain - float(np.linalg.slogdet(scaled)[1])), fitted, gain)
+    fitted[unknowns] = sigmas * np.linalg.solve(scaled, sigmas * sums.right_side[unknowns])
+    gain = float(fitted @ sums.right_side)
+    return _Hypothesis(0.5 * (gain - float(np.linalg.slogdet(scaled)[1])), fitted, gain)
 
 
 class LinkLeads:
@@ -73,51 +76,67 @@ class LinkLeads:
         self._fitted = np.zeros(2 * len(self._members))  # the biases, and the likeliest lead
         leads_s = np.full(len(self._members), SHORT_LEAD_S / 2)
         self._prior_sigmas = np.concatenate([BIAS_SIGMAS * self._sigmas_m, leads_s])
-        self._doubt = Doubt()
-        self._fresh, self._sums = Solved(), deque[_Sums](maxlen=_REVIEWS)
+        self._recovery = RecoveryTest()
+        self._fresh, self._sums = Solved(), deque[_NormalEquations](maxlen=_REVIEWS)
 
     def offer(self, solved: Solved) -> None:
         self._fresh += solved
 
     def review(self, are_paths_off: bool) -> None:
-        """`are_paths_off` says that another check has found something wrong with them."""
+        """Add a sample of the new fixes to the normal equations, and judge the links.
+
+        The sample is larger if `are_paths_off`, which says that another check has found something wrong
+        with the paths.
+        """
         fresh, self._fresh = [each for each in self._fresh if each.estimate.velocity_mps], []
         if not (fresh or self._sums):
             return
         most = _MANY_FIXES if are_paths_off or self._suspicious_for else _FEW_FIXES
         size = 2 * len(self._members)
-        information, pull, chi2, freedom, fixes = np.zeros((size, size)), np.zeros(size), 0.0, 0, 0
+        information, right_side, chi2, freedom, fixes = (
+            np.zeros((size, size)),
+            np.zeros(size),
+            0.0,
+            0,
+            0,
+        )
         for each in fresh[:: len(fresh) // (most + 1) + 1][:most]:
-            if rows := self._rows_of(each):
+            if rows := self._linearised(each):
                 errors, jacobian, weights = rows
                 rest = errors - jacobian @ self._fitted
-                weights *= (_TAILS + len(errors) - _UNKNOWNS) / (_TAILS + rest @ weights @ rest)
+                weights *= (_STUDENT_FREEDOM + len(errors) - _UNKNOWNS) / (
+                    _STUDENT_FREEDOM + rest @ weights @ rest
+                )
                 information += jacobian.T @ weights @ jacobian
-                pull += jacobian.T @ weights @ errors
+                right_side += jacobian.T @ weights @ errors
                 chi2, freedom = (
                     chi2 + float(errors @ weights @ errors),
                     freedom + len(errors) - _UNKNOWNS,
                 )
                 fixes += 1
-        if self._has_lead_ended(information, pull):
+        if self._has_lead_ended(information, right_side):
             self._sums.clear()
-            self._doubt = Doubt()
-        self._sums.append(_Sums(information, pull, chi2, freedom, fixes))
-        self._judge(_Sums._make(map(sum, zip(*self._sums, strict=True))))
+            self._recovery = RecoveryTest()
+        self._sums.append(_NormalEquations(information, right_side, chi2, freedom, fixes))
+        self._judge(_NormalEquations._make(map(sum, zip(*self._sums, strict=True))))
 
-    def _has_lead_ended(self, information: Floats, pull: Floats) -> bool:
-        """By the log odds of the latest fixes with no lead, against the one that was found."""
+    def _has_lead_ended(self, information: Floats, right_side: Floats) -> bool:
+        """Say whether the latest fixes show that the lead which was found has ended."""
         count = len(self._members)
         for sensor, lead_s in self.leads_s.items():
             k = count + self._place[sensor]
-            own_pull = pull[k] - information[k, :count] @ self._fitted[:count]
-            log_odds = lead_s * (0.5 * lead_s * information[k, k] - own_pull)
-            return self._doubt.has_no_lead(sensor, float(log_odds))
+            own_right_side = right_side[k] - information[k, :count] @ self._fitted[:count]
+            log_odds = lead_s * (0.5 * lead_s * information[k, k] - own_right_side)
+            return self._recovery.has_no_lead(sensor, float(log_odds))
         return False
 
     @np.errstate(all="ignore")  # what is not finite fails the test at the end
-    def _rows_of(self, located: Located) -> tuple[Floats, Floats, Floats] | None:
-        """A fix's residuals, their Jacobian, and their weights once its position is eliminated."""
+    def _linearised(self, located: Located) -> tuple[Floats, Floats, Floats] | None:
+        """Return a fix's residuals, their Jacobian by the biases and leads, and their weights once its
+        position is eliminated.
+
+        It is None if the fix has no residual to spare, or if no one link's lead could make it fit.
+        """
         echoes = np.array(list(self._echoes_of(located)))
         if len(echoes) <= _UNKNOWNS:
             return None
@@ -130,20 +149,23 @@ class LinkLeads:
         whitened = slopes / sigmas[:, None]
         if not np.isfinite(whitened).all():
             return None
-        left = np.eye(len(own)) - whitened @ np.linalg.pinv(whitened)
-        weights, each = left / np.outer(sigmas, sigmas), np.eye(len(self._members))[own]
+        projection = np.eye(len(own)) - whitened @ np.linalg.pinv(whitened)
+        weights, each = projection / np.outer(sigmas, sigmas), np.eye(len(self._members))[own]
         # The fix is of use if one link's lead, whichever that is, could make it fit.
-        pulls, seen = weights @ errors, weights.diagonal() + 1e-300
-        shifts = np.clip(pulls / seen, -abs(rates) * SHORT_LEAD_S, abs(rates) * SHORT_LEAD_S)
-        least = errors @ pulls - np.max(2 * shifts * pulls - shifts**2 * seen)
+        weighted_errors, seen = weights @ errors, weights.diagonal() + 1e-300
+        shifts = np.clip(
+            weighted_errors / seen, -abs(rates) * SHORT_LEAD_S, abs(rates) * SHORT_LEAD_S
+        )
+        least = errors @ weighted_errors - np.max(2 * shifts * weighted_errors - shifts**2 * seen)
         if not least < BIAS_SIGMAS**2 * chi2_limit(len(own) - _UNKNOWNS, 0.0):
             return None
         return errors, np.hstack([each, -each * rates[:, None]]), weights
 
     def _echoes_of(self, located: Located) -> Iterator[tuple[float, ...]]:
-        """For each link: its place, its residual with any bias in, its rate and sigma, and its slope.
+        """Yield for each link its index here, its residual with any bias in, its rate, its sigma, and
+        the gradient of its path.
 
-        Of a link that the fix has left out, it is the nearest echo that has the right rate.
+        For a link that the fix has left out, these are of the nearest echo that has the right rate.
         """
         frame, fix, links = located.dwell, located.estimate, self._links
         assert fix.velocity_mps and fix.velocity_covariance_m2ps2
@@ -169,11 +191,9 @@ class LinkLeads:
             slack_mps = 0.2 * self._network.motion.acceleration_mps2 * SHORT_LEAD_S
             fold, found = self._network.folds_mps[i], []
             for path_m, sigma_m, stated, own_sigma, k in links.detections(i, report):
-                gap = (
-                    math.remainder(stated - rate, fold)
-                    if fold and stated == stated
-                    else stated - rate
-                )
+                gap = stated - rate
+                if fold and not math.isnan(stated):
+                    gap = math.remainder(gap, fold)
                 if used.get(i, k) == k and abs(gap) < slack_mps + _GATE_SIGMAS * (
                     rate_sigma + own_sigma
                 ):
@@ -186,29 +206,29 @@ class LinkLeads:
             if found:
                 yield min(found)[1:]
 
-    def _judge(self, sums: _Sums) -> None:
+    def _judge(self, sums: _NormalEquations) -> None:
         """Weigh one link's lead, with biases or with none, against one bias and against many."""
         count = len(self._members)
-        alone = sums.pull**2 / (sums.information.diagonal() + self._prior_sigmas**-2.0)
+        alone = sums.right_side**2 / (sums.information.diagonal() + self._prior_sigmas**-2.0)
         biases, likeliest = list(range(count)), count + np.argsort(-alone[count:])[:_MOST_SUSPECTS]
         rival = max(
-            _account(sums, own, self._prior_sigmas).log_odds
+            _fit_hypothesis(sums, own, self._prior_sigmas).log_odds
             for own in ([], [int(alone[:count].argmax())], biases)
         )
-        accounts = [
-            (_account(sums, [*others, k], self._prior_sigmas), k)
+        hypotheses = [
+            (_fit_hypothesis(sums, [*others, k], self._prior_sigmas), k)
             for k in likeliest.tolist()
             for others in ([], biases)
         ]
-        best, k = max(accounts, key=lambda entry: entry[0].log_odds)
+        best, k = max(hypotheses, key=lambda entry: entry[0].log_odds)
         sensor, self._fitted = self._members[k - count], best.fitted
         lead_s = float(best.fitted[k])
         # A link that has been named needs less evidence, so that it does not come and go.
         share = 0.25 if sensor in self.leads_s else 1.0
         is_likeliest = (
             best.log_odds > rival
-            and lead_s**2 * sums.information[k, k] >= share * _SIZE**2 * sums.fixes
-            and sums.chi2 - best.gain < _FITTING * sums.freedom
+            and lead_s**2 * sums.information[k, k] >= share * _LEAST_LEAD_SIGMAS**2 * sums.fixes
+            and sums.chi2 - best.gain < _MOST_REDUCED_CHI2 * sums.freedom
         )
         is_off = (
             is_likeliest

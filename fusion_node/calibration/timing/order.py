@@ -6,7 +6,7 @@ clock may be off, or that dwell's reports may have been slow; the tracker can us
 
 from dataclasses import dataclass
 
-from fusion_node.calibration.timing.blame import Witnesses
+from fusion_node.calibration.timing.references import ReferenceClocks
 from fusion_node.model.dwell import Dwell
 from fusion_node.tracking.clock import LATE_US
 
@@ -30,16 +30,18 @@ class _Source:
 
 
 class OrderWatch:
-    """Elapsed time is the sum of the sources' steps with their leaps left out, so no clock can rush it."""
+    """Its elapsed time is the sum of the sources' steps with their leaps left out, so no wrong clock
+    can rush it."""
 
-    def __init__(self, witnesses: Witnesses) -> None:
-        self._witnesses = witnesses
+    def __init__(self, references: ReferenceClocks) -> None:
+        self._references = references
         self._sources: dict[int, _Source] = {}
         self._leader: int | None = None  # of those in step, the one with the latest time
         self._elapsed_us = 0.0
 
     def leads_s(self, fewest_dwells: int) -> dict[int, float]:
-        """Of each source that has been out of step for so many dwells, and is still heard."""
+        """Return the lead of each source that has been out of step for so many dwells, and is still
+        heard."""
         return {
             k: 1e-6 * own.lead_us
             for k, own in self._sources.items()
@@ -47,11 +49,12 @@ class OrderWatch:
         }
 
     def is_in_step(self, dwell: Dwell) -> bool:
-        """Call it for each dwell, in the order of their closing."""
+        """Say whether a dwell's time agrees with the other sources'. Call it for each dwell, in the
+        order of their closing."""
         k = dwell.transmitter
         # To have waited in the join for a missing report says nothing of its clock.
         own = self._advance(k, dwell.time_us + round(1e6 * (dwell.closed_at - dwell.opened_at)))
-        self._witnesses.note(dwell, own.lead_us is None)
+        self._references.note(dwell, own.lead_us is None)
         while (leader := self._leader_beside(k)) is not None:
             other = self._sources[leader]
             lead_us = own.latest_us - other.latest_us
@@ -68,10 +71,14 @@ class OrderWatch:
             break
         else:
             own.lead_us, self._leader = None, k
-        own.dwells_out = 0 if own.lead_us is None else own.dwells_out + 1
+        if own.lead_us is None:
+            own.dwells_out = 0
+        else:
+            own.dwells_out += 1
         return own.lead_us is None
 
     def _advance(self, k: int, time_us: int) -> _Source:
+        """Move a source's time on to this, and the elapsed time with it."""
         own = self._sources.setdefault(k, _Source(time_us, heard_at_us=self._elapsed_us))
         step_us, own.latest_us = time_us - own.latest_us, time_us
         if own.step_us and not -LATE_US <= step_us <= LATE_US + 2 * own.step_us:
@@ -85,7 +92,7 @@ class OrderWatch:
         return self._elapsed_us - source.heard_at_us <= source.patience_us
 
     def _leader_beside(self, k: int) -> int | None:
-        """Among the other sources that are in step and still heard."""
+        """Return the source with the latest time, among the others that are in step and still heard."""
         leader = self._leader
         if leader is not None and leader != k and self._is_trusted(self._sources[leader]):
             return leader
@@ -96,7 +103,11 @@ class OrderWatch:
         return source.lead_us is None and self._is_live(source)
 
     def _culprit(self, behind: int, ahead: int) -> int:
-        """The one with fewer on its side; or by the witnesses; or that leapt last; or that is ahead."""
+        """Return which of two sources is wrong.
+
+        It is the one with fewer sources on its side. A tie goes to the reference clocks, then against
+        the one that leapt last, and then against the one that is ahead.
+        """
         first, second = self._sources[behind], self._sources[ahead]
         middle_us = (first.latest_us + second.latest_us) / 2
         votes = sum(
@@ -106,7 +117,7 @@ class OrderWatch:
         )
         if votes:
             return behind if votes > 0 else ahead
-        culprit = self._witnesses.culprit(
+        culprit = self._references.culprit(
             behind, ahead, 1e-6 * (second.latest_us - first.latest_us)
         )
         if culprit is not None:

@@ -1,7 +1,7 @@
-"""Radars whose clocks are apart, as their fixes of the same targets show.
+"""Find radars whose clocks disagree, by their fixes of the same targets.
 
 Two fixes of one radar say when, by its clock, the target passed each point between them. Another
-radar's fix on that line says when by its own.
+radar's fix on that line says when by its own. The difference is one clock's lead over the other.
 
 A long lead shows in the order of the dwells too, unless they were sorted by time, as a table's are.
 """
@@ -13,15 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusion_node.calibration.timing.blame import Witnesses
+from fusion_node.calibration.timing.references import ReferenceClocks
 from fusion_node.config.network import Network
 from fusion_node.model.dwell import Located, Solved
 from fusion_node.numerics.arrays import Floats
 
 SHORT_LEAD_S = 2.0  # Within this, two fixes at one place are taken to be of one target.
 _MOST_FIXES, _TRIED_IN_A_REVIEW, _LONGEST_LINE_S = 512, 8, 15.0
-# A line must be this many deviations of its fixes long; a fix must lie within this χ² beside it.
-_LINE_SIGMAS, _BESIDE_CHI2 = 5.0, 9.2
+# A line must be this many deviations of its fixes long; a fix must lie within this χ² of it.
+_LINE_SIGMAS, _CROSS_TRACK_CHI2 = 5.0, 9.2
 # Between the fixes a target may turn with this share of its greatest acceleration.
 _TURN_SHARE = 0.1
 # Two radars disagree if so many of their latest comparisons lie so many deviations to one side.
@@ -55,7 +55,8 @@ def _fix_of(located: Located) -> _Fix:
 
 
 class _LongLeads:
-    """Those of one pair of radars, and when the pair has shown a short one."""
+    """The leads of over SHORT_LEAD_S between one pair of radars, and the times at which the pair has
+    shown a shorter one."""
 
     def __init__(self) -> None:
         self.comparisons = deque[_Comparison](maxlen=_LONG_COMPARISONS)
@@ -68,7 +69,8 @@ class _LongLeads:
             self.comparisons.append(comparison)
 
     def gap_s(self, now_s: float) -> float:
-        """Zero unless many agree on one lead, with few short ones since their earliest fix."""
+        """Return the lead on which many comparisons agree, if a binomial test says that too few short
+        ones came meanwhile for it to be chance. Otherwise return zero."""
         recent = [c for c in self.comparisons if now_s - c.at_s <= _MEMORY_S]
         if 0.5 ** len(recent) > _TRAIL_PROBABILITY:
             return 0.0
@@ -86,10 +88,10 @@ class _LongLeads:
 
 
 class RadarLeads:
-    def __init__(self, network: Network, witnesses: Witnesses) -> None:
+    def __init__(self, network: Network, references: ReferenceClocks) -> None:
         self.leads_s: dict[int, float] = {}  # of each radar that is found to be off
-        self.rivals: dict[int, int] = {}  # for those of them that may as well be right: who is not
-        self._motion, self._witnesses = network.motion, witnesses
+        self.rivals: dict[int, int] = {}  # where it may as well be another radar: which
+        self._motion, self._references = network.motion, references
         self._fixes, self._fresh = deque[_Fix](maxlen=_MOST_FIXES), Solved()
         self._pairs = defaultdict[tuple[int, int], deque[_Comparison]](
             lambda: deque(maxlen=_COMPARISONS)
@@ -101,7 +103,10 @@ class RadarLeads:
         self._fresh += solved
 
     def review(self, since_s: float, is_in_order: bool) -> None:
-        """Where the dwells are out of order, that has shown the long lead, and whose it is."""
+        """Compare a sample of the new fixes, and judge the radars.
+
+        If the dwells are out of order, that has already shown any long lead, and whose it is.
+        """
         self._elapsed_s += since_s
         fresh = list(map(_fix_of, self._fresh[-_MOST_FIXES // 16 :]))
         self._fresh = []
@@ -145,7 +150,8 @@ class RadarLeads:
         self._compare_at_any_time(start, end)
 
     def _compare_at_any_time(self, start: _Fix, end: _Fix) -> None:
-        """Of the other radars' fixes on a line, the nearest in time counts."""
+        """Compare the other radars' fix that lies on this line and is nearest to it in time, however
+        far that is."""
         length_m = math.dist(start.position_m[:2], end.position_m[:2])
         middle_m = [(start.position_m[k] + end.position_m[k]) / 2 for k in range(2)]
         others = [
@@ -162,23 +168,25 @@ class RadarLeads:
                 return
 
     def _compared(self, fix: _Fix, start: _Fix, end: _Fix) -> _Comparison | None:
-        """A fix's time against the line's where it lies, if it does lie on the line."""
+        """Return a fix's time against the time at which the line passes it, or None if it is not on the
+        line."""
         span_s = end.time_s - start.time_s
         line, offset = np.subtract([end.position_m, fix.position_m], start.position_m)
-        bulge_m = _TURN_SHARE * self._motion.acceleration_mps2 * span_s**2 / 8
+        sagitta_m = _TURN_SHARE * self._motion.acceleration_mps2 * span_s**2 / 8
         spread: Floats = np.add(start.covariance_m2, end.covariance_m2) / 2 + fix.covariance_m2
-        weights = np.linalg.pinv(spread + bulge_m**2 * np.eye(3), hermitian=True)
+        weights = np.linalg.pinv(spread + sagitta_m**2 * np.eye(3), hermitian=True)
         if not (length2 := line @ weights @ line) > 0:
             return None
         share = line @ weights @ offset / length2
-        beside, lead_s = offset - share * line, fix.time_s - start.time_s - share * span_s
-        if 0 <= share <= 1 and beside @ weights @ beside < _BESIDE_CHI2:
+        cross_track, lead_s = offset - share * line, fix.time_s - start.time_s - share * span_s
+        if 0 <= share <= 1 and cross_track @ weights @ cross_track < _CROSS_TRACK_CHI2:
             sign = math.copysign(1, end.radar - fix.radar)
             return _Comparison(self._elapsed_s, sign * lead_s, abs(span_s) / math.sqrt(length2))
         return None
 
     def _judge(self) -> None:
-        """A radar is blamed for all its disagreements, starting with the one that has the most."""
+        """Blame one radar of each pair that disagrees, starting with the radar that disagrees with the
+        most."""
         gaps_s, faults = dict[tuple[int, int], float](), Counter[int]()
         for (first, second), long_leads in self._long_leads.items():
             own = self._pairs[first, second]
@@ -196,16 +204,21 @@ class RadarLeads:
             if leads_s.keys().isdisjoint(pair):
                 culprit = self._culprit(pair, gaps_s[pair], faults)
                 if culprit is None:
-                    culprit = next((k for k in pair if k in self.leads_s), pair[gaps_s[pair] < 0])
+                    culprit = next(
+                        (k for k in pair if k in self.leads_s),
+                        pair[1] if gaps_s[pair] < 0 else pair[0],
+                    )
                     rivals[culprit] = sum(pair) - culprit
                 leads_s[culprit] = gaps_s[pair] if culprit == pair[0] else -gaps_s[pair]
         self.leads_s, self.rivals = leads_s, rivals
 
     def _culprit(self, pair: tuple[int, int], gap_s: float, faults: Counter[int]) -> int | None:
+        """Return the radar with more disagreements, or else one that is blamed already, or else what
+        the reference clocks say."""
         if faults[pair[0]] != faults[pair[1]]:
             return max(pair, key=faults.__getitem__)
         settled = (k for k in pair if k in self.leads_s and k not in self.rivals)
-        return next(settled, self._witnesses.culprit(*pair, gap_s))
+        return next(settled, self._references.culprit(*pair, gap_s))
 
 
 def _pair_of(one: _Fix, other: _Fix) -> tuple[int, int]:
@@ -213,7 +226,8 @@ def _pair_of(one: _Fix, other: _Fix) -> tuple[int, int]:
 
 
 def _gap_s(comparisons: deque[_Comparison], fewest: int) -> float:
-    """Zero unless so many of them lie to one side."""
+    """Return the median of the leads that lie significantly to one side, or zero if fewer than `fewest`
+    do."""
     for sign in (1, -1):
         leads_s = [c.lead_s for c in comparisons if sign * c.lead_s > _LEAD_SIGMAS * c.sigma_s]
         if len(leads_s) >= fewest:

@@ -1,11 +1,12 @@
-"""All that is known of wrong clocks among a network's radars and links."""
+"""Combine the three checks for wrong clocks: of the dwells' order, between radars, and between a
+frame's links."""
 
 from typing import NamedTuple
 
-from fusion_node.calibration.timing.blame import Witnesses
 from fusion_node.calibration.timing.links import LinkLeads
 from fusion_node.calibration.timing.order import OrderWatch
 from fusion_node.calibration.timing.radars import RadarLeads
+from fusion_node.calibration.timing.references import ReferenceClocks
 from fusion_node.config.network import NO_TRANSMITTER
 from fusion_node.model.dwell import Dwell, Solved
 from fusion_node.model.links import Links
@@ -24,10 +25,11 @@ class WrongClock(NamedTuple):
 
 
 class TimingWatch:
-    """It goes on judging what it keeps from the tracks, and lets that back in once it agrees again."""
+    """It keeps a source whose clock is off from the tracks, goes on judging it, and lets it back in
+    once it agrees again."""
 
     def __init__(self, links: Links) -> None:
-        network, self.witnesses = links.network, Witnesses()
+        network, self.witnesses = links.network, ReferenceClocks()
         radars = len(network.radars)
         self._order = OrderWatch(self.witnesses) if len(network.groups) > 1 else None
         self._radars = RadarLeads(network, self.witnesses) if radars > 1 else None
@@ -51,6 +53,7 @@ class TimingWatch:
 
     @property
     def links_off(self) -> dict[int, float]:
+        """The lead in seconds of each link of the frames whose clock is off."""
         return self._links.leads_s if self._links else {}
 
     @property
@@ -71,6 +74,7 @@ class TimingWatch:
                     dwell.is_out_of_time = True
 
     def offer(self, source: int, solved: Solved) -> None:
+        """Keep a source's fixes for its next review."""
         if judge := self._judges.get(source):
             judge.offer(solved)
 

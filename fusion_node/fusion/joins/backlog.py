@@ -25,7 +25,8 @@ class Backlog:
             self._shed_oldest()
 
     def take(self, now: float, max_size: int, most: int = 1 << 60) -> list[Dwell]:
-        """The oldest dwells that are still current: at least one if there is any."""
+        """Remove and return the oldest dwells, up to this total size, after shedding those that have
+        waited too long. It returns at least one if any is left."""
         dwells, batch, size = self.dwells, [], 0
         while dwells and now - dwells[0].closed_at > self._max_lag_s:
             self._shed_oldest()

@@ -74,6 +74,7 @@ class EmissionJoin:
         return None
 
     def release(self) -> list[Waiting]:
+        """Give up the arrivals that wait, for the join of a new config."""
         emissions = self._named.open.values()
         count_loss(self._counters, "dwells_dropped", "merged", len(emissions))
         named: list[Waiting] = [
@@ -84,7 +85,8 @@ class EmissionJoin:
         ]
 
     def adopt(self, sensor: SensorLog, report: Report, k: int, now: float) -> str | None:
-        """An arrival that another join has counted and corrected."""
+        """Take an arrival that another join has already counted and corrected, or return the reason not
+        to."""
         assert isinstance(report, Arrivals)
         if report.signals is None:
             self._pool.add(sensor, report, k, now)
@@ -103,6 +105,7 @@ class EmissionJoin:
         self._pool.expire(math.inf, now)
 
     def shed_open(self) -> None:
-        """Nothing says how many emissions the discarded reports held."""
+        """Drop all that waits. Unlike a radar's dwells, the emissions of the discarded reports cannot
+        be counted."""
         self._named.shed_open()
         self._pool.shed()

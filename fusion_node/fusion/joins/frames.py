@@ -31,6 +31,8 @@ class _Queued(NamedTuple):
 
 
 class _Link:
+    """One link's reports that wait for a frame, and its usual interval between reports."""
+
     def __init__(self, log: SensorLog) -> None:
         self.log, self.missed, self.interval_us = log, 0, 0
         self.queue: deque[_Queued] = deque()
@@ -93,6 +95,7 @@ class FrameJoin:
         return None
 
     def next_deadline(self) -> float:
+        """Return the node's time at which the longest-waiting report times out."""
         since = min((link.queue[0].since for link in self._links if link.queue), default=math.inf)
         return since + self._span_us / 1e6 + self._slack_s
 
@@ -113,14 +116,14 @@ class FrameJoin:
             self._close(self._earliest(), now)
 
     def shed_open(self) -> None:
-        count_loss(self._counters, "dwells_dropped", "overload", self._is_open)
+        count_loss(self._counters, "dwells_dropped", "overload", self.dwells_open)
         self._is_open = False
         for link in self._links:
             link.queue.clear()
             link.log.held = 0
 
     def release(self) -> list[Waiting]:
-        count_loss(self._counters, "dwells_dropped", "merged", self._is_open)
+        count_loss(self._counters, "dwells_dropped", "merged", self.dwells_open)
         return [(link.log.index, own.report, None) for link in self._links for own in link.queue]
 
     def _note_open(self) -> None:
@@ -141,7 +144,7 @@ class FrameJoin:
                 in_order.append((link.log.index, link.pop()))
         self._is_open = False
         self._note_open()
-        if self._is_stray(members, start_us, opened_at):
+        if self._is_out_of_time(members, start_us, opened_at):
             count_loss(self._counters, "dwells_dropped", "out_of_time")
             for link in members:
                 link.missed, link.log.unmatched = _ABSENT_FRAMES, link.log.unmatched + 1
@@ -155,8 +158,8 @@ class FrameJoin:
         self._end_us, self.expected = end_us, self.expected + 1
         self._note_members(members, now)
 
-    def _is_stray(self, members: list[_Link], start_us: int, opened_at: float) -> bool:
-        """Whether a few links' time is far from that of the others, who go on as before."""
+    def _is_out_of_time(self, members: list[_Link], start_us: int, opened_at: float) -> bool:
+        """Say whether these few links' time is far from that of the others, which go on as before."""
         if self._end_us is None or -LATE_US <= start_us - self._end_us <= 2 * self._span_us:
             return False
         lately = opened_at - self._span_us / 1e6
@@ -170,8 +173,10 @@ class FrameJoin:
         return others > len(members)
 
     def _note_members(self, members: list[_Link], now: float) -> None:
+        """Note which links were in a frame, and set the span of the next from the links' intervals."""
         for link in self._links:
-            link.missed += not link.queue
+            if not link.queue:
+                link.missed += 1
         for link in members:
             link.missed, link.log.joined, link.log.joined_at = 0, link.log.joined + 1, now
         # A link that has closed a frame alone must not make each of its reports a frame.

@@ -40,7 +40,7 @@ class _Entry:
     delay_s: float
     site_m: Vector
     emission: Emission | None
-    heard: int = 0
+    heard: int = 0  # by so many receivers
 
 
 class NamedJoin:
@@ -118,9 +118,9 @@ class NamedJoin:
         return None
 
     def next_deadline(self) -> float:
-        for emission in self.open.values():
-            return emission.opened_at + self._timeout_s
-        return math.inf
+        if not self.open:
+            return math.inf
+        return next(iter(self.open.values())).opened_at + self._timeout_s
 
     def expire(self, now: float, closed_at: float) -> None:
         while self.open and self.next_deadline() <= now:
@@ -137,7 +137,8 @@ class NamedJoin:
             self._retire(entry)
 
     def _keep_earlier(self, emission: Emission, i: int, report: Arrivals, k: int) -> str:
-        """Of two arrivals at one receiver, the later is a copy or a reflection."""
+        """Keep the earlier of two arrivals at one receiver, since the later is a copy or a reflection,
+        and return the reason for the loss."""
         held = emission.reports[i]
         if (report.time_us - held.time_us) * 1e-6 + report.delays_s[k] < held.delays_s[
             emission.picks[i]
@@ -148,7 +149,7 @@ class NamedJoin:
     def _close(self, entry: _Entry, now: float) -> None:
         emission = self._retire(entry)
         if entry.heard == 1:
-            self._note_stray(entry)
+            self._note_lone_arrival(entry)
         else:
             for i in emission.picks:
                 self._sensors[i].joined += 1
@@ -158,6 +159,8 @@ class NamedJoin:
         self._backlog.add(emission)
 
     def _retire(self, entry: _Entry) -> Emission:
+        """Take an emission out of the open ones, and remember its entry, so that its late arrivals open
+        no other."""
         emission, entry.emission = self.open.pop(entry), None
         for i in emission.picks:
             self._sensors[i].held -= 1
@@ -166,8 +169,9 @@ class NamedJoin:
             self._forget_oldest()
         return emission
 
-    def _note_stray(self, lone: _Entry) -> None:
-        """A receiver that alone has a name at its time, while others share it, may have a wrong clock."""
+    def _note_lone_arrival(self, lone: _Entry) -> None:
+        """Note a sign of a wrong clock: that one receiver alone has a name at its time, while others
+        share it at another."""
         if self._network.clock_of[lone.sensor] != self._network.shared_clock:
             return
         others = (entry for entry in self._by_name.get(lone.name, ()) if entry.heard > 2)

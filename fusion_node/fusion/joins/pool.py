@@ -1,4 +1,5 @@
-"""Hold arrivals that have no names until their emissions must be whole, and then search them."""
+"""Hold the arrivals that have no names until all of an emission's must have come, and then search them
+for emissions."""
 
 import math
 from bisect import bisect_left, bisect_right
@@ -17,11 +18,11 @@ if TYPE_CHECKING:
     from fusion_node.initiation.emissions.search import EmissionSearch, Heard
 
 # A search waits this much longer than the timeout, so that it serves many arrivals and not one.
-_GATHERING = 1.25
+_WAIT_FACTOR = 1.25
 # The most arrivals in one search, and the most trials in one turn of the node's loop.
 _LARGEST_BLOCK, _MOST_WORK = 600, 100_000
 _FEWEST = 4  # receivers that a search can use
-_REMEMBERED = 256  # the latest emissions, whose echoes must not pass for faint emissions
+_REMEMBERED = 256  # the latest emissions, whose echoes must not pass for emissions that few heard
 
 
 class _Arrival(NamedTuple):
@@ -66,14 +67,15 @@ class Pool:
         self.waiting.append(
             _Arrival(report.time_us + whole_us, rest_s, sensor.index, k, now, report)
         )
-        self._due = min(self._due, now + _GATHERING * self._timeout_s)
+        self._due = min(self._due, now + _WAIT_FACTOR * self._timeout_s)
         sensor.held += 1
 
     def next_deadline(self) -> float:
         return self._due
 
     def expire(self, now: float, closed_at: float) -> None:
-        """Settle each arrival that has waited for the timeout. Later ones compete, but stay."""
+        """Join or drop each arrival that has waited for the timeout. Later arrivals take part in the
+        search, but stay."""
         if not (self.waiting and now >= self._due):
             return
         if self._search is None:
@@ -82,11 +84,11 @@ class Pool:
             )
 
             self._search = EmissionSearch(self._network)
-        arrivals, ripe_at = self._without_repeats(), now - self._timeout_s
+        arrivals, timed_out_at = self._without_repeats(), now - self._timeout_s
         times, settled = [arrival.time_us for arrival in arrivals], [False] * len(arrivals)
         self._search.work = 0
         for first, arrival in enumerate(arrivals):
-            if not settled[first] and arrival.came_at <= ripe_at:
+            if not settled[first] and arrival.came_at <= timed_out_at:
                 end = bisect_right(times, arrival.time_us + 2 * self._window_us)
                 start = bisect_left(times, arrival.time_us - self._window_us)
                 block = (
@@ -95,7 +97,7 @@ class Pool:
                     else [first]
                 )
                 for k in self._settle(
-                    [arrivals[k] for k in block], arrival.time_us, ripe_at, closed_at
+                    [arrivals[k] for k in block], arrival.time_us, timed_out_at, closed_at
                 ):
                     settled[block[k]] = True
                     self._sensors[arrivals[block[k]].sensor].held -= 1
@@ -103,7 +105,7 @@ class Pool:
             arrival for arrival, done in zip(arrivals, settled, strict=True) if not done
         ]
         oldest = min((arrival.came_at for arrival in self.waiting), default=math.inf)
-        self._due = oldest + _GATHERING * self._timeout_s
+        self._due = oldest + _WAIT_FACTOR * self._timeout_s
 
     def shed(self) -> None:
         count_loss(self._counters, "arrivals_dropped", "overload", len(self.waiting))
@@ -112,7 +114,8 @@ class Pool:
         self.waiting, self._due = [], math.inf
 
     def _without_repeats(self) -> list[_Arrival]:
-        """What waits, in the order of time. A copy of an arrival would pass for a second emission."""
+        """Return the waiting arrivals in the order of time, less any copies, which would pass for a
+        second emission."""
         distinct: dict[tuple[int, float, int, str | None], _Arrival] = {}
         for arrival in self.waiting:
             # The rest is rounded to a picosecond, since a copy may count from another time_us.
@@ -122,10 +125,13 @@ class Pool:
                 self._sensors[arrival.sensor].held -= 1
         return sorted(distinct.values(), key=lambda arrival: arrival[:4])
 
-    def _settle(self, block: list[_Arrival], zero_us: int, ripe_at: float, now: float) -> set[int]:
-        """Search a block, and return which of its arrivals are done with.
+    def _settle(
+        self, block: list[_Arrival], zero_us: int, timed_out_at: float, now: float
+    ) -> set[int]:
+        """Search a block of arrivals, and return the indices of those that are now joined or dropped.
 
-        Those of its first window that are ripe are: their emissions lie in the block, whole.
+        Every arrival of its first window that has timed out is among them, since its whole emission
+        lies in the block.
         """
         network, search, speed = self._network, self._search, self._network.speed_mps
         assert search
@@ -134,16 +140,18 @@ class Pool:
         due = {
             k
             for k, a in enumerate(block)
-            if a.came_at <= ripe_at and a.time_us <= zero_us + self._window_us
+            if a.came_at <= timed_out_at and a.time_us <= zero_us + self._window_us
         }
         done: set[int] = set()
-        is_cut = len(block) > network.effort * _LARGEST_BLOCK or search.work >= self._most_work
-        if not is_cut:
+        is_too_costly = (
+            len(block) > network.effort * _LARGEST_BLOCK or search.work >= self._most_work
+        )
+        if not is_too_costly:
             search.shift(1e-6 * (zero_us - self._zero_us) * speed)
             self._zero_us = zero_us
             heard = [self._heard(arrival, zero_us, speed) for arrival in block]
             emissions, echoes = search.sources(heard, self._most_work)
-            is_cut = search.work >= self._most_work
+            is_too_costly = search.work >= self._most_work
             for source in sorted(emissions, key=lambda source: source.offset_m):
                 if not due.isdisjoint(source.heard):
                     search.remember(source)
@@ -153,22 +161,27 @@ class Pool:
                 if not due.isdisjoint(source.heard):
                     count_loss(self._counters, "arrivals_dropped", "echo", len(source.heard))
                     done.update(source.heard)
-            done |= self._settle_faint(block, due - done, done, now)
+            done |= self._settle_seldom_heard(block, due - done, done, now)
         count_loss(
             self._counters,
             "arrivals_dropped",
-            "too_costly" if is_cut else "unmatched",
+            "too_costly" if is_too_costly else "unmatched",
             len(due - done),
         )
         return due | done
 
-    def _settle_faint(
+    def _settle_seldom_heard(
         self, block: list[_Arrival], left: set[int], done: set[int], now: float
     ) -> set[int]:
         """Take as one emission the arrivals of a known emitter that too few receivers have for a
-        search. With its height, three give a fix; else it is counted as lost."""
+        search, and return their indices.
+
+        With the emitter's height, three give a fix. Otherwise the emission is counted as lost.
+        """
         network, by_emitter = self._network, defaultdict[str | None, list[int]](list)
-        for k, arrival in enumerate(block if left else ()):
+        if not left:
+            return set()
+        for k, arrival in enumerate(block):
             by_emitter[arrival.emitter].append(k)
         settled: set[int] = set()
         for name, own in by_emitter.items():
@@ -193,7 +206,8 @@ class Pool:
         return settled
 
     def _gives_fix(self, heard: list[_Arrival]) -> bool:
-        """Nothing checks three arrivals and a height, so whatever may be something else is refused."""
+        """Say whether three arrivals and a height may be solved. Nothing checks such a fix, so whatever
+        may be something else is refused."""
         network, first = self._network, heard[0]
         if len(heard) < max(_FEWEST - 1, network.config.solver.min_receivers):
             return False
@@ -220,6 +234,7 @@ class Pool:
         return abs(one.path_m - other.path_m) <= math.dist(one.site_m, other.site_m) + noise_m
 
     def _heard(self, arrival: _Arrival, zero_us: int, speed_mps: float) -> "Heard":
+        """Return an arrival as the search takes it: as a path in metres from `zero_us`."""
         from fusion_node.initiation.emissions.search import Heard
 
         network, (time_us, rest_s, i, k, _, report) = self._network, arrival
