@@ -114,7 +114,7 @@ def linearise(
     """
     scene, links = scan.scene, scan.links[: scan.link_count]
     position, velocity = vector_at(around.mean, POSITION), vector_at(around.mean, VELOCITY)
-    spread, outgoing, greatest = block(around, POSITION, POSITION), NO_LEG, 0.0
+    spread, greatest = block(around, POSITION, POSITION), 0.0
     reach = norm(moved(position, -1.0, place(links[0]))) + scene.size
     refract(scene, links, position)
     for link in links:
@@ -122,7 +122,7 @@ def linearise(
             continue
         own_lag = lag + link.lag
         point = moved(position, own_lag, velocity)
-        length, slope, outgoing, incoming = trace_path(scene, link, point, outgoing)
+        length, slope, outgoing, incoming = trace_path(scene, link, point, NO_LEG)
         hessian = plus_matrix(hessian_of(outgoing, incoming), -dot(slope, unit(bend)), across(bend))
         bent, jacobian = product(hessian, spread), link.path_jacobian
         put_vector(jacobian, POSITION, slope)
