@@ -20,14 +20,17 @@ from fusion_node.config.schema import Solver
 from fusion_node.filtering.velocity import VelocityFit
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.pipeline import Pipeline
+from fusion_node.initiation.beam import weigh_by_pattern
 from fusion_node.initiation.unaided.search import UnaidedSearch
 from fusion_node.model.dwell import Dwell
-from fusion_node.model.estimates import EstimatePacker
+from fusion_node.model.estimates import EstimatePacker, Results
+from fusion_node.model.fixes import Fix
 from fusion_node.model.links import Links
 from fusion_node.model.scan import Scan
 from fusion_node.numerics.jit import is_kept
 from fusion_node.solver.active import solve_rows
 from fusion_node.solver.locate_emitter import locate_emitter
+from fusion_node.solver.model.beam import Beam
 from fusion_node.solver.model.predictions import predict_arrays
 from fusion_node.solver.model.quantities import PATH
 from fusion_node.solver.rows import PER_SENSOR
@@ -52,7 +55,7 @@ def _solve_emission() -> None:
 
 
 def _read_and_write() -> None:
-    EstimatePacker(load_network(), 0, "", ()).drafts(np.empty((0, PER_SENSOR)))
+    EstimatePacker(load_network(), 0, "", ()).drafts(Results(np.empty((0, PER_SENSOR))), [])
     load_reader()
 
 
@@ -83,6 +86,10 @@ def _fit_velocities() -> None:
     VelocityFit(load_network()).add_velocities([])
 
 
+def _weigh_by_pattern() -> None:
+    weigh_by_pattern(Fix.zeros(1), Beam(0.0, 0.0, 1.0, 1.0), (0.0, 0.0, 0.0))
+
+
 def _survey() -> None:
     Tracker(Links(load_network()), new_counters()).survey()
 
@@ -94,6 +101,7 @@ def _follow() -> None:
 # The kernels beside a kind's solver. No echo here passes the gates, so the radar's is not reached.
 _OTHERS: dict[str, Callable[[], None]] = {
     "dwells": partial(_solve_dwell, [1e-3, 2e-3], Solver()),
+    "pattern": _weigh_by_pattern,
     "emissions": _search_emissions,
     "unaided": _search_unaided,
     "messages": _read_and_write,
@@ -132,7 +140,7 @@ class _FirstCompilation(event.Listener):  # type: ignore[misc]
 def warm_up(announce: Callable[[str], object], network: Network | None = None) -> None:
     """Make a network's kernels ready, and call `announce` first if that means compiling."""
     network = network or load_network()
-    config, searches = network.config, ["dwells"] if network.radars else []
+    config, searches = network.config, ["dwells", "pattern"] if network.radars else []
     has_other_links = not network.is_one_radar
     if has_other_links or not config.solver.require_transmitter:
         searches.append(network.kind.search)

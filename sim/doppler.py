@@ -34,7 +34,10 @@ class Rates:
 
     def add(self, report: Report, sensor: int, sources: list[int], true_mps: Floats) -> None:
         """`true_mps` has this sensor's rate for each target."""
-        stated, widest = self._doppler.sigma_mps, self._network.legs * self._doppler.speed_max_mps
+        stated, widest = (
+            self._doppler.sigma_mps,
+            max(self._network.legs_of) * self._doppler.speed_max_mps,
+        )
         sigma = stated or self._network.rate_sigmas_mps[sensor]
         report.rates_mps = [
             self._rng.uniform(-widest, widest)

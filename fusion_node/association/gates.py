@@ -1,51 +1,74 @@
 """Where a state expects a link's echo, and how well an echo fits there."""
 
 import math
-from typing import NamedTuple
+from typing import Annotated
 
-from fusion_node.filtering.gaussian import along, variance_along
-from fusion_node.model.folding import folded, is_ambiguous
-from fusion_node.numerics.arrays import Record
+from fusion_node.filtering.gaussian import Gaussian, StateVector, along, project
+from fusion_node.filtering.linear_model import expected_value, spans_period
+from fusion_node.model.records import Echo, ScanLink
+from fusion_node.numerics.arrays import Floats
 from fusion_node.numerics.jit import inlined, kernel
+from fusion_node.numerics.kalman import Innovation, chi2_of, update_in_place
+from fusion_node.numerics.records import Record
+from fusion_node.numerics.stack import copy_of, unset
+from fusion_node.solver.model.measurement import residual
+from fusion_node.solver.model.quantities import QUANTITIES
 
 # A target's own path and rate lie outside this once in 60,000 times.
 GATE_CHI2 = 22.0
 
 
-class Gate(NamedTuple):
-    path: float
-    rate: float
-    path_variance: float
-    covariance: float
-    rate_variance: float
-    fold: float
+class Gate(Record):
+    """The Gaussian of all of a link's quantities, before an echo's own noise is added."""
+
+    mean: Annotated[Floats, QUANTITIES]
+    covariance: Annotated[Floats, QUANTITIES, QUANTITIES]
+    periods: Annotated[Floats, QUANTITIES]
+
+
+class _Column(Record):
+    values: Annotated[Floats, QUANTITIES]
 
 
 @kernel
-def gate_of(state: Record, link: Record) -> Gate:
-    path = link.path_base + along(state.mean, link.path_jacobian)
-    variance = link.path_noise + variance_along(state, link.path_jacobian)
-    if not link.has_rates:
-        return Gate(path, 0.0, variance, 0.0, 0.0, 0.0)
-    rate = link.rate_base + along(state.mean, link.rate_jacobian)
-    shared = along(state.shared, link.rate_jacobian)
-    rate_variance = link.rate_noise + variance_along(state, link.rate_jacobian)
-    return Gate(path, rate, variance, shared, rate_variance, link.fold)
+def set_gate(gate: Gate, state: Gaussian, link: ScanLink) -> None:
+    """By the link's linear models. The gate's other quantities are left as they are."""
+    cross_covariance = unset(StateVector)
+    for i in range(QUANTITIES):
+        if link.measures[i]:
+            model = link.models[i]
+            gate.mean[i], gate.periods[i] = expected_value(state, model), link.periods[i]
+            gate.covariance[i, i] = model.noise + project(state, model.jacobian, cross_covariance)
+            for j in range(i + 1, QUANTITIES):
+                if link.measures[j]:
+                    shared = along(cross_covariance.values, link.models[j].jacobian)
+                    gate.covariance[i, j] = gate.covariance[j, i] = shared
 
 
 @inlined
-def log_likelihood_ratio(gate: Gate, echo: Record) -> float:
-    """Of an echo as the target's over that as clutter; −∞ outside the gate."""
-    error, variance = echo.path - gate.path, gate.path_variance + echo.sigma**2
-    if echo.is_barred or not error * error < GATE_CHI2 * variance:
-        return -math.inf
-    chi2, volume = error * error / variance, math.tau * variance
-    if not math.isnan(echo.rate):
-        share = gate.covariance / variance
-        error = folded(echo.rate - gate.rate - share * error, gate.fold)
-        variance = abs(gate.rate_variance - share * gate.covariance) + echo.rate_sigma**2
-        if is_ambiguous(variance, gate.fold):
-            volume *= gate.fold**2
-        else:
-            chi2, volume = chi2 + error * error / variance, volume * math.tau * variance
+def may_be_within(gate: Gate, echo: Echo, quantity: int) -> bool:
+    """By one quantity that has no period. It costs little, and most echoes fail it."""
+    variance = gate.covariance[quantity, quantity] + echo.sigmas[quantity] ** 2
+    return bool((echo.values[quantity] - gate.mean[quantity]) ** 2 < GATE_CHI2 * variance)
+
+
+@kernel
+def log_likelihood_ratio(gate: Gate, echo: Echo) -> float:
+    """Of an echo as the target's over that as clutter; −∞ outside the gate.
+
+    Each of its measurements is judged given those before it.
+    """
+    rest, column, chi2, volume = copy_of(gate), unset(_Column).values, 0.0, 1.0
+    for i in range(QUANTITIES):
+        if math.isnan(echo.values[i]):
+            continue
+        variance, period = abs(rest.covariance[i, i]) + echo.sigmas[i] ** 2, gate.periods[i]
+        if spans_period(variance, period):
+            volume *= period * period
+            continue
+        innovation = Innovation(residual(echo.values[i], rest.mean[i], period), variance)
+        chi2, volume = chi2 + chi2_of(innovation), volume * math.tau * variance
+        for j in range(QUANTITIES):
+            column[j] = rest.covariance[j, i]
+        update_in_place(rest.mean, rest.covariance, column, innovation)
     return -0.5 * (chi2 + math.log(volume)) - echo.log_clutter if chi2 < GATE_CHI2 else -math.inf

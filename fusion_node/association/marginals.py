@@ -7,8 +7,17 @@ loops, in which it gives all to whichever it visits first.
 
 import math
 
-from fusion_node.association.hypotheses import MASK_WORDS
-from fusion_node.numerics.arrays import Record
+from fusion_node.association.hypotheses import (
+    MASK_WORDS,
+    Association,
+    Candidate,
+    Hypothesis,
+    JointLevel,
+    all_claims_of,
+    candidates_of,
+    claims_of,
+    hypotheses_of,
+)
 from fusion_node.numerics.jit import inlined, kernel
 
 # Joint hypotheses count if their log weight is within the first of these of the best's. A cluster
@@ -19,23 +28,21 @@ _NOBODY, _SEVERAL = -1, -2
 
 
 @kernel
-def _cluster_of(association: Record, k: int) -> int:
+def _cluster_of(association: Association, k: int) -> int:
     while association.candidates[k].cluster != k:
         k = association.candidates[k].cluster
     return k
 
 
 @kernel
-def _form_clusters(association: Record) -> None:
+def _form_clusters(association: Association) -> None:
+    """Join the candidates that want one echo, by union and find."""
     candidates, holders = association.candidates, association.holders
     for echo in association.claims[: association.claim_count]:
         holders[echo].candidate = holders[echo].bit = _NOBODY
     for k in range(association.candidate_count):
-        candidates[k].cluster, own = (
-            k,
-            association.hypotheses[candidates[k].first : candidates[k].end],
-        )
-        for echo in association.claims[own[0].first_claim : own[-1].end_claim]:
+        candidates[k].cluster = k
+        for echo in all_claims_of(association, candidates[k]):
             holder = holders[echo]
             if holder.candidate in (_NOBODY, k):
                 holder.candidate = k
@@ -47,7 +54,7 @@ def _form_clusters(association: Record) -> None:
 
 
 @kernel
-def _prepare(association: Record, candidate: Record, bits: int) -> int:
+def _rank_and_mask(association: Association, candidate: Candidate, bits: int) -> int:
     """Rank its hypotheses, and write their masks. Returns how many bits the cluster now uses."""
     hypotheses, ranked = association.hypotheses, association.ranked
     for n in range(candidate.first, candidate.end):
@@ -57,7 +64,7 @@ def _prepare(association: Record, candidate: Record, bits: int) -> int:
         ranked[place] = n
         for word in range(MASK_WORDS):
             own.mask[word] = 0
-        for echo in association.claims[own.first_claim : own.end_claim]:
+        for echo in claims_of(association, own):
             holder = association.holders[echo]
             if holder.bit == _SEVERAL:
                 holder.bit, bits = bits % (64 * MASK_WORDS), bits + 1
@@ -67,7 +74,7 @@ def _prepare(association: Record, candidate: Record, bits: int) -> int:
 
 
 @inlined
-def _is_free(hypothesis: Record, taken: Record, released: Record) -> bool:
+def _is_free(hypothesis: Hypothesis, taken: JointLevel, released: Hypothesis) -> bool:
     """Whether none of its echoes is taken, other than by the hypothesis that is released."""
     shared = 0
     for word in range(MASK_WORDS):
@@ -76,8 +83,8 @@ def _is_free(hypothesis: Record, taken: Record, released: Record) -> bool:
 
 
 @kernel
-def _hope(association: Record, level: int, size: int) -> float:
-    """The most that the candidates from a level on can add."""
+def _upper_bound(association: Association, level: int, size: int) -> float:
+    """The most that the candidates from a level on can add to a joint hypothesis's log weight."""
     hypotheses, taken, total = association.hypotheses, association.levels[level], 0.0
     for later in association.levels[level:size]:
         n = first = association.candidates[later.candidate].first
@@ -88,7 +95,7 @@ def _hope(association: Record, level: int, size: int) -> float:
 
 
 @kernel
-def _count_joint(association: Record, size: int, kept: float, weight: float) -> None:
+def _count_joint(association: Association, size: int, kept: float, weight: float) -> None:
     """Share a joint hypothesis's weight among all that each candidate could have in it, which makes
     up for most of the joint hypotheses that are left out. The sums so far are scaled by `kept`."""
     hypotheses, taken = association.hypotheses, association.levels[size]
@@ -99,19 +106,18 @@ def _count_joint(association: Record, size: int, kept: float, weight: float) -> 
             if _is_free(hypotheses[n], taken, chosen):
                 top = max(top, hypotheses[n].log_weight)
                 total += math.exp(hypotheses[n].log_weight - top)
-        for own in hypotheses[candidate.first : candidate.end]:
+        for own in hypotheses_of(association, candidate):
             own.probability *= kept
             if _is_free(own, taken, chosen):
                 own.probability += weight * math.exp(own.log_weight - top) / total
 
 
 @kernel
-def _sum_joints(association: Record, size: int, margin: float) -> bool:
+def _sum_joints(association: Association, size: int, margin: float) -> bool:
     """Write the marginals of the first candidates in `levels`; and say whether the work sufficed."""
     levels, hypotheses = association.levels, association.hypotheses
     for level in levels[:size]:
-        candidate = association.candidates[level.candidate]
-        for own in hypotheses[candidate.first : candidate.end]:
+        for own in hypotheses_of(association, association.candidates[level.candidate]):
             own.probability = 0.0
     top, total, work, k = -math.inf, 0.0, 0, 0
     levels[0].choice = association.candidates[levels[0].candidate].first - 1
@@ -127,40 +133,49 @@ def _sum_joints(association: Record, size: int, margin: float) -> bool:
         after.score = here.score + own.log_weight
         for word in range(MASK_WORDS):
             after.mask[word] = here.mask[word] | own.mask[word]
-        if not after.score + _hope(association, k + 1, size) > top - margin:
+        if not after.score + _upper_bound(association, k + 1, size) > top - margin:
             continue
         if k + 1 < size:
             k, after.choice = k + 1, association.candidates[after.candidate].first - 1
             continue
+        # The weights are kept relative to the best so far, so that none overflows.
         kept, top = math.exp(min(top - after.score, 0.0)), max(top, after.score)
         total, work = kept * total + math.exp(after.score - top), work + 4 * size
         _count_joint(association, size, kept, math.exp(after.score - top))
     for level in levels[:size]:
-        candidate = association.candidates[level.candidate]
-        for own in hypotheses[candidate.first : candidate.end]:
+        for own in hypotheses_of(association, association.candidates[level.candidate]):
             own.probability /= total
     return k < 0
 
 
 @kernel
-def find_marginals(association: Record) -> None:
-    """The claims must be listed. The candidate with the heaviest hypothesis chooses first."""
+def _set_levels(association: Association, cluster: int) -> int:
+    """Give each candidate of a cluster a level, and return how many they are.
+
+    The one with the heaviest hypothesis chooses first, so that a good joint hypothesis comes early.
+    """
+    candidates, levels = candidates_of(association), association.levels
+    size = bits = 0
+    for k in range(cluster, len(candidates)):
+        if candidates[k].cluster == cluster:
+            bits, place = _rank_and_mask(association, candidates[k], bits), size
+            weight, size = association.hypotheses[candidates[k].best].log_weight, size + 1
+            while place and levels[place - 1].score < weight:
+                levels[place], place = levels[place - 1], place - 1
+            levels[place].candidate, levels[place].score = k, weight
+    levels[0].score = 0.0
+    for word in range(MASK_WORDS):
+        levels[0].mask[word] = 0
+    return size
+
+
+@kernel
+def find_marginals(association: Association) -> None:
+    """Write each hypothesis's probability. The claims must have been listed."""
     _form_clusters(association)
-    candidates, levels = association.candidates[: association.candidate_count], association.levels
-    for cluster in range(len(candidates)):
-        size = bits = 0
-        for k in range(cluster, len(candidates) if candidates[cluster].cluster == cluster else 0):
-            if candidates[k].cluster == cluster:
-                bits, place, size = _prepare(association, candidates[k], bits), size, size + 1
-                levels[place].score = association.hypotheses[candidates[k].best].log_weight
-                levels[place].candidate = k
-                while place and levels[place - 1].score < levels[place].score:
-                    levels[size] = levels[place]
-                    levels[place] = levels[place - 1]
-                    levels[place - 1], place = levels[size], place - 1
-        levels[0].score = 0.0
-        for word in range(MASK_WORDS):
-            levels[0].mask[word] = 0
-        for margin in _MARGINS:
-            if size == 0 or _sum_joints(association, size, margin):
-                break
+    for cluster in range(association.candidate_count):
+        if association.candidates[cluster].cluster == cluster:
+            size = _set_levels(association, cluster)
+            for margin in _MARGINS:
+                if _sum_joints(association, size, margin):
+                    break

@@ -81,7 +81,8 @@ class Network:
         self.is_radar = config.node.kind == "active"
         self.is_tdoa, self.is_passive = config.node.kind == "tdoa", config.node.kind == "passive"
         self.is_sound = self.speed_mps < _FASTEST_SOUND_MPS
-        self.legs = 1 if self.is_tdoa else 2
+        # For each sensor's link: its number of legs, and whether its paths share an unknown offset,
+        # as arrivals share the time of their emission.
         self.legs_of = (1 if self.is_tdoa else 2,) * len(config.sensors)
         self.shares_offset = (self.is_tdoa,) * len(config.sensors)
         self.motion = _motion_of(config)
@@ -224,9 +225,9 @@ class Network:
     def clutter(self) -> tuple[float, float]:
         """What is assumed of false echoes: their density in path, and the span of their rates."""
         density = self.config.association.clutter_density_per_m
-        return (
-            density if self.legs == 2 else 1 / (self.span_m + 1e-9)
-        ), 2 * self.legs * self.motion.speed_mps
+        if self.is_tdoa:
+            density = 1 / (self.span_m + 1e-9)
+        return density, 2 * max(self.legs_of) * self.motion.speed_mps
 
     @property
     def echo_odds(self) -> tuple[float, float, float]:

@@ -3,8 +3,9 @@
 import math
 
 from fusion_node.config.network import Motion
-from fusion_node.filtering.gaussian import POSITION, STATE, VELOCITY, block, narrow
-from fusion_node.numerics.arrays import Record, Vector
+from fusion_node.filtering.gaussian import POSITION, STATE, VELOCITY, Gaussian, block, narrow, widen
+from fusion_node.model.records import LoadedScan, ScanBeam, links_of
+from fusion_node.numerics.arrays import Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import (
     TINY,
@@ -24,25 +25,26 @@ from fusion_node.numerics.linalg import (
 )
 from fusion_node.numerics.slabs import OPEN, Slab, truncated_normal
 from fusion_node.solver.model.earth import height_of, through_air
-from fusion_node.solver.model.scene import place
+from fusion_node.solver.model.scene import Scene, place
 
+# The steps from a point that the beam's azimuth, its elevation, its ranges and the heights allow.
 View = tuple[Slab, Slab, Slab, Slab]
+AZIMUTHS, ELEVATIONS, RANGES, HEIGHTS = range(4)
 # How far one update draws a mean back towards its limits. A target may truly be beyond them.
 _DRAW_SIGMAS = 0.5
 
 
 @kernel
-def is_near_beam(beam: Record, point: Vector, margin: float) -> bool:
+def is_near_beam(beam: ScanBeam, point: Vector, margin: float) -> bool:
     x, y, z = coordinates(matrix_of(beam.axes), moved(point, -1.0, vector_at(beam.origin, 0)))
     is_within = abs(y) < beam.tan_azimuth * (x + margin) + margin
     # The air bends a ray by a hundredth of a radian at most.
     is_within &= abs(z) < (beam.tan_elevation + 0.01) * (x + margin) + margin
-    return bool(beam.tan_azimuth == 0.0 or is_within)
+    return beam.tan_azimuth == 0.0 or is_within
 
 
 @kernel
-def view_at(scan: Record, point: Vector) -> View:
-    """The steps from a point that the beam's azimuth, elevation and ranges allow, and the heights."""
+def view_at(scan: LoadedScan, point: Vector) -> View:
     scene, beam = scan.scene, scan.beam
     origin, axes = vector_at(beam.origin, 0), matrix_of(beam.axes)
     line, tan_a, tan_e = moved(point, -1.0, origin), beam.tan_azimuth, beam.tan_elevation
@@ -50,7 +52,8 @@ def view_at(scan: Record, point: Vector) -> View:
     if tan_a > 0.0:
         x, y, z = coordinates(axes, line)
         x = max(x, 1e-3 * norm(line) + TINY)
-        z += x * through_air(scene, origin, point)[2] if scene.refractivity > 0.0 else 0.0
+        if scene.refractivity > 0.0:
+            z += x * through_air(scene, origin, point)[2]
         across, up = clamp(y / x, -tan_a, tan_a), clamp(z / x, -tan_e, tan_e)
         azimuth = Slab(combine(axes, (-across, 1.0, 0.0)), -tan_a * x - y, tan_a * x - y)
         elevation = Slab(combine(axes, (-up, 0.0, 1.0)), -tan_e * x - z, tan_e * x - z)
@@ -62,15 +65,15 @@ def view_at(scan: Record, point: Vector) -> View:
 
 
 @kernel
-def _log_chance_within(state: Record, start: int, slab: Slab, step: Vector) -> float:
+def _log_probability_within(state: Gaussian, start: int, slab: Slab, step: Vector) -> float:
     sigma = math.sqrt(abs(form(block(state, start, start), slab.normal)) + TINY)
     way = dot(slab.normal, step)
     return truncated_normal((slab.low - way) / sigma, (slab.high - way) / sigma)[0]
 
 
 @kernel
-def _log_gain(beam: Record, state: Record) -> float:
-    """A target's chance of detection in a Gaussian beam, over that on its axis. It falls as a
+def _log_gain(beam: ScanBeam, state: Gaussian) -> float:
+    """A target's probability of detection in a Gaussian beam, over that on its axis. It falls as a
     normal density whose deviation is the half width, which is so for one of about 10 dB to spare."""
     axes, line = (
         matrix_of(beam.axes),
@@ -89,37 +92,41 @@ def _log_gain(beam: Record, state: Record) -> float:
 
 
 @kernel
-def log_chance_lit(beam: Record, view: View, seen_from: Vector, state: Record) -> float:
+def log_probability_in_beam(
+    beam: ScanBeam, view: View, seen_from: Vector, state: Gaussian
+) -> float:
     """That a target is in the beam, by the view from a point near it."""
     step = moved(vector_at(state.mean, POSITION), -1.0, seen_from)
-    total = _log_gain(beam, state) if beam.soft_azimuth else 0.0
-    for k in range(2 if beam.soft_azimuth else 0, 3):
-        total += _log_chance_within(state, POSITION, view[k], step)
+    total = _log_probability_within(state, POSITION, view[RANGES], step)
+    if beam.soft_azimuth:
+        return total + _log_gain(beam, state)
+    for k in (AZIMUTHS, ELEVATIONS):
+        total += _log_probability_within(state, POSITION, view[k], step)
     return total
 
 
 @kernel
-def _speed_limits(state: Record, up: Vector, motion: Motion) -> tuple[Slab, Slab]:
+def _speed_limits(state: Gaussian, up: Vector, limits: Motion) -> tuple[Slab, Slab]:
     velocity = vector_at(state.mean, VELOCITY)
     climb, ahead = (
         dot(velocity, up),
-        Slab(unit(velocity), -math.inf, motion.speed_mps - norm(velocity)),
+        Slab(unit(velocity), -math.inf, limits.speed_mps - norm(velocity)),
     )
-    return Slab(up, -motion.climb_mps - climb, motion.climb_mps - climb), ahead
+    return Slab(up, -limits.climb_mps - climb, limits.climb_mps - climb), ahead
 
 
 @kernel
-def log_chance_possible(scan: Record, state: Record, motion: Motion) -> float:
+def log_probability_possible(scan: LoadedScan, state: Gaussian, limits: Motion) -> float:
     """That a target keeps to the limits on height, climb and speed."""
-    heights, still = view_at(scan, vector_at(state.mean, POSITION))[3], (0.0, 0.0, 0.0)
-    total = _log_chance_within(state, POSITION, heights, still)
-    for slab in _speed_limits(state, heights.normal, motion):
-        total += _log_chance_within(state, VELOCITY, slab, still)
+    heights, still = view_at(scan, vector_at(state.mean, POSITION))[HEIGHTS], (0.0, 0.0, 0.0)
+    total = _log_probability_within(state, POSITION, heights, still)
+    for slab in _speed_limits(state, heights.normal, limits):
+        total += _log_probability_within(state, VELOCITY, slab, still)
     return total
 
 
 @kernel
-def _confine(state: Record, start: int, slab: Slab) -> None:
+def _confine(state: Gaussian, start: int, slab: Slab) -> None:
     """Leave a Gaussian no wider than half a slab, and draw it in from outside."""
     before = vector_at(state.mean, start)
     narrow(
@@ -136,49 +143,57 @@ def _confine(state: Record, start: int, slab: Slab) -> None:
 
 
 @kernel
-def confine_to_beam(view: View, seen_from: Vector, state: Record) -> None:
+def confine_to_beam(view: View, seen_from: Vector, state: Gaussian) -> None:
     for k in range(3):
         way = dot(view[k].normal, moved(vector_at(state.mean, POSITION), -1.0, seen_from))
         _confine(state, POSITION, Slab(view[k].normal, view[k].low - way, view[k].high - way))
 
 
 @kernel
-def confine_to_limits(scene: Record, state: Record, motion: Motion) -> None:
+def confine_to_limits(scene: Scene, state: Gaussian, limits: Motion) -> None:
     height, up = height_of(scene, vector_at(state.mean, POSITION))
     _confine(state, POSITION, Slab(up, scene.height_min - height, scene.height_max - height))
-    for slab in _speed_limits(state, up, motion):
+    for slab in _speed_limits(state, up, limits):
         _confine(state, VELOCITY, slab)
     east = unit(cross((0.0, 1.0, 0.0), up))
     for axis in (east, cross(up, east)):
         speed = dot(axis, vector_at(state.mean, VELOCITY))
-        narrow(state, VELOCITY, axis, -speed, motion.speed_mps**2)
+        narrow(state, VELOCITY, axis, -speed, limits.speed_mps**2)
 
 
 @kernel
-def _shift(state: Record, start: int, step: Vector) -> None:
+def _shift(state: Gaussian, start: int, step: Vector) -> None:
     """Move the mean. The covariance stays the expected outer product of its error."""
     put_vector(state.mean, start, moved(vector_at(state.mean, start), 1.0, step))
-    for i in range(3):
-        for j in range(3):
-            state.covariance[start + i, start + j] += step[i] * step[j]
+    widen(state, start, step, 1.0)
 
 
 @kernel
-def put_within_limits(scan: Record, state: Record, motion: Motion, known_height: float) -> None:
+def _draw_within_reach(scan: LoadedScan, state: Gaussian) -> bool:
+    """Says whether the mean was too far from all the sensors."""
+    point, nearest = vector_at(state.mean, POSITION), (math.inf, 0.0, 0.0)
+    for link in links_of(scan):
+        line = moved(point, -1.0, place(link))
+        if link.legs and norm(line) < norm(nearest):
+            nearest = line
+    is_far = scan.scene.reach < norm(nearest) < math.inf
+    if is_far:
+        _shift(
+            state, POSITION, scaled(unit(nearest), (1.0 - 1e-6) * scan.scene.reach - norm(nearest))
+        )
+    return is_far
+
+
+@kernel
+def put_within_limits(
+    scan: LoadedScan, state: Gaussian, limits: Motion, known_height: float
+) -> None:
     """Move a mean that is to be published to the nearest that `[targets]` allows."""
     scene = scan.scene
     for _ in range(8):
-        point, nearest = vector_at(state.mean, POSITION), (math.inf, 0.0, 0.0)
-        for link in scan.links[: scan.link_count if scene.reach < math.inf else 0]:
-            line = moved(point, -1.0, place(link))
-            nearest = line if link.legs and norm(line) < norm(nearest) else nearest
-        is_far = scene.reach < norm(nearest) < math.inf
-        if is_far:
-            _shift(
-                state, POSITION, scaled(unit(nearest), (1.0 - 1e-6) * scene.reach - norm(nearest))
-            )
+        is_far = scene.reach < math.inf and _draw_within_reach(scan, state)
         height, up = height_of(scene, vector_at(state.mean, POSITION))
-        margin = 1e-6 * scene.is_round  # for the rounding of a latitude and a longitude
+        margin = 1e-6 if scene.is_round else 0.0  # for the rounding of a latitude and a longitude
         allowed = clamp(height, scene.height_min + margin, scene.height_max - margin)
         _shift(
             state,
@@ -190,6 +205,6 @@ def put_within_limits(scan: Record, state: Record, motion: Motion, known_height:
         if not is_far:
             break
     for k in range(2):
-        slab = _speed_limits(state, up, motion)[k]
+        slab = _speed_limits(state, up, limits)[k]
         gap = clamp(0.0, slab.low, slab.high)
         _shift(state, VELOCITY, scaled(slab.normal, gap * (1.0 + 1e-9)))

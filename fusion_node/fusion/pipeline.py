@@ -1,48 +1,40 @@
 """Dwells in, estimates and tracks out: what the live node and `fusion-node solve` both run."""
 
 from collections.abc import Sequence
-from itertools import groupby
+from itertools import count, groupby
+
+import numpy as np
 
 from fusion_node.calibration.sensors import SensorWatch
 from fusion_node.calibration.timing.watch import TimingWatch
-from fusion_node.config.network import NO_TRANSMITTER, Network
-from fusion_node.filtering.velocity import VelocityFit
+from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, count_loss
 from fusion_node.fusion.idle import idle_s
-from fusion_node.fusion.locators.dwells import DwellLocator
-from fusion_node.fusion.locators.emissions import EmissionLocator
-from fusion_node.fusion.locators.frames import FrameLocator
-from fusion_node.fusion.locators.locator import Context, Locator
+from fusion_node.fusion.locator import Locator
+from fusion_node.fusion.searches.frames import FrameSearch
+from fusion_node.fusion.searches.search import Context, Search
 from fusion_node.fusion.sensors import SensorLog
 from fusion_node.model.dwell import Dwell, Frame, Solved
 from fusion_node.model.links import Links
 from fusion_node.numerics.arrays import Saved
+from fusion_node.numerics.covariance import is_covariance
 from fusion_node.tracking.tracker import Tracker
 from fusion_node.wire.messages import Track
 
-# What the watch finds takes effect after each so many dwells, or so much of their time. Batches end
-# there, so that the estimates do not depend on how the dwells came batched.
+# What the watches find takes effect at the end of an epoch: so many dwells, or so much of their time.
+# Batches end there, so that the estimates do not depend on how the dwells came batched.
 _EPOCH_DWELLS, _EPOCH_US = 32, 1_000_000
 
 
 class Pipeline:
     def __init__(self, network: Network, counters: Counters, run: int = 0) -> None:
         self._links, self._counters = Links(network), counters
-        self.watch, self._velocities = SensorWatch(network), VelocityFit(network)
-        self.timing = TimingWatch(self._links)
+        self.watch, self.timing = SensorWatch(network), TimingWatch(self._links)
         self.tracker = Tracker(self._links, counters, run) if network.config.tracking else None
-        self._context = context = Context(self._links, counters, self.watch, self.tracker, run)
-        if self.tracker:
-            context.track_seq = self.tracker.seq
-        # By the transmitter of the dwells that each takes.
-        self._locators: dict[int, Locator] = {
-            radar.sensors[0]: DwellLocator(context, radar) for radar in network.radars
-        }
-        if not network.is_one_radar:
-            self._locators[NO_TRANSMITTER] = (EmissionLocator if network.is_tdoa else FrameLocator)(
-                context
-            )
-        self._only = next(iter(self._locators.values())) if len(self._locators) == 1 else None
+        self._track_seq = self.tracker.seq if self.tracker else count()
+        self._locator = Locator(Context(self._links, counters, self.watch, run))
+        searches = list(self._locator.searches.values())
+        self._only_search = searches[0] if len(searches) == 1 else None
         self._epoch_left = self._epoch_us = 0
         self._last_scanned: Dwell | None = None
 
@@ -70,7 +62,12 @@ class Pipeline:
         """
         if self.tracker is None:
             return []
-        self.tracker.finish() if is_last else self.tracker.flush() if flushes else self.tracker.follow()
+        if is_last:
+            self.tracker.finish()
+        elif flushes:
+            self.tracker.flush()
+        else:
+            self.tracker.follow()
         messages, self.tracker.messages = self.tracker.messages, []
         return messages
 
@@ -93,10 +90,9 @@ class Pipeline:
 
     def follow_on(self, earlier: "Pipeline") -> None:
         """Its messages continue the other's `seq`, in the same run."""
-        self._context.next_seq = earlier._context.next_seq
-        self._context.track_seq = earlier._context.track_seq
+        self._locator.next_seq, self._track_seq = earlier._locator.next_seq, earlier._track_seq
         if self.tracker:
-            self.tracker.seq = self._context.track_seq
+            self.tracker.seq = self._track_seq
             self.tracker.number_from(self._counters["tracks_confirmed"])
 
     def _review(self, dwell: Dwell) -> None:
@@ -120,18 +116,61 @@ class Pipeline:
                     self.tracker.allow_for({link: lead_s * self._links.network.motion.speed_mps})
 
     def _solve_batch(self, dwells: list[Dwell]) -> Solved:
-        if self._only:
-            return self._locate(self._only, dwells)
+        if self._only_search:
+            return self._solve_run(self._only_search, dwells)
         solved: Solved = []
         for transmitter, own in groupby(dwells, lambda dwell: dwell.transmitter):
-            solved += self._locate(self._locators[transmitter], list(own))
+            solved += self._solve_run(self._locator.searches[transmitter], list(own))
         return solved
 
-    def _locate(self, locator: Locator, dwells: list[Dwell]) -> Solved:
+    def _solve_run(self, search: Search, dwells: list[Dwell]) -> Solved:
+        """Locate dwells that have one search, and show them to the watches and the tracker."""
         if self.timing.has_work:
             for dwell in dwells:
                 self.timing.screen(dwell)
-        solved, counters = locator.locate(dwells), self._counters
+        if isinstance(search, FrameSearch):
+            solved = [each for frame in dwells for each in self._locate_frame(search, frame)]
+        else:
+            solved = self._locator.locate(search, dwells)
+        self._count(dwells, solved)
+        self.watch.offer(trusted := search.trusted(solved))
+        if self.timing.has_work and dwells:
+            self.timing.offer(dwells[0].transmitter, trusted)
+        if self.tracker:
+            for dwell in dwells:
+                if dwell.is_out_of_time:
+                    self._counters["looks_out_of_time"] += 1
+                elif scan := search.scan_for_tracker(dwell):
+                    self.tracker.add(scan, dwell.waits_for_us)
+                    self._last_scanned = dwell
+        return solved
+
+    def _locate_frame(self, search: FrameSearch, frame: Dwell) -> Solved:
+        """The tracks take their echoes first, so that only the rest need be searched."""
+        assert isinstance(frame, Frame)
+        parts, tracker = search.parts_of(frame), self.tracker
+        if tracker is None or frame.is_out_of_time or frame.is_one_target:
+            return self._locator.locate(search, [frame])
+        solved = self._locator.locate(search, [frame], tracker.follow_parts(parts))
+        earlier, self._last_scanned = len(tracker.messages), frame
+        tracker.follow(search.review_of(frame))
+        self._add_bias_errors(tracker.messages[earlier:])
+        return solved
+
+    def _add_bias_errors(self, tracks: list[Track]) -> None:
+        """What is not yet known of the links' biases is an error that no number of scans averages out."""
+        if not (tracks and self.watch.joint):
+            return
+        covariances = np.array([track.state_covariance for track in tracks])
+        points_m = np.array([track.position_m for track in tracks])
+        covariances[:, :3, :3] += self.watch.joint.covariance_at(points_m, self._links.biases_m)
+        for track, covariance in zip(tracks, covariances.tolist(), strict=True):
+            if is_covariance(covariance):
+                track.state_covariance = covariance
+                track.covariance_m2 = [row[:3] for row in covariance[:3]]
+
+    def _count(self, dwells: list[Dwell], solved: Solved) -> None:
+        counters = self._counters
         for dwell in dwells:
             if dwell.estimates:
                 dwell.failure = None
@@ -141,35 +180,3 @@ class Pipeline:
             else:
                 count_loss(counters, "dwells_dropped", dwell.failure or "degenerate")
         counters["estimates_published"] += len(solved)
-        if locator.has_rates:
-            self._add_velocities(locator, solved)
-        self.watch.offer(trusted := locator.trusted(solved))
-        if self.timing.has_work and dwells:
-            self.timing.offer(dwells[0].transmitter, trusted)
-        if self.tracker:
-            estimates, start = [each.estimate for each in solved], 0
-            for dwell in dwells:
-                own, start = estimates[start : start + dwell.estimates], start + dwell.estimates
-                if dwell.is_out_of_time:
-                    counters["looks_out_of_time"] += 1
-                elif scan := locator.show(dwell, own):
-                    self.tracker.add(scan, dwell.waits_for_us)
-                    self._last_scanned = dwell
-                elif isinstance(dwell, Frame):  # whose locator has shown it already
-                    self._last_scanned = dwell
-        return solved
-
-    def _add_velocities(self, locator: Locator, solved: Solved) -> None:
-        pairs, index = [], self._links.index
-        for each in solved:
-            dwell, estimate = each.dwell, each.estimate
-            used = ((index[e.sensor], e.index) for e in estimate.measurements if not e.outlier)
-            rated = {
-                i: k
-                for i, k in used
-                if (rates := dwell.reports[i].rates_mps) and rates[k] is not None
-            }
-            if rated:
-                pairs.append((each.to_revise(), locator.scan_of(dwell, rated)))
-        if pairs:
-            self._velocities.add_velocities(pairs)

@@ -5,16 +5,30 @@ import math
 import numpy as np
 
 from fusion_node.config.air import heights_and_ups
-from fusion_node.numerics.covariance import is_covariance
+from fusion_node.model.fixes import Fix
+from fusion_node.numerics.arrays import Axes, Floats
+from fusion_node.numerics.jit import entry, kernel
+from fusion_node.numerics.kalman import Gaussian3, Innovation, projected, updated
+from fusion_node.numerics.linalg import (
+    dot,
+    matrix_of,
+    moved,
+    plus_outer,
+    put_vector,
+    trace,
+    vector_at,
+)
+from fusion_node.numerics.records import Records
 from fusion_node.solver.model.beam import Beam, Vector, beam_axes, range_limits
 from fusion_node.solver.model.world import World
-from fusion_node.wire.messages import Estimate
 
 # Across a wider beam the range's arc is too bent for a Gaussian.
 _WIDEST_HALF_DEG = 8.0
 # In half widths. Targets of 5 to 25 dB over the threshold are heard with a deviation of about 1.2;
 # the solver's bounds on the main lobe and a Gaussian of this deviation give that together.
 _PATTERN_SIGMA, _HEARD_SIGMA = 1.6, 1.2
+# This share of a covariance's trace is more than rounding can take from its least variance.
+_ROUNDING = 1e-13
 _STEPS = (np.arange(256) + 0.5) / 128 - 1
 
 
@@ -51,22 +65,43 @@ def fix_in_beam(
     return (origin_m + range_m * axes[0]).tolist(), ((axes.T * sigmas**2) @ axes).tolist()
 
 
-@np.errstate(all="ignore")
-def weigh_by_pattern(estimate: Estimate, beam: Beam, origin_m: Vector) -> None:
-    """Multiply a posterior by the chance of detection across a Gaussian beam. The fix stays."""
-    axes, spread = np.array(beam_axes(beam)), np.array(estimate.posterior_covariance_m2)
-    mean = np.array(estimate.posterior_mean_m)
-    ahead_m = axes[0] @ (mean - origin_m)
-    for axis, half_deg in zip(
-        axes[1:], (beam.half_azimuth_deg, beam.half_elevation_deg), strict=True
-    ):
-        shared, sigma_m = spread @ axis, _PATTERN_SIGMA * ahead_m * math.tan(math.radians(half_deg))
-        gain = shared / (axis @ shared + sigma_m**2)
-        mean -= gain * (axis @ (mean - origin_m))
-        spread -= np.outer(gain, shared)
-    spread, gap = 0.5 * (spread + spread.T), estimate.position_m - mean
-    posterior, about_fix = spread.tolist(), (spread + np.outer(gap, gap)).tolist()
+@kernel
+def _put_covariance(out: Floats, covariance: Axes, margin: float) -> None:
+    """Symmetric, and with that much more variance in every direction."""
+    for i in range(3):
+        for j in range(3):
+            out[i, j] = 0.5 * (covariance[i][j] + covariance[j][i])
+        out[i, i] += margin
+
+
+@entry
+def _weigh(
+    fixes: Records[Fix], origin_m: Vector, axes: Axes, tangents: tuple[float, float]
+) -> None:
+    """The beam is as a measurement that the target is on its axis, in azimuth and then in elevation."""
+    fix = fixes[0]
+    state = Gaussian3(vector_at(fix.posterior_mean, 0), matrix_of(fix.posterior_covariance))
+    ahead_m, margin = (
+        dot(axes[0], moved(state.mean, -1.0, origin_m)),
+        _ROUNDING * trace(state.covariance),
+    )
+    for k in range(2):
+        sigma_m = _PATTERN_SIGMA * ahead_m * tangents[k]
+        cross_covariance, variance = projected(state, axes[1 + k])
+        aside_m = dot(axes[1 + k], moved(state.mean, -1.0, origin_m))
+        state = updated(state, cross_covariance, Innovation(-aside_m, variance + sigma_m * sigma_m))
+    about_fix = plus_outer(
+        state.covariance, 1.0, moved(state.mean, -1.0, vector_at(fix.position, 0))
+    )
     # A beam far narrower than the posterior leaves nothing but rounding, and is then passed over.
-    if is_covariance(posterior) and is_covariance(about_fix):
-        estimate.posterior_mean_m = mean.tolist()
-        estimate.posterior_covariance_m2, estimate.covariance_m2 = posterior, about_fix
+    if trace(state.covariance) > margin and math.isfinite(trace(about_fix)):
+        put_vector(fix.posterior_mean, 0, state.mean)
+        _put_covariance(fix.posterior_covariance, state.covariance, margin)
+        _put_covariance(fix.covariance, about_fix, margin + _ROUNDING * trace(about_fix))
+
+
+def weigh_by_pattern(fixes: Records[Fix], beam: Beam, origin_m: Vector) -> None:
+    """Multiply the first fix's posterior by the chance of detection across a Gaussian beam."""
+    across, up = map(math.radians, (beam.half_azimuth_deg, beam.half_elevation_deg))
+    x, y, z = map(float, origin_m)
+    _weigh(fixes, (x, y, z), beam_axes(beam), (math.tan(across), math.tan(up)))

@@ -6,10 +6,14 @@ the outermost prior is the config's. So even clutter is known from wide cells, a
 """
 
 import math
+from typing import Annotated
 
-from fusion_node.numerics.arrays import Record, Records, record_type
+from fusion_node.model.records import Echo, LoadedScan, ScanLink, SensorModel, echoes_of, links_of
+from fusion_node.numerics.arrays import Floats
 from fusion_node.numerics.jit import inlined, kernel
 from fusion_node.numerics.linalg import vector_at
+from fusion_node.numerics.records import Record, Records
+from fusion_node.solver.model.quantities import PATH, RATE
 
 # Each level's width in path, in the link's sigmas; and in rate: all, coarse, or fine.
 _ALL, _COARSE, _FINE = range(3)
@@ -27,20 +31,27 @@ _CROWD_SIGMAS, _MOST_OF_TARGETS = 100.0, 3
 # The weights are scaled back to one before they have grown by e to this power.
 _MOST_MEMORIES = 60.0
 
-CLUTTER = record_type(
-    "density",  # the config's, for each metre of path
-    "rate_span",  # over which the rates of false echoes are spread at first
-    "memory",  # in seconds
+
+class Cell(Record):
+    count: float
+    key: int
+
+
+class ClutterMap(Record):
+    density: float  # the config's, for each metre of path
+    rate_span: float  # over which the rates of false echoes are spread at first
+    memory: float  # in seconds
     # What one echo or one scan counts for. It grows with time, so that the past need not be aged.
-    *("weight", "weighed_at"),  # the second is the time at which the first holds
-    scans=(LINKS, SECTORS + 1),  # the last column is for all pointings
-    pointings=(LINKS, SECTORS, 2),  # each sector's first and last azimuth in degrees, to draw it
-    cells=(record_type("count", whole=("key",)), _CELLS),
-)
+    weight: float
+    weighed_at: float  # the time at which that weight holds
+    scans: Annotated[Floats, LINKS, SECTORS + 1]  # the last column is for all pointings
+    # Each sector's first and last azimuth in degrees, to draw it.
+    pointings: Annotated[Floats, LINKS, SECTORS, 2]
+    cells: Annotated[Records[Cell], _CELLS]
 
 
 @kernel
-def _age(clutter: Record, time: float) -> None:
+def _age(clutter: ClutterMap, time: float) -> None:
     """Raise the weight of what is counted from now on. It never falls, whatever the clocks do."""
     memories = max(time - clutter.weighed_at, 0.0) / clutter.memory
     clutter.weight = (clutter.weight or 1.0) * math.exp(min(memories, _MOST_MEMORIES))
@@ -55,104 +66,108 @@ def _age(clutter: Record, time: float) -> None:
 
 
 @kernel
-def begin_scan(clutter: Record, sensors: Records, scan: Record) -> None:
+def begin_scan(clutter: ClutterMap, sensors: Records[SensorModel], scan: LoadedScan) -> None:
     """Note its time, and where its links point. A review keeps the pointings of its parts."""
     beam, sector = scan.beam, 0
     _age(clutter, scan.time)
     if beam.tan_azimuth > 0.0:
         east, north, up = vector_at(beam.axes[0], 0)
-        width = 2.0 * (beam.soft_azimuth or math.atan(beam.tan_azimuth))
-        height = 2.0 * (beam.soft_elevation or math.atan(beam.tan_elevation))
-        around = math.atan2(east, north) / max(width, math.tau / 360.0)
-        above = math.asin(up) / max(height, math.tau / 360.0)
-        sector = (math.floor(around + 0.25) + 181 * math.floor(above + 0.25)) % SECTORS
-        step, edges = (
-            math.degrees(max(width, math.tau / 360.0)),
-            clutter.pointings[sensors[scan.links[0].sensor].slot % LINKS, sector],
-        )
-        edges[0] = step * (math.floor(around + 0.25) - 0.5)
-        edges[1] = edges[0] + step
-    for link in scan.links[: 0 if scan.is_review else scan.link_count]:
-        sensors[link.sensor].sector = sector
+        width = max(2.0 * (beam.soft_azimuth or math.atan(beam.tan_azimuth)), math.tau / 360.0)
+        height = max(2.0 * (beam.soft_elevation or math.atan(beam.tan_elevation)), math.tau / 360.0)
+        around = math.floor(math.atan2(east, north) / width + 0.25)
+        sector = (around + 181 * math.floor(math.asin(up) / height + 0.25)) % SECTORS
+        edges = clutter.pointings[sensors[scan.links[0].sensor].slot % LINKS, sector]
+        edges[0] = math.degrees(width) * (around - 0.5)
+        edges[1] = edges[0] + math.degrees(width)
+    if not scan.is_review:
+        for link in links_of(scan):
+            sensors[link.sensor].sector = sector
 
 
 @inlined
-def _rate_span(clutter: Record, sensor: Record) -> float:
-    return float(min(clutter.rate_span, sensor.fold or math.inf))
+def _rate_span(clutter: ClutterMap, sensor: SensorModel) -> float:
+    return min(clutter.rate_span, sensor.rate_period or math.inf)
 
 
 @inlined
 def _cell_of(
-    clutter: Record, sensors: Records, sensor: int, sector: int, echo: Record, level: int
+    clutter: ClutterMap, sensor: SensorModel, sector: int, echo: Echo, level: int
 ) -> tuple[int, float]:
     """A cell's key; and its size, as metres of path times its share of all rates."""
-    own = sensors[sensor]
-    width, rates, rate_cell, share = _PATH_SIGMAS[level] * own.sigma, _RATES[level], 0, 1.0
-    if rates != _ALL and not math.isnan(echo.rate):
-        span = _rate_span(clutter, own)
-        share = _FINE_SIGMAS * own.rate_sigma / span
+    path, rate = echo.values[PATH], echo.values[RATE]
+    width, rates, rate_cell, share = _PATH_SIGMAS[level] * sensor.sigma, _RATES[level], 0, 1.0
+    if rates != _ALL and not math.isnan(rate):
+        span = _rate_span(clutter, sensor)
+        share = _FINE_SIGMAS * sensor.rate_sigma / span
         share = min(share if rates == _FINE else max(share, 1.0 / _COARSE_CELLS), 1.0)
-        rate_cell = math.floor(echo.rate / (share * span) + 0.5)
-    key = (own.slot * (SECTORS + 1) + sector) * 8 + level
-    key = (key * 1000003 + math.floor(echo.path / width)) * 998244353 + rate_cell
+        rate_cell = math.floor(rate / (share * span) + 0.5)
+    key = (sensor.slot * (SECTORS + 1) + sector) * 8 + level
+    key = (key * 1000003 + math.floor(path / width)) * 998244353 + rate_cell
     key *= 6364136223846793005
-    return key ^ (key >> 32), min(width, max(own.longest, abs(echo.path))) * share
+    return key ^ (key >> 32), min(width, max(sensor.longest_path, abs(path))) * share
 
 
 @inlined
-def _is_level(echo: Record, level: int) -> bool:
+def _has_level(echo: Echo, level: int) -> bool:
     """An echo with no rate has no use for the levels that only narrow the rates."""
     is_narrower = level == 0 or _PATH_SIGMAS[level] < _PATH_SIGMAS[level - 1]
-    return is_narrower or not math.isnan(echo.rate)
+    return is_narrower or not math.isnan(echo.values[RATE])
 
 
 @kernel
 def density_in(
-    clutter: Record, sensors: Records, sensor: int, sector: int, echo: Record, levels: int
+    clutter: ClutterMap, sensor: SensorModel, sector: int, echo: Echo, levels: int
 ) -> float:
     """For each metre of path, by the widest so many levels."""
     density = clutter.density
     for level in range(levels):
         own = sector if level else SECTORS
-        scans = clutter.scans[sensors[sensor].slot % LINKS, own]
-        if scans > 0.0 and _is_level(echo, level):
-            key, size = _cell_of(clutter, sensors, sensor, own, echo, level)
+        scans = clutter.scans[sensor.slot % LINKS, own]
+        if scans > 0.0 and _has_level(echo, level):
+            key, size = _cell_of(clutter, sensor, own, echo, level)
             cell = clutter.cells[key % _CELLS]
             count = cell.count if cell.key == key else 0.0
             worth = clutter.weight * (1.0 if level else _CONFIG_ECHOES)
             density = (count + worth) / (scans * size + worth / density)
-    return float(density)
+    return density
 
 
 @kernel
-def _crowding(clutter: Record, sensor: Record, echoes: Records, echo: Record) -> float:
+def _crowding(clutter: ClutterMap, sensor: SensorModel, echoes: Records[Echo], echo: Echo) -> float:
     """The density that an echo's own report shows, for clutter that has not yet been learnt."""
-    reach, share, count = _CROWD_SIGMAS * sensor.sigma, 1.0 if math.isnan(echo.rate) else 0.25, 0
+    path, rate = echo.values[PATH], echo.values[RATE]
+    reach, share, count = _CROWD_SIGMAS * sensor.sigma, 1.0 if math.isnan(rate) else 0.25, 0
     for other in echoes:
-        is_apart = abs(other.rate - echo.rate) > 0.5 * share * _rate_span(clutter, sensor)
-        count += abs(other.path - echo.path) < reach and not is_apart
-    return float(max(count - _MOST_OF_TARGETS, 0) / (2.0 * reach * share))
+        is_apart = abs(other.values[RATE] - rate) > 0.5 * share * _rate_span(clutter, sensor)
+        if abs(other.values[PATH] - path) < reach and not is_apart:
+            count += 1
+    return max(count - _MOST_OF_TARGETS, 0) / (2.0 * reach * share)
 
 
 @kernel
-def log_density(
-    clutter: Record, sensors: Records, scan: Record, link: Record, echo: Record
-) -> float:
+def set_log_density(
+    clutter: ClutterMap, sensor: SensorModel, scan: LoadedScan, link: ScanLink, echo: Echo
+) -> None:
     """For each metre of path, and each metre a second of rate if the echo has one."""
-    sensor, echoes = link.sensor, scan.echoes[link.first : link.first_group]
-    density = density_in(clutter, sensors, sensor, sensors[sensor].sector, echo, _LEVELS)
+    echoes, density = (
+        echoes_of(scan, link),
+        density_in(clutter, sensor, sensor.sector, echo, _LEVELS),
+    )
     if clutter.weight and len(echoes) > _MOST_OF_TARGETS:
-        crowding = _crowding(clutter, sensors[sensor], echoes, echo)
+        crowding = _crowding(clutter, sensor, echoes, echo)
         density, echo.is_crowded = max(density, crowding), crowding > 0.0
     if scan.beam.soft_azimuth:  # what comes through the sidelobes is there at every pointing
-        density = max(density, density_in(clutter, sensors, sensor, SECTORS, echo, _LEVELS))
-    span = 1.0 if math.isnan(echo.rate) else _rate_span(clutter, sensors[sensor])
-    return math.log(max(density, _LEAST_SHARE * clutter.density) / span)
+        density = max(density, density_in(clutter, sensor, SECTORS, echo, _LEVELS))
+    span = 1.0 if math.isnan(echo.values[RATE]) else _rate_span(clutter, sensor)
+    echo.log_clutter = math.log(max(density, _LEAST_SHARE * clutter.density) / span)
 
 
 @kernel
-def _count(clutter: Record, key: int, weight: float) -> None:
+def _count(
+    clutter: ClutterMap, sensor: SensorModel, sector: int, echo: Echo, level: int, weight: float
+) -> None:
     """Of two cells with one place in the table, each wears the other down, and the fuller stays."""
+    key = _cell_of(clutter, sensor, sector, echo, level)[0]
     cell = clutter.cells[key % _CELLS]
     cell.count += weight if cell.key == key else -weight
     if cell.count < 0.0:
@@ -160,19 +175,21 @@ def _count(clutter: Record, key: int, weight: float) -> None:
 
 
 @kernel
-def learn(clutter: Record, sensors: Records, scan: Record) -> None:
+def learn(clutter: ClutterMap, sensors: Records[SensorModel], scan: LoadedScan) -> None:
     """Count each echo of a scan as far as it is unclaimed."""
-    for link in scan.links[: scan.link_count]:
-        i, sensor = link.sensor, sensors[link.sensor]
+    for link in links_of(scan):
+        sensor = sensors[link.sensor]
         clutter.scans[sensor.slot % LINKS, sensor.sector] += clutter.weight
         clutter.scans[sensor.slot % LINKS, SECTORS] += clutter.weight
-        for echo in scan.echoes[link.first : link.first_group]:
-            sensor.longest, free = max(sensor.longest, echo.path), 1.0 - echo.claimed + echo.suspect
-            for level in range(_LEVELS if 0.01 < free < math.inf else 0):
-                for sector in (sensor.sector, SECTORS):
-                    is_kept = (
-                        level > 0 if sector < SECTORS else not level or scan.beam.soft_azimuth > 0.0
-                    )
-                    if is_kept and _is_level(echo, level):
-                        key = _cell_of(clutter, sensors, i, sector, echo, level)[0]
-                        _count(clutter, key, clutter.weight * free)
+        for echo in echoes_of(scan, link):
+            sensor.longest_path = max(sensor.longest_path, echo.values[PATH])
+            free = 1.0 - echo.claimed + echo.clutter_weight
+            if not 0.01 < free < math.inf:
+                continue
+            for level in range(_LEVELS):
+                if not _has_level(echo, level):
+                    continue
+                if level > 0:
+                    _count(clutter, sensor, sensor.sector, echo, level, clutter.weight * free)
+                if level == 0 or scan.beam.soft_azimuth > 0.0:
+                    _count(clutter, sensor, SECTORS, echo, level, clutter.weight * free)

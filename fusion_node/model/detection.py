@@ -1,105 +1,158 @@
-"""The chance that a link detects a target: that it is in view, has not faded, and is heard.
+"""The probability that a link detects a target: that it is in view, has not faded, and is heard.
 
-A target fades at all its links together, as a Markov chain. Each link's chance of hearing one that
+A target fades at all its links together, as a Markov chain. Each link's probability of hearing one that
 has not is learnt from the confirmed tracks, in all and for each part of its sky, and each track
 learns how it differs from that.
 """
 
 import math
+from typing import Annotated
 
-from fusion_node.model.folding import folded
-from fusion_node.model.records import MANY, MOST_LINKS, SKY_AZIMUTHS
-from fusion_node.numerics.arrays import Record, Records, Vector
+from fusion_node.model.records import (
+    MANY,
+    MOST_LINKS,
+    SKY_AZIMUTHS,
+    LoadedScan,
+    ScanLink,
+    SensorModel,
+    links_of,
+)
+from fusion_node.numerics.arrays import Floats, Vector
 from fusion_node.numerics.jit import kernel
-from fusion_node.numerics.linalg import clamp, dot, moved, norm, unit, vector_at
-from fusion_node.solver.model.paths import transmitter_of
-from fusion_node.solver.model.scene import place
+from fusion_node.numerics.linalg import ZERO, clamp, dot, moved, norm, vector_at
+from fusion_node.numerics.records import Record, Records
+from fusion_node.solver.model.measurement import predict, wrapped
+from fusion_node.solver.model.paths import air_of, transmitter_of
+from fusion_node.solver.model.quantities import PATH, RATE
+from fusion_node.solver.model.scene import Scene, place
 
 # The share of the time that a target has not faded.
 VISIBLE = 0.95
 # No link is taken to be sure, or deaf: one echo lost or found would decide too much.
 _LEAST, _MOST = 0.02, 0.98
-# What one scan counts for: in a track's own chances, in a part of a link's sky, and in the whole.
+# What one scan counts for: in a track's own probabilities, in a part of a link's sky, and in the whole.
 _TRACK_GAIN, _SKY_GAIN, _LINK_GAIN = 0.1, 0.05, 0.005
 _LOW_TAN = math.tan(math.radians(6.0))  # terrain seldom hides what is higher
-# At the edge of a soft beam a target that is heard at all is heard by fewer links.
+# At the edge of a Gaussian beam, a target that is heard at all is heard by fewer links.
 _EDGE_LOSS = 0.6
 _LEAST_SPLIT, _MOST_SPLIT = 0.003, 0.8
 
 
-@kernel
-def visible_after(visible: float, fades: float) -> float:
-    """The chance that a target has not faded, after so many times a fade's mean length."""
-    return VISIBLE + (visible - VISIBLE) * math.exp(-fades)
+class Target(Record):
+    """What the probability of detection depends on. All zeros stand for one of which nothing is known."""
+
+    serial: int  # its track's, counted from 1
+    number: int  # under which that track is published; zero while it is tentative
+    time: float  # at which its position and velocity hold
+    position: Annotated[Floats, 3]
+    velocity: Annotated[Floats, 3]
+    position_sigma: float  # each is the root of a covariance's trace
+    velocity_sigma: float
+    beam_loss: float  # one less its gain in a Gaussian beam, in the scan in hand
+    # What to add to each link's probability of detection for this target.
+    detection_offsets: Annotated[Floats, MOST_LINKS]
 
 
 @kernel
-def _share_in_windows(sensor: Record, link: Record, point: Vector, track: Record) -> float:
-    velocity, rate = vector_at(track.velocity, 0), 0.0
-    excess = -norm(moved(place(link), -1.0, transmitter_of(link)))
-    for site, own in (
-        (place(link), link.site_velocity),
-        (transmitter_of(link), link.transmitter_velocity),
-    ):
-        leg = moved(point, -1.0, site)
-        rate += dot(unit(leg), moved(velocity, -1.0, vector_at(own, 0)))
-        excess += norm(leg)
+def position_at(target: Target, time: float) -> Vector:
+    return moved(vector_at(target.position, 0), time - target.time, vector_at(target.velocity, 0))
+
+
+@kernel
+def path_in_vacuum(scene: Scene, link: ScanLink, point: Vector) -> float:
+    """Without the link's air, which may have been worked out for another target."""
+    excess, gradient = air_of(link)
+    return predict(scene, link, PATH, point, ZERO).value - excess - dot(gradient, point)
+
+
+@kernel
+def visibility_after(visibility: float, fades: float) -> float:
+    """The probability that a target has not faded, after so many times a fade's mean length."""
+    return VISIBLE + (visibility - VISIBLE) * math.exp(-fades)
+
+
+@kernel
+def _share_within_limits(
+    scene: Scene, sensor: SensorModel, link: ScanLink, point: Vector, target: Target
+) -> float:
+    """The probability that a target's rate and path are ones that the sensor can hear."""
+    rate = predict(scene, link, RATE, point, vector_at(target.velocity, 0)).value
+    rate = abs(wrapped(rate, sensor.rate_period))
     # It may have turned since, so the edges of the rates are as wide as the notch.
-    rate, edge = (
-        abs(folded(rate, sensor.fold)),
-        sensor.notch + track.speed_spread + sensor.rate_sigma * (sensor.notch == 0.0),
-    )
-    share = 0.5 * math.erfc((sensor.notch - rate) / edge) if sensor.notch else 1.0
+    edge, share = target.velocity_sigma + (sensor.rate_notch or sensor.rate_sigma), 1.0
+    if sensor.rate_notch:
+        share = 0.5 * math.erfc((sensor.rate_notch - rate) / edge)
     share *= 0.5 * math.erfc((rate - sensor.rate_max) / edge)
-    return share * 0.5 * math.erfc((excess - sensor.excess_max) / (sensor.sigma + track.spread))
+    excess = path_in_vacuum(scene, link, point) - norm(
+        moved(place(link), -1.0, transmitter_of(link))
+    )
+    return (
+        share
+        * 0.5
+        * math.erfc((excess - sensor.excess_max) / (sensor.sigma + target.position_sigma))
+    )
 
 
 @kernel
-def set_chances(scan: Record, sensors: Records, track: Record) -> float:
-    """Write each link's chances for a visible target in view. Returns the chance that none hears it."""
-    silence = 1.0
-    point = moved(
-        vector_at(track.position, 0), scan.time - track.time, vector_at(track.velocity, 0)
-    )
-    for link in scan.links[: scan.link_count]:
+def set_detection_probabilities(
+    scan: LoadedScan, sensors: Records[SensorModel], target: Target
+) -> float:
+    """Write each link's, for a target that is in view and has not faded.
+
+    Returns the probability that no link detects it.
+    """
+    silence, point = 1.0, position_at(target, scan.time)
+    for link in links_of(scan):
         sensor = sensors[link.sensor]
-        chance = sensor.detection_probability + track.hearing[link.sensor % MOST_LINKS]
-        link.share = 1.0 - _EDGE_LOSS * track.dimming
-        if track.serial and scan.emitter == MANY:
+        probability = (
+            sensor.detection_probability + target.detection_offsets[link.sensor % MOST_LINKS]
+        )
+        link.detectable = 1.0 - _EDGE_LOSS * target.beam_loss
+        if target.serial and scan.emitter == MANY:
             east, north, up = moved(point, -1.0, place(link))
-            link.band = up * up > _LOW_TAN**2 * (east * east + north * north)
-            link.azimuth = (
-                int(SKY_AZIMUTHS * (math.atan2(east, north) / math.tau + 1.0)) % SKY_AZIMUTHS
-            )
-            chance += sensor.hearing[link.band, link.azimuth]
-            if sensor.notch or min(sensor.rate_max, sensor.excess_max) < math.inf:
-                link.share *= _share_in_windows(sensor, link, point, track)
-        chance = clamp(link.share * min(chance, _MOST), _LEAST, _MOST)
-        link.log_hit = math.log(chance * (1.0 - sensor.split_probability))
-        link.log_miss, silence = math.log(1.0 - chance), silence * (1.0 - chance)
+            turns = math.atan2(east, north) / math.tau + 1.0
+            link.sky_band = int(up * up > _LOW_TAN**2 * (east * east + north * north))
+            link.sky_azimuth = math.floor(SKY_AZIMUTHS * turns) % SKY_AZIMUTHS
+            probability += sensor.detection_offsets[link.sky_band, link.sky_azimuth]
+            if sensor.rate_notch or min(sensor.rate_max, sensor.excess_max) < math.inf:
+                link.detectable *= _share_within_limits(scan.scene, sensor, link, point, target)
+        probability = clamp(link.detectable * min(probability, _MOST), _LEAST, _MOST)
+        link.log_hit = math.log(probability * (1.0 - sensor.split_probability))
+        link.log_miss, silence = math.log(1.0 - probability), silence * (1.0 - probability)
     return silence
 
 
 @kernel
-def learn_hearing(
-    sensors: Records, link: Record, track: Record, is_heard: bool, weight: float
+def learn_detection(
+    sensor: SensorModel, link: ScanLink, target: Target, is_heard: bool, weight: float
 ) -> None:
-    """After `set_chances`. `weight` is the chance that the track's target was there to be heard."""
-    sensor, k = sensors[link.sensor], link.sensor % MOST_LINKS
-    weight *= link.share**4  # a miss at the beam's edge, or in a notch, says little of the link
+    """After `set_detection_probabilities`. `weight` is the probability that it was there to be heard."""
+    weight *= (
+        link.detectable**4
+    )  # a miss at the beam's edge, or in a notch, says little of the link
     if not 0.0 <= weight < math.inf:  # one NaN would stay for ever
         return
-    surprise = is_heard - sensor.detection_probability
-    there = sensor.hearing[link.band, link.azimuth]
-    track.hearing[k] += _TRACK_GAIN * weight * (surprise - there - track.hearing[k])
-    if track.number:
+    k, surprise = (
+        link.sensor % MOST_LINKS,
+        (1.0 if is_heard else 0.0) - sensor.detection_probability,
+    )
+    of_sky = sensor.detection_offsets[link.sky_band, link.sky_azimuth]
+    target.detection_offsets[k] += (
+        _TRACK_GAIN * weight * (surprise - of_sky - target.detection_offsets[k])
+    )
+    if target.number:
         sensor.detection_probability += _LINK_GAIN * weight * surprise
-        sensor.hearing[link.band, link.azimuth] += _SKY_GAIN * weight * (surprise - there)
+        sensor.detection_offsets[link.sky_band, link.sky_azimuth] += (
+            _SKY_GAIN * weight * (surprise - of_sky)
+        )
 
 
 @kernel
-def learn_splitting(sensor: Record, is_split: bool, probability: float) -> None:
-    change = 0.3 * _TRACK_GAIN * probability * (is_split - sensor.split_probability)
+def learn_splitting(sensor: SensorModel, is_split: bool, probability: float) -> None:
+    """`probability` is that the echo, or the group, was the target's."""
+    change = (
+        0.3 * _TRACK_GAIN * probability * ((1.0 if is_split else 0.0) - sensor.split_probability)
+    )
     if math.isfinite(change):
         learnt = sensor.split_probability + change
         sensor.split_probability = clamp(learnt, _LEAST_SPLIT, _MOST_SPLIT)

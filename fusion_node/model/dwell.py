@@ -1,7 +1,7 @@
 """What belongs to one time, as the sensors reported it: a dwell, an emission or a frame."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from operator import attrgetter
 from typing import Any, Self
 
@@ -9,9 +9,13 @@ import msgspec
 from msgspec.structs import replace
 
 from fusion_node.config.network import NO_TRANSMITTER
-from fusion_node.model.links import Detection
+from fusion_node.model.links import Detection, Paths
 from fusion_node.solver.model.beam import Beam, Vector
 from fusion_node.wire.messages import Arrivals, Estimate, Report, decode_estimate
+
+Picks = Mapping[int, int]  # by sensor: which of its report's delays
+# The bytes of a `Fix` record, and the echoes that it has used.
+FixOfEchoes = tuple[bytes, Picks]
 
 _POSITION = attrgetter("position_m")
 _encode = msgspec.msgpack.Encoder().encode
@@ -44,7 +48,9 @@ class Dwell(msgspec.Struct, gc=False):
     failure: str | None = None  # why it gave none
     waits_for_us: float = math.inf  # the time of one that was still open when this closed
     is_out_of_time: bool = False  # whether its clock is too far from the others' for the tracker
-    # As its locator found them:
+    # As the locator found them:
+    lone_paths: Paths | None = None  # of the usual dwell, which needs no `detections`
+    fixes: tuple[FixOfEchoes, ...] = ()
     detections: dict[int, list[Detection]] = msgspec.field(default_factory=dict)
     view: Beam | None = None  # the beam that held, if that is known
 
@@ -104,7 +110,15 @@ class Dwell(msgspec.Struct, gc=False):
     def renumbered(self, sensors: dict[int, int]) -> Self:
         """An unsolved copy of a lone target's dwell, with some sensors' reports given to others."""
         reports = {sensors.get(i, i): report for i, report in self.reports.items()}
-        return replace(self, reports=reports, detections={}, estimates=0, failure=None)
+        return replace(
+            self,
+            reports=reports,
+            detections={},
+            lone_paths=None,
+            fixes=(),
+            estimates=0,
+            failure=None,
+        )
 
 
 class Emission(Dwell):
@@ -112,7 +126,7 @@ class Emission(Dwell):
 
     picks: dict[int, int] = msgspec.field(default_factory=dict)  # by sensor: which of its delays
     signal: str | None = None
-    reference_us: int = 0  # as in Synchronised. Its locator adds this to `time_us`
+    reference_us: int = 0  # as in Synchronised. The locator adds this to `time_us`
     speed_share: float = 1.0
     transmitter: int = NO_TRANSMITTER
     zero_us: int = 0  # from which the paths of `detections` count
@@ -197,12 +211,10 @@ class Located(msgspec.Struct, gc=False):
 
     dwell: Dwell
     flags: tuple[str, ...]
+    fix: FixOfEchoes
     _message: bytes
     _estimate: Estimate | None = None
-
-    @classmethod
-    def of(cls, dwell: Dwell, estimate: Estimate) -> Self:
-        return cls(dwell, estimate.flags, b"", estimate)
+    is_tracked: bool = False  # whether a confirmed track had taken its echoes before it was made
 
     @property
     def estimate(self) -> Estimate:

@@ -1,13 +1,13 @@
 """The solver's result rows as estimates, a batch at a time.
 
 A kernel writes each as the bytes of its message. Those of a dwell with one target are final, and
-are published as they are. Any other is a draft, which its locator decodes and completes.
+are published as they are. Any other is a draft, which the locator decodes and completes.
 """
 
 import math
 from array import array
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import msgspec
 import numpy as np
@@ -43,7 +43,6 @@ from fusion_node.wire.packing import (
 NO_DETECTION = -1
 # Its mask of flags and its message; or else a key of the solver's FAILURES, and no bytes.
 Packed = tuple[int, bytes]
-Draft = Estimate | int
 
 _SEQ, _TIME, _DETECTION = map(packed, ("seq", "time_us", "detection"))
 _POSITION, _COVARIANCE = map(packed, ("position_m", "covariance_m2"))
@@ -60,6 +59,15 @@ _ESTIMATE_BYTES, _MEASUREMENT_BYTES = 1000, 100
 _NO_DETAILS, _NO_ENDS = np.empty(0), np.empty(0, np.int64)
 _geodetic_of = kernel(geodetic_of)
 _decode = msgspec.msgpack.Decoder(list[Packed]).decode
+
+
+class Results(NamedTuple):
+    """What an engine has solved; see `solver/rows.py`."""
+
+    rows: Floats
+    # Where the sensors' columns are not in the rows: all of them, and where each row's sensors end.
+    details: Floats = _NO_DETAILS
+    ends: Integers = _NO_ENDS
 
 
 class _Settings(Record):
@@ -195,12 +203,9 @@ class EstimatePacker:
         """Of a radar's dwells that have one detection each, with each sensor's first delay."""
         return self._packed(results, _NO_DETAILS, _NO_ENDS, array("q", times_us), first_seq)
 
-    def drafts(
-        self, results: Floats, details: Floats = _NO_DETAILS, ends: Integers = _NO_ENDS
-    ) -> list[Draft]:
-        """From what an engine's `solve_queued` returns. A number is the reason why there is none."""
-        each = self._packed(results, details, ends, array("q"), 0)
-        return [decode_estimate(message) if message else code for code, message in each]
+    def drafts(self, results: Results, solved_rows: list[int]) -> list[Estimate]:
+        each = self._packed(*results, array("q"), 0)
+        return [decode_estimate(each[row][1]) for row in solved_rows]
 
     def _packed(
         self, results: Floats, details: Floats, ends: Integers, times_us: Sequence[int], seq: int

@@ -5,16 +5,26 @@ and an emitter's links have no transmitter. Importing this does not load numba.
 """
 
 import math
-from collections.abc import Iterable
-from itertools import repeat
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 from fusion_node.config.network import Network
 from fusion_node.solver.model.beam import Vector
 from fusion_node.wire.messages import Report
 
-# A path and its sigma, a rate or NaN and its sigma, and the index into the report's delays.
-Detection = tuple[float, float, float, float, int]
+
+class Detection(NamedTuple):
+    """What a link measured of one echo."""
+
+    path_m: float
+    sigma_m: float
+    rate_mps: float  # NaN if it has none
+    rate_sigma_mps: float
+    index: int  # type: ignore[assignment]  # into its report's delays
+
+
 Paths = tuple[list[float], list[float]]  # and their sigmas
+_new = tuple.__new__  # which makes a named tuple at a third of its constructor's cost
 
 
 class Links:
@@ -23,7 +33,9 @@ class Links:
         self.index = {name: i for i, name in enumerate(network.ids)}
         self._stated_offsets_m = network.path_offsets_m(network.positions_m)
         # A target's returns are spread evenly over its extent.
-        self._extent_sigma_m = network.legs * network.config.targets.extent_m / math.sqrt(12)
+        extent_m = network.config.targets.extent_m
+        self._extent_sigmas_m = [legs * extent_m / math.sqrt(12) for legs in network.legs_of]
+        self._has_extent = extent_m > 0
         self.correct({})
 
     def correct(self, biases_m: dict[int, float]) -> None:
@@ -40,7 +52,7 @@ class Links:
             report.position_m or self.network.positions_m[sensor],
         )
 
-    def lone_paths(self, sensors: Iterable[int], reports: dict[int, Report]) -> Paths | None:
+    def lone_paths(self, sensors: Sequence[int], reports: dict[int, Report]) -> Paths | None:
         """The paths and sigmas that `detections` gives, at a third of its cost, for the usual dwell:
         each of these sensors stands still, and has one delay with no rate. Else None."""
         speed, offsets_m, paths_m, sigmas_m = self.network.speed_mps, self._offsets_m, [], []
@@ -54,8 +66,9 @@ class Links:
                 sigmas_m.append(speed * stated_s[0] if stated_s else self.network.sigmas_m[i])
         except (KeyError, ValueError):
             return None
-        if self._extent_sigma_m:
-            sigmas_m = list(map(math.hypot, sigmas_m, repeat(self._extent_sigma_m)))
+        if self._has_extent:
+            extents_m = (self._extent_sigmas_m[i] for i in sensors)
+            sigmas_m = list(map(math.hypot, sigmas_m, extents_m))
         return paths_m, sigmas_m
 
     def detections(
@@ -75,11 +88,12 @@ class Links:
         rates, found = report.rates_mps, []
         for k in range(len(delays)) if indices is None else indices:
             sigma_m = speed * sigmas[k] if sigmas else network.sigmas_m[sensor]
-            if self._extent_sigma_m:
-                sigma_m = math.hypot(sigma_m, self._extent_sigma_m)
+            if self._has_extent:
+                sigma_m = math.hypot(sigma_m, self._extent_sigmas_m[sensor])
             rate, rate_sigma = math.nan, 1.0
             if rates and (stated := rates[k]) is not None:
                 own = report.rate_sigma_mps
                 rate, rate_sigma = stated, own[k] if own else network.rate_sigmas_mps[sensor]
-            found.append((speed * (since_s + delays[k]) + offset_m, sigma_m, rate, rate_sigma, k))
+            path_m = speed * (since_s + delays[k]) + offset_m
+            found.append(_new(Detection, (path_m, sigma_m, rate, rate_sigma, k)))
         return found

@@ -1,140 +1,196 @@
-"""A scan as the kernels hold it. Lengths are in metres, in local east, north, up."""
+"""A scan as the kernels hold it: its links, their echoes, and the fixes that were made of those.
+
+Lengths are in metres, in local east, north, up, and times are in seconds.
+"""
+
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from fusion_node.config.network import Network
-from fusion_node.numerics.arrays import Records, record_type, untouched_zeros
-from fusion_node.solver.model.paths import Path
+from fusion_node.numerics.arrays import Floats, Integers
+from fusion_node.numerics.jit import inlined
+from fusion_node.numerics.records import Record, Records
+from fusion_node.solver.model.measurement import Link
+from fusion_node.solver.model.quantities import HEIGHT, PATH, QUANTITIES
 from fusion_node.solver.model.scene import Scene, local_scene
 from fusion_node.wire.messages import MAX_DELAYS
 
 MOST_LINKS, MOST_FIXES = 64, 512
 # Each link keeps room for the groups that its echoes may form.
 MOST_ECHOES = MOST_LINKS * MAX_DELAYS * 3 // 2
-MISS = -1  # in the place of an echo
-# As a scan's emitter: it is of any number of targets, or of one with no name.
+MISS = -1  # in the place of an echo, or of a track
+# As a scan's emitter: the scan is of any number of targets, or of one that has no name.
 MANY, NAMELESS = -1.0, 0.0
-# The entries of a target's Gaussian; see filtering/gaussian.py.
+# The number of entries in a target's Gaussian; see filtering/gaussian.py.
 SIZE = 12
-
-BEAM = record_type(
-    *("tan_azimuth", "tan_elevation"),  # of its edges; zero for no beam
-    *("soft_azimuth", "soft_elevation"),  # the half widths of a Gaussian beam; else zero
-    *("range_min", "range_max"),
-    origin=3,
-    axes=(3, 3),
-)
-# The parts of a sensor's sky in which its chance of detection is learnt: by azimuth, low and high.
+# A sensor's probability of detection is learnt by azimuth, for the low sky and for the high.
 SKY_AZIMUTHS, SKY_BANDS = 36, 2
 
-# What is known of a link before any report, and what is learnt of it.
-SENSOR = record_type(
-    *("sigma", "rate_sigma"),
-    *("fold", "notch"),  # its rates' ambiguity, and the least that it hears; or zero
-    "detection_probability",
-    "longest",  # path that it has reported
-    "split_probability",  # that a target's echo comes as several
-    *(
-        "rate_max",
-        "excess_max",
-    ),  # the most that it hears, in rate and in path beyond the direct one
-    # The clutter map's: for its latest pointing; and its own number there, which outlasts its index.
-    whole=("legs", "sector", "slot"),
-    hearing=(SKY_BANDS, SKY_AZIMUTHS),  # how much likelier it is to hear a target there
-    site=3,
-    transmitter=3,
-)
 
-LINK = np.dtype(
-    [
-        *((name, Path.dtype[name]) for name in Path.dtype.names or ()),
-        *record_type(
-            "lag",  # from the time of the state to that of the echoes
-            "fold",
-            "share",  # of its usual chance of detection, what the beam and its notch leave
-            *("log_hit", "log_miss"),  # the chances that it hears the target in hand, and does not
-            # A path is path_base + path_jacobian·x, with a noise of path_noise beside its own.
-            *("path_base", "path_noise", "rate_base", "rate_noise"),
-            # Its echoes run from first to first_group, and their groups from there to end.
-            whole=("sensor", "first", "first_group", "end", "has_rates", "band", "azimuth"),
-            site_velocity=3,
-            transmitter_velocity=3,
-            path_jacobian=SIZE,
-            rate_jacobian=SIZE,
-        ).descr,
-    ],
-    align=True,
-)
-
-ECHO = record_type(
-    *("path", "sigma", "rate", "rate_sigma"),  # the rate is NaN if it has none
-    "log_clutter",  # the density of false echoes there
-    "claimed",  # the probability that it is a target's
-    "suspect",  # what it counts for as clutter all the same, since its track may be of clutter
-    "held",  # how firmly it was, by the parts of its frame
-    "own_claim",  # the part of that which is of the candidate in hand
-    whole=(
-        "index",  # in its report
-        "group",  # the echo that stands for it and its neighbours together, or MISS
-        "owner",  # the place of the track that probably has it, or MISS
-        "wanted",  # by how many, as part of their best sets
-        "is_crowded",  # by more echoes than targets make
-        "is_barred",  # from a search
-    ),
-)
-
-FIX = record_type(
-    "log_evidence",  # of its echoes' odds as one target's, integrated over all places
-    "log_volume",  # in which such a target could have turned up
-    whole=("is_checked", "is_ambiguous"),  # whether it has an echo to spare; and two minima
-    position=3,  # the moments of its posterior
-    covariance=(3, 3),
-    peak=3,  # the fix itself
-    picks=("i8", MOST_LINKS),  # an echo or MISS for each link
-)
-
-SCAN = record_type(
-    "time",
-    "emitter",  # MANY, NAMELESS or a name's digest
-    whole=(
-        "counts_silence",  # whether to hear nothing speaks against a target in view
-        "is_part",  # of a frame, whose review is to come
-        "is_review",  # of a frame: the tracks have seen its echoes, but not its fixes
-        *("link_count", "fix_count"),
-    ),
-    scene=Scene.dtype,
-    beam=BEAM,
-    links=(LINK, MOST_LINKS),
-    fixes=(FIX, MOST_FIXES),
-    echoes=(ECHO, MOST_ECHOES),
-)
+class ScanBeam(Record):
+    # The tangents of the angles from its axis to its edges; zero for no beam.
+    tan_azimuth: float
+    tan_elevation: float
+    range_min: float
+    range_max: float
+    origin: Annotated[Floats, 3]
+    axes: Annotated[Floats, 3, 3]  # forward, left and up
+    # The half widths of a Gaussian beam, in radians; zero for one with hard edges.
+    soft_azimuth: float
+    soft_elevation: float
 
 
-def blank_scan(network: Network) -> Records:
-    scan = untouched_zeros(SCAN)
-    scan["scene"] = local_scene(network.world)
-    scan["scene"]["size"] = network.span_m
-    return scan
+class SensorModel(Record):
+    """What the config says of a sensor's link, and what has been learnt of it."""
+
+    site: Annotated[Floats, 3]
+    transmitter: Annotated[Floats, 3]
+    legs: int
+    shares_offset: bool
+    quantity: int  # that which each of its echoes has: PATH or HEIGHT
+    sigma: float  # of that quantity
+    rate_sigma: float
+    rate_period: float  # modulo which it knows a rate; zero for none
+    rate_notch: float  # it is blind to rates below this
+    rate_max: float
+    excess_max: float  # the longest path that it hears, beyond the direct one
+    detection_probability: float
+    # What to add to that probability in each part of its sky.
+    detection_offsets: Annotated[Floats, SKY_BANDS, SKY_AZIMUTHS]
+    split_probability: float  # that one target gives it several echoes
+    longest_path: float  # of those that it has reported
+    sector: int  # of the clutter map, for its latest pointing
+    slot: int  # its row in the clutter map, which outlasts a change of its index
 
 
-def sensor_table(network: Network) -> Records:
-    """A row for each sensor, and a last for a height that a target states."""
-    table: Records = np.zeros(len(network.ids) + 1, SENSOR)
-    table["sigma"] = *network.sigmas_m, network.stated_height_sigma_m
-    table["rate_sigma"] = *network.rate_sigmas_mps, 1.0
-    table["fold"][:-1] = network.folds_mps
-    table["notch"][:-1] = [sensor.rate_notch_mps for sensor in network.config.sensors]
-    table["slot"] = range(len(table))
-    table["rate_max"][:-1] = [sensor.rate_max_mps or np.inf for sensor in network.config.sensors]
-    table["excess_max"][:-1] = [
-        sensor.excess_path_max_m or np.inf for sensor in network.config.sensors
-    ]
-    table["detection_probability"] = network.config.association.detection_probability
-    table["split_probability"] = 0.5 if network.config.targets.extent_m else 0.1
-    own = table[:-1]
-    own["legs"], own["site"], own["transmitter"] = (
-        network.legs,
-        network.positions_m,
-        network.sources_m,
+class LinearModel(Record):
+    """Near one state, a quantity is base + jacobian·x."""
+
+    base: float
+    jacobian: Annotated[Floats, SIZE]
+    noise: float  # the variance that this model adds to the measurement's own
+
+
+class ScanLink(Link):
+    sensor: int
+    quantity: int  # that which each of its echoes has
+    lag: float  # from the scan's time to that of its echoes
+    # Its echoes run from `first` to `first_group`, and their groups from there to `end`.
+    first: int
+    first_group: int
+    end: int
+    measures: Annotated[Integers, QUANTITIES]  # 1 for each quantity that any of its echoes has
+    periods: Annotated[Floats, QUANTITIES]  # modulo which it knows each; zero for none
+    # The rest is for the target in hand.
+    models: Annotated[Records[LinearModel], QUANTITIES]
+    log_hit: float  # the log probabilities that it gives an echo of the target, and none
+    log_miss: float
+    detectable: (
+        float  # the share of its probability of detection that the beam and its limits leave
     )
+    sky_band: int
+    sky_azimuth: int
+
+
+class Echo(Record):
+    """One detection; or a group of neighbouring ones, which stands at their mean."""
+
+    values: Annotated[Floats, QUANTITIES]  # NaN for a quantity that it lacks
+    sigmas: Annotated[Floats, QUANTITIES]
+    index: int  # in its report
+    group: int  # the echo that stands for it and its neighbours, or MISS
+    log_clutter: float  # the log density of false echoes at its values
+    is_crowded: bool  # whether it has more neighbours than targets would give
+    is_barred: bool  # from the search in hand
+    wanted: int  # the number of candidates whose best set has it
+    claimed: float  # the probability that it is any target's
+    reserved: float  # that probability, as far as its frame's parts hold it against a new target
+    clutter_weight: (
+        float  # what it counts for as clutter all the same, since its track may be false
+    )
+    owner: int  # the slot of the track that probably has it, or MISS
+    owner_probability: (
+        float  # that it is the owner's; zero where an earlier scan gave it that owner
+    )
+    candidate_probability: float  # that it is of the candidate in hand
+
+
+class Measurement(NamedTuple):
+    """One quantity of one echo."""
+
+    quantity: int
+    value: float
+    sigma: float
+    period: float  # modulo which the value is known; zero for none
+
+
+class ScanFix(Record):
+    peak: Annotated[Floats, 3]  # the position that fits best
+    mean: Annotated[Floats, 3]  # the moments of its posterior
+    covariance: Annotated[Floats, 3, 3]
+    is_checked: bool  # whether it has an echo to spare
+    is_ambiguous: bool  # whether a second position fits about as well
+    picks: Annotated[Integers, MOST_LINKS]  # for each link, an echo or MISS
+    log_evidence: (
+        float  # of its echoes' likelihood ratio as one target's, integrated over all places
+    )
+    log_volume: float  # of the space in which such a target could have turned up
+
+
+class LoadedScan(Record):
+    time: float
+    emitter: float  # MANY, NAMELESS or the digest of a name
+    counts_silence: bool  # whether to hear nothing speaks against a target in view
+    is_part: bool  # whether it is one report of a frame, whose review is to come
+    is_review: bool  # whether it is a whole frame, of which the tracks have seen all but the fixes
+    link_count: int
+    fix_count: int
+    scene: Scene
+    beam: ScanBeam
+    links: Annotated[Records[ScanLink], MOST_LINKS]
+    fixes: Annotated[Records[ScanFix], MOST_FIXES]
+    echoes: Annotated[Records[Echo], MOST_ECHOES]
+
+
+@inlined
+def links_of(scan: LoadedScan) -> Records[ScanLink]:
+    return scan.links[: scan.link_count]
+
+
+@inlined
+def echoes_of(scan: LoadedScan, link: ScanLink) -> Records[Echo]:
+    """Its own, without their groups."""
+    return scan.echoes[link.first : link.first_group]
+
+
+@inlined
+def measurement_of(link: ScanLink, echo: Echo, quantity: int) -> Measurement:
+    return Measurement(
+        quantity, echo.values[quantity], echo.sigmas[quantity], link.periods[quantity]
+    )
+
+
+def blank_scan(network: Network) -> Records[LoadedScan]:
+    scans = LoadedScan.untouched_zeros()
+    scans[0].scene = local_scene(network.world)[0]
+    scans[0].scene.size = network.span_m
+    return scans
+
+
+def sensor_table(network: Network) -> Records[SensorModel]:
+    """A row for each sensor, and a last one for the heights that targets state."""
+    config, table = network.config, SensorModel.zeros(len(network.ids) + 1)
+    table["slot"] = range(len(table))
+    table["detection_probability"] = config.association.detection_probability
+    table["split_probability"] = 0.5 if config.targets.extent_m else 0.1
+    sensors, heights = table[:-1], table[len(network.ids)]
+    heights.quantity, heights.sigma, heights.rate_sigma = HEIGHT, network.stated_height_sigma_m, 1.0
+    sensors["site"], sensors["transmitter"] = network.positions_m, network.sources_m
+    sensors["legs"], sensors["shares_offset"] = network.legs_of, network.shares_offset
+    sensors["quantity"], sensors["sigma"] = PATH, network.sigmas_m
+    sensors["rate_sigma"], sensors["rate_period"] = network.rate_sigmas_mps, network.folds_mps
+    sensors["rate_notch"] = [sensor.rate_notch_mps for sensor in config.sensors]
+    sensors["rate_max"] = [sensor.rate_max_mps or np.inf for sensor in config.sensors]
+    sensors["excess_max"] = [sensor.excess_path_max_m or np.inf for sensor in config.sensors]
     return table

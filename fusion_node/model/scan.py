@@ -1,28 +1,51 @@
 """A scan: the detections of some links at one time, and any fixes that were made of them.
 
-Python writes scans as one run of numbers, which is the cheapest thing to hand to a kernel, and
-`load_scan` reads them back. No other code knows their order.
+Python writes the detections as one run of numbers, which is the cheapest thing to hand to a kernel, and
+`load_scan` reads them back. No other code knows their order. The fixes go beside them, as records.
 """
 
 import hashlib
 import math
+from array import array
 from collections.abc import Hashable, Iterable, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from fusion_node.model.folding import folded
-from fusion_node.model.links import Detection, Links
-from fusion_node.model.records import MANY, MISS, MOST_FIXES, MOST_LINKS, NAMELESS
-from fusion_node.numerics.arrays import Floats, Record, Records
+from fusion_node.model.dwell import Picks
+from fusion_node.model.fixes import Fix
+from fusion_node.model.links import Detection, Links, Paths
+from fusion_node.model.records import (
+    MANY,
+    MISS,
+    MOST_FIXES,
+    MOST_LINKS,
+    NAMELESS,
+    Echo,
+    LoadedScan,
+    ScanBeam,
+    ScanFix,
+    ScanLink,
+    SensorModel,
+)
+from fusion_node.numerics.arrays import Floats
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import ZERO, put_vector, vector_at
+from fusion_node.numerics.records import Records
 from fusion_node.solver.model.beam import Beam, Vector, beam_axes, beam_tangents, range_limits
+from fusion_node.solver.model.measurement import wrapped
+from fusion_node.solver.model.quantities import QUANTITIES, RATE
+from fusion_node.solver.options import AMBIGUOUS, UNCHECKED
 from fusion_node.wire.messages import Report
+
+# How many numbers each part of the run takes.
+_HEAD, _BEAM, _LINK, _MOVED_ENDS, _ECHO = 7, 18, 4, 12, 5
 
 
 @lru_cache(maxsize=4096)
 def view_of(beam: Beam | None, origin_m: Vector) -> tuple[float, ...]:
+    """A beam as the numbers of a `ScanBeam`."""
     forward, left, up = beam_axes(beam)
     soft = 0.0, 0.0
     if beam and beam.pattern != "hard":
@@ -39,6 +62,12 @@ def _digest_of(emitter: str) -> float:
     return 1.0 + int.from_bytes(digest)
 
 
+@lru_cache(maxsize=256)
+def _lone_links(sensors: tuple[int, ...]) -> list[float]:
+    """The numbers of these sensors' links with one echo each, but for its path and sigma."""
+    return [x for i in sensors for x in (float(i), 0.0, 1.0, 0.0, 0.0, 0.0, math.nan, 1.0, 0.0)]
+
+
 class Scan:
     """Links past the first MOST_LINKS are passed over, and so are fixes past MOST_FIXES."""
 
@@ -47,11 +76,12 @@ class Scan:
     emitter: str | None = None
     source: Hashable = None  # whose clock gave its time
     lag_s = 0.0  # from `time_us`, which orders the scans, to the time at which this one holds
-    link_count = fix_count = 0
+    link_count = 0
 
     def __init__(self, links: Links, time_us: int, view: Sequence[float] = EVERYWHERE) -> None:
         self.time_us, self._links, self._view = time_us, links, view
         self._values: list[float] = []
+        self._fixes: list[bytes] = []
 
     def add(
         self,
@@ -79,25 +109,29 @@ class Scan:
         for detection in detections:
             values += detection
 
-    def add_fix(
-        self,
-        peak_m: Sequence[float],
-        mean_m: Sequence[float],
-        covariance_m2: Sequence[Sequence[float]],
-        picks: Sequence[int],
-        flags: Sequence[str] = (),
-    ) -> None:
-        """After all the links. `picks` has the sensor, and then the index, of each of its echoes."""
-        if self.fix_count < MOST_FIXES:
-            self.fix_count += 1
-            x, y, z = covariance_m2
-            self._values += *peak_m, *mean_m, *x, *y, *z
-            is_checked = self.is_emission or "unchecked" not in flags  # the join vouches for it
-            self._values += is_checked, "ambiguous" in flags, len(picks) // 2, *picks
+    def add_lone(self, sensors: tuple[int, ...], paths: Paths) -> None:
+        """All its links at once, for the usual dwell; see `Links.lone_paths`."""
+        self.link_count, step = len(sensors), _LINK + _ECHO
+        self._values = values = _lone_links(sensors).copy()
+        values[_LINK::step], values[_LINK + 1 :: step] = paths
+
+    def add_fix(self, fix: bytes, picks: Picks) -> None:
+        """The bytes of a `Fix`, and its echoes. Fixes come after all the links."""
+        if len(self._fixes) < MOST_FIXES:
+            self._fixes.append(fix)
+            self._values += len(picks), *picks, *picks.values()
 
 
-def pack(scans: Iterable[Scan], zero_us: int) -> Floats:
-    values: list[float] = []
+class Cursor(NamedTuple):
+    """Where a scan begins in what `pack` gives."""
+
+    value: int
+    fix: int
+
+
+def pack(scans: Iterable[Scan], zero_us: int) -> tuple[Floats, Records[Fix]]:
+    """For `load_scan`. Their times count from `zero_us`."""
+    values, fixes = list[float](), list[bytes]()
     for scan in scans:
         emitter = NAMELESS if scan.is_emission else MANY
         values += (
@@ -107,74 +141,114 @@ def pack(scans: Iterable[Scan], zero_us: int) -> Floats:
             scan.is_part,
             scan.is_review,
             scan.link_count,
-            scan.fix_count,
+            len(scan._fixes),
         )
         values += scan._view
         values += scan._values
-    return np.fromiter(values, np.float64, len(values))
+        fixes += scan._fixes
+    return np.frombuffer(array("d", values)), Fix.from_bytes(bytearray().join(fixes))
 
 
 @kernel
-def _load_link(scan: Record, link: Record, sensors: Records, values: Floats, at: int) -> int:
-    link.sensor, link.lag, link.has_rates = int(values[at]), values[at + 1], False
+def _load_beam(beam: ScanBeam, values: Floats) -> None:
+    beam.tan_azimuth, beam.tan_elevation = values[0], values[1]
+    beam.range_min, beam.range_max = values[2], values[3]
+    put_vector(beam.origin, 0, vector_at(values, 4))
+    for i in range(3):
+        put_vector(beam.axes[i], 0, vector_at(values, 7 + 3 * i))
+    beam.soft_azimuth, beam.soft_elevation = values[16], values[17]
+
+
+@kernel
+def _load_echo(echo: Echo, link: ScanLink, values: Floats) -> None:
+    for quantity in range(QUANTITIES):
+        echo.values[quantity] = math.nan
+    echo.values[link.quantity], echo.sigmas[link.quantity] = values[0], values[1]
+    echo.values[RATE], echo.sigmas[RATE] = wrapped(values[2], link.periods[RATE]), values[3]
+    echo.index, echo.group, echo.owner, echo.wanted = int(values[4]), MISS, MISS, 0
+    echo.claimed = echo.reserved = echo.clutter_weight = echo.owner_probability = 0.0
+    echo.is_barred = echo.is_crowded = False
+    for quantity in range(QUANTITIES):
+        if not math.isnan(echo.values[quantity]):
+            link.measures[quantity] = 1
+
+
+@kernel
+def _load_link(
+    scan: LoadedScan, link: ScanLink, sensors: Records[SensorModel], values: Floats, at: int
+) -> int:
+    """Its `first` must be set. Returns where the next link begins."""
+    link.sensor, link.lag = int(values[at]), values[at + 1]
     sensor, count, has_moved = sensors[link.sensor], int(values[at + 2]), values[at + 3] > 0.0
+    at += _LINK
     site, source = vector_at(sensor.site, 0), vector_at(sensor.transmitter, 0)
+    site_velocity = source_velocity = ZERO
     if has_moved:
-        site, source = vector_at(values, at + 4), vector_at(values, at + 7)
+        site, source = vector_at(values, at), vector_at(values, at + 3)
+        site_velocity, source_velocity = vector_at(values, at + 6), vector_at(values, at + 9)
+        at += _MOVED_ENDS
     link.x, link.y, link.z = site
     link.transmitter_x, link.transmitter_y, link.transmitter_z = source
-    put_vector(link.site_velocity, 0, vector_at(values, at + 10) if has_moved else ZERO)
-    put_vector(link.transmitter_velocity, 0, vector_at(values, at + 13) if has_moved else ZERO)
-    link.legs, link.measured = sensor.legs, 0.0 if count else math.nan
+    put_vector(link.site_velocity, 0, site_velocity)
+    put_vector(link.transmitter_velocity, 0, source_velocity)
+    link.legs, link.shares_offset, link.quantity = (
+        sensor.legs,
+        sensor.shares_offset,
+        sensor.quantity,
+    )
+    link.measured = 0.0 if count else math.nan  # which spares `refract` the links with no echo
     link.end = link.first_group = link.first + count
-    link.fold = sensor.fold
-    at += 16 if has_moved else 4
+    link.periods[RATE] = sensor.rate_period
+    for quantity in range(QUANTITIES):
+        link.measures[quantity] = 0
     for k in range(link.first, link.end):
-        echo = scan.echoes[k]
-        echo.path, echo.sigma, echo.rate = vector_at(values, at)
-        echo.rate_sigma, echo.index, at = values[at + 3], int(values[at + 4]), at + 5
-        echo.claimed, echo.group, echo.owner, echo.wanted, echo.is_barred = 0.0, MISS, MISS, 0, 0
-        echo.rate, echo.is_crowded = folded(echo.rate, link.fold), False
-        link.has_rates |= not math.isnan(echo.rate)
+        _load_echo(scan.echoes[k], link, values[at:])
+        at += _ECHO
     return at
 
 
 @kernel
-def _load_fix(scan: Record, fix: Record, values: Floats, at: int) -> int:
-    put_vector(fix.peak, 0, vector_at(values, at))
-    at += 3
-    put_vector(fix.position, 0, vector_at(values, at))
+def _load_fix(scan: LoadedScan, loaded: ScanFix, fix: Fix, picks: Floats) -> None:
+    """`picks` has the sensors of its echoes, and then their indices."""
+    count = len(picks) // 2
+    put_vector(loaded.peak, 0, vector_at(fix.position, 0))
+    put_vector(loaded.mean, 0, vector_at(fix.posterior_mean, 0))
     for i in range(3):
-        put_vector(fix.covariance[i], 0, vector_at(values, at + 3 + 3 * i))
-    fix.is_checked, fix.is_ambiguous = values[at + 12] > 0.0, values[at + 13] > 0.0
-    first, end = at + 15, at + 15 + 2 * int(values[at + 14])
+        put_vector(loaded.covariance[i], 0, vector_at(fix.posterior_covariance[i], 0))
+    # The join vouches that all of an emission's arrivals are one target's.
+    loaded.is_checked = scan.emitter != MANY or not int(fix.flags) & UNCHECKED
+    loaded.is_ambiguous = int(fix.flags) & AMBIGUOUS != 0
     for k in range(scan.link_count):
-        link, fix.picks[k] = scan.links[k], MISS
-        for pick in range(first, end, 2):
-            for echo in range(link.first, link.end if values[pick] == link.sensor else 0):
-                if scan.echoes[echo].index == values[pick + 1]:
-                    fix.picks[k] = echo
-    return end
+        link, loaded.picks[k] = scan.links[k], MISS
+        for n in range(count):
+            if picks[n] == link.sensor:
+                for echo in range(link.first, link.end):
+                    if scan.echoes[echo].index == picks[count + n]:
+                        loaded.picks[k] = echo
 
 
 @kernel
-def load_scan(scan: Record, sensors: Records, values: Floats, at: int) -> int:
-    """Read the scan that begins at this place in `values`, and return where the next does."""
+def load_scan(
+    scan: LoadedScan,
+    sensors: Records[SensorModel],
+    values: Floats,
+    fixes: Records[Fix],
+    start: Cursor,
+) -> Cursor:
+    """Read one of the scans that `pack` has written, and return where the next begins."""
+    at = start.value
     scan.time, scan.emitter, scan.counts_silence = values[at], values[at + 1], values[at + 2] > 0.0
     scan.is_part, scan.is_review = values[at + 3] > 0.0, values[at + 4] > 0.0
-    scan.link_count, scan.fix_count, beam = int(values[at + 5]), int(values[at + 6]), scan.beam
-    beam.tan_azimuth, beam.tan_elevation = values[at + 7], values[at + 8]
-    beam.range_min, beam.range_max = values[at + 9], values[at + 10]
-    put_vector(beam.origin, 0, vector_at(values, at + 11))
-    for i in range(3):
-        put_vector(beam.axes[i], 0, vector_at(values, at + 14 + 3 * i))
-    beam.soft_azimuth, beam.soft_elevation = values[at + 23], values[at + 24]
-    at, first = at + 25, 0
+    scan.link_count, scan.fix_count = int(values[at + 5]), int(values[at + 6])
+    _load_beam(scan.beam, values[at + _HEAD :])
+    at, first = at + _HEAD + _BEAM, 0
     for k in range(scan.link_count):
         link = scan.links[k]
         link.first = first
         at = _load_link(scan, link, sensors, values, at)
-        first = link.end + (link.end - first) // 2
+        first = link.end + (link.end - first) // 2  # a group has two echoes or more
     for k in range(scan.fix_count):
-        at = _load_fix(scan, scan.fixes[k], values, at)
-    return at
+        end = at + 1 + 2 * int(values[at])
+        _load_fix(scan, scan.fixes[k], fixes[start.fix + k], values[at + 1 : end])
+        at = end
+    return Cursor(at, start.fix + scan.fix_count)

@@ -24,10 +24,8 @@ class Tones:
         if not 0 <= time_us - self._last_us < 60e6:
             self._past.clear()
             self._zero_us = self._last_us = time_us
-        now_s, own = (
-            (time_us - self._zero_us) / 1e6,
-            np.reshape(detections[:_MOST_ECHOES], (-1, 5))[:, :4],
-        )
+        now_s = (time_us - self._zero_us) / 1e6
+        own = np.array([each[:4] for each in detections[:_MOST_ECHOES]]).reshape(-1, 4)
         is_tone = np.zeros(len(detections), bool)
         if len(self._past) >= _FEWEST and len(own):
             is_tone[: len(own)] = self._are_tones(now_s, own)

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Sequence
 
-# Of each diagonal entry, what its pivot must keep, so that another program's rounding cannot lose it.
-_LEAST_PIVOT = 1e-14
+# A matrix must be positive definite without this share of each diagonal entry. Then another program's
+# rounding cannot make it fail.
+_MARGIN = 1e-14
 
 
 def is_covariance(matrix: Sequence[Sequence[float]]) -> bool:
     """Whether a symmetric matrix is finite and positive definite, by the pivots of its elimination."""
     rest = [list(row) for row in matrix]
     for k, row in enumerate(rest):
-        if not max(_LEAST_PIVOT * matrix[k][k], 1e-300) < row[k] < math.inf:
+        row[k] -= _MARGIN * matrix[k][k]
+        if not 1e-300 < row[k] < math.inf:
             return False
         for i in range(k + 1, len(rest)):
             factor = row[i] / row[k]

@@ -18,7 +18,9 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.compiler_machinery import register_pass
 from numba.core.registry import CPUDispatcher
+from numba.core.typed_passes import NopythonTypeInference
 
 from fusion_node.numerics.plain import PlainKernel, run_plain
 
@@ -101,10 +103,31 @@ class _LinkedLibrary(JITCodeLibrary):
         return 0
 
 
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _InferenceWithViews(NopythonTypeInference):
+    """Lets a kernel return a slice of its argument.
+
+    Without its runtime numba refuses that, lest it be a new array. A kernel here cannot make one.
+    """
+
+    _name = "inference_with_views"
+
+    def run_pass(self, state: Any) -> Any:
+        context, state.targetctx = state.targetctx, state.targetctx.subtarget(enable_nrt=True)
+        try:
+            return super().run_pass(state)
+        finally:
+            state.targetctx = context
+
+
 class _InnerCompiler(Compiler):
     def define_pipelines(self) -> Any:
         (passes,) = super().define_pipelines()
-        passes.passes = [step for step in passes.passes if step[0].name() not in _IDLE_PASSES]
+        passes.passes = [
+            (_InferenceWithViews if step is NopythonTypeInference else step, description)
+            for step, description in passes.passes
+            if step.name() not in _IDLE_PASSES
+        ]
         passes.finalize()
         return [passes]
 

@@ -10,7 +10,7 @@ Measurements with independent noise are taken one after the other, so no matrix 
 import math
 from typing import NamedTuple
 
-from fusion_node.numerics.arrays import Axes, Vector
+from fusion_node.numerics.arrays import Axes, Floats, Vector
 from fusion_node.numerics.jit import inlined
 from fusion_node.numerics.linalg import combine, dot, moved, plus_outer
 
@@ -46,7 +46,20 @@ def projected(state: Gaussian3, jacobian: Vector) -> tuple[Vector, float]:
 
 @inlined
 def updated(state: Gaussian3, cross_covariance: Vector, innovation: Innovation) -> Gaussian3:
-    """`cross_covariance` is P·Hᵀ. `filtering.gaussian` takes the same step in place, for a whole state."""
+    """`cross_covariance` is P·Hᵀ."""
     inverse = 1.0 / innovation.variance
     mean = moved(state.mean, innovation.value * inverse, cross_covariance)
     return Gaussian3(mean, plus_outer(state.covariance, -inverse, cross_covariance))
+
+
+@inlined
+def update_in_place(
+    mean: Floats, covariance: Floats, cross_covariance: Floats, innovation: Innovation
+) -> None:
+    """The same step for a state of any size, which is too large to pass in registers."""
+    inverse = 1.0 / innovation.variance
+    for i in range(len(mean)):
+        gain = cross_covariance[i] * inverse
+        mean[i] += gain * innovation.value
+        for j in range(len(mean)):
+            covariance[i, j] -= gain * cross_covariance[j]

@@ -128,8 +128,11 @@ def inverse_root(matrix: Axes) -> Axes:
 
 
 @kernel
-def is_positive_definite(matrix: Floats, root: Floats) -> bool:
-    """By Cholesky's factor, which goes into `root`, with a margin for another program's rounding."""
+def cholesky(matrix: Floats, root: Floats) -> bool:
+    """Write the lower factor into `root`, and say whether the matrix is positive definite.
+
+    The test leaves a margin for another program's rounding.
+    """
     for i in range(len(matrix)):
         for j in range(i + 1):
             rest = matrix[i, j]

@@ -142,16 +142,6 @@ def _field(name: str) -> property:
     return property(lambda record: _viewed(record._item[name]), put)
 
 
-def copy_fields(to: NDArray[np.void], source: NDArray[np.void]) -> None:
-    """By their names, so that records which were saved before a field was added still load."""
-    to, source = np.asarray(to), np.asarray(source)
-    for name in set(to.dtype.names or ()) & set(source.dtype.names or ()):
-        if to.dtype[name].base.names:
-            copy_fields(to[name], source[name])
-        else:
-            to[name] = source[name]
-
-
 def are_finite(records: NDArray[Any]) -> NDArray[np.bool_]:
     """For each record, whether all its numbers are."""
     records = np.asarray(records)

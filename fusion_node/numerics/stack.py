@@ -36,7 +36,11 @@ def copy_into(target: Kind, source: Kind) -> None:
         setattr(target, name, getattr(source, name))
 
 
-# The rest tells numba how to compile those four.
+def clear(record: Record) -> None:
+    copy_into(record, type(record).new())
+
+
+# The rest tells numba how to compile those. Its own assignment of a large record takes minutes to compile.
 
 
 @typeof_impl.register(RecordKind)
@@ -72,6 +76,19 @@ def _type_of_copy(_: Any) -> Any:
 @type_callable(copy_into)
 def _type_of_copying(_: Any) -> Any:
     return lambda target, source: types.none if target == source else None
+
+
+@type_callable(clear)
+def _type_of_clearing(_: Any) -> Any:
+    return lambda kind: types.none
+
+
+@lower_builtin(clear, types.Record)
+def _compile_clearing(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    cgutils.memset(
+        builder, arguments[0], context.get_constant(types.intp, signature.args[0].size), 0
+    )
+    return context.get_dummy_value()
 
 
 @lower_builtin(unset, types.TypeRef)

@@ -1,6 +1,5 @@
 """The Python side of the batch solver, whose targets each have links of their own."""
 
-import math
 import struct
 from collections.abc import Callable, Sequence
 from itertools import starmap
@@ -114,39 +113,3 @@ def _blank_outputs(targets: int, rows: int) -> tuple[Floats, Floats, Integers]:
     details = np.empty((rows, SENSOR_COLUMNS))
     details.fill(np.nan)  # a target that fails writes none
     return np.empty((targets, PER_SENSOR)), details, np.empty(targets, np.int64)
-
-
-class _ColumnEngine:
-    """A `BatchEngine` for a caller whose rows are plain numbers, and all of one kind."""
-
-    def __init__(
-        self,
-        world: World,
-        most_arrivals: int,
-        *,
-        reject_outliers: bool,
-        min_receivers: int = 3,
-        drops_outside: bool = False,
-    ) -> None:
-        self._engine = BatchEngine(
-            world,
-            reject_outliers=reject_outliers,
-            min_receivers=min_receivers,
-            drops_outside=drops_outside,
-        )
-        self.solve_queued = self._engine.solve_queued
-
-
-class EmissionEngine(_ColumnEngine):
-    def add(self, arrivals: Sequence[Sequence[float]], height_m: float, sigma_m: float) -> None:
-        """Each arrival is its site's east, north and up, a path and a sigma. The height may be NaN."""
-        rows = [arrival_row(each[:3], each[3], each[4]) for each in arrivals]
-        self._engine.add(rows if math.isnan(height_m) else [*rows, height_row(height_m, sigma_m)])
-
-
-class PairEngine(_ColumnEngine):
-    def add(self, echoes: Sequence[Sequence[float]], *start_m: float) -> None:
-        """Each echo is as an arrival, and then its transmitter's east, north and up."""
-        self._engine.add(
-            [echo_row(each[:3], each[5:], each[3], each[4]) for each in echoes], start_m
-        )

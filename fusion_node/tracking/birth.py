@@ -1,213 +1,232 @@
 """Each fix as a candidate for a new target, and the track that it then becomes.
 
 Not every set of echoes that fits is of a thing that lasts. So new targets compete for a fix with
-*flashes*, whose number is learnt: glints, single shots, and clutter that lines up.
+*transients*, whose rate is learnt: glints, single shots, and clutter that lines up by chance.
 """
 
 import math
+from typing import Annotated
 
 from fusion_node.association.hypotheses import add_candidate, has_room, offer
 from fusion_node.filtering.fixes import compare, start_at
-from fusion_node.filtering.gaussian import STATE, forget
-from fusion_node.filtering.imm import FIRST_PROBABILITIES, MODES, forget_turn
-from fusion_node.filtering.limits import view_at
-from fusion_node.filtering.linear_model import update_by_picks, update_by_rate
-from fusion_node.model.detection import VISIBLE, set_chances
-from fusion_node.model.records import MISS, NAMELESS, SIZE
-from fusion_node.numerics.arrays import Integers, Record
+from fusion_node.filtering.gaussian import Gaussian
+from fusion_node.filtering.imm import FIRST_PROBABILITIES
+from fusion_node.filtering.limits import HEIGHTS, view_at
+from fusion_node.filtering.linear_model import update_by_picks
+from fusion_node.filtering.motion import MODES, reset_turn_rate
+from fusion_node.model.detection import VISIBLE, Target, set_detection_probabilities
+from fusion_node.model.records import MISS, MOST_LINKS, NAMELESS, LoadedScan, ScanFix
+from fusion_node.numerics.arrays import Integers
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import ZERO, form, matrix_of, moved, norm, put_vector, vector_at
+from fusion_node.numerics.records import Record
+from fusion_node.numerics.stack import clear, copy_of, local, unset
 from fusion_node.solver.model.scene import place
-from fusion_node.tracking.prediction import linearise_round, motion_of, summarise
-from fusion_node.tracking.records import LIFE, Store
+from fusion_node.tracking.records import (
+    LIFE,
+    Memory,
+    Store,
+    TrackState,
+    limits_of,
+    stated_heights,
+)
+from fusion_node.tracking.states import linearise_round, summarise, update_by_rates
 
-# New targets are taken to be spread evenly in the log of their range, over this many e-folds.
+# The birth density is even in the log of the range, over this many factors of e.
 _RANGE_FOLDS = 3.0
-# The scans over which flashes are averaged: at first, and at most.
+# The scans over which transients are averaged: at first, and at most.
 _FIRST_SCANS, _MOST_SCANS = 10, 200
 _LEAST_FREE = 1e-9
 
 
+class _Picks(Record):
+    echoes: Annotated[Integers, MOST_LINKS]
+
+
 @kernel
-def _log_volume(scan: Record, fix: Record) -> float:
-    beam, scene, point = scan.beam, scan.scene, vector_at(fix.position, 0)
+def _log_volume(scan: LoadedScan, fix: ScanFix) -> float:
+    """Minus the log of the birth density at a fix, for one new target that is somewhere in view."""
+    beam, scene, point = scan.beam, scan.scene, vector_at(fix.mean, 0)
     around, above = math.tau, 1.0
     reach = max(norm(moved(point, -1.0, place(scan.links[0]))), 0.5 * scene.size)
     if beam.tan_azimuth > 0.0:
         around, above = 2.0 * math.atan(beam.tan_azimuth), 2.0 * math.atan(beam.tan_elevation)
         reach = norm(moved(point, -1.0, vector_at(beam.origin, 0)))
-    heights = view_at(scan, point)[3]
-    own = math.sqrt(2.0 * math.tau * abs(form(matrix_of(fix.covariance), heights.normal)))
-    depth = max(min(above * reach, heights.high - heights.low), own)
+    heights = view_at(scan, point)[HEIGHTS]
+    own_depth = math.sqrt(2.0 * math.tau * abs(form(matrix_of(fix.covariance), heights.normal)))
+    depth = max(min(above * reach, heights.high - heights.low), own_depth)
     return math.log(_RANGE_FOLDS * around * reach * reach * depth)
 
 
 @kernel
-def _log_evidence(store: Store, fix: Record, picks: Integers) -> float:
-    """∫ L(x) dx for the odds L of these echoes. The fix's posterior q is L made a density, so this
-    is ∫ q·L dx, which a Kalman filter gives, over ∫ q² dx."""
-    scan, prior, state = store.scan, store.memory.spare[0], store.memory.spare[1]
-    start_at(scan.scene, fix, prior, motion_of(store.memory), store.sensors[-1].sigma)
+def _log_evidence(store: Store, fix: ScanFix, picks: Integers) -> float:
+    """The log of ∫ L(x) dx, where L is these echoes' likelihood as a target's at x over that as clutter.
+
+    The fix's posterior q is L made a density. So this is ∫ q·L dx, which a Kalman filter gives, over
+    ∫ q² dx. Echoes that tracks have taken in the parts of their frame count for less.
+    """
+    scan, prior = store.scan, unset(Gaussian)
+    start_at(scan.scene, fix, prior, limits_of(store.memory), stated_heights(store).sigma)
     linearise_round(store, prior, ZERO, 0.0, 0.0)
-    store.memory.spare[1] = prior
-    total, chi2 = update_by_picks(state, scan, picks)
+    total, chi2 = update_by_picks(copy_of(prior), scan, picks)
     if scan.emitter > NAMELESS:  # the name vouches for it, however poorly it fits
         total += 0.5 * max(chi2 - 2.0 * scan.link_count, 0.0)
     for k in range(scan.link_count):
-        link = scan.links[k]
-        total += (
-            link.log_miss if picks[k] == MISS else link.log_hit - scan.echoes[picks[k]].log_clutter
-        )
-    return total + compare(fix, prior, 0.0)[1]
+        if picks[k] == MISS:
+            total += scan.links[k].log_miss
+        else:
+            echo = scan.echoes[picks[k]]
+            total += scan.links[k].log_hit - echo.log_clutter
+            if echo.reserved:
+                total += math.log(max(1.0 - echo.reserved, _LEAST_FREE))
+    return total + compare(fix, prior, 0.0).log_volume
 
 
 @kernel
-def _log_free(scan: Record, picks: Integers) -> float:
-    """The chance that no track has had these echoes already, in the parts of their frame."""
-    total = 0.0
-    for pick in picks:
-        total += 0.0 if pick == MISS else math.log(max(1.0 - scan.echoes[pick].held, _LEAST_FREE))
-    return total
+def _expect_unknown_target(store: Store) -> None:
+    """Write the links' probabilities of detection for a target of which nothing is known."""
+    set_detection_probabilities(store.scan, store.sensors, local(Target))
 
 
 @kernel
 def weigh_fixes(store: Store) -> None:
     scan = store.scan
-    set_chances(scan, store.sensors, store.memory.newcomer)
+    _expect_unknown_target(store)
     for fix in scan.fixes[: scan.fix_count]:
-        picks = fix.picks[: scan.link_count]
-        fix.log_evidence = _log_evidence(store, fix, picks) + _log_free(scan, picks)
+        fix.log_evidence = _log_evidence(store, fix, fix.picks)
         fix.log_volume = _log_volume(scan, fix)
 
 
 @kernel
-def owner_of(scan: Record, fix: Record) -> int:
-    """The track that has taken all of a fix's echoes, or three; else MISS."""
+def owner_of(scan: LoadedScan, fix: ScanFix) -> int:
+    """The slot of the track that has taken all of a fix's echoes, or three of them; else MISS."""
     picks = fix.picks[: scan.link_count]
     for pick in picks:
-        owner, own, count = MISS if pick == MISS else scan.echoes[pick].owner, 0, 0
-        for other in picks[: len(picks) if owner != MISS else 0]:
-            count, own = (
-                count + (other != MISS),
-                own + (other != MISS and scan.echoes[other].owner == owner),
-            )
-        if own >= min(count, 3) > 0:
-            return owner
+        if pick == MISS or scan.echoes[pick].owner == MISS:
+            continue
+        owner, count, owned = scan.echoes[pick].owner, 0, 0
+        for other in picks:
+            if other != MISS:
+                count += 1
+                if scan.echoes[other].owner == owner:
+                    owned += 1
+        if owned >= min(count, 3):
+            return int(owner)
     return MISS
 
 
 @kernel
 def lasting_share(store: Store) -> float:
     """Of the fixes that are of nothing known, the share that are of new targets."""
-    flashes = 0.0 if store.scan.emitter > NAMELESS else store.memory.flashes
-    return LIFE.births / (LIFE.births + max(flashes, LIFE.births))
+    transients = 0.0 if store.scan.emitter > NAMELESS else store.memory.transient_rate
+    return LIFE.births / (LIFE.births + max(transients, LIFE.births))
 
 
 @kernel
 def enter_fixes(store: Store) -> None:
-    """A new target gave its fix's echoes, either alone or with their neighbours."""
+    """Make each fix a candidate: something new gave its echoes, alone or with their neighbours."""
     scan, association = store.scan, store.memory.association
-    grouped = store.memory.search.picks[: scan.link_count]
-    set_chances(scan, store.sensors, store.memory.newcomer)
+    groups, log_rate = (
+        unset(_Picks).echoes[: scan.link_count],
+        math.log(LIFE.births / lasting_share(store)),
+    )
+    _expect_unknown_target(store)
     for n in range(scan.fix_count):
-        fix, is_split = scan.fixes[n], False
+        fix, has_group = scan.fixes[n], False
         if owner_of(scan, fix) != MISS or not has_room(association):
             continue
-        picks, log_prior = (
-            fix.picks[: scan.link_count],
-            math.log(LIFE.births / lasting_share(store)),
-        )
+        picks, log_prior = fix.picks[: scan.link_count], log_rate - fix.log_volume
         candidate = add_candidate(association, MISS, n, scan.link_count)
-        offer(association, candidate, picks, n, 0, log_prior - fix.log_volume + fix.log_evidence)
+        offer(association, candidate, picks, n, 0, log_prior + fix.log_evidence)
         for k in range(len(picks)):
-            group = MISS if picks[k] == MISS else scan.echoes[picks[k]].group
-            grouped[k], is_split = picks[k] if group == MISS else group, is_split or group != MISS
-        if is_split:
-            evidence = _log_evidence(store, fix, grouped) + _log_free(scan, grouped)
-            offer(association, candidate, grouped, n, 0, log_prior - fix.log_volume + evidence)
+            groups[k] = picks[k]
+            if picks[k] != MISS and scan.echoes[picks[k]].group != MISS:
+                groups[k], has_group = scan.echoes[picks[k]].group, True
+        if has_group:
+            offer(
+                association, candidate, groups, n, 0, log_prior + _log_evidence(store, fix, groups)
+            )
 
 
 @kernel
-def count_flashes(memory: Record, flashes: float, scans: int) -> None:
+def count_transients(memory: Memory, transients: float, scans: int) -> None:
+    """Add so many of each to the running mean of the transients in a scan."""
     memory.scans = min(memory.scans + scans, _MOST_SCANS)
-    if math.isfinite(flashes):
-        memory.flashes += (flashes - scans * memory.flashes) / (_FIRST_SCANS + memory.scans)
+    if math.isfinite(transients):
+        surprise = transients - scans * memory.transient_rate
+        memory.transient_rate += surprise / (_FIRST_SCANS + memory.scans)
 
 
 @kernel
-def update_by_rates(store: Store, state: Record, picks: Integers, lag: float) -> None:
-    """Their model is made linear a second time, round the velocity that they show."""
-    scan, spare, has_rates = store.scan, store.memory.spare, False
-    for link in scan.links[: scan.link_count]:
-        has_rates |= link.has_rates > 0
-    spare[2] = state
-    for own in (spare[2], state):
-        if has_rates:
-            linearise_round(store, spare[2], ZERO, lag, 0.0)
-            for k in range(scan.link_count):
-                if picks[k] != MISS:
-                    update_by_rate(own, scan.links[k], scan.echoes[picks[k]])
-    forget(state, STATE, SIZE)
-
-
-@kernel
-def initialise(store: Store, track: Record, fix: Record) -> None:
-    """Give a track the state of a fix."""
-    memory, state = store.memory, track.modes[0]
-    start_at(store.scan.scene, fix, state, motion_of(memory), store.sensors[-1].sigma)
+def initialise(store: Store, track: TrackState, fix: ScanFix) -> None:
+    """Give a track's filter the state of a fix."""
+    state, bias_sigma = unset(Gaussian), stated_heights(store).sigma
+    start_at(store.scan.scene, fix, state, limits_of(store.memory), bias_sigma)
     update_by_rates(store, state, fix.picks, 0.0)
-    forget_turn(state, memory.acceleration_max)
+    reset_turn_rate(state, store.memory.acceleration_max)
     for mode in range(MODES):
-        track.modes[mode], track.probabilities[mode] = state, FIRST_PROBABILITIES[mode]
-    track.time, track.astray, track.bias_sigma = store.scan.time, 0.0, store.sensors[-1].sigma
-    put_vector(track.bend, 0, ZERO)
-    summarise(track, memory.spare[0])
+        track.modes.states[mode], track.modes.probabilities[mode] = state, FIRST_PROBABILITIES[mode]
+    track.time, track.divergence, track.bias_sigma = store.scan.time, 0.0, bias_sigma
+    put_vector(track.curvature, 0, ZERO)
+    summarise(track, state)
 
 
 @kernel
-def _place_for(store: Store, existence: float) -> int:
-    """A free place, or that of a tentative track that is less likely; else MISS."""
+def _slot_for(store: Store, existence: float) -> int:
+    """A free one, or that of a tentative track that is less likely; else MISS."""
     if store.memory.count < len(store.tracks):
         store.memory.count += 1
-        return int(store.memory.count - 1)
-    place, least = MISS, existence
+        return store.memory.count - 1
+    slot, least = MISS, existence
     for k in range(len(store.tracks)):
         track = store.tracks[k]
         if not track.number and track.existence < least:
-            place, least = k, track.existence
-    return place
+            slot, least = k, track.existence
+    return slot
 
 
 @kernel
-def give_birth(store: Store, fix: Record, probability: float) -> None:
-    """`probability` is that the fix is of nothing known."""
-    memory, scan, existence = store.memory, store.scan, probability * lasting_share(store)
-    # A target that was missed has raised the clutter round its own echoes. It gets a chance still.
-    free = 1.0
+def _unclaimed_probability(scan: LoadedScan, fix: ScanFix) -> float:
+    """That none of a fix's echoes is a track's. It is zero if any lies in a crowd."""
+    probability = 1.0
     for pick in fix.picks[: scan.link_count]:
         if pick != MISS:
-            free *= 1.0 - (scan.echoes[pick].held or scan.echoes[pick].claimed)
-            free *= not scan.echoes[pick].is_crowded
-    existence = max(existence, LIFE.benefit * free)
+            echo = scan.echoes[pick]
+            probability *= 0.0 if echo.is_crowded else 1.0 - (echo.reserved or echo.claimed)
+    return probability
+
+
+@kernel
+def start_track(store: Store, fix: ScanFix, novelty: float) -> int:
+    """`novelty` is the probability that the fix is of nothing known. Returns the track's slot, or MISS."""
+    memory, scan = store.memory, store.scan
+    # A target that was missed has raised the clutter round its own echoes. It gets a chance still.
+    existence = max(
+        novelty * lasting_share(store), LIFE.least_birth * _unclaimed_probability(scan, fix)
+    )
     if not existence >= LIFE.given_up:  # which NaN fails too
-        count_flashes(memory, probability, 0)
-        return
-    is_full = memory.count == len(store.tracks)
-    place = _place_for(store, existence)
-    memory.refused += is_full and probability > 0.5
-    if place != MISS:
-        store.tracks[place], memory.started = memory.newcomer, memory.started + 1
-        track = store.tracks[place]
-        track.serial = memory.started
-        track.existence, track.visible, track.novelty = existence, VISIBLE, probability
-        track.born = track.stated_at = track.located = track.judged = track.reviewed = scan.time
-        track.emitter = max(scan.emitter, NAMELESS)
-        track.ghost = 0.0 if fix.is_checked else 0.5
-        track.has_travelled, track.marked = memory.speed_min == 0.0, scan.time
-        track.mark_variance = fix.covariance[0, 0] + fix.covariance[1, 1]
-        put_vector(track.mark, 0, vector_at(fix.position, 0))
-        track.coast = memory.coast * (LIFE.named_coasts if track.emitter else LIFE.tentative_coasts)
-        initialise(store, track, fix)
-        for pick in fix.picks[: scan.link_count]:
-            track.has_neighbours |= pick != MISS and scan.echoes[pick].group != MISS
-        track.hits = track.has_neighbours  # so that a fix of the other peaks is merged with it
+        count_transients(memory, novelty, 0)
+        return MISS
+    if memory.count == len(store.tracks) and novelty > 0.5:
+        memory.refused += 1
+    slot = _slot_for(store, existence)
+    if slot == MISS:
+        return MISS
+    clear(store.tracks[slot])
+    memory.started += 1
+    track = store.tracks[slot]
+    track.serial, track.emitter = memory.started, max(scan.emitter, NAMELESS)
+    track.existence, track.visibility, track.novelty = existence, VISIBLE, novelty
+    track.ghost_probability = 0.0 if fix.is_checked else 0.5
+    track.born_at = track.stated_at = track.updated_at = track.marked_at = scan.time
+    track.probabilities_at = track.reviewed_at = scan.time
+    track.has_travelled = memory.speed_min == 0.0
+    track.mark_variance = fix.covariance[0, 0] + fix.covariance[1, 1]
+    put_vector(track.mark, 0, vector_at(fix.mean, 0))
+    track.coast = memory.coast * (LIFE.named_coasts if track.emitter else LIFE.tentative_coasts)
+    initialise(store, track, fix)
+    for pick in fix.picks[: scan.link_count]:
+        if pick != MISS and scan.echoes[pick].group != MISS:
+            # It counts as heard, so that a track from a fix of the other peaks is merged with it.
+            track.has_neighbours, track.hits = True, 1.0
+    return slot

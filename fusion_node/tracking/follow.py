@@ -1,69 +1,111 @@
-"""Take scans in turn: weigh each candidate's hypotheses, find their marginals, and act on those."""
+"""The tracker's cycle: predict, associate, update, start new tracks, and publish."""
 
-from fusion_node.association.hypotheses import has_room, list_claims
+import math
+
+from fusion_node.association.hypotheses import (
+    Hypothesis,
+    candidates_of,
+    claims_of,
+    has_room,
+    list_claims,
+)
 from fusion_node.association.marginals import find_marginals
+from fusion_node.filtering.fixes import choose_upper_image
 from fusion_node.model import clutter
+from fusion_node.model.fixes import Fix
 from fusion_node.model.groups import add_groups
-from fusion_node.model.records import MANY, MISS
-from fusion_node.model.scan import load_scan
-from fusion_node.numerics.arrays import Floats, Record, Records
+from fusion_node.model.records import (
+    MANY,
+    MISS,
+    MOST_FIXES,
+    MOST_LINKS,
+    LoadedScan,
+    SensorModel,
+    echoes_of,
+    links_of,
+)
+from fusion_node.model.scan import Cursor, load_scan
+from fusion_node.numerics.arrays import Floats
 from fusion_node.numerics.jit import entry, kernel
+from fusion_node.numerics.records import Records
 from fusion_node.tracking.birth import (
     enter_fixes,
-    give_birth,
     lasting_share,
     owner_of,
+    start_track,
     weigh_fixes,
 )
-from fusion_node.tracking.impostors import weight_as_clutter
-from fusion_node.tracking.life import close, review
-from fusion_node.tracking.prediction import enter, may_be_in, propose
-from fusion_node.tracking.records import LIFE, Messages, Store
-from fusion_node.tracking.update import update
+from fusion_node.tracking.claims import (
+    leave_claims,
+    note_claims,
+    take_up_claims,
+    write_assignments,
+    write_first_assignments,
+)
+from fusion_node.tracking.life import conclude_scan
+from fusion_node.tracking.prediction import enter_track, may_be_in_scan, propose
+from fusion_node.tracking.records import (
+    AssignmentRecord,
+    Claim,
+    Memory,
+    Message,
+    Store,
+    TrackState,
+    live_tracks,
+)
+from fusion_node.tracking.review import review
+from fusion_node.tracking.update import update_track
+from fusion_node.wire.messages import MAX_DELAYS
 
-# A track that no spare echo vouches for holds its echoes only this firmly against a new target.
-_UNCHECKED_HOLD = 0.5
+# One scan gives no more assignments than it has echoes, and picks in its fixes.
+MOST_ASSIGNMENTS = MOST_LINKS * (MAX_DELAYS + MOST_FIXES)
 
 
 @kernel
-def _weigh_echoes(store: Store, claims: Records) -> None:
-    scan, sky = store.scan, store.memory.clutter
+def prepare_scan(store: Store) -> None:
+    """Give each echo its clutter density, form the groups, and weigh each fix as a new target."""
+    scan, clutter_map = store.scan, store.memory.clutter
     if scan.emitter == MANY and store.memory.learns:
-        clutter.begin_scan(sky, store.sensors, scan)
-    for link in scan.links[: scan.link_count]:
-        for echo in scan.echoes[link.first : link.end]:
-            echo.log_clutter = clutter.log_density(sky, store.sensors, scan, link, echo)
-            echo.held = echo.suspect = 0.0
-            if scan.is_review:
-                claim = claims[link.sensor, echo.index]
-                echo.claimed, echo.held, echo.owner = claim.claimed, claim.held, claim.owner
-                echo.suspect = claim.suspect
-        add_groups(scan, link, store.sensors[link.sensor].split_probability)
-        for echo in scan.echoes[link.first : link.first_group]:
+        clutter.begin_scan(clutter_map, store.sensors, scan)
+    for link in links_of(scan):
+        sensor = store.sensors[link.sensor]
+        for echo in echoes_of(scan, link):
+            clutter.set_log_density(clutter_map, sensor, scan, link, echo)
+        add_groups(scan, link, sensor.split_probability)
+        for echo in echoes_of(scan, link):
             if echo.group != MISS:
-                scan.echoes[echo.group].held = max(scan.echoes[echo.group].held, echo.held)
+                scan.echoes[echo.group].reserved = max(
+                    scan.echoes[echo.group].reserved, echo.reserved
+                )
+    for fix in scan.fixes[: scan.fix_count]:
+        if (
+            fix.is_ambiguous and scan.scene.height_min == -math.inf
+        ):  # no floor rules the lower one out
+            choose_upper_image(fix)
+    if scan.fix_count:
+        weigh_fixes(store)
 
 
 @kernel
-def _bar_rivals_echoes(scan: Record, best: Record, is_barred: bool) -> None:
+def _bar_rivals_echoes(scan: LoadedScan, best: Hypothesis, is_barred: bool) -> None:
+    """Those that any other candidate's best set has."""
     for k in range(scan.link_count):
         for n in range(scan.links[k].first, scan.links[k].first_group):
-            scan.echoes[n].is_barred = is_barred and scan.echoes[n].wanted > (best.picks[k] == n)
+            own = 1 if best.picks[k] == n else 0
+            scan.echoes[n].is_barred = is_barred and scan.echoes[n].wanted > own
 
 
 @kernel
 def _propose_alternatives(store: Store) -> None:
     """Each track whose best echoes another wants too looks for what it would take without them."""
     association, scan = store.memory.association, store.scan
-    candidates, claims = association.candidates[: association.candidate_count], association.claims
     list_claims(association, scan)
-    for candidate in candidates:
-        best = association.hypotheses[candidate.best]
-        for echo in claims[best.first_claim : best.end_claim]:
+    for candidate in candidates_of(association):
+        for echo in claims_of(association, association.hypotheses[candidate.best]):
             scan.echoes[echo].wanted += 1
-    for candidate in candidates:
+    for candidate in candidates_of(association):
         best, is_contested = association.hypotheses[candidate.best], False
-        for echo in claims[best.first_claim : best.end_claim]:
+        for echo in claims_of(association, best):
             is_contested |= scan.echoes[echo].wanted > 1
         if is_contested:
             _bar_rivals_echoes(scan, best, True)
@@ -75,112 +117,128 @@ def _propose_alternatives(store: Store) -> None:
 
 @kernel
 def _propose_groups(store: Store) -> None:
-    association, has_groups = store.memory.association, False
-    for link in store.scan.links[: store.scan.link_count]:
+    """Each track looks once more, now that it may take groups of echoes too."""
+    has_groups = False
+    for link in links_of(store.scan):
         for group in store.scan.echoes[link.first_group : link.end]:
             group.is_barred, has_groups = False, True
-    for candidate in association.candidates[: association.candidate_count if has_groups else 0]:
-        propose(store, candidate)
+    if has_groups:
+        for candidate in candidates_of(store.memory.association):
+            propose(store, candidate)
 
 
 @kernel
-def _note_claims(store: Store, candidate: Record, share: float) -> None:
-    association, echoes = store.memory.association, store.scan.echoes
-    own = association.hypotheses[candidate.first : candidate.end]
-    for n in association.claims[own[0].first_claim : own[-1].end_claim]:
-        echoes[n].own_claim = 0.0
-    for hypothesis in own:
-        for n in association.claims[hypothesis.first_claim : hypothesis.end_claim]:
-            echoes[n].claimed += share * hypothesis.probability
-            if candidate.track != MISS:
-                weight = weight_as_clutter(store.memory, store.tracks[candidate.track], echoes[n])
-                echoes[n].suspect += weight * hypothesis.probability
-            echoes[n].own_claim += hypothesis.probability
-            if candidate.track != MISS and echoes[n].own_claim > 0.5:
-                echoes[n].owner = candidate.track
-
-
-@kernel
-def _leave_claims(store: Store, claims: Records) -> None:
-    for link in store.scan.links[: store.scan.link_count]:
-        for echo in store.scan.echoes[link.first : link.first_group]:
-            claim = claims[link.sensor, echo.index]
-            claim.claimed, claim.held, claim.owner = echo.claimed, echo.claimed, echo.owner
-            claim.suspect = echo.suspect
-            if echo.owner != MISS:
-                owner = store.tracks[echo.owner]
-                if owner.unchecked > 1 or owner.ghost > 1.0 - LIFE.confirmed:
-                    claim.held *= _UNCHECKED_HOLD
-
-
-@kernel
-def _take(store: Store, claims: Records) -> None:
-    memory, scan, association = store.memory, store.scan, store.memory.association
+def associate(store: Store) -> None:
+    """Make candidates of the tracks in view and of the fixes, and find each hypothesis's probability."""
+    scan, association = store.scan, store.memory.association
     association.candidate_count = 0
-    _weigh_echoes(store, claims)
-    if scan.fix_count:
-        weigh_fixes(store)
-    for k in range(memory.count):
-        store.tracks[k].is_over |= scan.time - store.tracks[k].located > store.tracks[k].coast
+    for track in live_tracks(store):
+        if scan.time - track.updated_at > track.coast:
+            track.is_over = True
     for is_confirmed in (True, False):  # so that those are served first when room runs out
-        for k in range(memory.count):
-            track = store.tracks[k]
+        for slot in range(store.memory.count):
+            track = store.tracks[slot]
             if (
                 (track.number > 0) == is_confirmed
-                and may_be_in(store, track)
+                and may_be_in_scan(store, track)
                 and has_room(association)
             ):
-                enter(store, k)
+                enter_track(store, slot)
     if association.candidate_count > 1:
         _propose_alternatives(store)
     _propose_groups(store)
-    tracks = association.candidate_count
     if scan.fix_count:
         enter_fixes(store)
     list_claims(association, scan)
     find_marginals(association)
 
-    for candidate in association.candidates[:tracks]:
-        update(store, candidate)
-        _note_claims(store, candidate, 1.0)
-    for fix in scan.fixes[: scan.fix_count]:
-        owner = owner_of(scan, fix)
-        if 0 <= owner < memory.count:
+
+@kernel
+def update_tracks(store: Store) -> None:
+    """Update each track by its hypotheses, and then judge it by any fix of the echoes that it took."""
+    for candidate in candidates_of(store.memory.association):
+        if candidate.track != MISS:
+            update_track(store, candidate)
+            note_claims(store, candidate, 1.0)
+    for fix in store.scan.fixes[: store.scan.fix_count]:
+        owner = owner_of(store.scan, fix)
+        if 0 <= owner < store.memory.count:
             review(store, owner, fix)
-    for candidate in association.candidates[tracks : association.candidate_count]:
-        probability = 1.0 - association.hypotheses[candidate.first].probability
-        if (
-            owner_of(scan, scan.fixes[candidate.fix]) == MISS
-        ):  # else it would be that track's double
-            give_birth(store, scan.fixes[candidate.fix], probability)
-        _note_claims(store, candidate, lasting_share(store))
+
+
+@kernel
+def start_tracks(store: Store, assignments: Records[AssignmentRecord]) -> None:
+    """From the fixes that no track has taken."""
+    association = store.memory.association
+    for candidate in candidates_of(association):
+        if candidate.track != MISS:
+            continue
+        fix = store.scan.fixes[candidate.fix]
+        if owner_of(store.scan, fix) == MISS:
+            slot = start_track(
+                store, fix, 1.0 - association.hypotheses[candidate.first].probability
+            )
+            if slot != MISS and store.memory.gives_assignments:
+                write_first_assignments(store, assignments, fix, slot)
+        note_claims(store, candidate, lasting_share(store))
+
+
+@kernel
+def follow_scan(
+    store: Store,
+    claims: Records[Claim],
+    messages: Records[Message],
+    assignments: Records[AssignmentRecord],
+) -> None:
+    """One cycle, for the scan that is loaded. A frame's parts end before it publishes."""
+    memory, scan = store.memory, store.scan
+    if scan.is_review:
+        take_up_claims(store, claims)
+    prepare_scan(store)
+    associate(store)
+    update_tracks(store)
+    start_tracks(store, assignments)
+    if scan.is_part or memory.gives_assignments:
+        write_assignments(store, assignments)
     if scan.is_part:
-        _leave_claims(store, claims)
-    elif scan.emitter == MANY and memory.learns:
+        leave_claims(store, claims)
+        return
+    if scan.emitter == MANY and memory.learns:
         clutter.learn(memory.clutter, store.sensors, scan)
+    conclude_scan(store, messages)
 
 
 @entry
 def follow_scans(
     values: Floats,
-    at: int,
-    index: int,
-    memories: Records,
-    scans: Records,
-    tracks: Records,
-    sensors: Records,
-    claims: Records,
-    heads: Floats,
-    states: Floats,
-) -> tuple[int, int]:
-    """Take the scans from this place in `values`, while the messages have room. `index` numbers
-    them. Returns the place and the index of the next."""
-    store, out = Store(memories[0], scans[0], tracks, sensors), Messages(heads, states)
-    store.memory.written = 0
-    while at < len(values) and store.memory.written + len(tracks) <= len(heads):
-        at = load_scan(store.scan, sensors, values, at)
-        _take(store, claims)
-        if not store.scan.is_part:
-            close(store, out, index)
-        index += 1
-    return at, index
+    fixes: Records[Fix],
+    start: tuple[int, int, int],
+    memories: Records[Memory],
+    scans: Records[LoadedScan],
+    tracks: Records[TrackState],
+    sensors: Records[SensorModel],
+    claims: Records[Claim],
+    messages: Records[Message],
+    assignments: Records[AssignmentRecord],
+) -> tuple[int, int, int]:
+    """Take the scans that `pack` has written, while the messages and the assignments have room.
+
+    `start` is the place among them of the first to take, and its cursor. Returns those of the next.
+    """
+    memory, store = memories[0], Store(memories[0], scans[0], tracks, sensors)
+    place, cursor = start[0], Cursor(start[1], start[2])
+    memory.messages = memory.assignments = 0
+    while (
+        cursor.value < len(values)
+        and memory.messages + len(tracks) <= len(messages)
+        and memory.assignments + MOST_ASSIGNMENTS <= len(assignments)
+    ):
+        first_message, first_assignment = memory.messages, memory.assignments
+        cursor = load_scan(store.scan, sensors, values, fixes, cursor)
+        follow_scan(store, claims, messages, assignments)
+        for message in messages[first_message : memory.messages]:
+            message.scan = place
+        for assignment in assignments[first_assignment : memory.assignments]:
+            assignment.scan = place
+        place += 1
+    return place, cursor.value, cursor.fix

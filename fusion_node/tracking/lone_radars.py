@@ -1,36 +1,38 @@
 """One or two radars with no receivers leave a target's height open.
 
 Their ranges stay the same if a whole flight is turned about the line through them. A Kalman filter
-comes to believe otherwise, since its gradients move with its mean. It follows the target all the
+comes to believe otherwise, since its Jacobians move with its mean. It follows the target all the
 same, so its messages are given the whole arc that the beam and the limits allow.
 """
 
-from fusion_node.filtering.gaussian import POSITION, VELOCITY, block
-from fusion_node.filtering.limits import view_at
-from fusion_node.numerics.arrays import Record, Vector
+from fusion_node.filtering.gaussian import POSITION, VELOCITY, Gaussian, block
+from fusion_node.filtering.limits import HEIGHTS, view_at
+from fusion_node.model.records import LoadedScan
+from fusion_node.numerics.arrays import Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import TINY, cross, dot, form, moved, norm, scaled, unit, vector_at
 from fusion_node.numerics.slabs import Slab
-from fusion_node.tracking.records import LIFE, Store
+from fusion_node.tracking.records import LIFE, Store, TrackState
 
 
 @kernel
-def note_radar(track: Record, scan: Record) -> bool:
+def note_radar(track: TrackState, scan: LoadedScan) -> bool:
     """For a scan that has heard the track. Returns whether it is a lone radar's."""
-    is_lone = bool(scan.is_part and scan.beam.tan_azimuth > 0.0)
+    is_lone = scan.is_part and scan.beam.tan_azimuth > 0.0
     radar = scan.links[0].sensor + 1
     if not is_lone or (track.other_radar and radar not in (track.radar, track.other_radar)):
-        track.crossed = track.time
+        track.crossed_at = track.time
     if is_lone and radar != track.radar:
-        track.radar, track.other_radar, track.switched = radar, track.radar, track.time
+        track.radar, track.other_radar, track.switched_at = radar, track.radar, track.time
         track.tan_azimuth, track.tan_elevation = scan.beam.tan_azimuth, scan.beam.tan_elevation
     return is_lone
 
 
 @kernel
 def _widen(
-    state: Record, slabs: tuple[Slab, Slab, Slab], line: Vector, axis: Vector, share: float
+    state: Gaussian, slabs: tuple[Slab, Slab, Slab], line: Vector, axis: Vector, share: float
 ) -> None:
+    """Add the variance of an even spread over the turns of `line` about `axis` that the slabs allow."""
     around, low, high = cross(axis, line), -1.0, 1.0  # the step for a radian, and how many
     for slab in slabs:
         slope = dot(slab.normal, around) + TINY
@@ -50,18 +52,18 @@ def _widen(
 
 
 @kernel
-def widen_along_arc(store: Store, track: Record, state: Record, share: float) -> None:
+def widen_along_arc(store: Store, track: TrackState, state: Gaussian, share: float) -> None:
     """Add the whole arc to a message's state; or see that a filter's keeps a lesser share of it."""
     lately = track.time - LIFE.tentative_coasts * store.memory.coast
-    if not track.radar or track.crossed > max(lately, track.born):
+    if not track.radar or track.crossed_at > max(lately, track.born_at):
         return
     point, site = vector_at(state.mean, POSITION), vector_at(store.sensors[track.radar - 1].site, 0)
-    heights, line = view_at(store.scan, point)[3], moved(point, -1.0, site)
+    heights, line = view_at(store.scan, point)[HEIGHTS], moved(point, -1.0, site)
     # The track may lie at one edge of the beam, and its target at the other.
     aside, above = 2.0 * norm(line) * track.tan_azimuth, 2.0 * norm(line) * track.tan_elevation
     left = unit(cross(heights.normal, line))
     slabs = Slab(left, -aside, aside), Slab(cross(unit(line), left), -above, above), heights
-    if track.other_radar and track.switched > lately:
+    if track.other_radar and track.switched_at > lately:
         other = vector_at(store.sensors[track.other_radar - 1].site, 0)
         _widen(state, slabs, line, unit(moved(other, -1.0, site)), share)
     else:

@@ -1,41 +1,102 @@
-"""What the tracker's arrays hold that is worth keeping, and the same put back for other sensors."""
+"""What the tracker's records hold that is worth keeping, and the same put back for other sensors."""
 
 import math
 from typing import Any
 
 import numpy as np
-from numpy.lib.recfunctions import repack_fields
+from numpy.typing import NDArray
 
-from fusion_node.model.clutter import LINKS
-from fusion_node.model.records import MOST_LINKS, NAMELESS
-from fusion_node.numerics.arrays import Records, Saved
-from fusion_node.numerics.records import are_finite, copy_fields
+from fusion_node.model.clutter import LINKS, ClutterMap
+from fusion_node.model.records import MOST_LINKS, NAMELESS, SensorModel
+from fusion_node.numerics.arrays import Saved
+from fusion_node.numerics.records import Records, are_finite
 from fusion_node.tracking.clock import Clock
-from fusion_node.tracking.records import LIFE
+from fusion_node.tracking.records import LIFE, Memory, TrackState
 
-_LEARNT = "flashes", "height_scatter", "height_steps", "scans", "started"
-_OF_SENSORS = ["slot", "longest", "split_probability", "hearing", "detection_probability"]
+# What is saved of each record: each field's name in the saved state, which never changes, and its name
+# today. A field that a saved state lacks starts afresh.
+_OF_MEMORY = {
+    "flashes": "transient_rate",
+    **{name: name for name in ("height_scatter", "height_steps", "scans", "started")},
+}
+_OF_SENSORS = {
+    "longest": "longest_path",
+    "hearing": "detection_offsets",
+    **{name: name for name in ("slot", "split_probability", "detection_probability")},
+}
+_OF_TRACKS = {
+    "spread": "position_sigma",
+    "speed_spread": "velocity_sigma",
+    "located": "updated_at",
+    "ghost": "ghost_probability",
+    "visible": "visibility",
+    "searched": "searched_share",
+    "astray": "divergence",
+    "judged": "probabilities_at",
+    "crossed": "crossed_at",
+    "switched": "switched_at",
+    "reviewed": "reviewed_at",
+    "born": "born_at",
+    "marked": "marked_at",
+    "unchecked": "unchecked_fixes",
+    "bend": "curvature",
+    "gap": "gap_to_fix",
+    "hearing": "detection_offsets",
+    "probabilities": "modes.probabilities",
+    "modes": "modes.states",
+    **{
+        name: name
+        for name in ("time", "serial", "number", "position", "velocity", "emitter", "coast")
+    },
+    **{
+        name: name
+        for name in ("existence", "novelty", "faintness", "is_over", "hits", "has_travelled")
+    },
+    **{
+        name: name for name in ("stated_height", "stated_at", "bias_sigma", "mark", "mark_variance")
+    },
+    **{
+        name: name for name in ("proved_at", "radar", "other_radar", "tan_azimuth", "tan_elevation")
+    },
+}
 # The saved clutter map may outweigh one scan by this many times the scans of one memory.
 _MOST_INERTIA = 10.0
 
 
-def saved_arrays(memory: Records, tracks: Records, sensors: Records) -> Saved:
-    clutter = memory["clutter"][0]
-    rows, places = np.unique(sensors["slot"] % LINKS), np.flatnonzero(clutter["cells"]["count"] > 0)
-    # Through bytes, which is many times quicker than field by field.
-    live = tracks[: memory["count"].item()].view(np.uint8).copy().view(tracks.dtype)
+def _column(records: NDArray[np.void], name: str) -> NDArray[Any]:
+    """A view of one field of them all. Dots lead into a record within a record."""
+    column: NDArray[Any] = np.asarray(records)
+    for part in name.split("."):
+        column = column[part]
+    return column
+
+
+def _as_saved(records: NDArray[np.void], names: dict[str, str]) -> NDArray[np.void]:
+    columns = {saved: _column(records, own) for saved, own in names.items()}
+    copy = np.empty(len(records), [(name, c.dtype, c.shape[1:]) for name, c in columns.items()])
+    for name, column in columns.items():
+        copy[name] = column
+    return copy
+
+
+def saved_arrays(
+    memory: Memory, tracks: Records[TrackState], sensors: Records[SensorModel]
+) -> Saved:
+    """A copy, which holds nothing that is not finite."""
+    clutter, live = memory.clutter, _as_saved(tracks[: memory.count], _OF_TRACKS)
+    rows, places = np.unique(sensors["slot"] % LINKS), np.flatnonzero(clutter.cells["count"] > 0)
     is_finite = are_finite(live)
     return {
-        "learnt": {name: memory[name].item() for name in _LEARNT},
+        "learnt": {saved: getattr(memory, own).item() for saved, own in _OF_MEMORY.items()},
         "tracks": live if is_finite.all() else live[is_finite],
-        "sensors": repack_fields(sensors[_OF_SENSORS]),
+        "sensors": _as_saved(sensors, _OF_SENSORS),
         "clutter": {
-            "weights": clutter[["weight", "weighed_at"]].item(),
+            "weights": (float(clutter.weight), float(clutter.weighed_at)),
             "rows": rows,
-            "scans": clutter["scans"][rows],
-            "pointings": clutter["pointings"][rows],
+            "scans": clutter.scans[rows],
+            "pointings": clutter.pointings[rows],
             "places": places,
-            "cells": clutter["cells"][places],
+            "cells": np.asarray(clutter.cells)[places],
         },
     }
 
@@ -43,33 +104,45 @@ def saved_arrays(memory: Records, tracks: Records, sensors: Records) -> Saved:
 def restore_arrays(
     saved: Saved,
     kept: dict[int, int],
-    memory: Records,
-    tracks: Records,
-    sensors: Records,
+    memory: Memory,
+    tracks: Records[TrackState],
+    sensors: Records[SensorModel],
     clock: Clock,
 ) -> None:
     """`kept` gives the present index of each sensor that has not changed. Whatever was saved and is
     not finite starts afresh."""
-    for name in _LEARNT:
+    for name, own in _OF_MEMORY.items():
         if math.isfinite(value := saved["learnt"][name]):
-            memory[name] = value
-    _restore_sensors(saved, kept, memory, sensors)
-    if memory["learns"].item() and clock.is_set:
-        _restore_clutter(saved, list(kept), memory["clutter"][0], clock)
+            setattr(memory, own, value)
+    _restore_sensors(saved["sensors"], kept, sensors, memory.learns)
+    if memory.learns and clock.is_set:
+        slots = saved["sensors"]["slot"][list(kept)]
+        _restore_clutter(saved["clutter"], slots, memory.clutter, clock)
     # If there is less room now, the confirmed come first.
     old = saved["tracks"][are_finite(saved["tracks"])]
     old = old[np.sort(np.argsort(old["number"] == 0, kind="stable")[: len(tracks)])]
-    memory["count"], own = len(old), tracks[: len(old)]
-    copy_fields(own, old)
-    own["hearing"] = 0.0
+    memory.count = len(old)
+    _restore_tracks(old, kept, tracks[: len(old)])
+    _renew_coasts(tracks[: len(old)], memory.coast)
+
+
+def _restore_tracks(
+    old: NDArray[np.void], kept: dict[int, int], tracks: Records[TrackState]
+) -> None:
+    for name, own in _OF_TRACKS.items():
+        column = _column(tracks, own)
+        for part in column.dtype.names or ():
+            column[part] = old[name][part]
+        if not column.dtype.names:
+            column[...] = old[name]
+    tracks["detection_offsets"] = 0.0
     for then, now in kept.items():
-        own["hearing"][:, now % MOST_LINKS] = old["hearing"][:, then % MOST_LINKS]
+        tracks["detection_offsets"][:, now % MOST_LINKS] = old["hearing"][:, then % MOST_LINKS]
     for name in ("radar", "other_radar"):  # counted from 1
-        own[name] = [kept.get(radar - 1, -1) + 1 for radar in old[name].tolist()]
-    _renew_coasts(own, memory["coast"].item())
+        tracks[name] = [kept.get(radar - 1, -1) + 1 for radar in old[name].tolist()]
 
 
-def _renew_coasts(tracks: Records, coast_s: float) -> None:
+def _renew_coasts(tracks: Records[TrackState], coast_s: float) -> None:
     """The config's `coast_s` may have changed since they were given theirs."""
     is_named, is_confirmed = tracks["emitter"] > NAMELESS, tracks["number"] > 0
     least_s = coast_s * np.where(is_confirmed, 1.0, LIFE.tentative_coasts)
@@ -77,32 +150,36 @@ def _renew_coasts(tracks: Records, coast_s: float) -> None:
     tracks["coast"] = np.clip(tracks["coast"], least_s, most_s)
 
 
-def _restore_sensors(saved: Saved, kept: dict[int, int], memory: Records, sensors: Records) -> None:
-    old, learns = saved["sensors"], memory["learns"].item()
+def _restore_sensors(
+    old: NDArray[np.void], kept: dict[int, int], sensors: Records[SensorModel], learns: bool
+) -> None:
     then, now = list(kept), list(kept.values())
-    for name in _OF_SENSORS if learns else _OF_SENSORS[:1]:
-        learnt = old[name][then]
-        sensors[name][now] = np.where(np.isfinite(learnt), learnt, sensors[name][now])
+    for name, own in _OF_SENSORS.items():
+        if learns or name == "slot":
+            learnt = old[name][then]
+            sensors[own][now] = np.where(np.isfinite(learnt), learnt, sensors[own][now])
     # A slot that was never used keys cells of its own, and the changed sensor's old ones wear away.
     slot, taken = int(old["slot"].max()) + 1, set((old["slot"][then] % LINKS).tolist())
     for i in sorted(set(range(len(sensors))) - set(now)):
         while slot % LINKS in taken and len(taken) < LINKS:
             slot += 1
-        sensors["slot"][i], slot = slot, slot + 1
-        taken.add(sensors["slot"][i] % LINKS)
+        sensors[i].slot = slot
+        taken.add(slot % LINKS)
+        slot += 1
 
 
-def _restore_clutter(saved: Saved, sensors: list[int], clutter: Records, clock: Clock) -> None:
-    """`sensors` are those that are kept, by their indices in what was saved."""
-    own: Any = saved["clutter"]
-    weight, scans = own["weights"][0], own["scans"]
-    if not (math.isfinite(weight + scans.sum()) and are_finite(own["cells"]).all()):
+def _restore_clutter(
+    saved: Saved, slots: NDArray[np.int64], clutter: ClutterMap, clock: Clock
+) -> None:
+    """`slots` are those of the sensors that are kept."""
+    weight, scans = saved["weights"][0], saved["scans"]
+    if not (math.isfinite(weight + scans.sum()) and are_finite(saved["cells"]).all()):
         return
-    scans_in_memory = 1e6 * clutter["memory"] / max(clock.step_us, 1.0)
-    clutter["weight"] = max(weight, scans.max() / (_MOST_INERTIA * max(scans_in_memory, 1.0)))
-    clutter["weighed_at"] = 1e-6 * (clock.now_us - clock.zero_us)
-    is_kept = np.isin(own["rows"], saved["sensors"]["slot"][sensors] % LINKS)
-    for name in ("scans", "pointings"):
-        clutter[name][own["rows"][is_kept]] = own[name][is_kept]
+    scans_in_memory = 1e6 * clutter.memory / max(clock.step_us, 1.0)
+    clutter.weight = max(weight, scans.max() / (_MOST_INERTIA * max(scans_in_memory, 1.0)))
+    clutter.weighed_at = 1e-6 * (clock.now_us - clock.zero_us)
+    is_kept = np.isin(saved["rows"], slots % LINKS)
+    rows = saved["rows"][is_kept]
+    clutter.scans[rows], clutter.pointings[rows] = scans[is_kept], saved["pointings"][is_kept]
     for name in ("count", "key"):
-        clutter["cells"][name][own["places"]] = own["cells"][name]
+        clutter.cells[name][saved["places"]] = saved["cells"][name]

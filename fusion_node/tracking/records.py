@@ -1,24 +1,29 @@
-"""The tracker's memory, and the thresholds that rule a track's life."""
+"""What the tracker keeps from scan to scan, and the probabilities and times that rule a track's life."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
-from fusion_node.association.hypotheses import ASSOCIATION
-from fusion_node.association.sets import SEARCH
-from fusion_node.filtering.gaussian import GAUSSIAN, STATE
-from fusion_node.filtering.imm import MODES
-from fusion_node.model.clutter import CLUTTER
-from fusion_node.model.records import MOST_LINKS
-from fusion_node.numerics.arrays import Floats, Record, Records, record_type
+from fusion_node.association.hypotheses import Association
+from fusion_node.config.network import Motion
+from fusion_node.filtering.imm import Modes
+from fusion_node.model.clutter import ClutterMap
+from fusion_node.model.detection import Target
+from fusion_node.model.records import LoadedScan, SensorModel
+from fusion_node.numerics.arrays import Floats
+from fusion_node.numerics.jit import inlined
+from fusion_node.numerics.records import Record, Records
+
+# A message has a track's position and its velocity.
+PUBLISHED = 6
 
 
 class Life(NamedTuple):
     """Each is a probability or a multiple of `coast_s`, so it holds for a bird as for an airliner."""
 
-    confirmed: float = 0.99  # the probability at which a track is published
+    confirmed: float = 0.99  # the probability of existence at which a track is published
     lost: float = 0.05  # a confirmed track ends below this
     given_up: float = 1e-5  # and a tentative one below this
-    benefit: float = 2e-4  # what any fix of free echoes starts with, at least
-    births: float = 1e-3  # the new targets that a scan is expected to show
+    least_birth: float = 2e-4  # a track that starts from unclaimed echoes has at least this
+    births: float = 1e-3  # the number of new targets that a scan is expected to show
     name_odds: float = 1e3  # that two emissions of one name are one emitter's
     lifetime_coasts: float = 10.0  # a target's mean life
     fade_coasts: float = 1 / 30  # a fade's mean length
@@ -33,78 +38,154 @@ class Life(NamedTuple):
 
 LIFE = Life()
 
-TRACK = record_type(
-    "time",  # of its state
-    *("spread", "speed_spread"),  # the roots of its covariances' traces
-    "emitter",
-    "located",  # when two links last heard it
-    "coast",  # how long after that it ends
-    "existence",  # the probability that something gives its echoes
-    "ghost",  # that those are several targets' echoes, which fit together by chance
-    "visible",  # that it has not faded
-    "searched",  # that the beam has just been on it in vain
-    "astray",  # that its state is wrong, and its fixes are right
-    "judged",  # the time at which those hold
-    "crossed",  # when anything but its last two lone radars heard it
-    "switched",  # when it last went from one of those to the other
-    *("tan_azimuth", "tan_elevation"),  # of the last one's beam
-    "reviewed",  # when it last had a fix of its own
-    *("born", "novelty"),  # when it started; and the chance that its fix was of nothing known
-    *("stated_height", "stated_at", "bias_sigma"),
-    "dimming",  # one less its gain in a soft beam, in the scan in hand
-    *("marked", "mark_variance"),  # when it was at `mark`, and how well that is known
-    "proved_at",  # when it will have kept the least speed for long enough; zero if it has not got it
-    "faintness",  # the log odds that it is heard half as often as a target
-    "hits",  # the echoes that it has taken since its last message
-    whole=(
-        "serial",
-        "number",  # zero while it is tentative
-        "is_over",
-        "is_waiting",  # for a fix, since it is too vague to take a frame's links one at a time
-        "is_split",  # whether it has taken a group since its last message
-        "has_travelled",  # as fast as the least speed
-        "has_neighbours",  # or an echo that is one of a group
-        *("radar", "other_radar"),  # the last two lone radars that ranged it, counted from 1
-        "unchecked",  # how many of its latest fixes in a row had no echo to spare
-    ),
-    position=3,
-    velocity=3,
-    mark=3,
-    bend=3,  # of its coordinates
-    gap=3,  # to its latest fix
-    probabilities=MODES,
-    probabilities_ahead=MODES,
-    hearing=MOST_LINKS,  # how much likelier each link is to hear it than any target
-    modes=(GAUSSIAN, MODES),
-    ahead=(GAUSSIAN, MODES),  # their predictions
-)
 
-# What a part of a frame leaves for the frame's review, for each echo.
-CLAIM = record_type("claimed", "suspect", "held", whole=("owner",))  # held against a new target
-# The columns of a message. After them come its state and that state's covariance.
-NUMBER, ENDED, SCAN_INDEX, TIME, PROBABILITY, HEAD_COLUMNS = range(6)
+class TrackState(Target):
+    """Each time is in seconds on the tracker's clock. `memory.py` has the names that they are saved under."""
 
-MEMORY = record_type(
-    *("speed_max", "climb_max", "acceleration_max", "speed_min", "coast", "known_height"),
-    "flashes",  # the fixes in a scan, of late, that were of nothing that lasted
-    *("height_scatter", "height_steps"),  # the variance of stated heights, from so many steps
-    whole=("learns", "count", "scans", "started", "confirmed", "refused", "unsound", "written"),
-    clutter=CLUTTER,
-    association=ASSOCIATION,
-    search=SEARCH,
-    newcomer=TRACK,  # a target of which nothing is known
-    spare=(GAUSSIAN, 3),
-    work=(2, STATE, STATE),
-)
+    # Its filter.
+    modes: Modes
+    predicted: Modes  # for the scan in hand
+    curvature: Annotated[Floats, 3]  # of its axes; see filtering/curved_axes.py
+    divergence: (
+        float  # the probability that its filter has lost the target, which its fixes still show
+    )
+    gap_to_fix: Annotated[Floats, 3]  # from its state to its latest fix
+
+    # Whether it is of a target.
+    existence: float  # the probability that something gives its echoes
+    ghost_probability: float  # that those are several targets' echoes, which fit together by chance
+    visibility: float  # the probability that it has not faded
+    searched_share: float  # of its Gaussian, what the beam has just passed over in vain
+    probabilities_at: float  # the time at which those four hold
+    novelty: (
+        float  # the probability that its first fix was of nothing known; zero once that is counted
+    )
+    faintness: float  # the log odds that it is heard half as often as a target
+    unchecked_fixes: int  # how many of its latest fixes in a row had no echo to spare
+    reviewed_at: float  # when it last had a fix of its own
+
+    # Its life.
+    born_at: float
+    updated_at: float  # when two links last heard it
+    coast: float  # how long after that it ends
+    is_over: bool
+    emitter: float  # the digest of its name, or NAMELESS
+
+    # What it has taken since its last message.
+    hits: float  # the expected number of echoes
+    is_split: bool  # whether it has taken a group of them
+    has_neighbours: bool  # or an echo that is one of a group
+    is_waiting: bool  # for its frame's fixes, since it is too vague to take the links one at a time
+
+    # The height that its target states; see heights.py.
+    stated_height: float
+    stated_at: float
+    bias_sigma: float
+
+    # Whether it moves at the least speed; see impostors.py.
+    has_travelled: bool
+    mark: Annotated[Floats, 3]  # an earlier position, from which its travel is measured
+    mark_variance: float
+    marked_at: float
+    proved_at: float  # when it will have kept that speed for long enough; zero if it is too slow
+
+    # The last two radars with no receivers that heard it, counted from 1; see lone_radars.py.
+    radar: int
+    other_radar: int
+    switched_at: float  # when it last went from one of those to the other
+    crossed_at: float  # when anything but those two last heard it
+    tan_azimuth: float  # of the last one's beam
+    tan_elevation: float
+
+
+class Claim(Record):
+    """What a part of a frame leaves of one echo for the frame's review; see `Echo`."""
+
+    frame: int  # the number of the frame that it is for, counted from 1
+    claimed: float
+    reserved: float
+    clutter_weight: float
+    owner: int
+
+
+class Memory(Record):
+    # From the config.
+    speed_max: float
+    climb_max: float
+    acceleration_max: float
+    speed_min: float
+    coast: float
+    known_height: float  # or NaN
+    learns: bool
+    gives_assignments: bool  # for every scan, and not only for the parts of frames
+
+    # What has been learnt.
+    clutter: ClutterMap
+    transient_rate: float  # the fixes in a scan, of late, that were of nothing that lasted
+    scans: int  # over which that is averaged
+    height_scatter: float  # the variance of stated heights
+    height_steps: float  # from which that is known
+
+    # Running totals.
+    frames: int
+    started: int
+    confirmed: int
+    refused: int
+    unsound: int
+
+    count: int  # of the live tracks, which fill the first slots
+    # How many of each the call in hand has written.
+    messages: int
+    assignments: int
+    association: Association
+
+
+class Message(Record):
+    """A confirmed track after an update, or at its end."""
+
+    number: int
+    is_end: bool
+    scan: int  # its place among those of the call
+    time: float
+    probability: float
+    mean: Annotated[Floats, PUBLISHED]
+    covariance: Annotated[Floats, PUBLISHED, PUBLISHED]
+
+
+class AssignmentRecord(Record):
+    """The fields of `model.assignments.Assignment`, but for the scan's place in that of its time."""
+
+    scan: int
+    sensor: int
+    detection: int
+    serial: int
+    number: int
+    slot: int
+    probability: float
+    reserved: float
+    starts_track: bool
 
 
 class Store(NamedTuple):
-    memory: Record
-    scan: Record
-    tracks: Records
-    sensors: Records
+    """All that the tracker's steps work on."""
+
+    memory: Memory
+    scan: LoadedScan  # the one in hand
+    tracks: Records[TrackState]
+    sensors: Records[SensorModel]
 
 
-class Messages(NamedTuple):
-    heads: Floats
-    states: Floats
+@inlined
+def live_tracks(store: Store) -> Records[TrackState]:
+    return store.tracks[: store.memory.count]
+
+
+@inlined
+def limits_of(memory: Memory) -> Motion:
+    return Motion(memory.speed_max, memory.climb_max, memory.acceleration_max)
+
+
+@inlined
+def stated_heights(store: Store) -> SensorModel:
+    """Their `sigma` is that of the part of a stated height's error that lasts."""
+    return store.sensors[len(store.sensors) - 1]

@@ -1,8 +1,6 @@
-"""The Python side of the tracker: its memory, the order of its scans, and its messages."""
+"""The Python side of the tracker: scans go in, and track messages and assignments come out."""
 
-import heapq
-from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import count
 from typing import Any
 
@@ -10,22 +8,42 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
+from fusion_node.config.network import Network
 from fusion_node.config.schema import Tracking
+from fusion_node.model.assignments import Assignment, Followed
 from fusion_node.model.links import Links
-from fusion_node.model.records import MISS, blank_scan, sensor_table
+from fusion_node.model.records import blank_scan, sensor_table
 from fusion_node.model.scan import Scan, pack
-from fusion_node.numerics.arrays import Records, Saved
-from fusion_node.tracking import records
-from fusion_node.tracking.clock import LATE_US, Clock
-from fusion_node.tracking.follow import follow_scans
+from fusion_node.numerics.arrays import Saved
+from fusion_node.numerics.jit import bound
+from fusion_node.numerics.records import Records
+from fusion_node.tracking.clock import LATE_US
+from fusion_node.tracking.follow import MOST_ASSIGNMENTS, follow_scans
 from fusion_node.tracking.memory import restore_arrays, saved_arrays
+from fusion_node.tracking.order import Restart, ScanOrder
+from fusion_node.tracking.records import LIFE, AssignmentRecord, Claim, Memory, Message, TrackState
 from fusion_node.tracking.survey import survey
 from fusion_node.wire.messages import MAX_DELAYS, VERSION, Track
 
-_MOST_HELD, _WIDEST_SPANS = 8192, 0.02
+# A track is never widened beyond this share of the network's span.
+_WIDEST_SPANS = 0.02
 # A settled track knows a path to about this share of one echo's noise.
 _TRACK_SIGMAS = 0.1
-UNCLAIMED = 0.0, 0.0, 0.0, MISS
+# Beyond what one scan can give, the room that lets one call of the kernel take many.
+_SPARE_MESSAGES, _SPARE_ASSIGNMENTS = 1024, 16_384
+_TOTALS = "started", "confirmed", "refused", "unsound"
+
+
+def first_memory(network: Network) -> Records[Memory]:
+    """That of a tracker which has seen nothing."""
+    memories, config = Memory.untouched_zeros(), network.config
+    memory = memories[0]
+    memory.speed_max, memory.climb_max, memory.acceleration_max = network.motion
+    memory.speed_min, memory.known_height = config.targets.speed_min_mps, network.known_height_m
+    memory.coast, memory.learns = (config.tracking or Tracking()).coast_s, config.association.learn
+    memory.clutter.density, memory.clutter.rate_span = network.clutter
+    memory.clutter.memory = LIFE.memory_coasts * memory.coast
+    return memories
 
 
 class Tracker:
@@ -34,79 +52,63 @@ class Tracker:
     def __init__(self, links: Links, counters: dict[str, int], run: int = 0) -> None:
         network = links.network
         tracking = network.config.tracking or Tracking()
-        self.messages: list[Track] = []  # for the caller to take
-        self.tracks: Records = np.zeros(tracking.max_tracks, records.TRACK)
-        # By sensor and index: what the tracks made of the echoes of a frame's parts.
-        self.claims: Records = np.zeros((len(network.ids), MAX_DELAYS), records.CLAIM)
-        self._links, self._counters, self._run = links, counters, run
+        # Both are for the caller to take. There are assignments only after `give_assignments`.
+        self.messages: list[Track] = []
+        self.assignments: list[Assignment] = []
         self.numbering = run  # the run in which its numbers began
-        # The kernel's counts, as last read.
-        self.numbered = self._started = self._refused = self._unsound = 0
-        self._clock, self._order = Clock(tracking.coast_s), count()
         self.seq: Iterator[int] = count()
-        self._held: list[tuple[int, int, Scan]] = []
-        self._due: list[Scan] = []
-        self._leaps: list[Scan] = []  # out of turn, until later scans show whether time has jumped
-        self._coast_us = 1e6 * tracking.coast_s
-        self._latest: dict[int, Track] = {}
-        memory: Records = np.zeros(1, records.MEMORY)
-        memory[["speed_max", "climb_max", "acceleration_max"]] = tuple(network.motion)
-        memory["coast"], memory["known_height"] = tracking.coast_s, network.known_height_m
-        memory["speed_min"] = network.config.targets.speed_min_mps
-        memory["learns"] = network.config.association.learn
-        memory["clutter"][["density", "rate_span"]] = network.clutter
-        memory["clutter"]["memory"] = records.LIFE.memory_coasts * tracking.coast_s
-        self._counts = memory[["count", "started", "confirmed", "refused", "unsound", "written"]]
-        room = tracking.max_tracks + 1024
-        self._out = np.empty((room, records.HEAD_COLUMNS)), np.empty((room, 7, 6))
-        self._space = memory, blank_scan(network), self.tracks, sensor_table(network), self.claims
+        self._links, self._counters, self._run = links, counters, run
+        self._order = ScanOrder(tracking.coast_s, counters)
+        self.add, self._clock = self._order.add, self._order.clock
+        self._latest: dict[int, Track] = {}  # each live track's last message
 
-    def add(self, scan: Scan, waits_for_us: float) -> None:
-        """Queue a scan, behind any dwell of that time which is still to come."""
-        held = self._held
-        if not held and scan.time_us <= waits_for_us:
-            self._due.append(scan)
-            return
-        heapq.heappush(held, (scan.time_us, next(self._order), scan))
-        while held and (held[0][0] <= waits_for_us or len(held) > _MOST_HELD):
-            self._due.append(heapq.heappop(held)[2])
+        self._memories, self._sensors = first_memory(network), sensor_table(network)
+        self._memory, self._tracks = self._memories[0], TrackState.zeros(tracking.max_tracks)
+        messages = Message.zeros(tracking.max_tracks + _SPARE_MESSAGES)
+        assignments = AssignmentRecord.zeros(MOST_ASSIGNMENTS + _SPARE_ASSIGNMENTS)
+        claims = Claim.zeros(len(network.ids) * MAX_DELAYS)
+        tables = self._memories, blank_scan(network), self._tracks, self._sensors, claims
+        self._arguments = (*tables, messages, assignments)
+        self._kernel = bound(follow_scans, *pack([], 0), (0, 0, 0), *self._arguments)
+        # These plain views are many times quicker to read than the records.
+        self._counts = self._memories[[*_TOTALS, "messages", "assignments"]]
+        self._heads = messages[["number", "is_end", "scan", "time", "probability"]]
+        self._means, self._covariances = messages["mean"], messages["covariance"]
+        self._assignments = np.asarray(assignments)
+        self._counted = [0] * len(_TOTALS)  # the kernel's totals, as far as the counters have them
+
+    @property
+    def numbered(self) -> int:
+        """The highest number that a track has had."""
+        return self._counted[_TOTALS.index("confirmed")]
+
+    def give_assignments(self) -> None:
+        """From now on, say of every scan which detections each track took."""
+        self._memory.gives_assignments = True
 
     def follow(self, *more: Scan) -> None:
         """Take the scans that are due, and then these."""
-        scans, self._due = deque((*self._due, *more)), []
-        run, clock = list[Scan](), self._clock
-        while scans:
-            scan = scans.popleft()
-            if clock.is_in_turn(scan.time_us):
-                if self._leaps:
-                    self._drop_leaps()
-                clock.advance(scan)
-                run.append(scan)
-                continue
-            if self._leaps and scan.time_us < self._leaps[0].time_us - LATE_US:
-                self._drop_leaps()
-            self._leaps.append(scan)
-            if clock.has_jumped(self._leaps):
-                self._follow(run, clock.zero_us)
-                scans.extendleft(reversed(self._leaps[2:]))
-                run = self._jump()
-        self._follow(run, clock.zero_us)
+        self._follow_runs(self._order.take(more))
 
-    def _drop_leaps(self) -> None:
-        self._counters["looks_out_of_time"] += len(self._leaps)
-        self._leaps = []
+    def follow_parts(self, parts: list[Scan]) -> Followed:
+        """As `follow`, for the reports of a frame whose review is to come."""
+        earlier = len(self.assignments)
+        self.follow(*parts)
+        own = self.assignments[earlier:]
+        if not self._memory.gives_assignments:
+            self.assignments.clear()
+        return Followed(own, self._tracks["position"])
 
-    def _jump(self) -> list[Scan]:
-        """Move the clock to the first two scans that leapt, and return those that can be followed."""
-        leaps, self._leaps, clock = self._leaps[:2], [], self._clock
-        if clock.starts_again_at(leaps[-1].time_us):
-            self._end_all()
-            clock.start_again(leaps[-1].time_us)
-            self._space[0]["clutter"]["weighed_at"] = 0.0
-        clock.advance(leaps[-1])
-        kept = [scan for scan in leaps if scan.time_us >= clock.zero_us - self._coast_us]
-        self._counters["looks_out_of_time"] += len(leaps) - len(kept)
-        return kept
+    def flush(self) -> None:
+        """Take the scans that wait for an earlier dwell too."""
+        self._order.stop_waiting()
+        self.follow()
+
+    def finish(self) -> None:
+        """Take all that waits, and end every track."""
+        self._order.stop_waiting()
+        self._follow_runs(self._order.take(is_last=True))
+        self._end(True)
 
     def let_coast(self, idle_s: float) -> None:
         """End the tracks that have coasted too long, where the reports have gone on for this long
@@ -114,50 +116,42 @@ class Tracker:
         if idle_s <= 1e-6 * LATE_US:
             return
         self.flush()
-        clock, tracks = self._clock, self.tracks[: self._counts["count"][0]]
+        clock, tracks = self._clock, self._live_tracks()
         now_s = 1e-6 * (clock.now_us - clock.zero_us) + idle_s
-        if (is_over := now_s - tracks["located"] > tracks["coast"]).any():
-            tracks["is_over"] |= is_over
-            self._publish_ends()
+        if (is_over := now_s - tracks["updated_at"] > tracks["coast"]).any():
+            self._end(is_over)
 
     def allow_for(self, errors_m: dict[int, float]) -> None:
         """The tracks have followed these sensors' paths with these errors, so make them less sure."""
-        sigmas_m = self._links.network.sigmas_m
-        step = max(abs(error_m) / sigmas_m[i] for i, error_m in errors_m.items())
-        spreads = self.tracks["modes"]["covariance"][: self._counts["count"][0]]
+        network = self._links.network
+        step = max(abs(error_m) / network.sigmas_m[i] for i, error_m in errors_m.items())
+        spreads = self._live_tracks()["modes"]["states"]["covariance"]
         variances = np.trace(spreads[:, 0, :3, :3], axis1=1, axis2=2)
-        most = np.maximum((_WIDEST_SPANS * self._links.network.span_m) ** 2 / variances, 1.0)
+        most = np.maximum((_WIDEST_SPANS * network.span_m) ** 2 / variances, 1.0)
         gains = np.sqrt(np.minimum(1 + (step / _TRACK_SIGMAS) ** 2, most))[:, None, None, None]
         spreads[..., :3, :] *= gains
         spreads[..., :, :3] *= gains
 
     def survey(self) -> dict[str, list[Any]]:
         """Any thread may ask. It only reads, and a cell that changes meanwhile does no harm."""
-        return survey(self._links.network, self._space[0], self._space[3])
+        return survey(self._links.network, self._memories, self._sensors)
 
     def saved(self) -> Saved:
-        memory, _, tracks, sensors, _ = self._space
-        numbers = {"numbering": self.numbering, "numbered": self.numbered}
-        latest = msgspec.msgpack.encode(list(self._latest.values()))
-        return (
-            saved_arrays(memory, tracks, sensors)
-            | numbers
-            | {"clock": self._clock.saved(), "latest": latest}
-        )
+        return saved_arrays(self._memory, self._tracks, self._sensors) | {
+            "numbering": self.numbering,
+            "numbered": self.numbered,
+            "clock": self._clock.saved(),
+            "latest": msgspec.msgpack.encode(list(self._latest.values())),
+        }
 
     def restore(self, saved: Saved, kept: dict[int, int], keeps_tracks: bool) -> None:
         """Tracks that cannot go on get their ends."""
-        memory, _, tracks, sensors, _ = self._space
         self.numbering = saved["numbering"]
-        self.number_from(saved["numbered"])
         if keeps_tracks:
             self._clock.restore(saved["clock"])
-            restore_arrays(saved, kept, memory, tracks, sensors, self._clock)
-            self._started = memory["started"].item()
-        live, node = (
-            set(tracks["number"][: memory["count"].item()].tolist()),
-            self._links.network.config.node.id,
-        )
+            restore_arrays(saved, kept, self._memory, self._tracks, self._sensors, self._clock)
+        self.number_from(saved["numbered"])
+        live, node = set(self._live_tracks()["number"].tolist()), self._links.network.config.node.id
         for last in msgspec.msgpack.decode(saved["latest"], type=list[Track]):
             last = replace(last, node=node, run=self._run)
             if last.track in live:
@@ -169,69 +163,68 @@ class Tracker:
 
     def number_from(self, numbered: int) -> None:
         """The next track to be confirmed gets a number above this."""
-        self._space[0]["confirmed"] = self.numbered = max(numbered, self.numbered)
+        self._memory.confirmed = max(numbered, self.numbered)
+        self._counted = list(self._counts.item()[: len(_TOTALS)])
 
-    def flush(self) -> None:
-        """Take the scans that wait for an earlier dwell too."""
-        held, self._held = sorted(self._held), []
-        self.follow(*(scan for _, _, scan in held))
+    def _live_tracks(self) -> Records[TrackState]:
+        return self._tracks[: self._memory.count]
 
-    def finish(self) -> None:
-        """Take what is held, and end every track."""
-        self.flush()
-        if len(self._leaps) > 1:  # nothing has come that speaks against them
-            self._follow(self._jump(), self._clock.zero_us)
-        self._drop_leaps()
-        self._end_all()
-
-    def _end_all(self) -> None:
-        self.tracks["is_over"][: self._counts["count"][0]] = True
-        self._publish_ends()
-
-    def _publish_ends(self) -> None:
+    def _end(self, is_over: bool | np.ndarray) -> None:
         """An empty scan makes the kernel write the last messages of the tracks that are over."""
-        self._follow([Scan(self._links, self._clock.now_us)], self._clock.zero_us)
+        self._live_tracks()["is_over"] |= is_over
+        self._follow([Scan(self._links, self._clock.now_us)])
 
-    def _follow(self, scans: list[Scan], zero_us: int) -> None:
-        values, at, index, counters = pack(scans, zero_us), 0, 0, self._counters
-        while index < len(scans):
-            at, index = follow_scans(values, at, index, *self._space, *self._out)
-            _, started, confirmed, refused, unsound, written = self._counts.item()
-            counters["tracks_started"] += started - self._started
-            counters["tracks_confirmed"] += confirmed - self.numbered
-            counters["tracks_refused"] += refused - self._refused
-            counters["tracks_unsound"] += unsound - self._unsound
-            self._started, self.numbered = started, confirmed
-            self._refused, self._unsound = refused, unsound
-            if written:
-                self._publish(written, scans, zero_us)
+    def _follow_runs(self, runs: Iterable[list[Scan] | Restart]) -> None:
+        for run in runs:
+            if isinstance(run, Restart):
+                self._end(True)
+                self._memory.clutter.weighed_at = 0.0
+            elif run:
+                self._follow(run)
 
-    def _publish(self, written: int, scans: list[Scan], zero_us: int) -> None:
-        network, latest = self._links.network, self._latest
+    def _follow(self, scans: list[Scan]) -> None:
+        (values, fixes), start = pack(scans, self._clock.zero_us), (0, 0, 0)
+        while start[0] < len(scans):
+            start = self._kernel(values, fixes, start, *self._arguments)
+            *totals, messages, assignments = self._counts.item()
+            if totals != self._counted:
+                for name, total, counted in zip(_TOTALS, totals, self._counted, strict=True):
+                    self._counters[f"tracks_{name}"] += total - counted
+                self._counted = totals
+            if messages:
+                self._add_messages(messages, scans)
+            if assignments:
+                rows = self._assignments[:assignments].tolist()
+                self.assignments += [Assignment(scans[k].time_us, *rest) for k, *rest in rows]
+
+    def _add_messages(self, count: int, scans: list[Scan]) -> None:
+        network, latest, zero_us = self._links.network, self._latest, self._clock.zero_us
         node, frame = network.config.node.id, network.frame
-        heads, states = (array[:written].tolist() for array in self._out)
-        for (number, ended, index, time_s, probability), (state, *p) in zip(
-            heads, states, strict=True
+        for (number, is_end, place, time_s, probability), mean, p in zip(
+            self._heads[:count].tolist(),
+            self._means[:count].tolist(),
+            self._covariances[:count].tolist(),
+            strict=True,
         ):
-            track, position, seq = int(number), state[:3], next(self.seq)
-            if ended:  # its last message repeats its last update
+            if is_end:  # its last message repeats its last update
+                last = latest.pop(number)
                 self.messages.append(
-                    replace(latest.pop(track), seq=seq, ended=True, probability=probability)
+                    replace(last, seq=next(self.seq), ended=True, probability=probability)
                 )
                 self._counters["tracks_ended"] += 1
                 continue
-            if (emitter := scans[int(index)].emitter) is None and track in latest:
-                emitter = latest[track].emitter
-            latest[track] = Track(
+            if (emitter := scans[place].emitter) is None and number in latest:
+                emitter = latest[number].emitter
+            latest[number] = message = Track(
                 VERSION,
                 node,
                 self._run,
-                seq,
+                next(self.seq),
                 zero_us + round(1e6 * time_s),
-                track,
+                number,
                 False,
-                position,
-                state[3:],
+                position := mean[:3],
+                mean[3:],
                 [p[0][:3], p[1][:3], p[2][:3]],
                 p,
                 frame.geodetic(position) if frame else None,
@@ -239,5 +232,5 @@ class Tracker:
                 probability,
                 self.numbering,
             )
-            self.messages.append(latest[track])
-        self._counters["track_messages"] += written
+            self.messages.append(message)
+        self._counters["track_messages"] += count

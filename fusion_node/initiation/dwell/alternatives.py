@@ -8,11 +8,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from msgspec.structs import replace
 
 from fusion_node.initiation.dwell.search import Hypothesis
-from fusion_node.solver.options import AMBIGUOUS, with_flags
-from fusion_node.wire.messages import Estimate
+from fusion_node.model.fixes import Fix
+from fusion_node.numerics.records import Records
+from fusion_node.solver.options import AMBIGUOUS, SOLVED
 
 _LEAST_LOG_ODDS = math.log(0.002)
 _MOST_ALTERNATIVES = 6
@@ -54,25 +54,25 @@ def _alternatives_of(
     return sorted(odds.values(), key=lambda pair: -pair[0])[:_MOST_ALTERNATIVES]
 
 
-def blended(own: Estimate, others: Sequence[tuple[float, Estimate]]) -> Estimate:
-    """An estimate whose posterior is the mixture of its own and, by their odds, the others'."""
-    odds, estimates = zip((1.0, own), *others, strict=True)
-    weights = np.array(odds) / sum(odds)
-    means = np.array([each.posterior_mean_m for each in estimates])
-    covariances = np.array([each.posterior_covariance_m2 for each in estimates])
+def blend(fixes: Records[Fix], odds: Sequence[float]) -> None:
+    """Make the first fix's posterior the mixture of its own and, by their odds, the others'."""
+    is_solved, own = fixes["outcome"] == SOLVED, fixes[0]
+    if not is_solved[1:].any():
+        return
+    weights = np.array([1.0, *odds])[is_solved]
+    weights /= weights.sum()
+    means, covariances = (
+        fixes["posterior_mean"][is_solved],
+        fixes["posterior_covariance"][is_solved],
+    )
     mean = weights @ means
-    offsets, fix_error = means - mean, mean - own.position_m
-    covariance = (weights @ covariances.reshape(-1, 9)).reshape(3, 3) + (
-        offsets.T * weights
-    ) @ offsets
+    offsets, fix_error = means - mean, mean - own.position
+    covariance = (weights @ covariances.reshape(-1, 9)).reshape(3, 3)
+    covariance += (offsets.T * weights) @ offsets
     covariance = 0.5 * (covariance + covariance.T)
     about_fix = covariance + fix_error[:, None] * fix_error
     for matrix in (covariance, about_fix):
         matrix.flat[::4] += 1e-13 * matrix.trace()  # so that rounding leaves it positive definite
-    return replace(
-        own,
-        covariance_m2=about_fix.tolist(),
-        posterior_mean_m=mean.tolist(),
-        posterior_covariance_m2=covariance.tolist(),
-        flags=with_flags(own.flags, AMBIGUOUS if weights[0] < _CONFIDENT else 0),
-    )
+    own.covariance, own.posterior_mean, own.posterior_covariance = about_fix, mean, covariance
+    if weights[0] < _CONFIDENT:
+        own.flags = int(own.flags) | AMBIGUOUS

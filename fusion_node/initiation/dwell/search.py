@@ -59,7 +59,7 @@ class EchoSearch:
             if i in reports:
                 report, detections = reports[i]
                 if self._network.folds_mps[i]:  # such a rate says little until it is unfolded
-                    detections = [(*each[:2], math.nan, *each[3:]) for each in detections]
+                    detections = [each._replace(rate_mps=math.nan) for each in detections]
                 self.detections += detections
                 self.sources += [(i, index) for index in range(len(detections))]
                 if report.rates_mps:

@@ -1,74 +1,79 @@
 """A target as a few echoes show it, light enough to try by the thousand.
 
-Paths place it and rates give its velocity, as two Gaussians. What the position's error does to a
-rate counts as that rate's noise. The paths have been moved to one time.
+Paths place it and rates give its velocity, as two independent Gaussians. What the position's error does
+to a rate counts as that rate's noise. The paths have been moved to one time.
 """
 
 import math
 from typing import NamedTuple
 
 from fusion_node.association.gates import Gate
-from fusion_node.filtering.linear_model import hessian_of, rate_of
-from fusion_node.model.records import MISS
-from fusion_node.numerics.arrays import Axes, Integers, Record, Vector
+from fusion_node.model.records import MISS, LoadedScan, ScanLink
+from fusion_node.numerics.arrays import Integers, Vector
 from fusion_node.numerics.jit import inlined, kernel
-from fusion_node.numerics.linalg import combine, dot, form, moved, plus_outer, product, trace
-from fusion_node.solver.model.paths import NO_LEG, trace_path
-
-
-class Gaussian(NamedTuple):
-    mean: Vector
-    covariance: Axes
+from fusion_node.numerics.kalman import Gaussian3, Innovation, chi2_of, projected, updated
+from fusion_node.numerics.linalg import dot, form, moved, product, trace
+from fusion_node.solver.model.measurement import path_hessian, predict
+from fusion_node.solver.model.quantities import PATH, RATE
+from fusion_node.solver.model.scene import Scene
 
 
 class Guess(NamedTuple):
-    position: Gaussian
-    velocity: Gaussian
-    chi2: float
-    volume: float  # the sum of log(2π × variance) over the measurements that it took
+    position: Gaussian3
+    velocity: Gaussian3
+    chi2: float  # of the measurements that it has taken
+    log_volume: float  # the sum of log(2π·S) over them
 
 
 @inlined
-def _updated(part: Gaussian, slope: Vector, error: float, noise: float) -> tuple[Gaussian, float]:
-    """The Kalman update, and the error's variance."""
-    gain = combine(part.covariance, slope)
-    variance = abs(dot(gain, slope)) + noise
-    mean = moved(part.mean, error / variance, gain)
-    return Gaussian(mean, plus_outer(part.covariance, -1.0 / variance, gain)), variance
+def _take(
+    part: Gaussian3, around: Vector, jacobian: Vector, error: float, noise: float
+) -> tuple[Gaussian3, Innovation]:
+    """Update by a measurement that differs by `error` from its prediction at the point `around`."""
+    cross_covariance, variance = projected(part, jacobian)
+    innovation = Innovation(error - dot(jacobian, moved(part.mean, -1.0, around)), variance + noise)
+    return updated(part, cross_covariance, innovation), innovation
 
 
 @kernel
-def gate_for(scene: Record, link: Record, guess: Guess) -> Gate:
-    (point, spread), (velocity, drift) = guess.position, guess.velocity
-    path, slope, outgoing, incoming = trace_path(scene, link, point, NO_LEG)
-    bent = product(hessian_of(outgoing, incoming), spread)
-    rate, turn = rate_of(link, outgoing, incoming, velocity)
-    path_variance = form(spread, slope) + 0.25 * trace(bent) ** 2
-    rate_variance = form(drift, slope) + form(spread, turn)
-    return Gate(path, rate, abs(path_variance), 0.0, abs(rate_variance), 0.0)
+def set_gate_of_guess(gate: Gate, scene: Scene, link: ScanLink, guess: Guess) -> None:
+    """A rate's Jacobian by the velocity is the path's by the position."""
+    (point, spread), (velocity, velocity_spread) = guess.position, guess.velocity
+    path, rate = (
+        predict(scene, link, PATH, point, velocity),
+        predict(scene, link, RATE, point, velocity),
+    )
+    second_order = 0.5 * trace(product(path_hessian(scene, link, point)[0], spread))
+    gate.mean[PATH], gate.mean[RATE] = path.value, rate.value
+    gate.covariance[PATH, PATH] = abs(form(spread, path.by_position) + second_order**2)
+    gate.covariance[RATE, RATE] = abs(
+        form(velocity_spread, path.by_position) + form(spread, rate.by_position)
+    )
 
 
 @kernel
-def fitted(scan: Record, picks: Integers, prior: Guess, around: Guess) -> Guess:
+def fitted(scan: LoadedScan, picks: Integers, prior: Guess, around: Guess) -> Guess:
     """One Gauss-Newton step: the prior updated by the picks, with the model made round a guess."""
-    position, velocity, chi2, volume = prior
-    point = around.position.mean
+    position, velocity, chi2, log_volume = prior
+    point, guessed_velocity = around.position.mean, around.velocity.mean
     for k in range(scan.link_count):
         if picks[k] != MISS:
-            path, slope, _, _ = trace_path(scan.scene, scan.links[k], point, NO_LEG)
-            error = scan.echoes[picks[k]].path - path
-            error -= dot(slope, moved(position.mean, -1.0, point))
-            position, variance = _updated(position, slope, error, scan.echoes[picks[k]].sigma ** 2)
-            chi2, volume = chi2 + error * error / variance, volume + math.log(math.tau * variance)
-    for k in range(scan.link_count):
-        if picks[k] != MISS and not math.isnan(scan.echoes[picks[k]].rate):
-            _, slope, outgoing, incoming = trace_path(
-                scan.scene, scan.links[k], position.mean, NO_LEG
+            echo, path = (
+                scan.echoes[picks[k]],
+                predict(scan.scene, scan.links[k], PATH, point, guessed_velocity),
             )
-            rate, turn = rate_of(scan.links[k], outgoing, incoming, around.velocity.mean)
-            error = scan.echoes[picks[k]].rate - rate
-            error -= dot(slope, moved(velocity.mean, -1.0, around.velocity.mean))
-            noise = scan.echoes[picks[k]].rate_sigma ** 2 + abs(form(position.covariance, turn))
-            velocity, variance = _updated(velocity, slope, error, noise)
-            chi2, volume = chi2 + error * error / variance, volume + math.log(math.tau * variance)
-    return Guess(position, velocity, chi2, volume)
+            error, noise = echo.values[PATH] - path.value, echo.sigmas[PATH] ** 2
+            position, innovation = _take(position, point, path.by_position, error, noise)
+            chi2 += chi2_of(innovation)
+            log_volume += math.log(math.tau * innovation.variance)
+    for k in range(scan.link_count):
+        if picks[k] != MISS and not math.isnan(scan.echoes[picks[k]].values[RATE]):
+            echo, link = scan.echoes[picks[k]], scan.links[k]
+            path = predict(scan.scene, link, PATH, position.mean, guessed_velocity)
+            rate = predict(scan.scene, link, RATE, position.mean, guessed_velocity)
+            error = echo.values[RATE] - rate.value
+            noise = echo.sigmas[RATE] ** 2 + abs(form(position.covariance, rate.by_position))
+            velocity, innovation = _take(velocity, guessed_velocity, path.by_position, error, noise)
+            chi2 += chi2_of(innovation)
+            log_volume += math.log(math.tau * innovation.variance)
+    return Guess(position, velocity, chi2, log_volume)

@@ -7,7 +7,8 @@ ellipsoid that reach the allowed heights, so that a long echo costs no more than
 import math
 from typing import NamedTuple
 
-from fusion_node.numerics.arrays import Axes, Record, Vector
+from fusion_node.model.records import ScanBeam, ScanLink
+from fusion_node.numerics.arrays import Axes, Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import (
     clamp,
@@ -23,7 +24,7 @@ from fusion_node.numerics.linalg import (
 )
 from fusion_node.solver.model.earth import height_of
 from fusion_node.solver.model.paths import transmitter_of
-from fusion_node.solver.model.scene import place
+from fusion_node.solver.model.scene import Scene, place
 from fusion_node.solver.model.world import EQUATORIAL_RADIUS_M
 
 _TILE_RAD = 0.16
@@ -59,7 +60,7 @@ def _half_axes(baseline: Vector, path: float, up: Vector) -> Axes:
 
 
 @kernel
-def surface_of(scene: Record, link: Record, path: float, beam: Record) -> Surface:
+def surface_of(scene: Scene, link: ScanLink, path: float, beam: ScanBeam) -> Surface:
     """It has no tiles if nothing in view gives that path."""
     origin = transmitter_of(link)
     baseline, axes = moved(place(link), -1.0, origin), matrix_of(beam.axes)

@@ -1,1 +1,0 @@
-"""For each sort of dwell, the way from its echoes to fixes."""
