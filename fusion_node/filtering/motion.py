@@ -47,6 +47,8 @@ _NEW_TURN = 0.35
 _FASTEST_TURN = 0.5  # in radians a second, for a target that hardly moves
 # Below this angle in radians, a turn's formulas lose their digits and its first terms stand in.
 _SLIGHT_TURN = 1e-5
+# Their derivatives lose theirs sooner, and below this angle come from their series.
+_SERIES_TURN = 1e-2
 
 
 class Transition(NamedTuple):
@@ -88,6 +90,15 @@ def _turned(velocity: Vector, up: Vector, turn: _Turn, dt: float) -> tuple[Vecto
 
 
 @kernel
+def _way_by_turn_rate(turn: _Turn, angle: float, dt: float) -> tuple[float, float]:
+    """The derivatives of `ahead` = sin(ω·dt)/ω and of `aside` = (1 − cos(ω·dt))/ω by the rate ω."""
+    if abs(angle) < _SERIES_TURN:
+        square = angle * angle
+        return -dt * dt * angle * (1.0 / 3.0 - square / 30.0), dt * dt * (0.5 - square / 8.0)
+    return (dt * turn.cosine - turn.ahead) * dt / angle, (dt * turn.sine - turn.aside) * dt / angle
+
+
+@kernel
 def coordinated_turn(velocity: Vector, turn_rate: float, up: Vector, dt: float) -> Transition:
     """A turn to the left at a steady rate in radians a second, with a steady speed and climb."""
     angle = turn_rate * dt
@@ -99,12 +110,14 @@ def coordinated_turn(velocity: Vector, turn_rate: float, up: Vector, dt: float) 
     north = _turned((0.0, 1.0, 0.0), up, turn, dt)
     vertical = _turned((0.0, 0.0, 1.0), up, turn, dt)
     displacement, after = _turned(velocity, up, turn, dt)
+    ahead_by_rate, aside_by_rate = _way_by_turn_rate(turn, angle, dt)
+    level, left = moved(velocity, -dot(velocity, up), up), cross(up, velocity)
     return Transition(
         displacement,
         after,
         (east[0], north[0], vertical[0]),
         (east[1], north[1], vertical[1]),
-        scaled(cross(up, displacement), 0.5 * dt),
+        moved(scaled(level, ahead_by_rate), aside_by_rate, left),
         scaled(cross(up, after), dt),
     )
 
