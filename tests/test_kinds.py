@@ -6,7 +6,7 @@ from tests.support.scenes import ROOT
 
 PACKAGE = ROOT / "fusion_node"
 # The kinds are defined in the first, and the others hold algorithms that belong to one kind.
-EXEMPT = ("config/", "fusion/joins/", "fusion/searches/", "fusion/locators/", "fusion/pipeline.py")
+EXEMPT = ("config/", "fusion/joins/", "fusion/searches/")
 TESTS_THE_KIND = re.compile(
     r"""network\.is_(tdoa|passive|radar|one_radar|scattered)\b
     | \.kind(\.name)?\ (==|!=|in|not\ in)\s

@@ -6,11 +6,8 @@ from itertools import accumulate, compress
 import numpy as np
 
 from fusion_node.config.air import heights_and_ups
-from fusion_node.config.network import NO_TRANSMITTER
 from fusion_node.filtering.velocity import VelocityFit
-from fusion_node.fusion.searches.dwells import DwellSearch
-from fusion_node.fusion.searches.emissions import ArrivalSearch
-from fusion_node.fusion.searches.frames import FrameSearch
+from fusion_node.fusion.searches.choice import searches_for
 from fusion_node.fusion.searches.search import Context, EchoSet, Search
 from fusion_node.initiation.beam import weigh_by_pattern
 from fusion_node.initiation.dwell.alternatives import blend
@@ -26,14 +23,7 @@ from fusion_node.solver.rows import DELTA, OFFSET, OUTCOME, OUTLIER, PER_SENSOR,
 class Locator:
     def __init__(self, context: Context) -> None:
         self._network = network = context.links.network
-        # By the transmitter of the dwells that each takes.
-        self.searches: dict[int, Search] = {
-            radar.sensors[0]: DwellSearch(context, radar) for radar in network.radars
-        }
-        if not network.is_one_radar:
-            self.searches[NO_TRANSMITTER] = (ArrivalSearch if network.is_tdoa else FrameSearch)(
-                context
-            )
+        self.searches = searches_for(context)
         self.next_seq = 0
         self._velocities = VelocityFit(network)
         self._knows_height = not math.isnan(network.known_height_m)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import count, groupby
+from typing import cast
 
 import numpy as np
 
@@ -129,7 +130,8 @@ class Pipeline:
             for dwell in dwells:
                 self.timing.screen(dwell)
         if isinstance(search, FrameSearch):
-            solved = [each for frame in dwells for each in self._locate_frame(search, frame)]
+            frames = cast(list[Frame], dwells)
+            solved = [each for frame in frames for each in self._locate_frame(search, frame)]
         else:
             solved = self._locator.locate(search, dwells)
         self._count(dwells, solved)
@@ -145,9 +147,8 @@ class Pipeline:
                     self._last_scanned = dwell
         return solved
 
-    def _locate_frame(self, search: FrameSearch, frame: Dwell) -> Solved:
+    def _locate_frame(self, search: FrameSearch, frame: Frame) -> Solved:
         """The tracks take their echoes first, so that only the rest need be searched."""
-        assert isinstance(frame, Frame)
         parts, tracker = search.parts_of(frame), self.tracker
         if tracker is None or frame.is_out_of_time or frame.is_one_target:
             return self._locator.locate(search, [frame])
