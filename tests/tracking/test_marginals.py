@@ -6,9 +6,15 @@ from itertools import product
 import numpy as np
 import pytest
 
-from fusion_node.association.hypotheses import ASSOCIATION, add_candidate, list_claims, offer
+from fusion_node.association.hypotheses import (
+    Association,
+    add_candidate,
+    hypotheses_of,
+    list_claims,
+    offer,
+)
 from fusion_node.association.marginals import find_marginals
-from fusion_node.model.records import MISS, SCAN
+from fusion_node.model.records import MISS, LoadedScan
 from fusion_node.numerics.jit import entry
 
 
@@ -40,7 +46,7 @@ def _exhaustive(picks, log_weights):
 @pytest.mark.parametrize("heaviest", [1.0, 10.0, 60.0])
 @pytest.mark.sweep_except("10.0", "60.0")
 def test_marginals_are_those_of_an_exhaustive_sum(heaviest):
-    associations, scans = np.zeros(1, ASSOCIATION), np.zeros(1, SCAN)
+    associations, scans = Association.untouched_zeros(), LoadedScan.untouched_zeros()
     for seed in range(40):
         rng = np.random.default_rng(seed)
         candidates, links, echoes = rng.integers(1, 6), rng.integers(1, 5), 4
@@ -51,7 +57,7 @@ def test_marginals_are_those_of_an_exhaustive_sum(heaviest):
         log_weights = heaviest + rng.normal(0, 2, (candidates, 3))
         _marginals(picks, log_weights, associations, scans)
         found = [
-            associations["hypotheses"]["probability"][0, own["first"] : own["end"]]
-            for own in associations["candidates"][0, :candidates]
+            hypotheses_of(associations[0], own)["probability"]
+            for own in associations[0].candidates[:candidates]
         ]
         np.testing.assert_allclose(found, _exhaustive(picks, log_weights), atol=1e-3)
