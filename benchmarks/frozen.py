@@ -135,6 +135,8 @@ def run() -> int:
     parser.add_argument("folder", type=Path)
     parser.add_argument("names", nargs="*", help="only the runs whose names hold one of these")
     arguments, changed, worst_m = parser.parse_args(), 0, 0.0
+    if not _DATA.is_dir():
+        print(f"only the examples are run, since there is no real data in {_DATA}")
     arguments.folder.mkdir(parents=True, exist_ok=True)
     for name, result in _results(arguments.folder, arguments.names):
         path = arguments.folder / f"{name}.json"
@@ -143,7 +145,10 @@ def run() -> int:
             print(
                 f"{name}: {len(result['estimates'])} estimates, {len(result['tracks'])} track messages"
             )
-        elif path.exists():
+        elif not path.exists():
+            changed += 1
+            print(f"{name}: there is no record to compare with")
+        else:
             faults, greatest_m = _differences(
                 json.loads(path.read_text()), json.loads(json.dumps(result))
             )

@@ -116,11 +116,9 @@ class FusionNodeReader(DetectionReader):
                     for s in sensors
                     if s["last_time_us"] is not None and s["last_report_age_s"] < 2
                 ]
-                seen, published, time_us = (
-                    status,
-                    count,
-                    statistics.median_low(times) if times else None,
-                )
+                seen = status
+                published = count
+                time_us = statistics.median_low(times) if times else None
             yield dwell
 
     def _reordered(self) -> Iterator[DwellEstimates]:

@@ -17,7 +17,7 @@ from fusion_node.numerics.arrays import Integers
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import vector_at
 from fusion_node.numerics.records import Record, Records
-from fusion_node.numerics.stack import local, unset
+from fusion_node.numerics.stack import copy_into, local, unset
 from fusion_node.solver.model.quantities import QUANTITIES
 
 # A set that is this much less likely than the best is not looked for.
@@ -111,7 +111,8 @@ def find_sets(
     if _set_bounds(scan, levels, prediction) < fewest:
         return
     point = vector_at(prediction.mean, POSITION)
-    view, states[0] = view_at(scan, point), prediction
+    view = view_at(scan, point)
+    copy_into(states[0], prediction)
     levels[0].score, levels[0].tried, levels[0].state, levels[0].hits = log_prior, math.inf, 0, 0
     least, k = association.hypotheses[candidate.best].log_weight - _MARGIN_OF_OTHERS, 0
     for _ in range(_STEPS_A_LINK * count):
@@ -128,7 +129,8 @@ def find_sets(
         search.picks[k], after.score, after.tried = pick, here.score + gain, math.inf
         after.state, after.hits = here.state, here.hits
         if pick != MISS:
-            states[k + 1], after.state, after.hits = states[here.state], k + 1, here.hits + 1
+            copy_into(states[k + 1], states[here.state])
+            after.state, after.hits = k + 1, here.hits + 1
             update_by_echo(states[k + 1], link, scan.echoes[pick])
         if k + 1 < count:
             k += 1

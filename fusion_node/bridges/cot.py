@@ -18,10 +18,8 @@ def cot_event(track: Track, origin: Geodetic, kind: str, now_us: int, lasts_s: f
     assert at
     turn = turn_between(origin, at)
     (east, north, _), spread = turn @ track.velocity_mps, turn @ track.covariance_m2 @ turn.T
-    start, now = (
-        date_of(track.time_us if 0 <= now_us - track.time_us < 1e6 * lasts_s else now_us),
-        date_of(now_us),
-    )
+    start = date_of(track.time_us if 0 <= now_us - track.time_us < 1e6 * lasts_s else now_us)
+    now = date_of(now_us)
     start = now if track.ended else start
     times = {
         "time": start,

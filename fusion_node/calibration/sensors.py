@@ -192,10 +192,8 @@ class SensorWatch:
             biases_m[sensor] = biases_m.get(sensor, 0.0) + path_m
         if not (biases_m or self.noisy or self.deaf):
             return False
-        recovery, samples = (
-            self._recovery,
-            [self._sample(e.dwell, e.estimate, [*biases_m]) for e in solved],
-        )
+        recovery = self._recovery
+        samples = [self._sample(e.dwell, e.estimate, [*biases_m]) for e in solved]
         as_reported = scores_of(_corrected(samples, {i: -m for i, m in self.settled_m.items()}))
         as_corrected = scores_of(_corrected(samples, dict(self.suspects[:1])))
         verdicts = [recovery.is_not_deaf(i, self._kept(solved, i)) for i in self.deaf]

@@ -18,19 +18,15 @@ async def _relay(
 ) -> None:
     from fusion_node.bridges.asterix import Encoder
 
-    encoder, has_tracks = (
-        Encoder(arguments.sac, arguments.sic),
-        isinstance(node, AsyncTrackSubscriber),
-    )
+    encoder = Encoder(arguments.sac, arguments.sic)
+    has_tracks = isinstance(node, AsyncTrackSubscriber)
     async for status, message in with_status(node, arguments.endpoint, "ASTERIX"):
         is_cat020 = status["kind"] == "tdoa" or arguments.cat020
         for block in encoder.ends(status["run"], status.get("numbering"), time.monotonic()):
             sender.send(block)
         if message is None:
-            encoder.origin, encoder.is_multilateration = (
-                Geodetic(**status["origin"]),
-                status["kind"] == "tdoa",
-            )
+            encoder.origin = Geodetic(**status["origin"])
+            encoder.is_multilateration = status["kind"] == "tdoa"
             if has_tracks:
                 tracks = (
                     "CAT062"

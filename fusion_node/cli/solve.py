@@ -191,11 +191,9 @@ def _write(outcomes: "Iterable[Outcome]", writer: Writer, table: "Table | None")
 
 
 def _account(solving: "Run", score: "Score", table: "Table | None", has_tracks: bool) -> list[str]:
-    counters, fates, keeps_rows = (
-        solving.counters,
-        solving.fates,
-        table is not None and table.keeps_rows,
-    )
+    counters = solving.counters
+    fates = solving.fates
+    keeps_rows = table is not None and table.keeps_rows
     summary = f"solved {score.solved} of {score.dwells} rows"
     if not keeps_rows:
         dwells = sum(counters[f"dwells_{end}"] for end in ("solved", "empty", "dropped"))

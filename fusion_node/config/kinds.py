@@ -88,10 +88,8 @@ def _keys_of(document: dict[str, Any]) -> Iterator[str]:
 def check_kind(document: dict[str, Any]) -> None:
     """Raise ValueError for a key that the document's kind has no use for."""
     node = document.get("node")
-    kind, keys = (
-        node.get("kind", "active") if isinstance(node, dict) else "active",
-        set(_keys_of(document)),
-    )
+    kind = node.get("kind", "active") if isinstance(node, dict) else "active"
+    keys = set(_keys_of(document))
     for key, kinds in _KINDS_OF.items():
         if key in keys and isinstance(kind, str) and kind in KINDS and kind not in kinds:
             raise ValueError(

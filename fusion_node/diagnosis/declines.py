@@ -99,10 +99,8 @@ class Declines:
     ) -> Iterator[Problem]:
         """The totals are running ones: of echoes, of fixes that fit them, and of track messages.
         `is_troubled` says whether another problem stands."""
-        of_fixes, of_tracks = (
-            self._fixes.update(now, echoes, fixes, is_troubled),
-            self._tracks.update(now, fixes, updates, is_troubled),
-        )
+        of_fixes = self._fixes.update(now, echoes, fixes, is_troubled)
+        of_tracks = self._tracks.update(now, fixes, updates, is_troubled)
         if of_fixes:
             message = (
                 "Fixes that fit have fallen from {:.3g} to {:.3g} a second, and echoes have not."

@@ -96,10 +96,8 @@ def add_centrifugal_term(state: Gaussian, curvature: Vector, dt: float) -> None:
     """Speed across the line of sight lengthens the range. Add what that speed's error does in `dt`."""
     outward = unit(curvature)
     curved = product(hessian_of_range(curvature), block(state, VELOCITY, VELOCITY))
-    push, power = (
-        trace(curved) * dt,
-        2.0 * abs(trace(product(curved, curved))) * max(dt, _LASTING_S),
-    )
+    push = trace(curved) * dt
+    power = 2.0 * abs(trace(product(curved, curved))) * max(dt, _LASTING_S)
     put_vector(
         state.mean, POSITION, moved(vector_at(state.mean, POSITION), 0.5 * push * dt, outward)
     )

@@ -75,10 +75,8 @@ def _log_probability_within(state: Gaussian, start: int, slab: Slab, step: Vecto
 def _log_gain(beam: ScanBeam, state: Gaussian) -> float:
     """A target's probability of detection in a Gaussian beam, over that on its axis. It falls as a
     normal density whose deviation is the half width, which is so for one of about 10 dB to spare."""
-    axes, line = (
-        matrix_of(beam.axes),
-        moved(vector_at(state.mean, POSITION), -1.0, vector_at(beam.origin, 0)),
-    )
+    axes = matrix_of(beam.axes)
+    line = moved(vector_at(state.mean, POSITION), -1.0, vector_at(beam.origin, 0))
     (x, y, z), total = coordinates(axes, line), 0.0
     for k, angle, half in (
         (1, math.atan2(y, x), beam.soft_azimuth),
@@ -108,10 +106,8 @@ def log_probability_in_beam(
 @kernel
 def _speed_limits(state: Gaussian, up: Vector, limits: Motion) -> tuple[Slab, Slab]:
     velocity = vector_at(state.mean, VELOCITY)
-    climb, ahead = (
-        dot(velocity, up),
-        Slab(unit(velocity), -math.inf, limits.speed_mps - norm(velocity)),
-    )
+    climb = dot(velocity, up)
+    ahead = Slab(unit(velocity), -math.inf, limits.speed_mps - norm(velocity))
     return Slab(up, -limits.climb_mps - climb, limits.climb_mps - climb), ahead
 
 

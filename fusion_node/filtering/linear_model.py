@@ -127,10 +127,8 @@ def linearise(scan: LoadedScan, around: Gaussian, expansion: Expansion) -> float
         curved = product(hessian, spread)
         error = math.sqrt(0.5 * abs(trace(product(curved, curved))))
         # What an unseen acceleration does to the rate during the lag.
-        drift, greatest = (
-            expansion.acceleration * lag * norm(length.by_position),
-            max(greatest, error),
-        )
+        drift = expansion.acceleration * lag * norm(length.by_position)
+        greatest = max(greatest, error)
 
         _set_tangent(model, length, around, lag)
         model.base += 0.5 * trace(curved)

@@ -45,10 +45,8 @@ def fix_in_beam(
     ):
         return None
     forward, left, up = np.array(beam_axes(beam))
-    angles, step = (
-        math.radians(beam.half_elevation_deg) * _STEPS,
-        math.radians(beam.half_elevation_deg) / 128,
-    )
+    angles = math.radians(beam.half_elevation_deg) * _STEPS
+    step = math.radians(beam.half_elevation_deg) / 128
     rays = np.outer(np.cos(angles), forward) + np.outer(np.sin(angles), up)
     heights, slack_m = heights_and_ups(world, origin_m + range_m * rays)[0], range_m * step
     angles = angles[
@@ -81,10 +79,8 @@ def _weigh(
     """The beam is as a measurement that the target is on its axis, in azimuth and then in elevation."""
     fix = fixes[0]
     state = Gaussian3(vector_at(fix.posterior_mean, 0), matrix_of(fix.posterior_covariance))
-    ahead_m, margin = (
-        dot(axes[0], moved(state.mean, -1.0, origin_m)),
-        _ROUNDING * trace(state.covariance),
-    )
+    ahead_m = dot(axes[0], moved(state.mean, -1.0, origin_m))
+    margin = _ROUNDING * trace(state.covariance)
     for k in range(2):
         sigma_m = _PATTERN_SIGMA * ahead_m * tangents[k]
         cross_covariance, variance = projected(state, axes[1 + k])

@@ -12,9 +12,8 @@ class Assignment(NamedTuple):
     time_us: int  # of the detection's scan
     sensor: int
     detection: int  # its index in that sensor's report
-    serial: (
-        int  # the track's, for all its life; 0 where several tracks have a share and none the most
-    )
+    # The track's, for all its life; 0 where several tracks have a share and none the most.
+    serial: int
     number: int  # under which the track is published; 0 while it is tentative
     slot: int  # where the tracker keeps it, until the scan's frame or dwell is complete
     probability: float

@@ -149,10 +149,8 @@ def set_log_density(
     clutter: ClutterMap, sensor: SensorModel, scan: LoadedScan, link: ScanLink, echo: Echo
 ) -> None:
     """For each metre of path, and each metre a second of rate if the echo has one."""
-    echoes, density = (
-        echoes_of(scan, link),
-        density_in(clutter, sensor, sensor.sector, echo, _LEVELS),
-    )
+    echoes = echoes_of(scan, link)
+    density = density_in(clutter, sensor, sensor.sector, echo, _LEVELS)
     if clutter.weight and len(echoes) > _MOST_OF_TARGETS:
         crowding = _crowding(clutter, sensor, echoes, echo)
         density, echo.is_crowded = max(density, crowding), crowding > 0.0

@@ -127,15 +127,12 @@ def learn_detection(
     sensor: SensorModel, link: ScanLink, target: Target, is_heard: bool, weight: float
 ) -> None:
     """After `set_detection_probabilities`. `weight` is the probability that it was there to be heard."""
-    weight *= (
-        link.detectable**4
-    )  # a miss at the beam's edge, or in a notch, says little of the link
+    # A miss at the beam's edge, or in a notch, says little of the link.
+    weight *= link.detectable**4
     if not 0.0 <= weight < math.inf:  # one NaN would stay for ever
         return
-    k, surprise = (
-        link.sensor % MOST_LINKS,
-        (1.0 if is_heard else 0.0) - sensor.detection_probability,
-    )
+    k = link.sensor % MOST_LINKS
+    surprise = (1.0 if is_heard else 0.0) - sensor.detection_probability
     of_sky = sensor.detection_offsets[link.sky_band, link.sky_azimuth]
     target.detection_offsets[k] += (
         _TRACK_GAIN * weight * (surprise - of_sky - target.detection_offsets[k])

@@ -86,9 +86,8 @@ class ScanLink(Link):
     models: Annotated[Records[LinearModel], QUANTITIES]
     log_hit: float  # the log probabilities that it gives an echo of the target, and none
     log_miss: float
-    detectable: (
-        float  # the share of its probability of detection that the beam and its limits leave
-    )
+    # The share of its probability of detection that the beam and its limits leave.
+    detectable: float
     sky_band: int
     sky_azimuth: int
 
@@ -106,13 +105,11 @@ class Echo(Record):
     wanted: int  # the number of candidates whose best set has it
     claimed: float  # the probability that it is any target's
     reserved: float  # that probability, as far as its frame's parts hold it against a new target
-    clutter_weight: (
-        float  # what it counts for as clutter all the same, since its track may be false
-    )
+    # What it counts for as clutter all the same, since its track may be false.
+    clutter_weight: float
     owner: int  # the slot of the track that probably has it, or MISS
-    owner_probability: (
-        float  # that it is the owner's; zero where an earlier scan gave it that owner
-    )
+    # That it is the owner's; zero where an earlier scan gave it that owner.
+    owner_probability: float
     candidate_probability: float  # that it is of the candidate in hand
 
 
@@ -132,9 +129,8 @@ class ScanFix(Record):
     is_checked: bool  # whether it has an echo to spare
     is_ambiguous: bool  # whether a second position fits about as well
     picks: Annotated[Integers, MOST_LINKS]  # for each link, an echo or MISS
-    log_evidence: (
-        float  # of its echoes' likelihood ratio as one target's, integrated over all places
-    )
+    # Of its echoes' likelihood ratio as one target's, integrated over all places.
+    log_evidence: float
     log_volume: float  # of the space in which such a target could have turned up
 
 

@@ -1,7 +1,8 @@
 """A scan: the detections of some links at one time, and any fixes that were made of them.
 
 Python writes the detections as one run of numbers, which is the cheapest thing to hand to a kernel, and
-`load_scan` reads them back. No other code knows their order. The fixes go beside them, as records.
+`load_scan` reads them back. A `Detection` goes in with its fields as they stand, and no other code knows
+the order. The fixes go beside them, as records.
 """
 
 import hashlib
@@ -191,11 +192,9 @@ def _load_link(
     link.transmitter_x, link.transmitter_y, link.transmitter_z = source
     put_vector(link.site_velocity, 0, site_velocity)
     put_vector(link.transmitter_velocity, 0, source_velocity)
-    link.legs, link.shares_offset, link.quantity = (
-        sensor.legs,
-        sensor.shares_offset,
-        sensor.quantity,
-    )
+    link.legs = sensor.legs
+    link.shares_offset = sensor.shares_offset
+    link.quantity = sensor.quantity
     link.measured = 0.0 if count else math.nan  # which spares `refract` the links with no echo
     link.end = link.first_group = link.first + count
     link.periods[RATE] = sensor.rate_period

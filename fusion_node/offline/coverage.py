@@ -39,10 +39,8 @@ def _within_windows(network: Network, targets_m: Floats, excess_m: Floats) -> Ma
     """Each flies level, on a seeded heading, at a quarter to two thirds of the greatest speed."""
     rng, sensors = np.random.default_rng(1), network.config.sensors
     speeds = network.motion.speed_mps * rng.uniform(1 / 4, 2 / 3, (len(targets_m), 1))
-    headings, slopes = (
-        rng.uniform(0, math.tau, speeds.shape),
-        _gradients(network, targets_m),
-    )
+    headings = rng.uniform(0, math.tau, speeds.shape)
+    slopes = _gradients(network, targets_m)
     rates = speeds * abs(slopes[..., 0] * np.sin(headings) + slopes[..., 1] * np.cos(headings))
     windows = [
         (s.rate_notch_mps, s.rate_max_mps or math.inf, s.excess_path_max_m or math.inf)

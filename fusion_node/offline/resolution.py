@@ -100,10 +100,8 @@ class RadarAccuracy(SimulatedAccuracy):
     def fixes(self, beam: Beam | None, targets_m: Floats, rng: np.random.Generator) -> Fix:
         network, solver = self.network, self.network.config.solver
         paths = rng.normal(self._true_paths_m(targets_m), network.sigmas_m)
-        sensors, sigmas = (
-            np.array(network.positions_m),
-            np.broadcast_to(network.sigmas_m, paths.shape),
-        )
+        sensors = np.array(network.positions_m)
+        sigmas = np.broadcast_to(network.sigmas_m, paths.shape)
         return locate_in(
             network.world, sensors, paths, sigmas, beam, solver.estimator, solver.refine
         )
@@ -114,10 +112,8 @@ class EmitterAccuracy(SimulatedAccuracy):
         network, true_m = self.network, self._true_paths_m(targets_m)
         paths = rng.normal(true_m, network.sigmas_m)
         paths[true_m > network.world.reach_m] = np.nan  # too far to hear it
-        sensors, sigmas = (
-            np.array(network.positions_m),
-            np.broadcast_to(network.sigmas_m, paths.shape),
-        )
+        sensors = np.array(network.positions_m)
+        sigmas = np.broadcast_to(network.sigmas_m, paths.shape)
         no_heights = np.tile((np.nan, 1.0), (len(paths), 1))
         return locate_emitter_in(
             network.world, sensors, paths, sigmas, no_heights, network.speed_mps

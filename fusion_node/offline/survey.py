@@ -99,10 +99,8 @@ def fit_places(network: Network, cases: Sequence[Case]) -> list[PlaceFit]:
 
 def moved(network: Network, fits: Sequence[PlaceFit]) -> Config:
     """Local coordinates stay as they were, even where the first sensor's site was their origin."""
-    frame, places = (
-        network.frame,
-        dict(zip(network.ids, zip(network.positions_m, fits, strict=True), strict=True)),
-    )
+    frame = network.frame
+    places = dict(zip(network.ids, zip(network.positions_m, fits, strict=True), strict=True))
 
     def with_fit(sensor: AnySensor) -> AnySensor:
         position_m, fit = places[sensor.id]

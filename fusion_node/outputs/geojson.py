@@ -34,10 +34,8 @@ class GeoJsonWriter(Writer):
         self._feature(
             "Point", shapes.place_of(estimate.geodetic), {"kind": "estimate"} | facts | own
         )
-        rings, facts = (
-            shapes.cut_ring(ring),
-            {"kind": "ellipse", "time": facts["time"], "probability": 0.95},
-        )
+        rings = shapes.cut_ring(ring)
+        facts = {"kind": "ellipse", "time": facts["time"], "probability": 0.95}
         if len(rings) == 1:
             self._feature("Polygon", rings, facts)
         else:

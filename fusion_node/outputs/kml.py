@@ -61,10 +61,8 @@ class KmlWriter(Writer):
             self._has_estimates = True
             self._file.write("<Folder><name>estimates</name>\n")
         facts, ring = shapes.facts_and_ellipse(self._network.frame, estimate)
-        name, when = (
-            estimate.emitter or facts["time"],
-            f"<TimeStamp><when>{facts['time']}</when></TimeStamp>",
-        )
+        name = estimate.emitter or facts["time"]
+        when = f"<TimeStamp><when>{facts['time']}</when></TimeStamp>"
         facts = {"kind": "estimate"} | facts | dict(zip(self._kept, kept, strict=True))
         self._file.write(
             _placemark(name, "estimate", when, facts)

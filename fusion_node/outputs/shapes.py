@@ -48,15 +48,11 @@ def facts_and_ellipse(frame: LocalFrame, estimate: Estimate) -> tuple[Facts, lis
     turn = turn_between(Geodetic(origin.latitude_deg, origin.longitude_deg, 0.0), estimate.geodetic)
     spread = turn @ estimate.covariance_m2 @ turn.T
     (east, shared), north = spread[0, :2], spread[1, 1]
-    angle, middle, half = (
-        math.atan2(2 * shared, east - north) / 2,
-        (east + north) / 2,
-        math.hypot((east - north) / 2, shared),
-    )
-    sigmas, (cosine, sine) = (
-        np.sqrt([middle + half, max(middle - half, 0.0)]),
-        (math.cos(angle), math.sin(angle)),
-    )
+    angle = math.atan2(2 * shared, east - north) / 2
+    middle = (east + north) / 2
+    half = math.hypot((east - north) / 2, shared)
+    sigmas = np.sqrt([middle + half, max(middle - half, 0.0)])
+    (cosine, sine) = (math.cos(angle), math.sin(angle))
     level = _CIRCLE * np.minimum(_SIGMAS_95 * sigmas, _WIDEST_M) @ [[cosine, sine], [-sine, cosine]]
     ring = [
         place_of(frame.geodetic(at)) for at in (estimate.position_m + level @ turn[:2]).tolist()

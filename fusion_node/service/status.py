@@ -66,12 +66,10 @@ class Health:
     def _follow(
         self, now: float, intake: Intake, findings: Findings, tracker: "Tracker | None"
     ) -> None:
-        network, self._intake, self.findings, self.tracker = (
-            intake.network,
-            intake,
-            findings,
-            tracker,
-        )
+        network = intake.network
+        self._intake = intake
+        self.findings = findings
+        self.tracker = tracker
         self.recent_dwells: deque[Dwell] = deque(
             maxlen=32 * min(len(network.config.all_transmitters), 8)
         )

@@ -107,11 +107,9 @@ def locate_emitter_in(
 ) -> EmitterFix:
     """`locate_emitter` for paths that are checked, with a config's limits and air."""
     single, m = paths_m.ndim == 1, len(sensors_m)
-    paths_m, sigmas_m, heights_m = (
-        paths_m.reshape(-1, m),
-        sigmas_m.reshape(-1, m),
-        heights_m.reshape(-1, 2),
-    )
+    paths_m = paths_m.reshape(-1, m)
+    sigmas_m = sigmas_m.reshape(-1, m)
+    heights_m = heights_m.reshape(-1, 2)
     results = np.full((len(paths_m), rows.PER_SENSOR + rows.SENSOR_COLUMNS * m), np.nan)
 
     def solve_chunk(chunk: slice) -> None:

@@ -20,7 +20,7 @@ from fusion_node.numerics.arrays import Integers
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import ZERO, form, matrix_of, moved, norm, put_vector, vector_at
 from fusion_node.numerics.records import Record
-from fusion_node.numerics.stack import clear, copy_of, local, unset
+from fusion_node.numerics.stack import clear, copy_into, copy_of, local, unset
 from fusion_node.solver.model.scene import place
 from fusion_node.tracking.records import (
     LIFE,
@@ -126,10 +126,8 @@ def lasting_share(store: Store) -> float:
 def enter_fixes(store: Store) -> None:
     """Make each fix a candidate: something new gave its echoes, alone or with their neighbours."""
     scan, association = store.scan, store.memory.association
-    groups, log_rate = (
-        unset(_Picks).echoes[: scan.link_count],
-        math.log(LIFE.births / lasting_share(store)),
-    )
+    groups = unset(_Picks).echoes[: scan.link_count]
+    log_rate = math.log(LIFE.births / lasting_share(store))
     _expect_unknown_target(store)
     for n in range(scan.fix_count):
         fix, has_group = scan.fixes[n], False
@@ -165,7 +163,8 @@ def initialise(store: Store, track: TrackState, fix: ScanFix) -> None:
     update_by_rates(store, state, fix.picks, 0.0)
     reset_turn_rate(state, store.memory.acceleration_max)
     for mode in range(MODES):
-        track.modes.states[mode], track.modes.probabilities[mode] = state, FIRST_PROBABILITIES[mode]
+        copy_into(track.modes.states[mode], state)
+        track.modes.probabilities[mode] = FIRST_PROBABILITIES[mode]
     track.time, track.divergence, track.bias_sigma = store.scan.time, 0.0, bias_sigma
     put_vector(track.curvature, 0, ZERO)
     summarise(track, state)

@@ -70,13 +70,11 @@ def _add_assignment(
 ) -> AssignmentRecord:
     memory = store.memory
     own, memory.assignments = assignments[memory.assignments], memory.assignments + 1
-    own.sensor, own.detection, own.slot, own.serial, own.number = (
-        link.sensor,
-        echo.index,
-        slot,
-        0,
-        0,
-    )
+    own.sensor = link.sensor
+    own.detection = echo.index
+    own.slot = slot
+    own.serial = 0
+    own.number = 0
     own.probability, own.reserved = echo.owner_probability, _reserved_share(store, echo)
     own.starts_track = False
     if slot != MISS:

@@ -32,10 +32,8 @@ def note_stated_height(store: Store, track: TrackState) -> None:
     memory, scan, link = store.memory, store.scan, store.scan.links[store.scan.link_count - 1]
     if link.quantity != HEIGHT:
         return
-    height, variance = (
-        scan.echoes[link.first].values[HEIGHT],
-        scan.echoes[link.first].sigmas[HEIGHT] ** 2,
-    )
+    height = scan.echoes[link.first].values[HEIGHT]
+    variance = scan.echoes[link.first].sigmas[HEIGHT] ** 2
     # A step shows the scatter only if the target cannot have climbed much meanwhile.
     greatest_climb = memory.climb_max * (scan.time - track.stated_at)
     if track.stated_at > track.born_at and greatest_climb**2 < 0.25 * variance:

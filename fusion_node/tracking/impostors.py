@@ -119,10 +119,8 @@ def note_travel(store: Store, track: TrackState) -> None:
     point, spread = vector_at(state.mean, POSITION), block(state, POSITION, POSITION)
     up, step = height_of(store.scan.scene, point)[1], moved(point, -1.0, vector_at(track.mark, 0))
     level_variance = abs(trace(spread) - form(spread, up))
-    distance, sigma = (
-        norm(moved(step, -dot(step, up), up)),
-        math.sqrt(level_variance + track.mark_variance),
-    )
+    distance = norm(moved(step, -dot(step, up), up))
+    sigma = math.sqrt(level_variance + track.mark_variance)
     velocity = vector_at(state.mean, VELOCITY)
     ahead = moved(velocity, -dot(velocity, up), up)
     speed_sigma = math.sqrt(abs(form(block(state, VELOCITY, VELOCITY), unit(ahead))))

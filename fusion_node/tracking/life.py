@@ -31,9 +31,8 @@ _MAY_HAVE_DIVERGED = 0.05
 _SAME_CHI2 = 16.8  # two estimates of one state differ by more once in a hundred times
 _PEAK_VARIANCES = 4.5  # the gap between two peaks of a target, against that of two mere errors
 _TWO_LINKS = 1.9  # expected echoes: two, and each of them probable
-_FARTHEST = (
-    1e12  # in metres, or in metres a second; beyond it a place on the Earth is lost in rounding
-)
+# In metres, or in metres a second; beyond it a place on the Earth is lost in rounding.
+_FARTHEST = 1e12
 
 
 @kernel
@@ -102,9 +101,8 @@ def _confirm_and_publish(store: Store, track: TrackState, messages: Records[Mess
     probability = track.existence * (1.0 - track.ghost_probability)
     is_proved = probability > LIFE.confirmed and track.has_travelled
     if is_proved and is_late_copy(store, track):
-        track.is_over = (
-            track.number > 0
-        )  # a tentative one stays, and keeps its echoes from new tracks
+        # A tentative one stays, and keeps its echoes from new tracks.
+        track.is_over = track.number > 0
         return
     if not (track.number or is_proved):
         return

@@ -14,7 +14,7 @@ from fusion_node.tracking.clock import Clock
 from fusion_node.tracking.records import LIFE, Memory, TrackState
 
 # What is saved of each record: each field's name in the saved state, which never changes, and its name
-# today. A field that a saved state lacks starts afresh.
+# today. A field that is not listed here starts afresh.
 _OF_MEMORY = {
     "flashes": "transient_rate",
     **{name: name for name in ("height_scatter", "height_steps", "scans", "started")},

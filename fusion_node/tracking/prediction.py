@@ -92,11 +92,9 @@ def may_be_in_scan(store: Store, track: TrackState) -> bool:
 def predict_state(store: Store, track: TrackState) -> None:
     """Write its `predicted` modes. A scan that is a little late finds it at its own time."""
     memory, scan, dt = store.memory, store.scan, max(store.scan.time - track.time, 0.0)
-    up, limits, widest = (
-        height_of(scan.scene, vector_at(track.position, 0))[1],
-        limits_of(memory),
-        0.0,
-    )
+    up = height_of(scan.scene, vector_at(track.position, 0))[1]
+    limits = limits_of(memory)
+    widest = 0.0
     predict_modes(track.modes, track.predicted, up, dt, limits)
     states = track.predicted.states
     for state in states:
@@ -114,10 +112,8 @@ def predict_state(store: Store, track: TrackState) -> None:
 @kernel
 def predict_existence(track: TrackState, time: float, coast: float) -> None:
     """A target may have gone since the last scan, or have faded or come back. `coast` is the config's."""
-    since, track.probabilities_at = (
-        max(time - track.probabilities_at, 0.0),
-        max(time, track.probabilities_at),
-    )
+    since = max(time - track.probabilities_at, 0.0)
+    track.probabilities_at = max(time, track.probabilities_at)
     track.existence *= math.exp(-since / (LIFE.lifetime_coasts * max(track.coast, coast)))
     fades = since / (LIFE.fade_coasts * coast)
     track.visibility = visibility_after(track.visibility, fades)

@@ -17,7 +17,7 @@ PUBLISHED = 6
 
 
 class Life(NamedTuple):
-    """Each is a probability or a multiple of `coast_s`, so it holds for a bird as for an airliner."""
+    """None has a unit, and times are multiples of `coast_s`, so each holds for a bird as for an airliner."""
 
     confirmed: float = 0.99  # the probability of existence at which a track is published
     lost: float = 0.05  # a confirmed track ends below this
@@ -46,9 +46,8 @@ class TrackState(Target):
     modes: Modes
     predicted: Modes  # for the scan in hand
     curvature: Annotated[Floats, 3]  # of its axes; see filtering/curved_axes.py
-    divergence: (
-        float  # the probability that its filter has lost the target, which its fixes still show
-    )
+    # The probability that its filter has lost the target, which its fixes still show.
+    divergence: float
     gap_to_fix: Annotated[Floats, 3]  # from its state to its latest fix
 
     # Whether it is of a target.
@@ -57,9 +56,8 @@ class TrackState(Target):
     visibility: float  # the probability that it has not faded
     searched_share: float  # of its Gaussian, what the beam has just passed over in vain
     probabilities_at: float  # the time at which those four hold
-    novelty: (
-        float  # the probability that its first fix was of nothing known; zero once that is counted
-    )
+    # The probability that its first fix was of nothing known; zero once that is counted.
+    novelty: float
     faintness: float  # the log odds that it is heard half as often as a target
     unchecked_fixes: int  # how many of its latest fixes in a row had no echo to spare
     reviewed_at: float  # when it last had a fix of its own

@@ -42,10 +42,8 @@ def survey(
     cells, gains, blind = list[Any](), np.zeros((SECTORS, _MOST_CELLS)), []
     for k in range(min(len(network.beams), _MOST_TRANSMITTERS)):
         _read_map(memory, sensors, k, gains)
-        step_m, pointings = (
-            _CELL_SIGMAS * network.sigmas_m[k] / 2,
-            memory[0].clutter.pointings[sensors[k].slot % LINKS],
-        )
+        step_m = _CELL_SIGMAS * network.sigmas_m[k] / 2
+        pointings = memory[0].clutter.pointings[sensors[k].slot % LINKS]
         for sector, n in np.argwhere(gains > _SHOWN_GAIN).tolist():
             if (edges := pointings[sector].tolist())[0] < edges[1]:
                 cells.append(

@@ -99,10 +99,8 @@ def _probability_with(hypothesis: Hypothesis, mode: int) -> float:
 @kernel
 def update_state(store: Store, candidate: Candidate, undetected: float) -> None:
     """Each mode becomes the mixture of its updates, and of its prediction with the weight `undetected`."""
-    track, detections = (
-        store.tracks[candidate.track],
-        hypotheses_of(store.memory.association, candidate)[1:],
-    )
+    track = store.tracks[candidate.track]
+    detections = hypotheses_of(store.memory.association, candidate)[1:]
     modes, whole = track.modes, 0.0
     for mode in range(MODES):
         total = expected = undetected * track.predicted.probabilities[mode]
@@ -183,9 +181,8 @@ def update_track(store: Store, candidate: Candidate) -> None:
     if is_heard and note_radar(track, scan):
         for state in track.modes.states:
             widen_along_arc(store, track, state, _KEPT_ARC)
-        track.hits += (
-            detected / existence
-        )  # its beam says where the echo came from, as a second link would
+        # Its beam says where the echo came from, as a second link would.
+        track.hits += detected / existence
     if scan.emitter != MANY and detected > 0.5:
         track.emitter = max(scan.emitter, track.emitter)
         note_stated_height(store, track)

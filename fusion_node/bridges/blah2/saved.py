@@ -34,10 +34,8 @@ def saved_messages(paths: Sequence[Path], network: Network, warn: Warn) -> Itera
     files: dict[int, list[tuple[float, Iterator[Report]]]] = {}
     for path in paths:
         i = _receiver_of(path, network)
-        frequency_hz, sample = (
-            _frequency_hz(network, i),
-            list(islice(_frames(path, len), _SAMPLE_FRAMES)),
-        )
+        frequency_hz = _frequency_hz(network, i)
+        sample = list(islice(_frames(path, len), _SAMPLE_FRAMES))
         if not sample:
             warn(f"{path}: holds no frame")
             continue

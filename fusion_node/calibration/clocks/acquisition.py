@@ -21,13 +21,11 @@ _MOST_CANDIDATES, _MOST_LINES = 512, 128
 _COVARIANCE_INFLATION = 4.0
 _MOST_CORRELATION = 1 - 1e-9  # squared, of a line's offset and rate; rounding ruins a fit beyond it
 
-UNHEARD, UNLINKED, TOO_FEW, DISAGREE, AMBIGUOUS = (
-    "unheard",
-    "unlinked",
-    "too_few",
-    "disagree",
-    "ambiguous",
-)
+UNHEARD = "unheard"
+UNLINKED = "unlinked"
+TOO_FEW = "too_few"
+DISAGREE = "disagree"
+AMBIGUOUS = "ambiguous"
 
 
 class Candidate(NamedTuple):

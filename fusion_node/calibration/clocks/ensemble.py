@@ -75,10 +75,8 @@ class Ensemble(OffsetFilter):
         self.wander.restore(saved["wander"], kept)
         self.is_member[:] = False
         for then, now in kept.items():
-            self.bases_us[now], self.measured_s[now] = (
-                saved["bases_us"][then],
-                saved["measured_s"][then],
-            )
+            self.bases_us[now] = saved["bases_us"][then]
+            self.measured_s[now] = saved["measured_s"][then]
             self.is_member[now] = saved["is_member"][then]
         self.members = int(self.is_member.sum())
 
@@ -99,10 +97,8 @@ class Ensemble(OffsetFilter):
     def admit(self, clock: int, line: ClockLine) -> None:
         """Make a clock a member, with this offset and rate and no correlation with the others."""
         self.dismiss(clock)
-        own, ahead = (
-            [clock, self._count + clock],
-            np.array([[1, self.time_s - line.time_s], [0, 1]]),
-        )
+        own = [clock, self._count + clock]
+        ahead = np.array([[1, self.time_s - line.time_s], [0, 1]])
         self.mean[own] = ahead @ (line.offset_s, line.rate)
         self.covariance[np.ix_(own, own)] = ahead @ line.covariance @ ahead.T
         self.bases_us[clock], self.is_member[clock] = line.base_us, True

@@ -238,10 +238,8 @@ class Keeper:
             flight_s = self.beacons.flights_s([heard])[0].item()
             own.unmatched.append(_Unmatched(heard, flight_s, received_s))
             if not own.unmatched_count:
-                own.first_unmatched, own.unmatched_from_report = (
-                    heard,
-                    self._reporting.report_number,
-                )
+                own.first_unmatched = heard
+                own.unmatched_from_report = self._reporting.report_number
             own.unmatched_count += 1
             if own.reason == UNHEARD:
                 own.reason = UNLINKED
@@ -395,10 +393,8 @@ class Keeper:
         offsets = ensemble.mean[own] + ensemble.mean[n + own] * (
             time_s + flights[kept] - ensemble.time_s
         )
-        rests, weights = (
-            (shown - flights * ensemble.flight_share)[kept] - offsets,
-            1 / variances[kept],
-        )
+        rests = (shown - flights * ensemble.flight_share)[kept] - offsets
+        weights = 1 / variances[kept]
         variance = 1 / weights.sum() + ensemble.covariance[-1, -1] * flights[kept].mean() ** 2
         variance += ensemble.variance(int(own[0]), time_s)
         rest_s = float(rests @ weights / weights.sum())

@@ -82,11 +82,9 @@ class Pings:
 
     def add(self, heard: BeaconArrival, sent_s: float, slack_s: float, now_s: float) -> None:
         """Put an arrival into the open ping of its name that is nearest to `sent_s`, or else open one."""
-        own, ping, least_s = (
-            self._open.setdefault(heard.name, []),
-            None,
-            self._flight_s + slack_s,
-        )
+        own = self._open.setdefault(heard.name, [])
+        ping = None
+        least_s = self._flight_s + slack_s
         for other in own:
             if (gap_s := abs(other.time_s - sent_s)) < least_s:
                 ping, least_s = other, gap_s

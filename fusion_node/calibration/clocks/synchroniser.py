@@ -75,10 +75,8 @@ class Synchroniser:
         site_m = report.position_m or self._network.positions_m[sensor]
         for k, place in beacons.items():
             name = emitters[k], report.signals[k] if report.signals else None
-            delay_s, sigma_s = (
-                delays[k] + self._offsets_s[sensor],
-                report.sigma_s[k] if report.sigma_s else own,
-            )
+            delay_s = delays[k] + self._offsets_s[sensor]
+            sigma_s = report.sigma_s[k] if report.sigma_s else own
             # One wild report must not leave the filter certain of a wrong offset.
             sigma_s, is_near = max(sigma_s, own / 100), math.dist(site_m, place) < self._farthest_m
             if not is_near or sigma_s > 1e4 * own:
@@ -155,11 +153,9 @@ class Synchroniser:
         """
         if not (keeper := self.keeper):
             return SHARED_STATUS
-        ensemble, clock, other = (
-            keeper.ensemble,
-            keeper.clock_of[sensor],
-            self._network.reference_clock,
-        )
+        ensemble = keeper.ensemble
+        clock = keeper.clock_of[sensor]
+        other = self._network.reference_clock
         now_s, steps = keeper.now_s, keeper.clocks[clock].steps
         if (state := self.state(sensor, now_s)) == WAITING:
             return dict.fromkeys(SHARED_STATUS) | {"state": state, "steps": steps}

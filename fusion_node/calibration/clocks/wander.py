@@ -40,10 +40,8 @@ class Wander:
 
     def restore(self, saved: Saved, kept: dict[int, int]) -> None:
         then, now = list(kept), list(kept.values())
-        self.intensities[now], self._log_odds[now] = (
-            saved["intensities"][then],
-            saved["log_odds"][then],
-        )
+        self.intensities[now] = saved["intensities"][then]
+        self._log_odds[now] = saved["log_odds"][then]
         self._filters[:, now], self._at_s[now] = saved["filters"][:, then], saved["at_s"][then]
         if "is_new" in saved:  # Earlier releases saved such a clock's time as NaN.
             self._at_s[now] = np.where(saved["is_new"][then], np.nan, self._at_s[now])
@@ -81,11 +79,9 @@ class Wander:
             _FORGETTING * self._log_odds[own] - 0.5 * np.log(s) - 4.5 * np.log1p(e**2 / s / 8)
         )
         filters[:, is_new], log_odds[is_new] = 0.0, 0.0
-        filters[0, is_new], filters[2, is_new], filters[4, is_new] = (
-            z[is_new],
-            r[is_new],
-            MOST_RATE**2,
-        )
+        filters[0, is_new] = z[is_new]
+        filters[2, is_new] = r[is_new]
+        filters[4, is_new] = MOST_RATE**2
         log_odds = np.maximum(log_odds - log_odds.max(axis=1, keepdims=True), _LEAST_LOG_ODDS)
         self._filters[:, own], self._at_s[own], self._log_odds[own] = filters, times[:, 0], log_odds
         odds = np.exp(log_odds)

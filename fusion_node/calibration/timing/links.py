@@ -93,13 +93,11 @@ class LinkLeads:
             return
         most = _MANY_FIXES if are_paths_off or self._suspicious_for else _FEW_FIXES
         size = 2 * len(self._members)
-        information, right_side, chi2, freedom, fixes = (
-            np.zeros((size, size)),
-            np.zeros(size),
-            0.0,
-            0,
-            0,
-        )
+        information = np.zeros((size, size))
+        right_side = np.zeros(size)
+        chi2 = 0.0
+        freedom = 0
+        fixes = 0
         for each in fresh[:: len(fresh) // (most + 1) + 1][:most]:
             if rows := self._linearised(each):
                 errors, jacobian, weights = rows
@@ -109,10 +107,8 @@ class LinkLeads:
                 )
                 information += jacobian.T @ weights @ jacobian
                 right_side += jacobian.T @ weights @ errors
-                chi2, freedom = (
-                    chi2 + float(errors @ weights @ errors),
-                    freedom + len(errors) - _UNKNOWNS,
-                )
+                chi2 = chi2 + float(errors @ weights @ errors)
+                freedom = freedom + len(errors) - _UNKNOWNS
                 fixes += 1
         if self._has_lead_ended(information, right_side):
             self._sums.clear()
@@ -140,11 +136,9 @@ class LinkLeads:
         echoes = np.array(list(self._echoes_of(located)))
         if len(echoes) <= _UNKNOWNS:
             return None
-        own, (errors, rates, sigmas), slopes = (
-            echoes[:, 0].astype(int),
-            echoes.T[1:4],
-            echoes[:, 4:],
-        )
+        own = echoes[:, 0].astype(int)
+        (errors, rates, sigmas) = echoes.T[1:4]
+        slopes = echoes[:, 4:]
         sigmas = np.maximum(sigmas, FINEST_SHARE * self._sigmas_m[own])
         whitened = slopes / sigmas[:, None]
         if not np.isfinite(whitened).all():

@@ -48,12 +48,10 @@ class NamedJoin:
         self, network: Network, sensors: list[SensorLog], backlog: Backlog, counters: Counters
     ) -> None:
         self.open: OrderedDict[_Entry, Emission] = OrderedDict()
-        self._network, self._sensors, self._backlog, self._counters = (
-            network,
-            sensors,
-            backlog,
-            counters,
-        )
+        self._network = network
+        self._sensors = sensors
+        self._backlog = backlog
+        self._counters = counters
         self._timeout_s = network.config.input.join_timeout_s
         self._by_name: dict[str, list[_Entry]] = {}
         self._closed: deque[_Entry] = deque()
@@ -61,10 +59,8 @@ class NamedJoin:
     def add(self, sensor: SensorLog, report: Arrivals, k: int, name: str, now: float) -> str | None:
         """Take a report's arrival k, or return the reason not to."""
         network, i, delay_s = self._network, sensor.index, report.delays_s[k]
-        site_m, slack_m = (
-            report.position_m or network.positions_m[i],
-            _SLACK_SIGMAS * network.sigmas_m[i],
-        )
+        site_m = report.position_m or network.positions_m[i]
+        slack_m = _SLACK_SIGMAS * network.sigmas_m[i]
         entries, best, least, reason = self._by_name.get(name), None, math.inf, None
         at_us = report.time_us + round(1e6 * delay_s)
         if entries and len(entries) > _FEW and not report.position_m:

@@ -48,12 +48,10 @@ class Pool:
         self, network: Network, sensors: list[SensorLog], backlog: Backlog, counters: Counters
     ) -> None:
         self.waiting: list[_Arrival] = []
-        self._network, self._sensors, self._backlog, self._counters = (
-            network,
-            sensors,
-            backlog,
-            counters,
-        )
+        self._network = network
+        self._sensors = sensors
+        self._backlog = backlog
+        self._counters = counters
         self._timeout_s, self._due = network.config.input.join_timeout_s, math.inf
         # The arrivals of one emission lie within this of each other.
         self._window_us = math.ceil(1.1e6 * network.span_m / network.speed_mps)
@@ -248,10 +246,8 @@ class Pool:
             arrivals[0].time_us, {}, arrivals[0].came_at, now, size=16 * len(arrivals)
         )
         for arrival in arrivals:
-            emission.reports[arrival.sensor], emission.picks[arrival.sensor] = (
-                arrival.report,
-                arrival.k,
-            )
+            emission.reports[arrival.sensor] = arrival.report
+            emission.picks[arrival.sensor] = arrival.k
             self._sensors[arrival.sensor].joined += 1
         self._counters["dwells_opened"] += 1
         self._counters["arrivals_joined"] += len(arrivals)

@@ -61,10 +61,8 @@ def blend(fixes: Records[Fix], odds: Sequence[float]) -> None:
         return
     weights = np.array([1.0, *odds])[is_solved]
     weights /= weights.sum()
-    means, covariances = (
-        fixes["posterior_mean"][is_solved],
-        fixes["posterior_covariance"][is_solved],
-    )
+    means = fixes["posterior_mean"][is_solved]
+    covariances = fixes["posterior_covariance"][is_solved]
     mean = weights @ means
     offsets, fix_error = means - mean, mean - own.position
     covariance = (weights @ covariances.reshape(-1, 9)).reshape(3, 3)

@@ -39,10 +39,8 @@ def _take(
 def set_gate_of_guess(gate: Gate, scene: Scene, link: ScanLink, guess: Guess) -> None:
     """A rate's Jacobian by the velocity is the path's by the position."""
     (point, spread), (velocity, velocity_spread) = guess.position, guess.velocity
-    path, rate = (
-        predict(scene, link, PATH, point, velocity),
-        predict(scene, link, RATE, point, velocity),
-    )
+    path = predict(scene, link, PATH, point, velocity)
+    rate = predict(scene, link, RATE, point, velocity)
     second_order = 0.5 * trace(product(path_hessian(scene, link, point)[0], spread))
     gate.mean[PATH], gate.mean[RATE] = path.value, rate.value
     gate.covariance[PATH, PATH] = abs(form(spread, path.by_position) + second_order**2)
@@ -58,10 +56,8 @@ def fitted(scan: LoadedScan, picks: Integers, prior: Guess, around: Guess) -> Gu
     point, guessed_velocity = around.position.mean, around.velocity.mean
     for k in range(scan.link_count):
         if picks[k] != MISS:
-            echo, path = (
-                scan.echoes[picks[k]],
-                predict(scan.scene, scan.links[k], PATH, point, guessed_velocity),
-            )
+            echo = scan.echoes[picks[k]]
+            path = predict(scan.scene, scan.links[k], PATH, point, guessed_velocity)
             error, noise = echo.values[PATH] - path.value, echo.sigmas[PATH] ** 2
             position, innovation = _take(position, point, path.by_position, error, noise)
             chi2 += chi2_of(innovation)

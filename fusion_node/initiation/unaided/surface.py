@@ -78,10 +78,8 @@ def surface_of(scene: Scene, link: ScanLink, path: float, beam: ScanBeam) -> Sur
         sag = 0.125 * path * path / EQUATORIAL_RADIUS_M if scene.is_round else 0.0
         lowest = math.asin(clamp((scene.height_min - level - tilt - sag) / rise, -1.0, 1.0))
         highest = math.asin(clamp((scene.height_max - level + tilt) / rise, -1.0, 1.0))
-    columns, bands = (
-        math.ceil(2.0 * around / _TILE_RAD),
-        math.ceil((highest - lowest) / _TILE_RAD - 1e-12),
-    )
+    columns = math.ceil(2.0 * around / _TILE_RAD)
+    bands = math.ceil((highest - lowest) / _TILE_RAD - 1e-12)
     return Surface(origin, axes, baseline, path, has_beam, around, lowest, highest, columns, bands)
 
 

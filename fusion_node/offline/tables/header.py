@@ -159,10 +159,8 @@ def _with_roles(names: list[str], options: Options) -> list[str]:
 def _interpret(
     line: int, delimiter: str, stated: list[str], network: Network, options: Options
 ) -> Header:
-    names, kept = (
-        _with_roles(stated, options),
-        [_column_of(name, stated, "--keep") for name in options.keep],
-    )
+    names = _with_roles(stated, options)
+    kept = [_column_of(name, stated, "--keep") for name in options.keep]
     ids, keys, spellings = network.ids, list(map(normal, names)), _spellings(network.ids)
     # A wide table may have a column of remarks that is called so.
     is_long = "sensor" in keys and sum(key in spellings for key in keys) < 3

@@ -155,11 +155,9 @@ class LongReader(ABC):
             )
         sigma = sheet.delay_s(line, *values["sigma"]) if "sigma" in values else math.nan
         transmitter = self._network.transmitter_of[i]
-        report, truth_m, beam = (
-            instant.reports[i],
-            sheet.truth_m(line),
-            sheet.beam(line, transmitter),
-        )
+        report = instant.reports[i]
+        truth_m = sheet.truth_m(line)
+        beam = sheet.beam(line, transmitter)
         rate, rate_sigma = (sheet.speed_mps(line, name) for name in ("rate", "rate_sigma"))
         rate = self._either(line, i, rate, sheet.speed_mps(line, "range_rate"), "range_rate")
         if "doppler" in values:

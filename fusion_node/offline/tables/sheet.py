@@ -270,10 +270,8 @@ class Sheet:
             )
         if header.date is None or not self.read(line, header.time, times.from_clock):
             return self.read(line, header.time, self._date)
-        day_us, (time_us, rest_s) = (
-            self.read(line, header.date, self._day)[0],
-            self.read(line, header.time, self._date),
-        )
+        day_us = self.read(line, header.date, self._day)[0]
+        (time_us, rest_s) = self.read(line, header.time, self._date)
         return day_us - day_us % times.DAY_US + time_us, rest_s
 
     def _day(self, cell: str) -> times.Time:

@@ -27,10 +27,8 @@ class Store:
 
     def __init__(self, network: Network, cleanup: contextlib.ExitStack) -> None:
         assert network.config.state
-        self._folder, self._max_age_s = (
-            network.path.parent / network.config.state.directory,
-            network.config.state.max_age_s,
-        )
+        self._folder = network.path.parent / network.config.state.directory
+        self._max_age_s = network.config.state.max_age_s
         try:
             self._lock = FolderLock(self._folder, cleanup)
         except BlockingIOError:
@@ -91,10 +89,8 @@ class Store:
             self._unusable = self._file.rename(aside)
         except OSError as error:
             self._not_loaded = f"The saved state {why}, so the node started cold."
-            self._not_saved, self._may_write = (
-                f"{self._file} cannot be moved aside: {error.strerror}.",
-                False,
-            )
+            self._not_saved = f"{self._file} cannot be moved aside: {error.strerror}."
+            self._may_write = False
 
     def reserve(self, numbering: int, numbered: int, ahead: int = _NUMBERS_AHEAD) -> None:
         """Call it before publishing tracks with numbers up to `numbered`."""

@@ -64,11 +64,9 @@ def closed_form(scene: Scene, paths: Records[Path]) -> Axes:
                 # A level plane. The Earth curves away from it, which counts as noise.
                 level, s = height_of(scene, ZERO)
                 sag = scene.size**2 / EQUATORIAL_RADIUS_M if scene.is_round else 0.0
-                c, y, weight = (
-                    0.0,
-                    path.measured - level,
-                    scene.size**2 / (1.0 / weight + sag * sag),
-                )
+                c = 0.0
+                y = path.measured - level
+                weight = scene.size**2 / (1.0 / weight + sag * sag)
             ss, cc, cy = plus_outer(ss, weight, s), cc + weight * c * c, cy + weight * c * y
             sc, sy = moved(sc, weight * c, s), moved(sy, weight * y, s)
     values, axes = eigen_symmetric(plus_outer(ss, -1.0 / cc, sc))

@@ -27,7 +27,7 @@ from fusion_node.numerics.linalg import (
 )
 from fusion_node.solver.model.earth import height_of
 from fusion_node.solver.model.paths import NO_LEG, Leg, Path, trace_path
-from fusion_node.solver.model.quantities import HEIGHT, PATH
+from fusion_node.solver.model.quantities import HEIGHT, PATH, RATE
 from fusion_node.solver.model.scene import Scene
 
 
@@ -70,6 +70,8 @@ def predict(
     if quantity == PATH:
         by_site, by_transmitter = scaled(incoming.direction, -1.0), scaled(outgoing.direction, -1.0)
         return Prediction(length, gradient, ZERO, by_site, by_transmitter, 1.0, by_offset)
+    if quantity != RATE:
+        return Prediction(math.nan, ZERO, ZERO, ZERO, ZERO, 0.0, 0.0)
     first, first_gradient = _leg_rate(outgoing, velocity, link.transmitter_velocity)
     second, second_gradient = _leg_rate(incoming, velocity, link.site_velocity)
     return Prediction(

@@ -110,10 +110,8 @@ def along_ridge(
             log_mass = part.log_mass + _LOG_WINDOW_WEIGHT
             if not log_mass > -math.inf:
                 break
-            total, peak = (
-                merged(total, Moments(log_mass, part.mean, part.covariance)),
-                max(peak, log_mass),
-            )
+            total = merged(total, Moments(log_mass, part.mean, part.covariance))
+            peak = max(peak, log_mass)
             _count_modes(scene, modes, patch, window)
             if log_mass < min(peak - _NEGLIGIBLE, previous):
                 break
