@@ -17,7 +17,7 @@ from fusion_node.numerics.linalg import (
     vector_at,
 )
 from fusion_node.numerics.records import Record
-from fusion_node.numerics.stack import copy_into, unset
+from fusion_node.numerics.stack import copy_into, local, unset
 
 # Where each part of the state begins. HEIGHT_BIAS is the lasting error of the height that a target
 # states, and STATE is the number of entries that last from scan to scan.
@@ -137,8 +137,13 @@ def along(values: Floats, jacobian: Floats) -> float:
 @kernel
 def project(state: Gaussian, jacobian: Floats, cross_covariance: StateVector) -> float:
     """Write P·Hᵀ, and return H·P·Hᵀ."""
+    # P is symmetric and most of H is zero, so it is quickest to add up a few of P's rows.
+    total = local(StateVector)
     for i in range(SIZE):
-        cross_covariance.values[i] = along(state.covariance[i], jacobian)
+        if jacobian[i] != 0.0:
+            for j in range(SIZE):
+                total.values[j] += jacobian[i] * state.covariance[i, j]
+    copy_into(cross_covariance, total)
     return abs(along(cross_covariance.values, jacobian))
 
 
