@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test sweep lint bench soak study clean
+.PHONY: install demo test sweep bounds lint bench soak study clean
 
 install: .venv/.installed
 
@@ -14,6 +14,10 @@ test: .venv/.dev
 
 sweep: .venv/.dev
 	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal -m sweep
+
+# The kernels are compiled once more for this, and kept beside the usual ones.
+bounds: .venv/.dev
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest tests/bounds.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
