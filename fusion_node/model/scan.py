@@ -7,7 +7,7 @@ the order. The fixes go beside them, as records.
 
 import hashlib
 import math
-from array import array
+import struct
 from collections.abc import Hashable, Iterable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -147,7 +147,9 @@ def pack(scans: Iterable[Scan], zero_us: int) -> tuple[Floats, Records[Fix]]:
         values += scan._view
         values += scan._values
         fixes += scan._fixes
-    return np.frombuffer(array("d", values)), Fix.from_bytes(bytearray().join(fixes))
+    # Of the ways to turn a list into an array, this is the quickest by far.
+    numbers = bytearray(struct.pack(f"{len(values)}d", *values))
+    return np.frombuffer(numbers), Fix.from_bytes(bytearray().join(fixes))
 
 
 @kernel
