@@ -37,7 +37,7 @@ def mix(states: Records[Gaussian], weights: Floats, mixture: Gaussian) -> None:
     total = 0.0
     for k in range(MODES):
         total += weights[k]
-        merge(mixture, states[k], weights[k] / total)
+        merge(mixture, states[k], weights[k] / total if total else 1.0)
 
 
 @kernel

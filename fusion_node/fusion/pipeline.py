@@ -52,7 +52,7 @@ class Pipeline:
             if self._epoch_left == 0 or abs(dwell.time_us - self._epoch_us) >= _EPOCH_US:
                 solved += self._solve_batch(dwells[start:k]) if k else ()
                 start, self._epoch_left, self._epoch_us = k, _EPOCH_DWELLS, dwell.time_us
-                self._review(dwell)
+                self._start_epoch(dwell)
             self._epoch_left -= 1
         return solved + self._solve_batch(dwells[start:])
 
@@ -96,7 +96,7 @@ class Pipeline:
             self.tracker.seq = self._track_seq
             self.tracker.number_from(self._counters["tracks_confirmed"])
 
-    def _review(self, dwell: Dwell) -> None:
+    def _start_epoch(self, dwell: Dwell) -> None:
         if self.timing.has_work:
             self._review_timing(dwell)
         self.watch.review(dwell.time_us)

@@ -17,7 +17,7 @@ class Assignment(NamedTuple):
     number: int  # under which the track is published; 0 while it is tentative
     slot: int  # where the tracker keeps it, until the scan's frame or dwell is complete
     probability: float
-    reserved: float  # that it is any track's; less where that track may be a ghost
+    reserved: float  # that it is any older track's; less where that track may be a ghost
     starts_track: bool  # whether it is of the fix from which the track began
 
 

@@ -1,8 +1,8 @@
 """A scan: the detections of some links at one time, and any fixes that were made of them.
 
 Python writes the detections as one run of numbers, which is the cheapest thing to hand to a kernel, and
-`load_scan` reads them back. A `Detection` goes in with its fields as they stand, and no other code knows
-the order. The fixes go beside them, as records.
+`load_scan` reads them back. A `Detection` goes in with its fields in their own order. The fixes go
+beside them, as records.
 """
 
 import hashlib

@@ -30,7 +30,7 @@ from fusion_node.tracking.records import (
     limits_of,
     stated_heights,
 )
-from fusion_node.tracking.states import linearise_round, summarise, update_by_rates
+from fusion_node.tracking.states import linearise_about, summarise, update_by_rates
 
 # The birth density is even in the log of the range, over this many factors of e.
 _RANGE_FOLDS = 3.0
@@ -67,7 +67,7 @@ def _log_evidence(store: Store, fix: ScanFix, picks: Integers) -> float:
     """
     scan, prior = store.scan, unset(Gaussian)
     start_at(scan.scene, fix, prior, limits_of(store.memory), stated_heights(store).sigma)
-    linearise_round(store, prior, ZERO, 0.0, 0.0)
+    linearise_about(store, prior, ZERO, 0.0, 0.0)
     total, chi2 = update_by_picks(copy_of(prior), scan, picks)
     if scan.emitter > NAMELESS:  # the name vouches for it, however poorly it fits
         total += 0.5 * max(chi2 - 2.0 * scan.link_count, 0.0)

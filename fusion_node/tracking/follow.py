@@ -190,7 +190,7 @@ def follow_scan(
     messages: Records[Message],
     assignments: Records[AssignmentRecord],
 ) -> None:
-    """One cycle, for the scan that is loaded. A frame's parts end before it publishes."""
+    """One cycle. A part of a frame only leaves its claims; the review learns clutter and publishes."""
     memory, scan = store.memory, store.scan
     if scan.is_review:
         take_up_claims(store, claims)

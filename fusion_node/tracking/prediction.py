@@ -31,16 +31,18 @@ from fusion_node.solver.model.earth import height_of
 from fusion_node.solver.model.quantities import PATH
 from fusion_node.solver.model.scene import place
 from fusion_node.tracking.records import LIFE, Store, TrackState, limits_of, stated_heights
-from fusion_node.tracking.states import finest_sigma, linearise_round, position_sigma_of
+from fusion_node.tracking.states import finest_sigma, linearise_about, position_sigma_of
 
 # While echoes are sought, each link takes this share of the linear model's error as noise of its own.
 _OWN_SHARE = 0.25
 # No linear model holds over a prediction whose deviation is this share of its distance from a site.
 _WIDEST = 0.25
-# One that has grown so many times may span only this share, if it is to take the links one at a time.
+# One that has grown _GROWTH times since its last update takes the links one at a time only if that share
+# is below _WIDEST_ALONE.
 _GROWTH, _WIDEST_ALONE = 10.0, 0.02
 # A fix serves better than a linear model whose error is so many times the echoes' noise.
 _MODEL_ERROR_SIGMAS = 3.0
+# A beam that passes in vain rules out no more than this share of a prediction.
 _MOST_SEARCHED = 0.9
 _AIR_SHARE = 6e-4  # the most that the air lengthens a path
 # A track that is less likely than this to be in the beam takes no part in a scan.
@@ -176,7 +178,7 @@ def propose(store: Store, candidate: Candidate) -> None:
         if scan.is_review or _is_too_wide(scan, state, _WIDEST):
             _offer_fixes(store, candidate, mode, log_prior, math.inf)
             continue
-        model_error = linearise_round(store, state, curvature, lag, _OWN_SHARE)
+        model_error = linearise_about(store, state, curvature, lag, _OWN_SHARE)
         if not _offer_fixes(store, candidate, mode, log_prior, model_error):
             find_sets(store.memory.association, candidate, scan, state, mode, log_prior)
 

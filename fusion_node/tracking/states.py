@@ -41,7 +41,7 @@ def summarise(track: TrackState, mixture: Gaussian) -> None:
 
 
 @kernel
-def linearise_round(
+def linearise_about(
     store: Store, state: Gaussian, curvature: Vector, lag: float, own_share: float
 ) -> float:
     """`linear_model.linearise` for the scan in hand."""
@@ -76,8 +76,8 @@ def update_by_rates(store: Store, state: Gaussian, picks: Integers, lag: float) 
         rated += link.measures[RATE]
     if rated:
         trial = copy_of(state)
-        linearise_round(store, trial, ZERO, lag, 0.0)
+        linearise_about(store, trial, ZERO, lag, 0.0)
         _take_rates(store.scan, trial, picks)
-        linearise_round(store, trial, ZERO, lag, 0.0)
+        linearise_about(store, trial, ZERO, lag, 0.0)
         _take_rates(store.scan, state, picks)
     forget(state, STATE, SIZE)

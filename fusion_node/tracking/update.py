@@ -30,7 +30,7 @@ from fusion_node.tracking.records import Store, TrackState
 from fusion_node.tracking.states import (
     finest_sigma,
     is_sound,
-    linearise_round,
+    linearise_about,
     summarise,
     update_by_rates,
 )
@@ -53,18 +53,18 @@ def _linearise_for_update(
     straight axes, as in an iterated Kalman filter. They are kept if that makes their error much smaller.
     """
     fine = 0.2 * finest_sigma(store.scan, picks)
-    first = error = linearise_round(store, state, curvature, lag, 0.0)
+    first = error = linearise_about(store, state, curvature, lag, 0.0)
     if first < fine:
         return curvature
     for _ in range(_MOST_ITERATIONS):
         trial = copy_of(state)
         update_by_picks(trial, store.scan, picks)
-        before, error = error, linearise_round(store, trial, ZERO, lag, 0.0)
+        before, error = error, linearise_about(store, trial, ZERO, lag, 0.0)
         if error < 0.1 * fine or error > 0.7 * before:
             break
     if error < 0.3 * first:
         return ZERO
-    linearise_round(store, state, curvature, lag, 0.0)
+    linearise_about(store, state, curvature, lag, 0.0)
     return curvature
 
 
@@ -145,7 +145,7 @@ def _learn_links(store: Store, candidate: Candidate, in_view: float) -> None:
 
 @kernel
 def update_track(store: Store, candidate: Candidate) -> None:
-    """The marginals must have been found."""
+    """Update a track's existence, visibility and state from its marginal probabilities."""
     scan, track = store.scan, store.tracks[candidate.track]
     hypotheses, detected, hits = hypotheses_of(store.memory.association, candidate), 0.0, 0.0
     for hypothesis in hypotheses[1:]:

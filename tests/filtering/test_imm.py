@@ -10,7 +10,7 @@ from fusion_node.filtering.gaussian import TURN_RATE, Gaussian
 from fusion_node.filtering.imm import Modes, mix, predict_modes, switch_probability
 from fusion_node.filtering.motion import MODES, STRAIGHT
 from fusion_node.numerics.linalg import ZERO
-from fusion_node.tracking.states import linearise_round
+from fusion_node.tracking.states import linearise_about
 from fusion_node.tracking.update import update_state
 from tests.support.filterpy_models import ModeFilter
 from tests.support.filters import (
@@ -75,7 +75,7 @@ def test_the_update_by_a_set_of_echoes_that_is_sure(seed):
     candidate = add_candidate(association, 0, NO_FIX, len(SITES_M))
     store.scan.echoes["log_clutter"][: len(SITES_M)] = -10.0
     for mode, state in enumerate(track.predicted.states):
-        linearise_round(store, state, ZERO, 0.0, 0.0)
+        linearise_about(store, state, ZERO, 0.0, 0.0)
         log_prior = np.log(track.predicted.probabilities[mode])
         find_sets(association, candidate, store.scan, state, mode, log_prior)
     association.hypotheses[candidate.best].probability = 1.0

@@ -19,7 +19,7 @@ from fusion_node.association.sets import find_sets
 from fusion_node.model.records import MISS, SIZE, Echo, ScanLink, links_of
 from fusion_node.numerics.linalg import ZERO
 from fusion_node.solver.model.quantities import PATH, RATE
-from fusion_node.tracking.states import linearise_round
+from fusion_node.tracking.states import linearise_about
 from tests.support.filters import SIGMA_M, load, new_store, paths_of, random_gaussian, scan_of
 
 BOTH = [PATH, RATE]
@@ -97,7 +97,7 @@ def test_the_sets_that_are_found_are_the_heaviest_of_all(seed):
     scan.links["log_hit"], scan.links["log_miss"] = math.log(0.9), math.log(0.1)
     scan.echoes["log_clutter"][:20] = rng.normal(-8, 0.5, 20)
     scan.echoes[0].is_barred = seed % 2
-    linearise_round(store, state, ZERO, 0.0, 0.0)
+    linearise_about(store, state, ZERO, 0.0, 0.0)
     candidate = add_candidate(association, 0, NO_FIX, count)
     find_sets(association, candidate, scan, state, 0, -1.5)
 

@@ -56,7 +56,10 @@ class DwellSearch(Search):
         self._beam_moves, self._alternatives = False, context.watch.alternatives
 
     def find(self, dwells: list[Dwell], followed: Followed | None) -> list[EchoSet]:
-        """A batch has fewer dwells than the cache has slots, so it evicts none of its own."""
+        """Queue each dwell's sets, by a shortcut where every sensor has one echo.
+
+        A batch has fewer dwells than the geometry cache has slots, so it evicts none of its own.
+        """
         self._alternatives = self._watch.alternatives
         self.is_plain = not self._alternatives
         sets, lone_paths, usual = list[EchoSet](), self._links.lone_paths, 0
@@ -209,7 +212,7 @@ class DwellSearch(Search):
         return paths, sigmas
 
     def _queue(self, dwell: Dwell, picks: Picks, geometry: Geometry, paths: Paths) -> EchoSet:
-        """Where several sensors are suspected of one bias, the paths as each would have them follow."""
+        """Queue the paths, and then a shifted copy for each other sensor that may be the biased one."""
         if dwell.view and dwell.view.pattern != "hard":
             self.is_plain = False
         self._engine.add(geometry, paths)

@@ -118,7 +118,7 @@ class ArrivalSearch(Search):
         return [] if stated_m is None else [height_row(stated_m, network.stated_height_sigma_m)]
 
     def _queue(self, emission: Emission, heights: list[Row]) -> EchoSet:
-        """Where several sensors are suspected of one bias, the paths as each would have them follow."""
+        """Queue the paths, and then a shifted copy for each other sensor that may be the biased one."""
         picks, reports = dict(sorted(emission.picks.items())), emission.reports
         # The paths count from the lowest sensor's arrival, whichever report came first.
         sensor, index = next(iter(picks.items()))

@@ -1,4 +1,4 @@
-"""The cache of Algorithm 1's work, by where the sensors are and where the beam points."""
+"""The cache of EDMAR₁'s precomputed bounds, by where the sensors are and where the beam points."""
 
 from collections import OrderedDict
 

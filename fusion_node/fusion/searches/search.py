@@ -60,7 +60,10 @@ class Search(ABC):
 
     @abstractmethod
     def label(self, echoes: EchoSet, estimate: Estimate, offset_m: float) -> None:
-        """Write what the solver does not know, such as whose echoes it had. It found that offset."""
+        """Write what the solver does not know, such as whose echoes it had.
+
+        `offset_m` is the offset that it found common to all the paths.
+        """
 
     @abstractmethod
     def scan_of(self, dwell: Dwell, picks: Picks | None = None) -> Scan:
