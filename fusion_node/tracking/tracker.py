@@ -123,6 +123,7 @@ class Tracker:
 
     def allow_for(self, errors_m: dict[int, float]) -> None:
         """The tracks have followed these sensors' paths with these errors, so make them less sure."""
+        self.follow()  # or the result would depend on where the caller's batch has ended
         network = self._links.network
         step = max(abs(error_m) / network.sigmas_m[i] for i, error_m in errors_m.items())
         spreads = self._live_tracks()["modes"]["states"]["covariance"]

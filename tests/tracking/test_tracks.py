@@ -119,6 +119,19 @@ def test_the_messages_do_not_depend_on_the_batches_nor_the_estimates_on_the_trac
     assert plain.tracks == []
 
 
+def test_a_correction_widens_the_tracks_after_the_scans_that_came_before_it():
+    def messages(ends_batch_there):
+        pipeline = Pipeline(FLIGHT[1].with_tracking(), new_counters())
+        dwells = [Dwell(d.time_us, dict(enumerate(d.reports))) for d in flown(FLIGHT, 4)]
+        pipeline.solve(dwells[:20])
+        tracks = pipeline.take_tracks() if ends_batch_there else []
+        pipeline.tracker.allow_for({1: 100.0})
+        pipeline.solve(dwells[20:])
+        return tracks + pipeline.take_tracks(is_last=True)
+
+    assert messages(True) == messages(False) != []
+
+
 def test_a_track_goes_on_with_too_few_echoes_for_a_fix():
     dwells = list(flown(FLIGHT, 10))
     for report in (report for dwell in dwells[100:] for report in dwell.reports[:2]):
