@@ -9,7 +9,7 @@ from fusion_node.client.subscriber import (
     TrackSubscriber,
 )
 from fusion_node.wire.keys import Keys
-from fusion_node.wire.messages import Estimate, Geodetic, Measurement, Track
+from fusion_node.wire.messages import Estimate, Geodetic, MeasuredAngle, Measurement, Track
 
 __all__ = [
     "AsyncSubscriber",
@@ -18,6 +18,7 @@ __all__ = [
     "Estimate",
     "Geodetic",
     "Keys",
+    "MeasuredAngle",
     "Measurement",
     "Reporter",
     "Subscriber",

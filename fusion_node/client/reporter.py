@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import zmq
 from msgspec.structs import astuple
@@ -12,6 +12,22 @@ from fusion_node.config.schema import DEFAULT_INPUT, check_id
 from fusion_node.solver.model.beam import Beam
 from fusion_node.wire.keys import Keys
 from fusion_node.wire.messages import VERSION, Arrivals, Report, frames_of
+
+Item = TypeVar("Item")
+
+
+def _listed(items: Iterable[Item] | None) -> list[Item] | None:
+    return None if items is None else list(items)
+
+
+def _angles(
+    name: str, angles_deg: Iterable[float | None] | None, low: int, high: int
+) -> list[float | None] | None:
+    angles = _listed(angles_deg)
+    for angle in angles or ():
+        if angle is not None and not low <= angle <= high:
+            raise ValueError(f"{name} must be from {low} to {high}, or None, not {angle}")
+    return angles
 
 
 class Reporter:
@@ -37,7 +53,7 @@ class Reporter:
     def send(
         self,
         time_us: int,
-        delays_s: Iterable[float],
+        delays_s: Iterable[float] = (),
         *,
         sigma_s: Iterable[float] | None = None,
         position_m: Iterable[float] | None = None,
@@ -49,24 +65,23 @@ class Reporter:
         emitters: Iterable[str | None] | None = None,
         stated_heights_m: Iterable[float | None] | None = None,
         beacon_positions_m: Iterable[Iterable[float] | None] | None = None,
+        azimuths_deg: Iterable[float | None] | None = None,
+        elevations_deg: Iterable[float | None] | None = None,
+        azimuth_sigma_deg: Iterable[float] | None = None,
+        elevation_sigma_deg: Iterable[float] | None = None,
     ) -> bool:
         """Report one dwell, even with no delays. Returns whether the report is on its way.
 
-        The last four are for a tdoa network, and have one item for each delay.
+        Each list has one item for each detection. A direction finder gives angles and no delays.
+        `signals` and `beacon_positions_m` are for a tdoa network.
         """
         report = Report(
             VERSION, self._sensor, operator.index(time_us), [float(d) for d in delays_s]
         )
-        lists: list[Any] = [
-            None if own is None else list(own) for own in (signals, emitters, stated_heights_m)
-        ]
-        lists.append(
-            None
-            if beacon_positions_m is None
-            else [None if at is None else tuple(map(float, at)) for at in beacon_positions_m]
-        )
-        if lists != [None] * 4:
-            report = Arrivals(*astuple(report), *lists)
+        if signals is not None or beacon_positions_m is not None:
+            places: Any = _listed(beacon_positions_m)
+            places = places and [None if at is None else tuple(map(float, at)) for at in places]
+            report = Arrivals(*astuple(report), _listed(signals), places)
         report.seq, report.beam = self._seq, beam
         if sigma_s is not None:
             report.sigma_s = [float(sigma) for sigma in sigma_s]
@@ -78,9 +93,13 @@ class Reporter:
         if velocity_mps is not None:
             east, north, up = map(float, velocity_mps)
             report.velocity_mps = east, north, up
-        report.rates_mps = None if rates_mps is None else list(rates_mps)
-        report.rate_sigma_mps = None if rate_sigma_mps is None else list(rate_sigma_mps)
-        if unequal := report.unequal_rates():
+        report.rates_mps, report.rate_sigma_mps = _listed(rates_mps), _listed(rate_sigma_mps)
+        report.emitters, report.stated_heights_m = _listed(emitters), _listed(stated_heights_m)
+        report.azimuths_deg = _angles("azimuths_deg", azimuths_deg, -180, 360)
+        report.elevations_deg = _angles("elevations_deg", elevations_deg, -90, 90)
+        report.azimuth_sigma_deg = _listed(azimuth_sigma_deg)
+        report.elevation_sigma_deg = _listed(elevation_sigma_deg)
+        if unequal := report.unequal_lists():
             raise ValueError(unequal)
         frames = frames_of(report)
         self._seq += 1

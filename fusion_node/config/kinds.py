@@ -71,11 +71,13 @@ _KINDS_OF = {
         ("active", "passive"),
     ),
     **dict.fromkeys(("illuminators", "receivers.illuminator"), ("passive",)),
-    **dict.fromkeys(
-        ("targets.stated_height_sigma_m", "receivers.clock", "clocks", "beacons"), ("tdoa",)
-    ),
+    **dict.fromkeys(("receivers.clock", "clocks", "beacons"), ("tdoa",)),
     "receivers.counter_period_s": ("tdoa",),
 }
+_OF_DELAYS = (
+    *("sigma_s", "delay_offset_s", "excess_path_max_m"),
+    *("rate_sigma_mps", "rate_ambiguity_mps", "rate_notch_mps", "rate_max_mps"),
+)
 
 
 def _keys_of(document: dict[str, Any]) -> Iterator[str]:
@@ -95,7 +97,18 @@ def check_kind(document: dict[str, Any]) -> None:
             raise ValueError(
                 f'{key} belongs to kind = "{kinds[0]}", and node.kind is "{kind}"; remove it'
             )
-    if kind == "active" and keys.isdisjoint(("transmitter", "transmitters")):
+    for key in _OF_DELAYS:
+        if f"direction_finders.{key}" in keys:
+            raise ValueError(
+                f"direction_finders measure only angles, and have no {key}; remove it, or list "
+                "that sensor under [[receivers]]"
+            )
+    has_only_bearings = "direction_finders" in keys and "receivers" not in keys
+    if (
+        kind == "active"
+        and keys.isdisjoint(("transmitter", "transmitters"))
+        and not has_only_bearings
+    ):
         raise ValueError(
             'the key transmitter is missing; add it, or for receivers alone set node.kind = "tdoa"'
         )

@@ -22,6 +22,7 @@ from fusion_node.config.schema import (
     Receiver,
     Sensor,
     Tracking,
+    Transmitter,
 )
 from fusion_node.config.tomlfile import load_toml
 from fusion_node.errors import InputError
@@ -42,7 +43,11 @@ _VALLEY_SPANS = 0.002
 _LAYER_SIGMAS = 0.01
 _FASTEST_SOUND_MPS = 2e4
 UNHURRIED = 100
-NO_TRANSMITTER = -1
+# As a dwell's `transmitter`, each of these names the search that takes it: that of emissions or of
+# frames; that of looks; and that of the frames of direction finders beside emitters' receivers.
+NO_TRANSMITTER, LOOKS, BEARINGS = -1, -2, -3
+# Where no sensor can tell a height and the config gives no limit, targets fly up to this far above it.
+_CEILING_M = 20_000.0
 
 
 class Motion(NamedTuple):
@@ -61,6 +66,17 @@ def _motion_of(config: Config) -> Motion:
     if targets.height_min_m == targets.height_max_m is not None:
         climb = 1e-3 * speed  # level flight follows the round Earth
     return Motion(speed, climb, targets.acceleration_max_mps2 or min(30.0, speed / 3))
+
+
+class Angle(NamedTuple):
+    """How a sensor measures an azimuth or an elevation, in radians."""
+
+    sigma: float
+    offset: float
+
+
+def _angle(sigma_deg: float | None, offset_deg: float) -> Angle | None:
+    return Angle(math.radians(sigma_deg), math.radians(offset_deg)) if sigma_deg else None
 
 
 class Radar(NamedTuple):
@@ -83,8 +99,20 @@ class Network:
         self.is_sound = self.speed_mps < _FASTEST_SOUND_MPS
         # For each sensor's link: its number of legs, and whether its paths share an unknown offset,
         # as arrivals share the time of their emission.
-        self.legs_of = (1 if self.is_tdoa else 2,) * len(config.sensors)
-        self.shares_offset = (self.is_tdoa,) * len(config.sensors)
+        timed, finders = (
+            len(config.sensors) - len(config.direction_finders),
+            config.direction_finders,
+        )
+        self.legs_of = (1 if self.is_tdoa else 2,) * timed + (1,) * len(finders)
+        self.shares_offset = (self.is_tdoa,) * timed + (False,) * len(finders)
+        self.finders = range(timed, len(config.sensors))
+        self.azimuths = tuple(
+            _angle(each.azimuth_sigma_deg, each.azimuth_offset_deg) for each in config.sensors
+        )
+        self.elevations = tuple(
+            _angle(each.elevation_sigma_deg, each.elevation_offset_deg) for each in config.sensors
+        )
+        self.has_angles = any(self.azimuths) or any(self.elevations)
         self.motion = _motion_of(config)
         self.rate_sigmas_mps = tuple(sensor.rate_sigma_mps for sensor in config.sensors)
         self.folds_mps = tuple(sensor.rate_ambiguity_mps or 0.0 for sensor in config.sensors)
@@ -96,8 +124,6 @@ class Network:
         self.max_delay_s = MAX_ARRIVAL_S if self.is_tdoa else MAX_PATH_M / self.speed_mps
         self.stated_height_sigma_m = config.targets.stated_height_sigma_m
         self.ids = tuple(sensor.id for sensor in config.sensors)
-        self.sigmas_s = tuple(sensor.sigma_s for sensor in config.sensors)
-        self.sigmas_m = tuple(self.speed_mps * sigma for sigma in self.sigmas_s)
         transmitters = config.all_transmitters
         self.beams = tuple(each.beam and Beam(*astuple(each.beam)) for each in transmitters)
         self.beam = self.beams[0] if len(transmitters) == 1 else None
@@ -108,18 +134,26 @@ class Network:
                 places.get(r.transmitter or "", 0 if places else NO_TRANSMITTER)
                 for r in config.receivers
             ),
+            *(NO_TRANSMITTER for _ in finders),
         )
         members: list[list[int]] = [[] for _ in transmitters]
-        for i, k in enumerate(self.transmitter_of if transmitters else ()):
+        for i, k in enumerate(self.transmitter_of[:timed] if transmitters else ()):
             members[k].append(i)
         self._radars = [tuple(own) for own in members if len(own) > config.solver.min_receivers]
-        self.is_one_radar = len(self._radars) == len(transmitters) == 1
+        self.is_one_radar = len(self._radars) == len(transmitters) == 1 and not finders
         self.is_scattered = not (self.is_one_radar or self.is_tdoa)  # paths begin at several places
-        # The links of two legs that are of no such radar. They are joined into frames.
         in_radars = {i for own in self._radars for i in own}
-        self.loose = (
-            range(0) if self.is_tdoa else [i for i in range(len(self.ids)) if i not in in_radars]
-        )
+        # The other transmitters that measure azimuths. Each of their echoes, or plots, is a fix.
+        self.plot_radars = [
+            k for k in range(len(transmitters)) if self.azimuths[k] and k not in in_radars
+        ]
+        self.scan_periods_s = {
+            k: each.scan_period_s for k, each in enumerate(transmitters) if each.scan_period_s
+        }
+        # The links that are left, but for emitters' receivers, are joined into frames.
+        joined = {*in_radars, *self.plot_radars, *(range(timed) if self.is_tdoa else ())}
+        self.loose = [i for i in range(len(self.ids)) if i not in joined]
+        self.frames_key = BEARINGS if self.is_tdoa else NO_TRANSMITTER
         low_m, high_m = config.targets.height_min_m, config.targets.height_max_m
         self.known_height_m = low_m if low_m is not None and low_m == high_m else math.nan
         self.frame = self._local_frame()
@@ -141,6 +175,8 @@ class Network:
         # Coverage is shown round this. A passive radar's illuminators may be far from what it sees.
         x, y, z = np.mean(self.positions_m, axis=0).tolist() if self.is_passive else self.centre_m
         self.coverage_centre_m = x, y, z
+        self.sigmas_s = tuple(map(self._sigma_s_of, config.sensors))
+        self.sigmas_m = tuple(self.speed_mps * sigma for sigma in self.sigmas_s)
         self.world = self._world()
         if config.http and (config.http.tiles or config.http.overlays) and not self.frame:
             raise InputError(
@@ -150,6 +186,21 @@ class Network:
         self._refuse_wrong_units()
         self._refuse_limits_without_room()
         self._refuse_short_counters()
+
+    def _sigma_s_of(self, sensor: Sensor) -> float:
+        """Of its delays. For a direction finder it stands for the error across a bearing, at the
+        network's own scale, so that every sensor has a length by which to judge distances."""
+        if isinstance(sensor, Transmitter) and sensor.range_sigma_m:
+            return 2 * sensor.range_sigma_m / self.speed_mps
+        if sensor.sigma_s:
+            return sensor.sigma_s
+        scale_m = self.reach_m or sensor.range_max_m or self.config.targets.range_max_m
+        if not scale_m:
+            raise InputError(
+                f"{self.path}: bearings from one place say nothing of range; give {sensor.id} a "
+                "range_max_m, or add a sensor elsewhere"
+            )
+        return math.radians(sensor.azimuth_sigma_deg or 0.0) * scale_m / self.speed_mps
 
     def _number_clocks(self) -> None:
         """Each free receiver has a clock, and the others have the first between them."""
@@ -210,7 +261,7 @@ class Network:
     def groups(self) -> dict[int, Sequence[int]]:
         """The sensors whose reports are joined together, by the `transmitter` of their dwells."""
         groups: dict[int, Sequence[int]] = {own[0]: own for own in self._radars}
-        if others := range(len(self.ids)) if self.is_tdoa else self.loose:
+        if others := range(self.finders.start) if self.is_tdoa else self.loose:
             groups[NO_TRANSMITTER] = others
         return groups
 
@@ -219,7 +270,8 @@ class Network:
         transmitter, *receivers = (self._sensors[i] for i in sensors)
         node = replace(self.config.node, origin=self.frame and self.frame.origin)
         own = {"transmitter": None, "transmitters": (transmitter,), "receivers": tuple(receivers)}
-        return Network(replace(self.config, node=node, **own), self.path, self.effort)
+        config = replace(self.config, node=node, direction_finders=(), **own)
+        return Network(config, self.path, self.effort)
 
     @property
     def clutter(self) -> tuple[float, float]:
@@ -293,10 +345,15 @@ class Network:
             return world._replace(
                 height_min_m=height_m - layer_m, height_max_m=height_m + layer_m, is_level=True
             )
-        if self.is_passive and targets.height_min_m is None:  # else each target has a twin below
+        # With no floor, each target of a passive radar has a twin below. With no limits at all, a
+        # range and an azimuth fit anywhere on half a circle.
+        is_flat = self.has_angles and not (any(self.elevations) or self.config.receivers)
+        if (self.is_passive or is_flat) and targets.height_min_m is None:
             floor_m = heights_and_ups(world, self.sites_m)[0].min() - _VALLEY_SPANS * self.span_m
             if floor_m < world.height_max_m:
-                return world._replace(height_min_m=float(floor_m))
+                world = world._replace(height_min_m=float(floor_m))
+        if is_flat and targets.height_max_m is None:
+            return world._replace(height_max_m=world.height_min_m + _CEILING_M)
         return world
 
     def _placed(self) -> tuple[Sensor | Illuminator, ...]:
@@ -305,10 +362,11 @@ class Network:
     def sources_at(self, positions_m: Sequence[Vector]) -> tuple[Vector, ...]:
         """Where each sensor's paths begin, when the sensors are at these places."""
         if self.illuminators_m:
-            return tuple(
-                self.illuminators_m[self.config.illuminator_of(r).id] for r in self.config.receivers
-            )
-        return tuple(positions_m[max(k, 0)] for k in self.transmitter_of)
+            illuminators = map(self.config.illuminator_of, self.config.receivers)
+            sources = [self.illuminators_m[each.id] for each in illuminators]
+        else:
+            sources = [positions_m[max(k, 0)] for k in self.transmitter_of[: self.finders.start]]
+        return (*sources, *positions_m[self.finders.start :])
 
     def _position_of(self, sensor: Sensor | Illuminator | Beacon) -> Vector:
         if sensor.site and self.frame:
@@ -336,7 +394,7 @@ class Network:
         for sensor in self.config.sensors:
             for key in ("sigma_s", "delay_offset_s"):
                 longest_s = MAX_PATH_M / self.speed_mps if key == "sigma_s" else self.max_delay_s
-                if abs(getattr(sensor, key)) > longest_s:
+                if abs(getattr(sensor, key) or 0.0) > longest_s:
                     raise InputError(
                         f"{self.path}: sensor {sensor.id}: {key} = {getattr(sensor, key)} is longer "
                         "than any echo's delay; give it in seconds"

@@ -25,6 +25,8 @@ DEFAULT_CONFIG = SHIPPED_CONFIGS / "node.toml"
 
 Seconds = Annotated[float, Meta(gt=0, le=3600)]
 Speed = Annotated[float, Meta(ge=1e-3, le=1e5)]
+AngleSigma = Annotated[float, Meta(ge=1e-9, le=90)]
+AngleOffset = Annotated[float, Meta(ge=-360, le=360)]
 Text = Annotated[str, Meta(max_length=1000)]
 MAX_RECEIVERS, MAX_FREE_CLOCKS = 4096, 256
 _FOLD_SIGMAS = 6.0
@@ -166,7 +168,7 @@ class Association(Section, frozen=True):
 
 
 class Tracking(Section, frozen=True):
-    coast_s: Seconds = 30.0
+    coast_s: Annotated[float, Meta(gt=0, le=86_400)] = 30.0
     max_tracks: Annotated[int, Meta(ge=1, le=10_000)] = 1000
 
 
@@ -221,7 +223,7 @@ class Beacon(Section, frozen=True):
 
 class Sensor(Section, frozen=True):
     id: str
-    sigma_s: Annotated[float, Meta(gt=0, le=1e10)]
+    sigma_s: Annotated[float, Meta(gt=0, le=1e10)] | None = None
     position_m: Position | None = None
     site: Site | None = None
     delay_offset_s: Number = 0.0
@@ -230,9 +232,22 @@ class Sensor(Section, frozen=True):
     rate_notch_mps: NotNegative = 0.0
     rate_max_mps: Positive | None = None
     excess_path_max_m: Positive | None = None
+    azimuth_sigma_deg: AngleSigma | None = None
+    elevation_sigma_deg: AngleSigma | None = None
+    azimuth_offset_deg: AngleOffset = 0.0
+    elevation_offset_deg: AngleOffset = 0.0
+    range_min_m: NotNegative = 0.0
+    range_max_m: Positive | None = None
 
     def __post_init__(self) -> None:
         _check_place(self.id, self.position_m, self.site)
+        for angle in ("azimuth", "elevation"):
+            if getattr(self, f"{angle}_offset_deg") and not getattr(self, f"{angle}_sigma_deg"):
+                raise ValueError(
+                    f"{angle}_offset_deg needs {angle}_sigma_deg; add that, or remove it"
+                )
+        if self.range_max_m and self.range_max_m <= self.range_min_m:
+            raise ValueError("range_max_m must be above range_min_m")
         span = self.rate_ambiguity_mps
         if span and span < _FOLD_SIGMAS * self.rate_sigma_mps:
             raise ValueError(
@@ -246,6 +261,38 @@ class Sensor(Section, frozen=True):
 class Transmitter(Sensor, frozen=True):
     beam: FixedBeam | None = None
     frequency_hz: Annotated[float, Meta(ge=1, le=1e15)] | None = None
+    range_sigma_m: Positive | None = None
+    scan_period_s: Annotated[float, Meta(ge=1e-3, le=3600)] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.sigma_s and self.range_sigma_m:
+            raise ValueError("give either sigma_s or range_sigma_m, not both")
+        if not (self.sigma_s or self.range_sigma_m):
+            raise ValueError(_without_delays(self, ", or range_sigma_m"))
+        if self.scan_period_s and not self.azimuth_sigma_deg:
+            raise ValueError(
+                "scan_period_s is for a radar that measures azimuths; add azimuth_sigma_deg"
+            )
+
+
+def _without_delays(sensor: Sensor, other_key: str = "") -> str:
+    mend = f"the key sigma_s is missing; add it{other_key}"
+    if sensor.azimuth_sigma_deg:
+        return f"{mend}, or if it measures only angles list it under [[direction_finders]]"
+    return f"{mend}, since without it the sensor measures nothing"
+
+
+class DirectionFinder(Sensor, frozen=True):
+    """It measures angles, and no delays."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.azimuth_sigma_deg:
+            raise ValueError(
+                "the key azimuth_sigma_deg is missing; add it, since without it the sensor "
+                "measures nothing"
+            )
 
 
 class Receiver(Sensor, frozen=True):
@@ -257,6 +304,8 @@ class Receiver(Sensor, frozen=True):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if not self.sigma_s:
+            raise ValueError(_without_delays(self))
         if self.clock not in ("shared", "free"):
             raise ValueError(f'clock must be "shared" or "free", not {self.clock[:40]!r}')
         if self.counter_period_s and self.clock != "free":
@@ -285,22 +334,18 @@ class Config(Section, frozen=True, kw_only=True):
     receivers: tuple[Receiver, ...] = ()
     clocks: Clocks = Clocks()
     beacons: tuple[Beacon, ...] = ()
+    direction_finders: tuple[DirectionFinder, ...] = ()
 
     def __post_init__(self) -> None:
-        if len(self.receivers) + len(self.transmitters) > MAX_RECEIVERS:
+        if len(self.sensors) - bool(self.transmitter) > MAX_RECEIVERS:
             raise ValueError(
                 f"the file has {len(self.sensors):,} sensors, and the limit is {MAX_RECEIVERS:,}; "
                 "share them among several nodes"
             )
-        if self.transmitters:
-            self._check_transmitters()
-        elif len(self.receivers) < self.solver.min_receivers:
-            raise ValueError(
-                f"solver.min_receivers is {self.solver.min_receivers}, but the file has "
-                f"{len(self.receivers)} [[receivers]]; a position needs two or more"
-            )
-        if not self.all_transmitters and len(self.receivers) < 3:
-            raise ValueError(f"a {self.node.kind} network needs three [[receivers]] or more")
+        if self.transmitter and self.transmitters:
+            raise ValueError("give either [transmitter] or [[transmitters]], not both")
+        if not any(sensor.azimuth_sigma_deg for sensor in self.sensors):
+            self._check_enough_delays()
         if self.node.kind == "passive":
             self._check_illuminators()
         elif self.all_transmitters:
@@ -328,14 +373,24 @@ class Config(Section, frozen=True, kw_only=True):
         if twice := [name for name, n in Counter(b.emitter for b in self.beacons).items() if n > 1]:
             raise ValueError(f"two [[beacons]] have the emitter {twice[0]!r}; list each once")
 
-    def _check_transmitters(self) -> None:
-        if self.transmitter:
-            raise ValueError("give either [transmitter] or [[transmitters]], not both")
+    def _check_enough_delays(self) -> None:
+        """For a network that measures no azimuth."""
+        if self.transmitters:
+            self._check_enough_ranges()
+        elif len(self.receivers) < self.solver.min_receivers:
+            raise ValueError(
+                f"solver.min_receivers is {self.solver.min_receivers}, but the file has "
+                f"{len(self.receivers)} [[receivers]]; a position needs two or more"
+            )
+        if not self.all_transmitters and len(self.receivers) < 3:
+            raise ValueError(f"a {self.node.kind} network needs three [[receivers]] or more")
+
+    def _check_enough_ranges(self) -> None:
         is_level = self.targets.height_min_m == self.targets.height_max_m is not None
         if len(self.sensors) < 3 - is_level and not all(each.beam for each in self.transmitters):
             raise ValueError(
                 f"transmitters: {len(self.sensors)} ranges give no position; add [[transmitters]], "
-                "[[receivers]] or beams, or make the limits on height equal"
+                "[[receivers]], azimuth_sigma_deg or beams, or make the limits on height equal"
             )
 
     def _check_illuminators(self) -> None:
@@ -368,5 +423,5 @@ class Config(Section, frozen=True, kw_only=True):
 
     @property
     def sensors(self) -> tuple[Sensor, ...]:
-        """All of them, any transmitters first."""
-        return (*self.all_transmitters, *self.receivers)
+        """All of them, any transmitters first and any direction finders last."""
+        return (*self.all_transmitters, *self.receivers, *self.direction_finders)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import Annotated, Literal, NamedTuple
+from functools import cache
+from typing import Annotated, Literal, NamedTuple, cast
 
 import msgspec
 from msgspec import Meta
@@ -33,13 +34,45 @@ class _Version(msgspec.Struct):
 def strict_decoder(network: Network) -> msgspec.msgpack.Decoder[Report]:
     """A decoder that checks, as it goes, all that a type can say of this network's reports."""
     delay = Annotated[float, Meta(ge=-network.max_delay_s, le=network.max_delay_s)]
+    delays = Annotated[list[delay], Meta(max_length=MAX_DELAYS)]
     fields = [
         ("v", Annotated[int, Meta(ge=VERSION, le=VERSION)]),
         ("sensor", Literal[tuple(network.ids)]),  # which spares each report a string of its own
-        ("delays_s", Annotated[list[delay], Meta(max_length=MAX_DELAYS)]),
+        ("delays_s", delays, []) if network.finders else ("delays_s", delays),
     ]
     checked = msgspec.defstruct("Report", fields, bases=(network.kind.report,), gc=False)
     return msgspec.msgpack.Decoder(checked)
+
+
+@cache
+def _with_delays_optional(report: type[Report]) -> type[Report]:
+    fields = [("delays_s", list[float], list[float]())]
+    return cast(type[Report], msgspec.defstruct("Report", fields, bases=(report,), gc=False))
+
+
+def fault_of_details(network: Network, sensor: int, report: Report) -> tuple[str, str] | None:
+    """The reason to refuse what a report has beside its delays, and the cause in words."""
+    if unequal := report.unequal_lists():
+        return "length_mismatch", unequal
+    for key, values, measures in (
+        ("azimuth", report.azimuths_deg, network.azimuths),
+        ("elevation", report.elevations_deg, network.elevations),
+    ):
+        if values and not measures[sensor] and values.count(None) < len(values):
+            return (
+                "invalid",
+                f"{report.sensor} sends {key}s_deg, and has no {key}_sigma_deg in the config",
+            )
+    if sensor not in network.finders:
+        if report.count > len(report.delays_s):
+            return "length_mismatch", f"{report.count} azimuths_deg {UNEQUAL} 0 delays"
+    elif report.delays_s or report.rates_mps:
+        return "invalid", f"{report.sensor} is a direction finder, and has no delays_s or rates_mps"
+    elif None in (report.azimuths_deg or ()):
+        return "invalid", "a direction finder's azimuths_deg cannot be nil"
+    elif report.count > MAX_DELAYS:
+        return "too_many_delays", f"{report.count} azimuths_deg; the limit is {MAX_DELAYS}"
+    return None
 
 
 def diagnose(network: Network, frames: Sequence[bytes]) -> Refusal:
@@ -56,7 +89,10 @@ def diagnose(network: Network, frames: Sequence[bytes]) -> Refusal:
     try:
         if (version := msgspec.msgpack.decode(payload, type=_Version).v) != VERSION:
             return Refusal("bad_version", f"v is {version}, not {VERSION}", sender)
-        report = msgspec.msgpack.decode(payload, type=network.kind.report)
+        kind = (
+            _with_delays_optional(network.kind.report) if network.finders else network.kind.report
+        )
+        report = msgspec.msgpack.decode(payload, type=kind)
     except msgspec.ValidationError as error:
         reason = "length_mismatch" if UNEQUAL in str(error) else "invalid"
         return Refusal(reason, printable(str(error)), sender)
@@ -79,6 +115,6 @@ def _fault_of(network: Network, first_frame: bytes, report: Report) -> tuple[str
         return "implausible_delay", f"a delay of {longest:.6g} s"
     if report.sigma_s is not None and len(report.sigma_s) != len(delays):
         return "sigma_mismatch", f"{len(report.sigma_s)} sigmas for {len(delays)} delays"
-    if unequal := report.unequal_rates():
-        return "length_mismatch", unequal
+    if fault := fault_of_details(network, network.ids.index(report.sensor), report):
+        return fault
     return "invalid", "a key is given twice, once with a bad value"

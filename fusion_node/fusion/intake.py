@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, count_loss
-from fusion_node.fusion.decode import Refusal, diagnose, strict_decoder
+from fusion_node.fusion.decode import Refusal, diagnose, fault_of_details, strict_decoder
 from fusion_node.fusion.discards import Discards
 from fusion_node.fusion.joins.network import NetworkJoin
 from fusion_node.fusion.sensors import SensorLog
@@ -26,6 +26,7 @@ class Intake:
         """Decode a batch of messages and give each to the join, or count why it is refused. `now` is
         the node's own time."""
         decode, add, by_topic, refused = self._decode, self.join.add, self._by_topic, 0
+        first_finder = self.network.finders.start
         for frames in messages:
             try:
                 first_frame, payload = frames
@@ -37,7 +38,17 @@ class Intake:
                 report is None
                 or report.sensor != sensor.id
                 or (report.sigma_s is not None and len(report.sigma_s) != len(report.delays_s))
-                or (report.rates_mps is not None and report.unequal_rates())
+                or (
+                    (
+                        report.rates_mps is not None
+                        or report.emitters is not None
+                        or report.stated_heights_m is not None
+                        or report.azimuths_deg is not None
+                        or report.elevations_deg is not None
+                        or sensor.index >= first_finder
+                    )
+                    and fault_of_details(self.network, sensor.index, report)
+                )
             ):
                 refused += 1
                 self._refuse(diagnose(self.network, frames))

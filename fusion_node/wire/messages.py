@@ -18,6 +18,9 @@ DECODE_ERRORS = (msgspec.DecodeError, RecursionError, UnicodeDecodeError)
 Int64 = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
 Coordinate = Annotated[float, Meta(ge=-1e10, le=1e10)]
 Sigma = Annotated[float, Meta(gt=0, le=1e10)]
+Azimuth = Annotated[float, Meta(ge=-180, le=360)]
+Elevation = Annotated[float, Meta(ge=-90, le=90)]
+AngleSigma = Annotated[float, Meta(ge=1e-9, le=90)]
 Name = Annotated[str, Meta(max_length=MAX_NAME)]
 
 
@@ -40,13 +43,38 @@ class Report(msgspec.Struct, omit_defaults=True, gc=False):
     rates_mps: list[Coordinate | None] | None = None
     rate_sigma_mps: list[Sigma] | None = None
     velocity_mps: tuple[Coordinate, Coordinate, Coordinate] | None = None
+    azimuths_deg: list[Azimuth | None] | None = None
+    elevations_deg: list[Elevation | None] | None = None
+    azimuth_sigma_deg: list[AngleSigma] | None = None
+    elevation_sigma_deg: list[AngleSigma] | None = None
+    emitters: list[Name | None] | None = None
+    stated_heights_m: list[Coordinate | None] | None = None
 
-    def unequal_rates(self) -> str | None:
-        """What is wrong with the lengths of the rates and of their sigmas, if anything."""
-        for name in ("rates_mps", "rate_sigma_mps"):
-            if (own := getattr(self, name)) is not None and len(own) != len(self.delays_s):
-                return f"{len(own)} {name} {UNEQUAL} {len(self.delays_s)} delays"
+    @property
+    def count(self) -> int:
+        """How many detections it has. A direction finder's have no delays."""
+        return len(self.delays_s or self.azimuths_deg or ())
+
+    @property
+    def has_details(self) -> bool:
+        """Whether its detections have angles, names or heights."""
+        return bool(
+            self.azimuths_deg or self.elevations_deg or self.emitters or self.stated_heights_m
+        )
+
+    def unequal_lists(self) -> str | None:
+        """What is wrong with the lengths of the lists beside its delays and their sigmas, if anything."""
+        count, unit = self.count, "delays" if self.delays_s or not self.count else "azimuths_deg"
+        for name in _OF_EACH_DETECTION:
+            if (own := getattr(self, name)) is not None and len(own) != count:
+                return f"{len(own)} {name} {UNEQUAL} {count} {unit}"
         return None
+
+
+_OF_EACH_DETECTION = (
+    *("rates_mps", "rate_sigma_mps", "emitters", "stated_heights_m"),
+    *("azimuths_deg", "elevations_deg", "azimuth_sigma_deg", "elevation_sigma_deg"),
+)
 
 
 def frames_of(report: Report) -> list[bytes]:
@@ -58,8 +86,6 @@ class Arrivals(Report, omit_defaults=True, gc=False):
     """What one receiver of a tdoa network heard. Its delays count from any `time_us` that it picks."""
 
     signals: list[Name] | None = None
-    emitters: list[Name | None] | None = None
-    stated_heights_m: list[Coordinate | None] | None = None
     beacon_positions_m: list[tuple[Coordinate, Coordinate, Coordinate] | None] | None = None
 
     def __post_init__(self) -> None:
@@ -68,12 +94,6 @@ class Arrivals(Report, omit_defaults=True, gc=False):
         count = len(self.delays_s)
         if self.signals is not None and len(self.signals) != count:
             raise ValueError(f"{len(self.signals)} signals {UNEQUAL} {count} delays")
-        if self.emitters is not None and len(self.emitters) != count:
-            raise ValueError(f"{len(self.emitters)} emitters {UNEQUAL} {count} delays")
-        if self.stated_heights_m is not None and len(self.stated_heights_m) != count:
-            raise ValueError(
-                f"{len(self.stated_heights_m)} stated_heights_m {UNEQUAL} {count} delays"
-            )
         if self.beacon_positions_m is not None and len(self.beacon_positions_m) != count:
             raise ValueError(
                 f"{len(self.beacon_positions_m)} beacon_positions_m {UNEQUAL} {count} delays"
@@ -91,6 +111,19 @@ class Measurement(msgspec.Struct, omit_defaults=True, gc=False):
     path_m: float | None = None  # None only from a node that predates it
     sigma_m: float | None = None
     time_us: int | None = None  # of its report, in a tdoa network
+
+
+class MeasuredAngle(msgspec.Struct, omit_defaults=True, gc=False):
+    """One angle of an estimate: `index` points into that sensor's `azimuths_deg` or `elevations_deg`."""
+
+    sensor: str
+    index: int
+    quantity: str  # "azimuth" or "elevation"
+    angle_deg: float  # less the sensor's offset
+    residual_deg: float
+    sigma_deg: float
+    outlier: bool
+    time_us: int | None = None  # of its report, where that may differ from the estimate's
 
 
 class Geodetic(msgspec.Struct, gc=False):
@@ -126,6 +159,7 @@ class Estimate(msgspec.Struct, omit_defaults=True, gc=False):
     velocity_mps: list[float] | None = None
     velocity_covariance_m2ps2: list[list[float]] | None = None
     transmitter: str | None = None  # where all its paths have the same
+    angles: tuple[MeasuredAngle, ...] = ()
 
 
 decode_estimate = msgspec.msgpack.Decoder(Estimate).decode
