@@ -43,14 +43,17 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.tracks and table and not table.has_times:
         raise InputError(f"{table.path}: has no time column, so it gives no tracks; add time_s")
 
-    from fusion_node.offline.replay import has_rates, solve_messages
+    from fusion_node.offline.replay import has_key, solve_messages
     from fusion_node.offline.run import Run
     from fusion_node.offline.tables.solving import solve_table
     from fusion_node.warmup import warm_up
 
-    rows = EstimateRows(
-        network, table.has_rates if table else network.kind.always_has_rates or has_rates(paths)
-    )
+    if table:
+        rows = EstimateRows(network, table.has_rates, table.has_names)
+    else:
+        has_rates = network.kind.always_has_rates or has_key(paths, b"rates_mps")
+        has_names = bool(network.kind.name_columns) or has_key(paths, b"emitters")
+        rows = EstimateRows(network, has_rates, has_names)
     kept = [
         f"input_{name}" if name in (*rows.header, "kind", "time") else name
         for name in (table.kept if table else ())

@@ -11,9 +11,10 @@ from fusion_node.offline.tables.solving import Found, Outcome, count_lost_arriva
 from fusion_node.wire.recording import Message, read_recording
 
 
-def has_rates(recordings: Iterable[Path]) -> bool:
+def has_key(recordings: Iterable[Path], key: bytes) -> bool:
+    """Whether any of their reports has it."""
     messages = (message for path in recordings for message in read_recording(path, lambda _: None))
-    return any(b"rates_mps" in frame for _, frames in messages for frame in frames)
+    return any(key in frame for _, frames in messages for frame in frames)
 
 
 def solve_messages(run: Run, messages: Iterable[Message]) -> Iterator[Outcome]:

@@ -51,15 +51,19 @@ def as_cell(cell: str) -> str:
 
 
 class EstimateRows:
-    def __init__(self, network: Network, has_rates: bool) -> None:
+    def __init__(self, network: Network, has_rates: bool, has_names: bool = False) -> None:
         self._name_columns, self._has_rates = network.kind.name_columns, has_rates
         self._has_transmitter = len(network.config.transmitters) > 1
+        self._ends_in_name = has_names and not self._name_columns
+        self._has_angles = network.has_angles
         self.header = [
             *("time_s", *_NUMBERS, "flags", "outliers", "reason"),
             *(_GEODETIC if network.frame else ()),
             *self._name_columns,
             *(_VELOCITY if has_rates else ()),
             *(("transmitter",) if self._has_transmitter else ()),
+            *(("emitter",) if self._ends_in_name else ()),
+            *(("outlier_angles",) if self._has_angles else ()),
         ]
 
     def of(self, estimate: Estimate) -> Row:
@@ -74,8 +78,12 @@ class EstimateRows:
         ]
         if self._has_rates and estimate.velocity_mps and estimate.velocity_covariance_m2ps2:
             cells += *estimate.velocity_mps, *_upper(estimate.velocity_covariance_m2ps2)
-        cells = self._filled(cells)
-        return [*cells[:-1], _as_text(estimate.transmitter)] if self._has_transmitter else cells
+        last = [estimate.transmitter] if self._has_transmitter else []
+        if self._ends_in_name:
+            last.append(estimate.emitter)
+        if self._has_angles:
+            last.append(" ".join(f"{a.sensor}:{a.quantity}" for a in estimate.angles if a.outlier))
+        return [*self._filled(cells)[: len(self.header) - len(last)], *map(_as_text, last)]
 
     def unsolved(self, time_us: int | None, reason: str) -> Row:
         return self._filled([_seconds(time_us), *[""] * (len(_NUMBERS) + 2), reason])

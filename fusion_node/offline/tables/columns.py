@@ -7,7 +7,13 @@ from typing import NamedTuple
 from fusion_node.config.network import Network
 from fusion_node.wire.messages import Arrivals, Report
 
+ANGLES = ("azimuth", "elevation")
+# In a long table these are measured angles instead, in the rows of a sensor that measures them.
 POINTING_COLUMNS = ("azimuth_deg", "elevation_deg")
+BEAM_COLUMNS = ("beam_azimuth_deg", "beam_elevation_deg")
+HEADING_COLUMN = "heading_deg"
+SENSOR_COLUMNS = ("sensor_x_m", "sensor_y_m", "sensor_z_m")
+GEODETIC_SENSOR_COLUMNS = ("sensor_latitude_deg", "sensor_longitude_deg", "sensor_height_m")
 TRUTH_COLUMNS = ("true_x_m", "true_y_m", "true_z_m")
 GEODETIC_TRUTH_COLUMNS = ("true_latitude_deg", "true_longitude_deg", "true_height_m")
 BEACON_COLUMNS = ("beacon_x_m", "beacon_y_m", "beacon_z_m")
@@ -46,6 +52,7 @@ LOOKS_LIKE = {
         r"doppler|(^|_)(range_rate|rates?_(mps|kmh|m/s|km/h|hz)|radial_(speed|velocity))|^rates?$"
     ),
     "sigma": re.compile(r"^sigmas?(_|$)"),
+    "azimuth": re.compile(r"^(azimuths?|azi?|azim|bearings?|aoa|doa|theta)(_|$)"),
 }
 
 
@@ -69,16 +76,25 @@ def _long_columns(network: Network, keys: list[str]) -> tuple[NumberColumns, set
         known |= {f"path{end}": ("delay", unit_s), f"sigma{end}": ("sigma", unit_s)}
     for name in ("rate", "rate_sigma"):
         known |= dict.fromkeys((f"{name}_mps", f"{name}_m/s"), (name, 1.0))
+    for angle, measures in zip(ANGLES, (network.azimuths, network.elevations), strict=True):
+        if any(measures):
+            known[f"{angle}_sigma_deg"] = f"{angle}_sigma_deg", 1.0
     given = {known[key][0] for key in keys if key in known}
     if "rate" not in given:
         known |= {"doppler_hz": ("doppler", 1.0), "doppler_sigma_hz": ("doppler_sigma", 1.0)}
     return known, given
 
 
+def _height_columns(keys: list[str]) -> NumberColumns:
+    depth = {} if "stated_height_m" in keys else {"stated_depth_m": ("height", -1.0)}
+    return {"stated_height_m": ("height", 1.0)} | depth
+
+
 def _echo_columns(network: Network, keys: list[str], is_long: bool) -> NumberColumns:
     if not is_long:
-        return {}
+        return _height_columns(keys)
     known, given = _long_columns(network, keys)
+    known |= _height_columns(keys)
     # Beside delays, a column of ranges is of use only where some sensors have one and some the other.
     if network.config.transmitters or "delay" not in given:
         known |= {
@@ -91,9 +107,7 @@ def _echo_columns(network: Network, keys: list[str], is_long: bool) -> NumberCol
 
 def _arrival_columns(network: Network, keys: list[str], is_long: bool) -> NumberColumns:
     known, given = _long_columns(network, keys) if is_long else ({}, set())
-    known["stated_height_m"] = "height", 1.0
-    if "stated_height_m" not in keys:
-        known["stated_depth_m"] = "height", -1.0
+    known |= _height_columns(keys)
     known |= {name: (name, 1.0) for name in (*BEACON_COLUMNS, *GEODETIC_BEACON_COLUMNS)}
     if is_long and "delay" not in given:
         known |= {

@@ -11,9 +11,14 @@ from fusion_node.config.network import Network
 from fusion_node.errors import InputError, printable
 from fusion_node.offline.tables import header_checks
 from fusion_node.offline.tables.columns import (
+    ANGLES,
     ARRIVAL_NAMES,
+    BEAM_COLUMNS,
+    GEODETIC_SENSOR_COLUMNS,
     GEODETIC_TRUTH_COLUMNS,
+    HEADING_COLUMN,
     POINTING_COLUMNS,
+    SENSOR_COLUMNS,
     TIME_COLUMNS,
     TRUTH_COLUMNS,
     UNITS_S,
@@ -24,6 +29,8 @@ from fusion_node.offline.tables.options import Options
 
 _DELIMITERS = ",;\t|"
 _MAX_TITLE_LINES = 100
+_OF_PLATFORM = (*SENSOR_COLUMNS, *GEODETIC_SENSOR_COLUMNS, HEADING_COLUMN)
+_OF_TARGET = ("emitter", "stated_height_m", "stated_depth_m")
 
 
 class Header(NamedTuple):
@@ -35,7 +42,10 @@ class Header(NamedTuple):
     date: int | None
     delays: dict[int, tuple[int, float]]  # by sensor: its column, and the seconds in its unit
     arrivals: list[int]  # the columns of delays that are times of arrival
-    pointing: dict[str, int]
+    pointing: dict[str, int]  # by name; of two for one angle, the later counts
+    angles: dict[tuple[int, str], int]  # of a wide table, by sensor and "azimuth" or "elevation"
+    sensor_place: list[int]
+    sensor_place_is_geodetic: bool
     truth: list[int]
     truth_is_geodetic: bool
     # The other columns of numbers, each with the factor to SI units; and those of text.
@@ -43,18 +53,24 @@ class Header(NamedTuple):
     texts: dict[str, int]
     kept: list[int]
     ignored: list[str]
+    is_long: bool  # whether each row is one detection
 
     @property
-    def is_long(self) -> bool:
-        """Whether each row is one echo."""
-        return "sensor" in self.texts
+    def sensors(self) -> list[int]:
+        """Those that have columns of their own, as in a wide table."""
+        return sorted({*self.delays, *(i for i, _ in self.angles)})
+
+    @property
+    def measure_columns(self) -> list[int]:
+        """Those that are read as numbers, but for the times."""
+        columns = [column for column, _ in (*self.delays.values(), *self.values.values())]
+        columns += [*self.pointing.values(), *self.angles.values()]
+        return [*columns, *self.sensor_place, *self.truth]
 
     @property
     def number_columns(self) -> list[int]:
         """Those that are read as numbers or as times."""
-        columns = [column for column in (self.time, self.date) if column is not None]
-        columns += [column for column, _ in (*self.delays.values(), *self.values.values())]
-        return [*columns, *self.pointing.values(), *self.truth]
+        return [*(k for k in (self.time, self.date) if k is not None), *self.measure_columns]
 
     @property
     def columns_read(self) -> list[int]:
@@ -70,7 +86,9 @@ def find_header(path: Path, file: Iterable[str], network: Network, options: Opti
     """Read up to the header: the first line that names the delays' columns."""
     lines, spellings = list(islice(file, _MAX_TITLE_LINES)), _spellings(network.ids)
     signs = {"sensor", *TIME_COLUMNS, *map(normal, options.columns.values())}
-    signs.update(normal(f"{id_}_range_m") for id_ in network.ids)
+    signs.update(
+        normal(f"{id_}_{end}") for id_ in network.ids for end in ("range_m", "azimuth_deg")
+    )
     nearest: tuple[int, InputError] | None = None
     for number, line in enumerate(lines, 1):
         if "\0" in line:
@@ -108,7 +126,7 @@ def find_header(path: Path, file: Iterable[str], network: Network, options: Opti
             )
     raise InputError(
         f"{path}: no header found; one line must name a column for each sensor, such as "
-        f"{network.ids[0]}_us, or the columns time_s and sensor. "
+        f"{header_checks.example_column(network)}, or the columns time_s and sensor. "
         + (_advice(rows[first], rows[first + 1 :], network) if rows else "The file is empty")
     )
 
@@ -156,6 +174,26 @@ def _with_roles(names: list[str], options: Options) -> list[str]:
     ]
 
 
+def _only_copied(keys: list[str], kept: list[int], network: Network, options: Options) -> set[str]:
+    """The names that --keep takes from the node. A table of delays may have columns of its own that
+    are called so, such as the name and the heading of a trial's target."""
+    names = set(_OF_PLATFORM if network.kind.name_columns else (*_OF_PLATFORM, *_OF_TARGET))
+    if network.has_angles:
+        return set()
+    return names.intersection(keys[k] for k in kept).difference(map(normal, options.columns))
+
+
+def _platform_columns(keys: list[str], network: Network, is_long: bool) -> tuple[str, ...]:
+    """Those that this table may have, to say where its row's sensor is and how it is turned."""
+    if not (is_long or len(network.ids) == 1):
+        return ()
+    # With no other sign of a platform, a heading may as well be the target's.
+    is_turned = any(network.azimuths) or any(
+        key in keys for key in (SENSOR_COLUMNS[0], GEODETIC_SENSOR_COLUMNS[0], BEAM_COLUMNS[0])
+    )
+    return _OF_PLATFORM if is_turned else (*SENSOR_COLUMNS, *GEODETIC_SENSOR_COLUMNS)
+
+
 def _interpret(
     line: int, delimiter: str, stated: list[str], network: Network, options: Options
 ) -> Header:
@@ -164,6 +202,8 @@ def _interpret(
     ids, keys, spellings = network.ids, list(map(normal, names)), _spellings(network.ids)
     # A wide table may have a column of remarks that is called so.
     is_long = "sensor" in keys and sum(key in spellings for key in keys) < 3
+    # The plots or the bearings of a network's only sensor need not name it.
+    is_long |= len(ids) == 1 and bool(network.azimuths[0]) and "azimuth_deg" in keys
     if network.kind.wide_table_refusal and not is_long:
         raise InputError(network.kind.wide_table_refusal)
     number_columns, are_delays_times = VOCABULARIES[network.kind.report]
@@ -174,20 +214,21 @@ def _interpret(
         _add_range_spellings(spellings, names, network)
     time_key = next((key for key in TIME_COLUMNS if key in keys), None)
     known_values = number_columns(network, keys, is_long)
-    known_texts = ["sensor"] * is_long + [*network.kind.name_columns]
-    known = (
-        time_key,
-        "date",
-        *POINTING_COLUMNS,
-        *TRUTH_COLUMNS,
-        *GEODETIC_TRUTH_COLUMNS,
-        *known_texts,
-    )
+    known_texts = ["sensor"] * is_long + [*(network.kind.name_columns or ("emitter",))]
+    known = {
+        *(time_key, "date", *POINTING_COLUMNS, *BEAM_COLUMNS, *known_texts),
+        *(*TRUTH_COLUMNS, *GEODETIC_TRUTH_COLUMNS, *_platform_columns(keys, network, is_long)),
+    }
+    copied = _only_copied(keys, kept, network, options)
+    angle_keys = {} if is_long else _angle_keys(ids)
+    angles: dict[tuple[int, str], int] = {}
     plain: dict[str, int] = {}
     delays: dict[int, tuple[int, float]] = {}
     values: dict[str, tuple[int, float]] = {}
     ignored = []
     for column, (name, key) in enumerate(zip(names, keys, strict=True)):
+        if key in copied:
+            continue
         if key in known:
             if plain.setdefault(key, column) != column:
                 raise InputError(f"two columns are named {key}; remove one")
@@ -195,6 +236,9 @@ def _interpret(
             meaning, factor = known_values[key]
             if values.setdefault(meaning, (column, factor))[0] != column:
                 raise InputError(f"two columns give the {meaning}; remove one")
+        elif key in angle_keys and (network.has_angles or column not in kept):
+            if angles.setdefault(angle_keys[key], column) != column:
+                raise InputError(f"two columns are named {key}; remove one")
         elif not is_long and (found := _sensor_column(name, spellings.get(key, []), ids)):
             if found[0] in delays:
                 raise InputError(f"sensor {ids[found[0]]} has two columns; remove one")
@@ -205,12 +249,13 @@ def _interpret(
             )
         elif key and column not in kept:
             ignored.append(stated[column])
-    header_checks.check_misspelt(plain, ignored)
+    header_checks.check_misspelt(plain, ignored, network)
     header_checks.check_beacons(plain, values, network)
     if is_long:
-        header_checks.check_long(values, ignored, network, needs_delays=not are_delays_times)
+        header_checks.check_long(plain, values, ignored, network, not are_delays_times)
     else:
-        header_checks.check_wide(delays, ignored, network)
+        header_checks.check_wide_angles(angles, delays, stated, ignored, network)
+        header_checks.check_wide(delays, angles, ignored, network)
     if is_long and time_key is None:
         raise InputError(
             "a table with a sensor column needs a time: time_s, time_ms, time_us, time_ns or time"
@@ -220,6 +265,10 @@ def _interpret(
         plain.pop("date", None)
     truth = [plain[name] for name in TRUTH_COLUMNS if name in plain]
     geodetic = [plain[name] for name in GEODETIC_TRUTH_COLUMNS if name in plain]
+    place = [plain[name] for name in SENSOR_COLUMNS if name in plain]
+    site = [plain[name] for name in GEODETIC_SENSOR_COLUMNS if name in plain]
+    if HEADING_COLUMN in plain:
+        values[HEADING_COLUMN] = plain[HEADING_COLUMN], 1.0
     delay_columns = [column for column, _ in delays.values()]
     delay_columns += [values["delay"][0]] if "delay" in values else []
     return Header(
@@ -227,14 +276,26 @@ def _interpret(
         date=plain.get("date"),
         delays=delays,
         arrivals=delay_columns if are_delays_times else [],
-        pointing={name: plain[name] for name in POINTING_COLUMNS if name in plain},
+        pointing={
+            name: plain[name] for name in (*POINTING_COLUMNS, *BEAM_COLUMNS) if name in plain
+        },
+        angles=angles,
+        sensor_place=place or site,
+        sensor_place_is_geodetic=bool(site and not place),
         truth=truth or geodetic,
         truth_is_geodetic=bool(geodetic and not truth),
         values=values,
         texts={name: plain[name] for name in known_texts if name in plain},
         kept=kept,
         ignored=ignored,
+        is_long=is_long,
     )
+
+
+def _angle_keys(ids: Sequence[str]) -> dict[str, tuple[int, str]]:
+    return {
+        normal(f"{id_}_{angle}_deg"): (i, angle) for i, id_ in enumerate(ids) for angle in ANGLES
+    }
 
 
 Spelling = tuple[str, int, float]  # as it is written exactly; the sensor; the seconds in its unit

@@ -36,6 +36,7 @@ class Table:
         header, self.is_long = sheet.header, sheet.header.is_long
         self.keeps_rows = not (self.is_long or network.has_free_clocks)  # each gives one of output
         self.has_rates = not header.values.keys().isdisjoint(("rate", "range_rate", "doppler"))
+        self.has_names = "emitter" in header.texts
         self.has_times = header.time is not None or bool(header.arrivals)
         self.kept = [header.names[column] for column in header.kept]
         self.crosses_summer_time = sheet.crosses_summer_time
@@ -43,7 +44,8 @@ class Table:
         self._reader, self._long = self._form.reader, self._form.long
         missing = []
         if not self.is_long:
-            missing = [name for i, name in enumerate(network.ids) if i not in header.delays]
+            present = set(header.sensors)
+            missing = [name for i, name in enumerate(network.ids) if i not in present]
         for what, names in (
             ("columns not read", header.ignored),
             ("sensors with no column", missing),

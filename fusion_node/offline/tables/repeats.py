@@ -23,7 +23,7 @@ class RowsOfOneTime:
     """Those of a long table. Most sensors have one row at a time, which needs no closer look."""
 
     def __init__(self, header: Header) -> None:
-        self._header, self._sensor_column = header, header.texts["sensor"]
+        self._header, self._sensor_column = header, header.texts.get("sensor")
         self._time_us: int | None = None
         self._first_rows: dict[str, Line] = {}  # by sensor
         self._contents: set[str] = set()
@@ -32,7 +32,8 @@ class RowsOfOneTime:
         """Note a row, and say whether it was noted before. Rows must come in the order of time."""
         if time_us != self._time_us:
             self._time_us, self._first_rows, self._contents = time_us, {}, set()
-        sensor = "".join(line.cells[self._sensor_column : self._sensor_column + 1]).strip()
+        k = self._sensor_column
+        sensor = "" if k is None else "".join(line.cells[k : k + 1]).strip()
         if (first := self._first_rows.setdefault(sensor, line)) is line:
             return False
         self._contents.add(content_of(first, self._header))

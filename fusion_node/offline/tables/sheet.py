@@ -3,15 +3,12 @@
 import contextlib
 import math
 import re
-import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import tzinfo
 from itertools import islice
 from pathlib import Path
 from types import MappingProxyType
 from typing import NamedTuple, TypeVar
-
-from msgspec.structs import asdict
 
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Site
@@ -22,20 +19,14 @@ from fusion_node.offline.tables.local_time import LocalTimes, Stamp, summer_time
 from fusion_node.offline.tables.options import Options
 from fusion_node.offline.tables.repeats import content_of
 from fusion_node.offline.tables.source import Line, Source
-from fusion_node.solver.model.beam import MAX_LENGTH_M, Beam
-from fusion_node.wire.messages import MAX_NAME, Arrivals, Report
+from fusion_node.solver.model.beam import MAX_LENGTH_M
+from fusion_node.wire.messages import Arrivals, Report
 
 Value = TypeVar("Value")
 Kept = Mapping[tuple[int, int], tuple[str, ...]]  # the user's own cells, by sensor and index
 
 _UNIX_DAY, _SAMPLE_ROWS = 25_569, 1000
 _OTHER_DIGITS = frozenset("123456789")
-
-
-def _name(cell: str) -> str | None:
-    if len(name := unicodedata.normalize("NFKC", cell).strip()) > MAX_NAME:
-        raise ValueError(f"is longer than the limit of {MAX_NAME} characters for a name")
-    return name or None
 
 
 def _cell(line: Line, column: int) -> str:
@@ -48,7 +39,7 @@ class Instant(NamedTuple):
     line: int
     time_us: int | None
     reports: dict[int, Report]  # by sensor, as each would have sent it
-    truths_m: dict[tuple[int, int], list[float]]  # by sensor, and index into its delays
+    truths_m: dict[tuple[int, int], list[float]]  # by sensor, and index into its detections
     errors: tuple[str, ...] = ()
     kept: Kept = MappingProxyType({})
     is_repeat: bool = False  # of an earlier row of a wide table; it then has no reports
@@ -70,21 +61,15 @@ class Sheet:
         self.source = Source(path, network, options, warn)
         self.header = header = self.source.header
         self.lines = self.source.lines
-        if header.pointing and not network.config.all_transmitters:
-            raise InputError(
-                f"{path}: line {header.line}: a {network.kind.name} network has no beam to point"
-            )
-        if header.pointing and not any(network.beams):
-            raise InputError(
-                f"{path}: line {header.line}: the table points a beam, but {network.path} gives no "
-                "half widths; add [transmitter.beam] there"
-            )
-        self._is_beacon_geodetic = BEACON_COLUMNS[0] not in header.values
-        names = GEODETIC_BEACON_COLUMNS if self._is_beacon_geodetic else BEACON_COLUMNS
-        self._beacon = [header.values[name][0] for name in names if name in header.values]
-        if (
-            header.truth_is_geodetic or (self._beacon and self._is_beacon_geodetic)
-        ) and not network.frame:
+        self._check_pointing()
+        self.is_beacon_geodetic = BEACON_COLUMNS[0] not in header.values
+        names = GEODETIC_BEACON_COLUMNS if self.is_beacon_geodetic else BEACON_COLUMNS
+        self.beacon_columns = [header.values[name][0] for name in names if name in header.values]
+        if not network.frame and (
+            header.truth_is_geodetic
+            or header.sensor_place_is_geodetic
+            or (self.beacon_columns and self.is_beacon_geodetic)
+        ):
             raise InputError(
                 f"{path}: line {header.line}: a place is in latitude and longitude, but "
                 f"{network.path} has no origin or sites; add node.origin there"
@@ -101,6 +86,27 @@ class Sheet:
         self.has_time_zone = zone is not None
         self.crosses_summer_time = False  # whether it seems to, with no zone to say so
         self._settle_time_zone(zone, warn)
+
+    def _check_pointing(self) -> None:
+        """Where a long table may hold measured angles, each row is judged by its own sensor."""
+        header, network = self.header, self.network
+        if not header.pointing or any(network.beams) or (network.has_angles and header.is_long):
+            return
+        name, fault = (
+            next(iter(header.pointing)),
+            f"a {network.kind.name} network has no beam to point",
+        )
+        if network.config.all_transmitters:
+            fault = (
+                f"the table points a beam, but {network.path} gives no half widths; "
+                "add [transmitter.beam] there"
+            )
+        if not name.startswith("beam_"):
+            mend = f"name it as in {network.ids[0]}_{name}"
+            if not network.has_angles:
+                mend = f"give its sensor the key {name.removesuffix('_deg')}_sigma_deg"
+            fault += f". If the column {name} is measured, {mend}"
+        raise InputError(f"{self.path}: line {header.line}: {fault}")
 
     def _settle_time_zone(self, zone: tzinfo | None, warn: Callable[[str], object]) -> None:
         network = self.network
@@ -131,7 +137,7 @@ class Sheet:
         time_column = header.time if not header.time_unit_s else None
         last_cells, row_us = None, None
         for line in self.lines() if columns or time_column is not None else ():
-            sensor = self.read(line, header.texts["sensor"], str.strip) if header.is_long else ""
+            sensor = _cell(line, header.texts["sensor"]).strip() if "sensor" in header.texts else ""
             if time_column is not None:
                 cells = [_cell(line, k) for k in (time_column, header.date) if k is not None]
                 if cells != last_cells:  # The rows of a dwell share their time.
@@ -180,10 +186,7 @@ class Sheet:
     def _find_decimal_marks(self) -> tuple[str, str]:
         """That of the numbers, and that of the times, which a logger may have written in its own way."""
         header = self.header
-        columns = [column for column, _ in (*header.delays.values(), *header.values.values())]
-        mark, doubt = self._mark_in(
-            [*columns, *header.pointing.values(), *header.truth], self.lines()
-        )
+        mark, doubt = self._mark_in(header.measure_columns, self.lines())
         time_mark, time_doubt = None, None
         if header.time is not None and header.time_unit_s:
             time_mark, time_doubt = self._mark_in(
@@ -341,9 +344,9 @@ class Sheet:
         return factor * speed
 
     def truth_m(self, line: Line) -> list[float] | None:
-        return self._place(line, self.header.truth, self.header.truth_is_geodetic, "true")
+        return self.place(line, self.header.truth, self.header.truth_is_geodetic, "true")
 
-    def _place(
+    def place(
         self, line: Line, columns: list[int], is_geodetic: bool, prefix: str
     ) -> list[float] | None:
         place = [self.read(line, column, self.number) for column in columns]
@@ -357,51 +360,6 @@ class Sheet:
             return list(self.network.frame.local(Site(*place)))
         except ValueError as error:
             raise InputError(f"line {line.number}: {prefix}_{error}") from None
-
-    def beam(self, line: Line, transmitter: int) -> Beam | None:
-        angles = {
-            name: self.read(line, at, self.number) for name, at in self.header.pointing.items()
-        }
-        stated = {name: angle for name, angle in angles.items() if not math.isnan(angle)}
-        if not (stated and (beam := self.network.beams[transmitter])):
-            return None
-        try:
-            return Beam(**asdict(beam) | stated)  # type: ignore[arg-type]
-        except ValueError as error:
-            raise InputError(f"line {line.number}: {error}") from None
-
-    def add_arrival(self, report: Arrivals, line: Line, delay_s: float) -> None:
-        """Add an arrival to a report, with what its row says of the signal and the emitter."""
-        texts, values = self.header.texts, self.header.values
-        signal, emitter = (
-            self.read(line, texts[k], _name) if k in texts else None for k in ("signal", "emitter")
-        )
-        height_m = math.nan
-        if "height" in values:
-            column, sign = values["height"]
-            height_m = sign * self.read(line, column, self.number)
-        if abs(height_m) > MAX_LENGTH_M:
-            raise InputError(f"line {line.number}: stated_height_m is out of all scale")
-        if report.delays_s and (signal is None) != (report.signals is None):
-            raise InputError(
-                f"line {line.number}: only some of this sensor's rows at this time have a signal"
-            )
-        if self._beacon:
-            at = self._place(line, self._beacon, self._is_beacon_geodetic, "beacon")
-            report.beacon_positions_m = [
-                *(report.beacon_positions_m or ()),
-                (at[0], at[1], at[2]) if at else None,
-            ]
-        if signal is not None:
-            report.signals = [*(report.signals or ()), signal]
-        if "emitter" in texts:
-            report.emitters = [*(report.emitters or ()), emitter]
-        if "height" in values:
-            report.stated_heights_m = [
-                *(report.stated_heights_m or ()),
-                None if math.isnan(height_m) else height_m,
-            ]
-        report.delays_s.append(delay_s)
 
     def kept_cells(self, line: Line) -> tuple[str, ...]:
         return tuple(self.read(line, column, str.strip) for column in self.header.kept)

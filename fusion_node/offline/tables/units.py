@@ -18,6 +18,9 @@ from fusion_node.offline.tables.times import DAY_US
 
 _WRONG_UNIT_RATIO = 100.0
 _SAMPLE_ROWS = 200
+# Kilometres that are read as metres all lie within a thousandth of the cover. The reverse puts most
+# ranges many times beyond it.
+_KILO, _FAR_BEYOND = 1e3, 10.0
 
 
 def refuse_for(path: Path, problem: Problem | None) -> None:
@@ -29,7 +32,7 @@ def refuse_for(path: Path, problem: Problem | None) -> None:
 def coarse_times_of(network: Network, instants: Iterable[Instant]) -> Problem | None:
     arrivals_us = defaultdict[int, list[float]](list)
     for instant in islice(instants, _SAMPLE_ROWS):
-        for i, report in instant.reports.items():
+        for i, report in instant.arrivals.items():
             # Counted from the day's start, a float keeps the digits below a microsecond.
             arrivals_us[i] += (report.time_us % DAY_US + 1e6 * delay for delay in report.delays_s)
     return coarse_times(network, arrivals_us)
@@ -47,6 +50,10 @@ def check_units(sheet: Sheet, delays_s: Iterable[tuple[int, float, int, int]]) -
             paths.setdefault(i, []).append(
                 (abs(stated_m + offsets[i]), abs(stated_m), line, column)
             )
+    # A plot radar may watch a place of its own, so the other sensors say nothing of its ranges.
+    for i in network.plot_radars:
+        _check_ranges(sheet, i, paths.pop(i, []))
+    reach_m = 0.0 if sheet.header.sensor_place else network.reach_m
     enough = min(3, max(map(len, paths.values()), default=0))
     medians = {i: statistics.median_low(seen) for i, seen in paths.items() if len(seen) >= enough}
     typical_m = statistics.median_low(path for path, *_ in medians.values()) if medians else 0.0
@@ -62,7 +69,7 @@ def check_units(sheet: Sheet, delays_s: Iterable[tuple[int, float, int, int]]) -
             mend = "If they are kilometres, name the column path_km or range_km"
         if path_m > network.max_delay_s * network.speed_mps:
             cause = "farther than any echo travels"
-        elif typical_m < network.reach_m / _WRONG_UNIT_RATIO:
+        elif typical_m < reach_m / _WRONG_UNIT_RATIO:
             cause = f"though the sensors are {network.reach_m:.3g} m apart"
         elif not typical_m / _WRONG_UNIT_RATIO <= path_m <= typical_m * _WRONG_UNIT_RATIO:
             cause = f"where other sensors have {typical_m:.3g} m"
@@ -75,6 +82,27 @@ def check_units(sheet: Sheet, delays_s: Iterable[tuple[int, float, int, int]]) -
             f"{sheet.path}: line {line}, column {name}: the delays mean paths of {path_m:.3g} m, "
             f"{cause}; is the unit right? {mend}"
         )
+
+
+def _check_ranges(sheet: Sheet, radar: int, paths: list[tuple[float, float, int, int]]) -> None:
+    """Judge a plot radar's ranges by its own cover and noise."""
+    network, name = sheet.network, sheet.network.ids[radar]
+    if len(paths) < 3:
+        return
+    path_m, _, line, column = statistics.median_low(paths)
+    cover_m, longest_m = network.config.sensors[radar].range_max_m, max(paths)[0] / 2
+    if path_m > network.max_delay_s * network.speed_mps:
+        cause = "farther than any echo travels"
+    elif cover_m and (longest_m <= cover_m / _KILO or path_m / 2 > _FAR_BEYOND * cover_m):
+        cause = f"though {name} has range_max_m = {cover_m:g}"
+    elif longest_m < network.sigmas_m[radar] / 2:
+        cause = f"less than the noise of {name}"
+    else:
+        return
+    raise InputError(
+        f"{sheet.path}: line {line}, column {sheet.header.names[column]}: the ranges are about "
+        f"{path_m / 2:.3g} m, {cause}; is the unit right? A long table may have range_m or range_km"
+    )
 
 
 def counts_time_twice(sheet: Sheet) -> bool:

@@ -11,6 +11,7 @@ from itertools import islice, takewhile
 from fusion_node.diagnosis.reach import sites_in_degrees
 from fusion_node.errors import InputError
 from fusion_node.offline.account import REPEATED
+from fusion_node.offline.tables.details import Details, Items, append
 from fusion_node.offline.tables.repeats import SeenRows, content_of
 from fusion_node.offline.tables.sheet import Instant, Sheet
 from fusion_node.offline.tables.source import Line
@@ -32,6 +33,8 @@ class WideReader(ABC):
 
     def __init__(self, sheet: Sheet, zero_is_miss: frozenset[int]) -> None:
         self._sheet, self._network, self._zero_is_miss = sheet, sheet.network, zero_is_miss
+        self._details, self._sensors = Details(sheet), sheet.header.sensors
+        self._finders = [i for i in self._sensors if i in sheet.network.finders]
         # These are of the last reading.
         self.passed_over = Counter[str]()  # the delays that gave no report, by fate
         self.repeated_rows = self.zero_cells = 0
@@ -53,7 +56,7 @@ class WideReader(ABC):
                 if not is_rising and self._is_repeat(line, instant, seen):
                     self.repeated_rows += 1
                     reports = instant.reports.values()
-                    self.passed_over[REPEATED] += sum(len(report.delays_s) for report in reports)
+                    self.passed_over[REPEATED] += sum(report.count for report in reports)
                     yield instant._replace(reports={}, truths_m={}, is_repeat=True)
                     continue
                 self.zero_cells += len(header.delays) - len(columns)
@@ -82,7 +85,7 @@ class WideReader(ABC):
     def _instant(self, line: Line, columns: Columns) -> Instant:
         sheet, time_us = self._sheet, None
         kept = (
-            dict.fromkeys(((i, 0) for i in sheet.header.delays), sheet.kept_cells(line))
+            dict.fromkeys(((i, 0) for i in self._sensors), sheet.kept_cells(line))
             if sheet.header.kept
             else {}
         )
@@ -91,11 +94,26 @@ class WideReader(ABC):
             sheet.check_width(line)
             time_us, delays_s = self._delays_s(line, row, columns)
             reports = self._reports(line, time_us, delays_s)
+            self._add_details(line, reports, time_us if sheet.header.time is None else row[0])
             truth_m = sheet.truth_m(line)
-            truths_m = {(i, 0): truth_m for i in delays_s} if truth_m else {}
+            truths_m = {(i, 0): truth_m for i in reports if reports[i].count} if truth_m else {}
             return Instant(line.number, time_us, reports, truths_m, (), kept)
         except InputError as error:
             return Instant(line.number, time_us, {}, {}, (str(error),), kept)
+
+    def _add_details(self, line: Line, reports: dict[int, Report], time_us: int) -> None:
+        """Add the bearings, and give each detection its angles and what the row says of the target."""
+        details, network = self._details, self._network
+        of_target: Items = details.of_target(line)
+        for i, report in reports.items():
+            if report.delays_s:
+                append(report, details.angles(line, i) | of_target)
+        for i in self._finders:
+            reports[i] = Report(VERSION, network.ids[i], time_us, [])
+            if (angles := details.angles(line, i)).get("azimuths_deg") is not None:
+                append(reports[i], angles | of_target)
+        if self._sheet.header.sensor_place:  # Only a network of one sensor may have these columns.
+            reports[0].position_m = details.place_m(line)
 
     @abstractmethod
     def _delays_s(self, line: Line, row: Time, columns: Columns) -> tuple[int, dict[int, float]]:
@@ -131,7 +149,7 @@ class WideEchoReader(WideReader):
             for i, name in enumerate(self._network.ids)
         }
         for k in {self._network.transmitter_of[i] for i in delays_s} or {0}:
-            reports[k].beam = self._sheet.beam(line, k)
+            reports[k].beam = self._details.beam(line, k)
         return reports
 
 
@@ -148,13 +166,13 @@ class WideArrivalReader(WideReader):
         network, ratios = self._network, []
         instants = list(islice(self, _UNIT_SAMPLE_ROWS))
         for instant in instants:
-            if len(instant.reports) > 2:
+            if len(arrivals := instant.arrivals) > 2:
                 paths = [
                     network.speed_mps * r.delays_s[0]
                     + network.path_offset_m(i, network.positions_m)
-                    for i, r in instant.reports.items()
+                    for i, r in arrivals.items()
                 ]
-                first, *others = (network.positions_m[i] for i in instant.reports)
+                first, *others = (network.positions_m[i] for i in arrivals)
                 typical = statistics.median(abs(path - statistics.median(paths)) for path in paths)
                 ratios.append(typical / (max(math.dist(first, other) for other in others) + 1e-9))
         if len(ratios) > 2 and not 1e-3 < (ratio := statistics.median(ratios)) < 5:
@@ -195,5 +213,5 @@ class WideArrivalReader(WideReader):
         reports: dict[int, Report] = {}
         for i, delay_s in delays_s.items():
             reports[i] = report = Arrivals(VERSION, self._network.ids[i], time_us, [])
-            self._sheet.add_arrival(report, line, delay_s)
+            append(report, self._details.of_signal(report, line) | {"delays_s": delay_s})
         return reports
