@@ -37,7 +37,9 @@ def beast_steps(
             "[[beacons]]; try --scenario dongles"
         )
     signals = replace(scenario.signals, named=True, states_height=True)
-    traffic = ClockedSignals(replace(scenario, signals=signals), network, snr_db, seed)
+    targets = tuple(replace(each, name=None) for each in scenario.targets)  # known by their numbers
+    own = replace(scenario, signals=signals, targets=targets)
+    traffic = ClockedSignals(own, network, snr_db, seed)
     counters = rng.integers(1 << 30, 1 << 44, len(network.ids)).tolist()
     for number, (dwell, clocks) in enumerate(traffic.on_true_time()):
         pieces, made = [], dict[str, bytes]()

@@ -90,9 +90,8 @@ class ClockedSignals(Source):
             )
         self._names = [*(f"B{k + 1}" for k in range(len(scenario.beacons))), *network.beacons_m]
         signals = replace(scenario.signals, identified=True, false_arrivals=0.0)
-        own = replace(
-            scenario, targets=(*scenario.beacons, *fixed), random_targets=None, signals=signals
-        )
+        moving = (replace(each, name=None) for each in scenario.beacons)  # known by their numbers
+        own = replace(scenario, targets=(*moving, *fixed), random_targets=None, signals=signals)
         self._targets = Signals(scenario, network, self._snr_db, self._seed, self._start_us)
         self._beacons = Signals(
             own, network, self._snr_db, self._seed, self._start_us, transmitter=1

@@ -24,7 +24,11 @@ from fusion_node.client import Estimate, Subscriber, Track, TrackSubscriber
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Config, Http, Output
 from fusion_node.config.tomlfile import as_toml
+from sim.angle_scoring import AngleScorecard, parts_of
 from sim.kinds import dwells_a_step, traffic_for
+from sim.noise import USUAL_SNR_DB
+from sim.scenario import Scenario
+from sim.schedule import has_stations
 from sim.scoring import Scorecard
 from sim.simulate import needs_fitting, scenario_of
 from sim.track_scoring import Figures, TrackScore
@@ -61,28 +65,35 @@ class _Truth:
             score.add_dwell(dwell)
 
 
-def run(arguments: argparse.Namespace) -> int:
-    scenario, network = scenario_of(arguments, fits_radar=True)
-    snr_db = 20.0 if arguments.snr is None else arguments.snr
+def _enough_dwells(scenario: Scenario, network: Network, is_fitted: bool) -> int:
+    pointings = traffic_for(scenario, network, USUAL_SNR_DB).pointings
+    if has_stations(network):
+        seconds = max(25, 5 * max(network.scan_periods_s.values(), default=0))
+        return max(math.ceil(seconds * scenario.rate_hz) * dwells_a_step(network), 3 * pointings)
     enough = (
         100
         if network.radars
         else math.ceil((25 if network.loose else 15) * min(scenario.rate_hz, 10))
     )
-    enough = (
-        600
-        if needs_fitting(arguments) and not network.loose
-        else max(enough, 3 * traffic_for(scenario, network, snr_db).pointings)
-    )
-    enough *= 1 + network.has_free_clocks  # they take the first few steps to set
+    enough = 600 if is_fitted and not network.loose else max(enough, 3 * pointings)
+    return enough * (1 + network.has_free_clocks)  # they take the first few steps to set
+
+
+def run(arguments: argparse.Namespace) -> int:
+    scenario, network = scenario_of(arguments, fits_radar=True)
+    snr_db = 20.0 if arguments.snr is None else arguments.snr
+    enough = _enough_dwells(scenario, network, needs_fitting(arguments))
     count = arguments.dwells or (None if arguments.watch else enough)
-    start_us, score = time.time_ns() // 1000, Scorecard(bool(network.radars))
+    start_us = time.time_ns() // 1000
+    score = AngleScorecard(False) if has_stations(network) else Scorecard(bool(network.radars))
     track_score = TrackScore(scenario, network, start_us)
     truth = _Truth(
         islice(traffic_for(scenario, network, snr_db, arguments.seed, start_us), count),
         score,
         track_score,
     )
+    sent = islice(traffic_for(scenario, network, snr_db, arguments.seed, start_us), count or 0)
+    reports = sum(len(dwell.reports) for dwell in sent)
 
     with contextlib.ExitStack() as cleanup, contextlib.suppress(KeyboardInterrupt):
         config = Path(cleanup.enter_context(tempfile.TemporaryDirectory())) / "node.toml"
@@ -114,12 +125,11 @@ def run(arguments: argparse.Namespace) -> int:
         options = [f"--{name}={value}" for name, value in flags.items() if value is not None]
         simulator = _start("sim", options, cleanup)
         _relay_warnings(simulator)
-        steps, rest = divmod(count or 0, dwells_a_step(network))
-        reports = steps * len(network.ids) + sum(0 <= k < rest for k in network.transmitter_of)
         for estimate in _estimates(subscriber, node, simulator, reports):
-            true_m = score.add_estimate(
-                truth.at(estimate.measurements[0].time_us or estimate.time_us), estimate
-            )
+            times_us = [part.time_us or estimate.time_us for part in parts_of(estimate)]
+            if has_stations(network):  # a later step may hold some of its bearings
+                truth.at(max(times_us))
+            true_m = score.add_estimate(truth.at(times_us[0]), estimate)
             print(
                 _line(estimate, None if true_m is None else true_m.tolist(), start_us), flush=True
             )
@@ -128,7 +138,7 @@ def run(arguments: argparse.Namespace) -> int:
         truth.finish()
     print(_summary(score, snr_db))
     if network.config.tracking and scenario.targets and score.fix.count:
-        print(_track_summary(track_score.figures))
+        print(_track_summary(track_score.figures, track_score.axes))
     return 0 if score.fix.count or count is None else 1
 
 
@@ -222,11 +232,12 @@ def _waiting(tracks: TrackSubscriber, patience_s: float) -> Iterator[Track]:
         yield from tracks
 
 
-def _track_summary(score: Figures) -> str:
+def _track_summary(score: Figures, axes: int) -> str:
     if not score.errors.count:
         return f"{'tracks:':<16}none was confirmed; try more --dwells"
     return (
-        f"{'tracks:':<16}RMSE {score.errors.rmse_m:.4g} m, mean NEES {score.errors.nees:.2f}; "
+        f"{'tracks:':<16}{'horizontal ' * (axes == 2)}RMSE {score.errors.rmse_m:.4g} m, "
+        f"mean NEES {score.errors.nees:.2f}; "
         f"{score.tracks} held {score.held_share:.0%} of the time in coverage, {score.false_share:.1%} false; "
         f"GOSPA {score.gospa_m:.4g} m"
     )

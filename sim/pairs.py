@@ -10,6 +10,7 @@ from fusion_node.wire.messages import VERSION, Report
 from sim.doppler import CLUTTER, Rates, leg_rates_mps
 from sim.flights import Step
 from sim.scenario import Doppler, Scenario, SensorTruth
+from sim.schedule import stepping_sensors
 from sim.traffic import SimulatedDwell, Source
 
 
@@ -17,8 +18,7 @@ class PairTraffic(Source):
     """The paths' noise is the config's at the usual SNR."""
 
     def _prepare(self, scenario: Scenario, network: Network) -> None:
-        known = {sensor.id: sensor for sensor in scenario.sensors}
-        self._truths = [known.get(name, SensorTruth(name)) for name in network.ids]
+        self._truths = {i: scenario.truth_of(network.ids[i]) for i in stepping_sensors(network)}
 
     def __iter__(self) -> Iterator[SimulatedDwell]:
         rng, step_us = np.random.default_rng(self._seed), 1e6 / self._scenario.rate_hz
@@ -29,7 +29,8 @@ class PairTraffic(Source):
             return self._flights.steps(lambda number: int((number + phase) * step_us) / 1e6)
 
         for number, (middle, *steps) in enumerate(zip(*map(flights, (0.5, *phases)), strict=True)):
-            heard = [self._report(i, number, step, rng, rates) for i, step in enumerate(steps)]
+            own = zip(self._truths, steps, strict=True)
+            heard = [self._report(i, number, step, rng, rates) for i, step in own]
             yield SimulatedDwell(
                 self._start_us + round(1e6 * middle[0]),
                 [report for report, _ in heard],

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
@@ -12,7 +13,9 @@ from fusion_node.config.network import Network, load_network
 from fusion_node.config.schema import EXAMPLES, SHIPPED_CONFIGS, Site
 from fusion_node.config.tomlfile import NotNegative, Number, Position, Positive, Section, load_toml
 from fusion_node.errors import InputError
+from fusion_node.wire.messages import Name
 from sim.noise import Noise
+from sim.schedule import station_radars, stepping_sensors
 from sim.sky_tables import Echoes, Probability, Reflector, Shadow, Sky
 
 SHIPPED_SCENARIOS = SHIPPED_CONFIGS / "scenarios"
@@ -28,6 +31,8 @@ _OF_EXAMPLES = (
     "weather",
     "dongles",
     "hydrophones",
+    "plots",
+    "bearings",
 )
 MIN_RATE_HZ, MAX_RATE_HZ = 1e-3, 1e6
 
@@ -66,6 +71,7 @@ class Target(Section, frozen=True):
     rcs_m2: Positive = 1.0
     stop_s: NotNegative | None = None  # when it starts to brake, to a hover
     braking_s: Positive = 20.0
+    name: Name | None = None  # by default T1, T2 and so on
 
     def __post_init__(self) -> None:
         if self.turn_end_s is not None:
@@ -113,6 +119,16 @@ class RandomTargets(Section, frozen=True):
 class Detection(Section, frozen=True):
     receiver_probability: Probability = 1.0
     transmitter_probability: Probability = 1.0
+    finder_probability: Probability = 1.0
+    named: bool = False  # whether a target's detections carry its name
+    states_height: bool = False
+
+
+class FalseAlarms(Section, frozen=True):
+    """The mean numbers in each turn or look of a sensor, uniform over its cover."""
+
+    plots: Echoes = 0.0
+    bearings: Echoes = 0.0
 
 
 class Clutter(Section, frozen=True):
@@ -178,6 +194,12 @@ class SensorTruth(Section, frozen=True):
     reflector: Reflector | None = None
     rate_ambiguity_mps: Positive | None = None  # in the place of the config's
     steps: tuple[Step, ...] = ()  # of its clock
+    azimuth_bias_deg: Number = 0.0
+    elevation_bias_deg: Number = 0.0
+    # Between the looks of a direction finder or of a staring radar; by default one step.
+    period_s: Annotated[float, Meta(ge=1e-3, le=1e6)] | None = None
+    named: bool | None = None  # in the place of the scenario's, as is the next
+    states_height: bool | None = None
 
 
 class Scenario(Section, frozen=True):
@@ -196,9 +218,18 @@ class Scenario(Section, frozen=True):
     sky: Sky | None = None
     clocks: ClockOptions = field(default_factory=ClockOptions)
     beacons: tuple[MovingBeacon, ...] = ()
+    false_alarms: FalseAlarms = field(default_factory=FalseAlarms)
+
+    def truth_of(self, sensor: str) -> SensorTruth:
+        return next((each for each in self.sensors if each.id == sensor), SensorTruth(sensor))
+
+    def name_of(self, target: int) -> str:
+        own = self.targets[target].name if target < len(self.targets) else None
+        return own or f"T{target + 1}"
 
     def __post_init__(self) -> None:
-        if not (self.targets or self.random_targets or self.clutter):
+        has_false = self.clutter or self.false_alarms != FalseAlarms()
+        if not (self.targets or self.random_targets or has_false):
             raise ValueError("there is nothing to hear; add [[targets]] or [random_targets]")
         for each in self.sensors:
             if not self.sky and (each.shadows or each.reflector or each.rate_ambiguity_mps):
@@ -224,6 +255,28 @@ _FOREIGN = {
         ("random_targets", None),
     ),
 }
+
+
+def _unused_keys(scenario: Scenario, network: Network) -> Iterator[tuple[str, str]]:
+    """The keys that none of the network's sensors would heed, each with what it needs."""
+    radars, stepping = station_radars(network), stepping_sensors(network)
+    if scenario.false_alarms.plots and not radars:
+        yield "false_alarms.plots", "a radar with azimuth_sigma_deg and no beam to steer"
+    if scenario.false_alarms.bearings and not network.finders:
+        yield "false_alarms.bearings", "[[direction_finders]]"
+    if scenario.sky and radars:
+        yield "sky", "radars whose beams step; for plots use [false_alarms]"
+    for key in ("clutter", "random_targets", "sky"):
+        if getattr(scenario, key) and not stepping:
+            yield key, "other sensors; for plots and bearings use [[targets]] and [false_alarms]"
+    for each in scenario.sensors:
+        i = network.ids.index(each.id)
+        if each.period_s and (i in network.scan_periods_s or i not in (*radars, *network.finders)):
+            yield f"period_s of {each.id}", "a direction finder or a staring radar"
+        if each.azimuth_bias_deg and not network.azimuths[i]:
+            yield f"azimuth_bias_deg of {each.id}", "its azimuth_sigma_deg"
+        if each.elevation_bias_deg and not network.elevations[i]:
+            yield f"elevation_bias_deg of {each.id}", "its elevation_sigma_deg"
 
 
 def shipped_names() -> list[str]:
@@ -270,6 +323,8 @@ def load_scenario(name_or_file: str, config: Path | None = None) -> tuple[Scenar
             f'{path}: {key} has no meaning for {network.path}, whose kind is "{network.config.node.kind}"; '
             "remove it, or give another --scenario"
         )
+    for key, need in _unused_keys(scenario, network):
+        raise InputError(f"{path}: {key} has no meaning for {network.path}; it needs {need}")
     if network.frame is None and any(
         target.site for target in (*scenario.targets, *scenario.beacons)
     ):

@@ -90,6 +90,9 @@ class Scorecard:
         if target == CLUTTER or (dwell.is_staggered and sources.count(target) < 3):
             self.ghosts += 1
             return None
+        return self._add_errors(dwell, target, estimate)
+
+    def _add_errors(self, dwell: SimulatedDwell, target: int, estimate: Estimate) -> Floats:
         truth = dwell.truth_m(target, estimate.time_us)
         self.fix.add(estimate.position_m - truth, estimate.covariance_m2)
         self.posterior.add(estimate.posterior_mean_m - truth, estimate.posterior_covariance_m2)

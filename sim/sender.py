@@ -10,8 +10,8 @@ from fusion_node.logs import get_logger
 from fusion_node.wire.keys import Keys
 from fusion_node.wire.messages import Report, frames_of
 
-# When it is due, in seconds from the start; and each message with the socket that it leaves by.
-Burst = tuple[float, list[tuple[int, Sequence[bytes]]]]
+Message = tuple[int, Sequence[bytes]]  # the socket that it leaves by, and its frames
+Burst = tuple[float, list[Message]]  # it is due so many seconds from the start
 
 _PATIENCE_S = 1.0
 

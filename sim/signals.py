@@ -22,13 +22,10 @@ class Signals(Source):
     """The noise is the config's at the usual SNR."""
 
     def _prepare(self, scenario: Scenario, network: Network) -> None:
-        self._biases_s, self._velocities = (
-            np.zeros(len(network.ids)),
-            np.zeros((len(network.ids), 3)),
-        )
-        for sensor in scenario.sensors:
-            i = network.ids.index(sensor.id)
-            self._biases_s[i], self._velocities[i] = sensor.bias_s, sensor.velocity_mps or 0.0
+        self._receivers = slice(network.finders.start)
+        truths = [scenario.truth_of(name) for name in network.ids[self._receivers]]
+        self._biases_s = np.array([each.bias_s for each in truths])
+        self._velocities = np.array([each.velocity_mps or (0.0, 0.0, 0.0) for each in truths])
 
     def __iter__(self) -> Iterator[SimulatedDwell]:
         rng = np.random.default_rng(self._seed)
@@ -42,7 +39,7 @@ class Signals(Source):
     def _step(self, number: int, rng: np.random.Generator, rates: Rates | None) -> SimulatedDwell:
         scenario, network, step_s = self._scenario, self._network, 1 / self._scenario.rate_hz
         time_s, speed = number * step_s, network.speed_mps
-        sensors = np.array(network.positions_m) + time_s * self._velocities
+        sensors = np.array(network.positions_m[self._receivers]) + time_s * self._velocities
         sent_s = rng.uniform(0, step_s, len(scenario.targets))
         targets = self._flights.positions_m(time_s + sent_s)
         if drawn := scenario.random_targets:
@@ -93,7 +90,9 @@ class Signals(Source):
     ) -> Iterator[Heard]:
         scenario, network = self._scenario, self._network
         legs = leg_lengths_m(network.world, sensors[:, None], targets)
-        paths = rng.normal(legs + sent_m, self._noise * np.array(network.sigmas_m)[:, None])
+        paths = rng.normal(
+            legs + sent_m, self._noise * np.array(network.sigmas_m)[self._receivers, None]
+        )
         if outliers := scenario.outliers:
             excess = rng.uniform(outliers.excess_min_m, outliers.excess_max_m, paths.shape)
             paths += excess * (rng.random(paths.shape) < outliers.probability)
@@ -127,7 +126,7 @@ class Signals(Source):
                 for n, k in enumerate(targets)
             ]
         if signals.named or signals.identified:
-            report.emitters = [f"T{k + 1}" if k != CLUTTER else None for k in targets]
+            report.emitters = [self._scenario.name_of(k) if k != CLUTTER else None for k in targets]
         if signals.states_height:
             report.stated_heights_m = [
                 float(heights_m[k]) if k != CLUTTER else None for k in targets

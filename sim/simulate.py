@@ -9,9 +9,12 @@ from msgspec.structs import replace
 from fusion_node.cli.common import endpoint_of, keys_of, network_of, note
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError
+from fusion_node.wire.messages import frames_of
+from sim.detail_table import write_detail_table
+from sim.details import has_details
 from sim.kinds import traffic_for
 from sim.scenario import DEFAULT_SCENARIO, Doppler, Scenario, load_scenario
-from sim.sender import Burst, burst_of, send_bursts
+from sim.sender import Burst, Message, send_bursts
 from sim.table import fits_wide_form, write_table
 from sim.traffic import SimulatedDwell
 
@@ -37,12 +40,13 @@ def scenario_of(
     return replace(scenario, rate_hz=arguments.rate or scenario.rate_hz, doppler=doppler), network
 
 
-def _bursts_of(dwell: SimulatedDwell, start_us: int) -> list[Burst]:
-    due_s, messages = burst_of((dwell.time_us - start_us) / 1e6, dwell.reports)
+def _bursts_of(dwell: SimulatedDwell, start_us: int, sockets: dict[str, int]) -> list[Burst]:
+    messages: list[Message] = [(sockets[each.sensor], frames_of(each)) for each in dwell.reports]
     if not dwell.is_staggered:
-        return [(due_s, messages)]
+        return [((dwell.time_us - start_us) / 1e6, messages)]
     pairs = zip(dwell.reports, messages, strict=True)
-    return sorted(((report.time_us - start_us) / 1e6, [message]) for report, message in pairs)
+    bursts = [((report.time_us - start_us) / 1e6, [message]) for report, message in pairs]
+    return sorted(bursts, key=lambda burst: burst[0])
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -52,9 +56,20 @@ def run(arguments: argparse.Namespace) -> None:
     start_us = time.time_ns() // 1000 if arguments.start_us is None else arguments.start_us
     traffic = traffic_for(scenario, network, arguments.snr, arguments.seed, start_us)
     dwells = islice(traffic, arguments.dwells)
-    if arguments.table:
-        if arguments.dwells is None or any(sensor.velocity_mps for sensor in scenario.sensors):
-            raise InputError("--table needs --dwells, and a scenario whose sensors do not move")
+    is_moving = any(sensor.velocity_mps for sensor in scenario.sensors)
+    if arguments.table and arguments.dwells is None:
+        raise InputError("--table needs --dwells")
+    if arguments.table and (is_moving or has_details(scenario, network)):
+        if is_moving and scenario.doppler:
+            raise InputError(
+                "--table: a table has no place for the velocity that a rate needs of a moving sensor"
+            )
+        if arguments.form == "wide":
+            raise InputError(
+                "--form wide: angles, names and moving sensors are written in the long form"
+            )
+        write_detail_table(arguments.table, network, lambda: islice(traffic, arguments.dwells))
+    elif arguments.table:
         is_simple = network.is_one_radar and all(
             map(fits_wide_form, islice(traffic, arguments.dwells))
         )
@@ -75,5 +90,6 @@ def run(arguments: argparse.Namespace) -> None:
             )
         write_table(arguments.table, network, dwells, is_long, scenario.doppler is not None)
     else:
-        bursts = (burst for dwell in dwells for burst in _bursts_of(dwell, start_us))
+        sockets = {name: i for i, name in enumerate(network.ids)}
+        bursts = (burst for dwell in dwells for burst in _bursts_of(dwell, start_us, sockets))
         send_bursts(endpoint_of(arguments, network), keys_of(arguments), len(network.ids), bursts)

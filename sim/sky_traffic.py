@@ -10,6 +10,7 @@ from fusion_node.wire.messages import VERSION, Report
 from sim.flights import Step
 from sim.noise import Floats
 from sim.scenario import Scenario
+from sim.schedule import is_framed, stepping_sensors
 from sim.sky import SkyModel
 from sim.traffic import SimulatedDwell, Source, pointings_of
 
@@ -28,8 +29,8 @@ class SkyTraffic(Source):
             )
             for k in range(len(network.beams))
         ]
-        if len(network.loose) == len(network.ids) and not any(network.beams):
-            self._turns = [(list(range(len(network.ids))), [None])]
+        if is_framed(network):
+            self._turns = [(stepping_sensors(network), [None])]
         self.pointings = len(self._turns) * max(len(beams) for _, beams in self._turns)
 
     def __iter__(self) -> Iterator[SimulatedDwell]:

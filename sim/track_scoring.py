@@ -82,9 +82,14 @@ def score(
     covered: Mapping[float, Sequence[bool]],
     cutoff_m: float,
     start_us: int = 0,
+    axes: int = 3,
+    judged_axes: int | None = None,
 ) -> Figures:
     """`covered` says, for each instant in order, which targets ought to have a track. The others
-    may. A track is live until its end is published, and flies straight on from its latest message."""
+    may. A track is live until its end is published, and flies straight on from its latest message.
+
+    With two `axes` all is horizontal. `judged_axes` gives the messages' errors another number."""
+    judged = slice(judged_axes or axes)
     figures, track_of, target_of = Figures(cutoff_m), dict[int, int](), dict[int, int]()
     for (instant_s, is_due), live in zip(
         covered.items(), _live_at(published, covered), strict=True
@@ -94,7 +99,7 @@ def score(
             np.add(track.position_m, np.multiply(track.velocity_mps, instant_s - time_s))
             for track, time_s in zip(live, times_s, strict=True)
         ]
-        squares = ((np.reshape(places, (-1, 1, 3)) - truth_at(instant_s)) ** 2).sum(axis=2)
+        squares = ((np.reshape(places, (-1, 1, 3)) - truth_at(instant_s)) ** 2)[..., :axes].sum(2)
         # What each match saves, beside a false track and any miss.
         costs = np.minimum(squares - (1 + np.array(is_due)) * cutoff_m**2 / 2, 0.0)
         matches = [(int(k), int(j)) for k, j in np.transpose(linear_sum_assignment(costs))]
@@ -106,12 +111,20 @@ def score(
         for k, target in matches:
             track, number = live[k], live[k].track
             figures.position_m2 += squares[k, target]
-            figures.errors.add(track.position_m - truth_at(times_s[k])[target], track.covariance_m2)
+            error_m = track.position_m - truth_at(times_s[k])[target]
+            figures.errors.add(
+                error_m[judged], [row[judged] for row in track.covariance_m2[judged]]
+            )
             figures.swaps += target_of.get(number, target) != target
             figures.breaks += target in track_of and number not in target_of
             track_of[target], target_of[number] = number, target
     figures.numbers = set(target_of)
     return figures
+
+
+def is_blind_to_height(network: Network) -> bool:
+    """Whether it has azimuths, and neither elevations nor receivers. Its score is then horizontal."""
+    return network.has_angles and not (any(network.elevations) or network.config.receivers)
 
 
 class TrackScore:
@@ -131,6 +144,7 @@ class TrackScore:
         self._cutoff_m = cutoff_m or _CUTOFF_S * network.motion.speed_mps
         self._heard_s: defaultdict[int, list[float]] = defaultdict(list)
         self._published: list[Published] = []
+        self.axes = 2 if is_blind_to_height(network) else 3
 
     def add_dwell(self, dwell: SimulatedDwell) -> None:
         self._now_s = (dwell.time_us - self._start_us) / 1e6
@@ -147,9 +161,8 @@ class TrackScore:
         instants_s = np.arange(self._from_s + 0.5, self._now_s)
         columns = [self._is_covered(target, instants_s) for target in range(self._count)]
         covered = dict(zip(instants_s.tolist(), np.transpose(columns).tolist(), strict=False))
-        return score(
-            self._published, self._flights.positions_m, covered, self._cutoff_m, self._start_us
-        )
+        truth_at = self._flights.positions_m
+        return score(self._published, truth_at, covered, self._cutoff_m, self._start_us, self.axes)
 
     def _is_covered(self, target: int, instants_s: Floats) -> Mask:
         times_s = self._heard_s[target]

@@ -17,6 +17,7 @@ from sim.doppler import CLUTTER, Rates, leg_rates_mps
 from sim.flights import Flights
 from sim.noise import USUAL_SNR_DB, Floats
 from sim.scenario import Scenario
+from sim.schedule import dwelling_transmitters
 
 Echo = tuple[float, float, int]  # its noisy path, its delay's sigma, and its target or CLUTTER
 
@@ -84,7 +85,8 @@ class Traffic(Source):
         self._ids = [network.ids[i] for i in self._members]
         self._sites = np.array(network.positions_m)[self._members]
         # Several transmitters take turns within each step.
-        self._phase = self._transmitter / len(network.beams)
+        turns = dwelling_transmitters(network) or [self._transmitter]
+        self._phase = turns.index(self._transmitter) / len(turns)
         faults = {
             self._ids.index(each.id): each for each in scenario.sensors if each.id in self._ids
         }
@@ -203,7 +205,7 @@ class Radars(Source):
 
     def _prepare(self, scenario: Scenario, network: Network) -> None:
         run = self._snr_db, self._seed, self._start_us
-        self._radars = [Traffic(scenario, network, *run, k) for k in range(len(network.beams))]
+        self._radars = [Traffic(scenario, network, *run, k) for k in dwelling_transmitters(network)]
         self.pointings = len(self._radars) * max(radar.pointings for radar in self._radars)
 
     def __iter__(self) -> Iterator[SimulatedDwell]:
