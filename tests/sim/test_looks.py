@@ -9,7 +9,7 @@ import pytest
 from msgspec.structs import astuple, replace
 
 from fusion_node.config.network import Network
-from fusion_node.config.schema import DirectionFinder, Site
+from fusion_node.config.schema import DirectionFinder, Node, Site
 from fusion_node.config.tomlfile import as_toml
 from fusion_node.errors import InputError
 from fusion_node.fusion.decode import fault_of_details
@@ -138,12 +138,15 @@ def test_angles_and_a_direction_finder_change_no_delay_of_any_kind(name):
 
 def test_a_stepping_beams_plots_are_within_it():
     scenario, network = load_scenario("radars")
-    scene = scenario, with_sensors(network, "transmitters", azimuth_sigma_deg=0.1)
+    flat = Network(replace(network.config, node=Node()))  # so that all sites have one north
+    scene = scenario, with_sensors(flat, "transmitters", azimuth_sigma_deg=0.1)
     lit = [report for report, _ in reports_of(scene, 4, math.inf) if report.azimuths_deg]
     assert len(lit) > 100
     for report in lit:
         off_deg = math.remainder(report.azimuths_deg[0] - report.beam.azimuth_deg, 360)
-        assert abs(off_deg) < 1.1 * report.beam.half_azimuth_deg
+        # A beam is a pyramid, so it spans more azimuth along its upper edge, which is 30° up.
+        widest = 1 / (math.cos(math.radians(30)) * math.cos(math.radians(15)))
+        assert abs(off_deg) < widest * report.beam.half_azimuth_deg
 
 
 def test_a_plots_rate_is_that_of_its_path():
