@@ -21,12 +21,15 @@ from fusion_node.filtering.velocity import VelocityFit
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.initiation.beam import weigh_by_pattern
+from fusion_node.initiation.gather import gather_echoes
 from fusion_node.initiation.unaided.search import UnaidedSearch
+from fusion_node.model.clutter import ClutterMap
 from fusion_node.model.dwell import Dwell
 from fusion_node.model.estimates import EstimatePacker, Results
 from fusion_node.model.fixes import Fix
 from fusion_node.model.links import Links
-from fusion_node.model.scan import Scan
+from fusion_node.model.records import blank_scan, sensor_table
+from fusion_node.model.scan import Scan, pack
 from fusion_node.numerics.jit import is_kept
 from fusion_node.solver.active import solve_rows
 from fusion_node.solver.locate_emitter import locate_emitter
@@ -82,6 +85,14 @@ def _search_unaided() -> None:
     UnaidedSearch(network, 0, 3).targets(Scan(links, 0), free, reports)
 
 
+def _gather() -> None:
+    network = load_network()
+    clutter, limits = ClutterMap.untouched_zeros(), network.motion[:]
+    outputs = np.empty((0, 0), np.int64), np.empty(0)
+    packed = pack([Scan(Links(network), 0)], 0)
+    gather_echoes(*packed, *outputs, blank_scan(network), sensor_table(network), clutter, limits)
+
+
 def _fit_velocities() -> None:
     VelocityFit(load_network()).add_velocities([])
 
@@ -104,6 +115,7 @@ _OTHERS: dict[str, Callable[[], None]] = {
     "pattern": _weigh_by_pattern,
     "emissions": _search_emissions,
     "unaided": _search_unaided,
+    "angles": _gather,
     "messages": _read_and_write,
     "predictions": _predict,
     "velocity": _fit_velocities,
@@ -144,6 +156,11 @@ def warm_up(announce: Callable[[str], object], network: Network | None = None) -
     has_other_links = not network.is_one_radar
     if has_other_links or not config.solver.require_transmitter:
         searches.append(network.kind.search)
+    if network.has_angles:
+        searches += [
+            "angles",
+            *(["unaided"] if network.finders and "unaided" not in searches else []),
+        ]
     shares = [["messages", *searches, "predictions", "velocity"]]
     if config.tracking:
         shares = [[*shares[0], "survey"], ["tracking"]]
@@ -151,7 +168,7 @@ def warm_up(announce: Callable[[str], object], network: Network | None = None) -
     with event.install_listener("numba:compile", listener):
         if network.radars:
             _solve_dwell([1e-4], config.solver)
-        if has_other_links:
+        if has_other_links or network.has_angles:
             _solve_emission()
         for name in chain(*shares):
             listener.wait()

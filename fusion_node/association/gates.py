@@ -16,6 +16,8 @@ from fusion_node.solver.model.quantities import QUANTITIES
 
 # A target's own path and rate lie outside this once in 60,000 times.
 GATE_CHI2 = 22.0
+# Each further quantity widens the gate by this, which keeps that probability.
+_CHI2_A_QUANTITY = 2.7
 
 
 class Gate(Record):
@@ -47,9 +49,10 @@ def set_gate(gate: Gate, state: Gaussian, link: ScanLink) -> None:
 
 @inlined
 def may_be_within(gate: Gate, echo: Echo, quantity: int) -> bool:
-    """By one quantity that has no period. It costs little, and most echoes fail it."""
+    """By one quantity. It costs little, and most echoes fail it."""
     variance = gate.covariance[quantity, quantity] + echo.sigmas[quantity] ** 2
-    return bool((echo.values[quantity] - gate.mean[quantity]) ** 2 < GATE_CHI2 * variance)
+    gap = residual(echo.values[quantity], gate.mean[quantity], gate.periods[quantity])
+    return bool(gap * gap < GATE_CHI2 * variance)
 
 
 @kernel
@@ -59,7 +62,11 @@ def log_likelihood_ratio(gate: Gate, echo: Echo) -> float:
     Each of its measurements is judged given those before it.
     """
     rest, column, chi2, volume = copy_of(gate), unset(_Column).values, 0.0, 1.0
+    last = count = 0
     for i in range(QUANTITIES):
+        if not math.isnan(echo.values[i]):
+            last, count = i, count + 1
+    for i in range(last + 1):
         if math.isnan(echo.values[i]):
             continue
         variance, period = abs(rest.covariance[i, i]) + echo.sigmas[i] ** 2, gate.periods[i]
@@ -68,7 +75,10 @@ def log_likelihood_ratio(gate: Gate, echo: Echo) -> float:
             continue
         innovation = Innovation(residual(echo.values[i], rest.mean[i], period), variance)
         chi2, volume = chi2 + chi2_of(innovation), volume * math.tau * variance
-        for j in range(QUANTITIES):
-            column[j] = rest.covariance[j, i]
-        update_in_place(rest.mean, rest.covariance, column, innovation)
-    return -0.5 * (chi2 + math.log(volume)) - echo.log_clutter if chi2 < GATE_CHI2 else -math.inf
+        if i < last:
+            for j in range(last + 1):
+                column[j] = rest.covariance[j, i]
+            update_in_place(rest.mean[: last + 1], rest.covariance, column, innovation)
+    if not chi2 < GATE_CHI2 + _CHI2_A_QUANTITY * max(count - 2, 0):
+        return -math.inf
+    return -0.5 * (chi2 + math.log(volume)) - echo.log_clutter

@@ -14,7 +14,7 @@ from fusion_node.numerics.jit import inlined, kernel
 from fusion_node.numerics.records import Record, Records
 
 NO_FIX = -1
-MOST_CANDIDATES, _MOST_CLAIMS = 512, 1 << 16
+MOST_CANDIDATES, _MOST_CLAIMS = 2048, 1 << 16
 # A candidate looks for sets in up to three rounds, and keeps so many from each.
 _MOST_A_ROUND = 8
 _MOST_EACH = 1 + 3 * _MOST_A_ROUND

@@ -12,9 +12,10 @@ from fusion_node.association.hypotheses import NO_FIX, Association, Candidate, o
 from fusion_node.filtering.gaussian import POSITION, Gaussian
 from fusion_node.filtering.limits import log_probability_in_beam, view_at
 from fusion_node.filtering.linear_model import update_by_echo
-from fusion_node.model.records import MANY, MISS, MOST_LINKS, LoadedScan, ScanLink
+from fusion_node.model.links import NAMELESS
+from fusion_node.model.records import MISS, MOST_LINKS, NAME_ODDS, Echo, LoadedScan, ScanLink
 from fusion_node.numerics.arrays import Integers
-from fusion_node.numerics.jit import kernel
+from fusion_node.numerics.jit import inlined, kernel
 from fusion_node.numerics.linalg import vector_at
 from fusion_node.numerics.records import Record, Records
 from fusion_node.numerics.stack import copy_into, local, unset
@@ -47,6 +48,13 @@ class _Search(Record):
     states: Annotated[Records[Gaussian], MOST_LINKS + 1]
 
 
+@inlined
+def _log_name_odds(scan: LoadedScan, echo: Echo) -> float:
+    if echo.emitter == NAMELESS or scan.sought_emitter == NAMELESS:
+        return 0.0
+    return math.log(NAME_ODDS) if echo.emitter == scan.sought_emitter else -math.inf
+
+
 @kernel
 def _greatest_gain(scan: LoadedScan, link: ScanLink, state: Gaussian) -> float:
     """What the best echo in the gate would add, if the other links had left no doubt of the state."""
@@ -58,12 +66,12 @@ def _greatest_gain(scan: LoadedScan, link: ScanLink, state: Gaussian) -> float:
                 if not math.isnan(echo.values[i]):
                     exact.mean[i], exact.periods[i] = echo.values[i], link.periods[i]
                     exact.covariance[i, i] = link.models[i].noise
-            most = max(most, log_likelihood_ratio(exact, echo))
+            most = max(most, log_likelihood_ratio(exact, echo) + _log_name_odds(scan, echo))
     return most + link.log_hit
 
 
 @kernel
-def _next_choice(
+def next_choice(
     scan: LoadedScan, link: ScanLink, state: Gaussian, tried: float
 ) -> tuple[int, float]:
     """The best choice that is worse than the last one tried, and its gain."""
@@ -74,7 +82,7 @@ def _next_choice(
         for n in range(link.first, link.end):
             echo = scan.echoes[n]
             if may_be_within(gate, echo, link.quantity) and not echo.is_barred:
-                gain = link.log_hit + log_likelihood_ratio(gate, echo)
+                gain = link.log_hit + log_likelihood_ratio(gate, echo) + _log_name_odds(scan, echo)
                 if top < gain < tried:
                     best, top = n, gain
     return best, top
@@ -107,7 +115,7 @@ def find_sets(
     search, count = unset(_Search), scan.link_count
     levels, states = search.levels, search.states
     # All of an emission's arrivals are one target's, and the first proves nothing.
-    fewest = 1 if scan.emitter == MANY else max(count // 2, 1) + 1
+    fewest = max(count // 2, 1) + 1 if scan.links[0].shares_offset else 1
     if _set_bounds(scan, levels, prediction) < fewest:
         return
     point = vector_at(prediction.mean, POSITION)
@@ -119,7 +127,7 @@ def find_sets(
         here, after, link = levels[k], levels[k + 1], scan.links[k]
         pick, gain = MISS, -math.inf
         if here.score + min(here.tried + after.bound, here.bound) > least:
-            pick, gain = _next_choice(scan, link, states[here.state], here.tried)
+            pick, gain = next_choice(scan, link, states[here.state], here.tried)
         here.tried = gain
         if not here.score + gain + after.bound > least:
             if k == 0:

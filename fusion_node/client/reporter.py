@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any, Self, TypeVar
 
 import zmq
-from msgspec.structs import astuple
+from msgspec.structs import asdict
 
 from fusion_node.client.link import Link
 from fusion_node.config.schema import DEFAULT_INPUT, check_id
@@ -81,7 +81,7 @@ class Reporter:
         if signals is not None or beacon_positions_m is not None:
             places: Any = _listed(beacon_positions_m)
             places = places and [None if at is None else tuple(map(float, at)) for at in places]
-            report = Arrivals(*astuple(report), _listed(signals), places)
+            report = Arrivals(**asdict(report), signals=_listed(signals), beacon_positions_m=places)
         report.seq, report.beam = self._seq, beam
         if sigma_s is not None:
             report.sigma_s = [float(sigma) for sigma in sigma_s]

@@ -38,6 +38,7 @@ from fusion_node.numerics.linalg import (
 from fusion_node.numerics.records import Records
 from fusion_node.numerics.stack import unset
 from fusion_node.solver.model.paths import leg_from, transmitter_of
+from fusion_node.solver.model.quantities import PATH
 from fusion_node.solver.model.scene import place
 
 _AXES = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
@@ -49,9 +50,11 @@ _LASTING_S = 3.0
 
 @kernel
 def curvature_at(links: Records[ScanLink], point: Vector, position_sigma: float) -> Vector:
-    """The mean over all the links' legs; or none, for a Gaussian that is too wide."""
+    """The mean over all the paths' legs; or none, for a Gaussian that is too wide."""
     total, count = ZERO, 0
     for link in links:
+        if link.quantity != PATH:
+            continue
         for k in range(link.legs):
             leg = leg_from(transmitter_of(link) if k else place(link), point)
             total, count = moved(total, leg.curvature, leg.direction), count + 1

@@ -38,8 +38,10 @@ from fusion_node.numerics.arrays import Axes, Integers, Vector
 from fusion_node.numerics.jit import inlined, kernel
 from fusion_node.numerics.kalman import Innovation, chi2_of, log_density
 from fusion_node.numerics.linalg import (
+    ZERO,
     ZERO_MATRIX,
     dot,
+    form,
     moved,
     norm,
     plus_matrix,
@@ -50,9 +52,10 @@ from fusion_node.numerics.linalg import (
     vector_at,
 )
 from fusion_node.numerics.stack import unset
+from fusion_node.solver.model.angles import horizon_at
 from fusion_node.solver.model.measurement import Prediction, path_hessian, predict, residual
 from fusion_node.solver.model.paths import refract
-from fusion_node.solver.model.quantities import HEIGHT, PATH, QUANTITIES, RATE
+from fusion_node.solver.model.quantities import AZIMUTH, ELEVATION, HEIGHT, PATH, QUANTITIES, RATE
 from fusion_node.solver.model.scene import place
 
 # An emitter's carrier may be off by this many times the target's own speed.
@@ -103,10 +106,56 @@ def _add_second_order_of_rate(
 
 
 @kernel
+def _linearise_angles(
+    scan: LoadedScan, link: ScanLink, around: Gaussian, lag: float, acceleration: float
+) -> float:
+    """An angle's second-order term is a step across the line of sight times one along it, over the
+    range squared. It counts as noise. Returns its deviation in metres, for the azimuth."""
+    velocity, spread = vector_at(around.mean, VELOCITY), block(around, POSITION, POSITION)
+    point, greatest = moved(vector_at(around.mean, POSITION), lag, velocity), 0.0
+    line, across = moved(point, -1.0, place(link)), 0.0
+    for quantity in (AZIMUTH, ELEVATION):
+        angle = predict(scan.scene, link, quantity, point, velocity)
+        slope2, model = dot(angle.by_position, angle.by_position), link.models[quantity]
+        variance, outward = abs(form(spread, angle.by_position)), line
+        if quantity == AZIMUTH:  # whose range is the level one
+            across, up = variance, horizon_at(scan.scene, place(link))[2]
+            outward = moved(line, -dot(line, up), up)
+        noise = variance * abs(form(spread, unit(outward))) * slope2
+        if quantity == AZIMUTH:
+            greatest = math.sqrt(noise / slope2)
+        else:  # a step round the vertical lowers the elevation
+            noise += 0.5 * (0.5 * math.sin(2.0 * angle.value) * across) ** 2
+        _set_tangent(model, angle, around, lag)
+        model.noise = noise + slope2 * (0.5 * acceleration * lag * lag) ** 2
+        if not link.measures[ELEVATION]:
+            break
+    return greatest
+
+
+@kernel
+def _linearise_details(
+    scan: LoadedScan, link: ScanLink, around: Gaussian, expansion: Expansion
+) -> float:
+    """Write the models of a link's angles, and of the heights that its echoes state."""
+    lag = expansion.lag + link.lag
+    if link.measures[HEIGHT] and link.quantity != HEIGHT:
+        point = moved(vector_at(around.mean, POSITION), lag, vector_at(around.mean, VELOCITY))
+        _set_tangent(
+            link.models[HEIGHT], predict(scan.scene, link, HEIGHT, point, ZERO), around, lag
+        )
+        link.models[HEIGHT].jacobian[HEIGHT_BIAS], link.models[HEIGHT].noise = 1.0, 0.0
+    if link.measures[AZIMUTH] or link.measures[ELEVATION]:
+        return _linearise_angles(scan, link, around, lag, expansion.acceleration)
+    return 0.0
+
+
+@kernel
 def linearise(scan: LoadedScan, around: Gaussian, expansion: Expansion) -> float:
     """Write the models of each link that has echoes.
 
-    Returns the greatest deviation, in metres, by which a path's curvature escapes its model.
+    Returns the greatest deviation, in metres, by which the curvature of a path or of an azimuth
+    escapes its model.
     """
     scene, links, greatest = scan.scene, links_of(scan), 0.0
     position, velocity = vector_at(around.mean, POSITION), vector_at(around.mean, VELOCITY)
@@ -116,6 +165,10 @@ def linearise(scan: LoadedScan, around: Gaussian, expansion: Expansion) -> float
     refract(scene, links, position)
     for link in links:
         if link.end == link.first:
+            continue
+        if scan.has_details:
+            greatest = max(greatest, _linearise_details(scan, link, around, expansion))
+        if link.quantity == AZIMUTH:
             continue
         lag, model = expansion.lag + link.lag, link.models[link.quantity]
         point = moved(position, lag, velocity)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cache
-from typing import Annotated, Literal, NamedTuple, cast
+from typing import Annotated, Any, Literal, NamedTuple, cast
 
 import msgspec
 from msgspec import Meta
@@ -35,7 +35,7 @@ def strict_decoder(network: Network) -> msgspec.msgpack.Decoder[Report]:
     """A decoder that checks, as it goes, all that a type can say of this network's reports."""
     delay = Annotated[float, Meta(ge=-network.max_delay_s, le=network.max_delay_s)]
     delays = Annotated[list[delay], Meta(max_length=MAX_DELAYS)]
-    fields = [
+    fields: list[Any] = [
         ("v", Annotated[int, Meta(ge=VERSION, le=VERSION)]),
         ("sensor", Literal[tuple(network.ids)]),  # which spares each report a string of its own
         ("delays_s", delays, []) if network.finders else ("delays_s", delays),

@@ -1,7 +1,7 @@
 """Dwells in, fixes and estimates out. A search picks the echoes, and all the rest is the same for any."""
 
 import math
-from itertools import accumulate, compress
+from itertools import accumulate, compress, zip_longest
 
 import numpy as np
 
@@ -79,6 +79,9 @@ class Locator:
             picks = _without_outliers(
                 echoes.picks, [echo.outlier for echo in estimate.measurements]
             )
+            estimate.emitter, estimate.angles = echoes.emitter, echoes.angles
+            if wrong := {angle.sensor for angle in echoes.angles if angle.outlier}:
+                picks = {i: k for i, k in picks.items() if self._network.ids[i] not in wrong}
             fix = rows[row].tobytes()[:FIX_BYTES], picks
             dwell.fixes += (fix,)
             if echoes.is_published:
@@ -131,5 +134,5 @@ class Locator:
 def _without_outliers(picks: Picks, are_outliers: list[bool]) -> Picks:
     if not any(are_outliers):
         return picks
-    pairs = zip(picks.items(), are_outliers, strict=True)
+    pairs = zip_longest(picks.items(), are_outliers)  # bearings come last, and have no path
     return {sensor: index for (sensor, index), is_outlier in pairs if not is_outlier}

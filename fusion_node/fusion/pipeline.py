@@ -15,7 +15,7 @@ from fusion_node.fusion.locator import Locator
 from fusion_node.fusion.searches.frames import FrameSearch
 from fusion_node.fusion.searches.search import Context, Search
 from fusion_node.fusion.sensors import SensorLog
-from fusion_node.model.dwell import Dwell, Frame, Solved
+from fusion_node.model.dwell import Dwell, Frame, Located, Solved
 from fusion_node.model.links import Links
 from fusion_node.numerics.arrays import Saved
 from fusion_node.numerics.covariance import is_covariance
@@ -25,6 +25,7 @@ from fusion_node.wire.messages import Track
 # What the watches find takes effect at the end of an epoch: so many dwells, or so much of their time.
 # Batches end there, so that the estimates do not depend on how the dwells came batched.
 _EPOCH_DWELLS, _EPOCH_US = 32, 1_000_000
+_UNKNOWNS = 3
 
 
 class Pipeline:
@@ -126,7 +127,10 @@ class Pipeline:
 
     def _solve_run(self, search: Search, dwells: list[Dwell]) -> Solved:
         """Locate dwells that have one search, and show them to the watches and the tracker."""
-        if self.timing.has_work:
+        is_timed = (
+            self.timing.has_work and dwells and dwells[0].transmitter in self._links.network.groups
+        )
+        if is_timed:
             for dwell in dwells:
                 self.timing.screen(dwell)
         if isinstance(search, FrameSearch):
@@ -135,8 +139,11 @@ class Pipeline:
         else:
             solved = self._locator.locate(search, dwells)
         self._count(dwells, solved)
-        self.watch.offer(trusted := search.trusted(solved))
-        if self.timing.has_work and dwells:
+        trusted = search.trusted(solved)
+        if self._links.network.has_angles:
+            trusted = list(filter(self._has_paths_to_judge, trusted))
+        self.watch.offer(trusted)
+        if is_timed:
             self.timing.offer(dwells[0].transmitter, trusted)
         if self.tracker:
             for dwell in dwells:
@@ -146,6 +153,11 @@ class Pipeline:
                     self.tracker.add(scan, dwell.waits_for_us)
                     self._last_scanned = dwell
         return solved
+
+    def _has_paths_to_judge(self, located: Located) -> bool:
+        """The watches know only paths, and need one to spare."""
+        has_bearings = max(located.dwell.reports) in self._links.network.finders
+        return not has_bearings and len(located.estimate.measurements) > _UNKNOWNS
 
     def _locate_frame(self, search: FrameSearch, frame: Frame) -> Solved:
         """The tracks take their echoes first, so that only the rest need be searched."""

@@ -1,4 +1,4 @@
-"""The density of false echoes, learnt for each link by pointing, path and rate.
+"""The density of false echoes, learnt for each link by pointing, path, rate and azimuth.
 
 Echoes that no track explains are counted in nested cells, with forgetting. Each cell's density is
 the posterior mean of a Poisson rate whose prior is the density of the cell round it, worth one echo;
@@ -8,14 +8,24 @@ the outermost prior is the config's. So even clutter is known from wide cells, a
 import math
 from typing import Annotated
 
-from fusion_node.model.records import Echo, LoadedScan, ScanLink, SensorModel, echoes_of, links_of
+from fusion_node.model.links import NAMELESS
+from fusion_node.model.records import (
+    NAME_ODDS,
+    Echo,
+    LoadedScan,
+    ScanLink,
+    SensorModel,
+    echoes_of,
+    links_of,
+)
 from fusion_node.numerics.arrays import Floats
 from fusion_node.numerics.jit import inlined, kernel
 from fusion_node.numerics.linalg import vector_at
 from fusion_node.numerics.records import Record, Records
-from fusion_node.solver.model.quantities import PATH, RATE
+from fusion_node.solver.model.angles import wrapped
+from fusion_node.solver.model.quantities import AZIMUTH, ELEVATION, HEIGHT, PATH, RATE
 
-# Each level's width in path, in the link's sigmas; and in rate: all, coarse, or fine.
+# Each level's width in path and in azimuth, in the link's sigmas; and in rate: all, coarse, or fine.
 _ALL, _COARSE, _FINE = range(3)
 _PATH_SIGMAS = (4096.0, 512.0, 512.0, 64.0, 8.0, 3.0)
 _RATES = (_ALL, _ALL, _COARSE, _COARSE, _COARSE, _FINE)
@@ -24,6 +34,10 @@ _COARSE_CELLS, _FINE_SIGMAS = 16.0, 4.0
 _CELLS, SECTORS, LINKS = 1 << 18, 512, 256
 # A sky that has been clear is no proof against the next stray echo.
 _LEAST_SHARE = 0.01
+# A direction finder is at first taken to give so many false bearings in a look.
+_FALSE_BEARINGS = 1.0
+# False echoes that state a height are spread over this many of its sigmas.
+_HEIGHT_SIGMAS = 100.0
 # The config's density may be wrong by decades, so it is worth only this many echoes.
 _CONFIG_ECHOES = 0.1
 # Within so many sigmas of an echo, more echoes than this are taken for clutter.
@@ -90,10 +104,18 @@ def _rate_span(clutter: ClutterMap, sensor: SensorModel) -> float:
 
 
 @inlined
+def _azimuth_cells(sensor: SensorModel, echo: Echo, level: int) -> int:
+    """How many cells make a turn, at a level."""
+    if math.isnan(echo.values[AZIMUTH]):
+        return 1
+    return max(int(math.tau / (_PATH_SIGMAS[level] * sensor.azimuth_sigma)), 1)
+
+
+@inlined
 def _cell_of(
     clutter: ClutterMap, sensor: SensorModel, sector: int, echo: Echo, level: int
 ) -> tuple[int, float]:
-    """A cell's key; and its size, as metres of path times its share of all rates."""
+    """A cell's key; and its size, as metres of path times its share of all rates and azimuths."""
     path, rate = echo.values[PATH], echo.values[RATE]
     width, rates, rate_cell, share = _PATH_SIGMAS[level] * sensor.sigma, _RATES[level], 0, 1.0
     if rates != _ALL and not math.isnan(rate):
@@ -101,10 +123,19 @@ def _cell_of(
         share = _FINE_SIGMAS * sensor.rate_sigma / span
         share = min(share if rates == _FINE else max(share, 1.0 / _COARSE_CELLS), 1.0)
         rate_cell = math.floor(rate / (share * span) + 0.5)
+    length, path_cell = _FALSE_BEARINGS / clutter.density, 0
+    if not math.isnan(path):
+        length, path_cell = (
+            min(width, max(sensor.longest_path, abs(path))),
+            math.floor(path / width),
+        )
     key = (sensor.slot * (SECTORS + 1) + sector) * 8 + level
-    key = (key * 1000003 + math.floor(path / width)) * 998244353 + rate_cell
+    key = (key * 1000003 + path_cell) * 998244353 + rate_cell
+    cells = _azimuth_cells(sensor, echo, level)
+    if cells > 1:
+        key = key * 1000033 + math.floor(cells * (echo.values[AZIMUTH] / math.tau + 0.5))
     key *= 6364136223846793005
-    return key ^ (key >> 32), min(width, max(sensor.longest_path, abs(path))) * share
+    return key ^ (key >> 32), length * share / cells
 
 
 @inlined
@@ -137,18 +168,36 @@ def _crowding(clutter: ClutterMap, sensor: SensorModel, echoes: Records[Echo], e
     """The density that an echo's own report shows, for clutter that has not yet been learnt."""
     path, rate = echo.values[PATH], echo.values[RATE]
     reach, share, count = _CROWD_SIGMAS * sensor.sigma, 1.0 if math.isnan(rate) else 0.25, 0
+    azimuth, aside = echo.values[AZIMUTH], min(_CROWD_SIGMAS * sensor.azimuth_sigma, math.pi)
     for other in echoes:
         is_apart = abs(other.values[RATE] - rate) > 0.5 * share * _rate_span(clutter, sensor)
+        is_apart |= abs(wrapped(other.values[AZIMUTH] - azimuth, math.tau)) > aside
         if abs(other.values[PATH] - path) < reach and not is_apart:
             count += 1
+    share *= 1.0 if math.isnan(azimuth) else aside / math.pi
     return max(count - _MOST_OF_TARGETS, 0) / (2.0 * reach * share)
 
 
 @kernel
-def set_log_density(
+def _span_of_details(clutter: ClutterMap, echo: Echo) -> float:
+    """The volume over which false echoes are spread, in an echo's angles, height and name."""
+    span = 1.0 if math.isnan(echo.values[AZIMUTH]) else math.tau
+    if echo.emitter != NAMELESS:
+        span *= NAME_ODDS
+    if math.isnan(echo.values[PATH]):
+        span *= clutter.density / _FALSE_BEARINGS
+    if not math.isnan(echo.values[ELEVATION]):
+        span *= 0.5 * math.pi
+    if not math.isnan(echo.values[HEIGHT]):
+        span *= _HEIGHT_SIGMAS * echo.sigmas[HEIGHT]
+    return span
+
+
+@kernel
+def _density_of_path(
     clutter: ClutterMap, sensor: SensorModel, scan: LoadedScan, link: ScanLink, echo: Echo
-) -> None:
-    """For each metre of path, and each metre a second of rate if the echo has one."""
+) -> float:
+    """For each metre of path, as if all rates and azimuths were as cluttered as the echo's own."""
     echoes = echoes_of(scan, link)
     density = density_in(clutter, sensor, sensor.sector, echo, _LEVELS)
     if clutter.weight and len(echoes) > _MOST_OF_TARGETS:
@@ -156,8 +205,19 @@ def set_log_density(
         density, echo.is_crowded = max(density, crowding), crowding > 0.0
     if scan.beam.soft_azimuth:  # what comes through the sidelobes is there at every pointing
         density = max(density, density_in(clutter, sensor, SECTORS, echo, _LEVELS))
+    return max(density, _LEAST_SHARE * clutter.density)
+
+
+@kernel
+def set_log_density(
+    clutter: ClutterMap, sensor: SensorModel, scan: LoadedScan, link: ScanLink, echo: Echo
+) -> None:
+    """For each unit of each quantity that the echo has."""
+    echo.path_density = _density_of_path(clutter, sensor, scan, link, echo)
     span = 1.0 if math.isnan(echo.values[RATE]) else _rate_span(clutter, sensor)
-    echo.log_clutter = math.log(max(density, _LEAST_SHARE * clutter.density) / span)
+    if scan.has_details and link.quantity != HEIGHT:
+        span *= _span_of_details(clutter, echo)
+    echo.log_clutter = math.log(echo.path_density / span)
 
 
 @kernel
@@ -177,10 +237,12 @@ def learn(clutter: ClutterMap, sensors: Records[SensorModel], scan: LoadedScan) 
     """Count each echo of a scan as far as it is unclaimed."""
     for link in links_of(scan):
         sensor = sensors[link.sensor]
-        clutter.scans[sensor.slot % LINKS, sensor.sector] += clutter.weight
-        clutter.scans[sensor.slot % LINKS, SECTORS] += clutter.weight
+        looks = clutter.weight * scan.beam.swept_share
+        clutter.scans[sensor.slot % LINKS, sensor.sector] += looks
+        clutter.scans[sensor.slot % LINKS, SECTORS] += looks
         for echo in echoes_of(scan, link):
-            sensor.longest_path = max(sensor.longest_path, echo.values[PATH])
+            if echo.values[PATH] > sensor.longest_path:
+                sensor.longest_path = echo.values[PATH]
             free = 1.0 - echo.claimed + echo.clutter_weight
             if not 0.01 < free < math.inf:
                 continue

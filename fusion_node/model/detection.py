@@ -21,7 +21,8 @@ from fusion_node.numerics.arrays import Floats, Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import ZERO, clamp, dot, moved, norm, vector_at
 from fusion_node.numerics.records import Record, Records
-from fusion_node.solver.model.measurement import predict, wrapped
+from fusion_node.solver.model.angles import wrapped
+from fusion_node.solver.model.measurement import predict
 from fusion_node.solver.model.paths import air_of, transmitter_of
 from fusion_node.solver.model.quantities import PATH, RATE
 from fusion_node.solver.model.scene import Scene, place
@@ -35,6 +36,7 @@ _TRACK_GAIN, _SKY_GAIN, _LINK_GAIN = 0.1, 0.05, 0.005
 _LOW_TAN = math.tan(math.radians(6.0))  # terrain seldom hides what is higher
 # At the edge of a Gaussian beam, a target that is heard at all is heard by fewer links.
 _EDGE_LOSS = 0.6
+_MOST_DEAF = 0.99
 _LEAST_SPLIT, _MOST_SPLIT = 0.003, 0.8
 
 
@@ -48,9 +50,13 @@ class Target(Record):
     velocity: Annotated[Floats, 3]
     position_sigma: float  # each is the root of a covariance's trace
     velocity_sigma: float
+    level_sigma: float  # the same, of its east and north alone
     beam_loss: float  # one less its gain in a Gaussian beam, in the scan in hand
     # What to add to each link's probability of detection for this target.
     detection_offsets: Annotated[Floats, MOST_LINKS]
+    # The probability that each link cannot hear this target at all. It is zero once that link has.
+    deafness: Annotated[Floats, MOST_LINKS]
+    emitter: float  # the digest of its name, or NAMELESS
 
 
 @kernel
@@ -94,6 +100,18 @@ def _share_within_limits(
 
 
 @kernel
+def _share_within_cover(
+    sensor: SensorModel, link: ScanLink, point: Vector, target: Target
+) -> float:
+    """The probability that a target is within the sensor's limits on range."""
+    range_m, edge = norm(moved(point, -1.0, place(link))), sensor.sigma + target.level_sigma
+    share = 0.5 * math.erfc((range_m - sensor.range_max) / edge)
+    return share * (
+        0.5 * math.erfc((sensor.range_min - range_m) / edge) if sensor.range_min else 1.0
+    )
+
+
+@kernel
 def set_detection_probabilities(
     scan: LoadedScan, sensors: Records[SensorModel], target: Target
 ) -> float:
@@ -116,10 +134,23 @@ def set_detection_probabilities(
             probability += sensor.detection_offsets[link.sky_band, link.sky_azimuth]
             if sensor.rate_notch or min(sensor.rate_max, sensor.excess_max) < math.inf:
                 link.detectable *= _share_within_limits(scan.scene, sensor, link, point, target)
+            if sensor.range_min or sensor.range_max < math.inf:
+                link.detectable *= _share_within_cover(sensor, link, point, target)
         probability = clamp(link.detectable * min(probability, _MOST), _LEAST, _MOST)
+        probability *= 1.0 - target.deafness[link.sensor % MOST_LINKS]
         link.log_hit = math.log(probability * (1.0 - sensor.split_probability))
         link.log_miss, silence = math.log(1.0 - probability), silence * (1.0 - probability)
     return silence
+
+
+@kernel
+def learn_deafness(link: ScanLink, target: Target, heard: float, in_view: float) -> None:
+    """Bayes' rule, after `set_detection_probabilities`. `heard` is the probability that the link has
+    heard the target, and `in_view` that it was there to be heard."""
+    k = link.sensor % MOST_LINKS
+    if target.deafness[k]:
+        if_silent = target.deafness[k] / (1.0 + in_view * math.expm1(link.log_miss))
+        target.deafness[k] = (1.0 - heard) * min(if_silent, _MOST_DEAF) if heard < 0.9 else 0.0
 
 
 @kernel
@@ -127,11 +158,11 @@ def learn_detection(
     sensor: SensorModel, link: ScanLink, target: Target, is_heard: bool, weight: float
 ) -> None:
     """After `set_detection_probabilities`. `weight` is the probability that it was there to be heard."""
-    # A miss at the beam's edge, or in a notch, says little of the link.
-    weight *= link.detectable**4
+    k = link.sensor % MOST_LINKS
+    # A miss at the beam's edge, in a notch, or of a target that it cannot hear says little of the link.
+    weight *= (link.detectable * (1.0 - target.deafness[k])) ** 4
     if not 0.0 <= weight < math.inf:  # one NaN would stay for ever
         return
-    k = link.sensor % MOST_LINKS
     surprise = (1.0 if is_heard else 0.0) - sensor.detection_probability
     of_sky = sensor.detection_offsets[link.sky_band, link.sky_azimuth]
     target.detection_offsets[k] += (

@@ -1,4 +1,4 @@
-"""What belongs to one time, as the sensors reported it: a dwell, an emission or a frame."""
+"""What belongs to one time, as the sensors reported it: a dwell, an emission, a frame or a look."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,7 +8,7 @@ from typing import Any, Self
 import msgspec
 from msgspec.structs import replace
 
-from fusion_node.config.network import NO_TRANSMITTER
+from fusion_node.config.network import LOOKS, NO_TRANSMITTER
 from fusion_node.model.links import Detection, Paths
 from fusion_node.solver.model.beam import Beam, Vector
 from fusion_node.wire.messages import Arrivals, Estimate, Report, decode_estimate
@@ -27,6 +27,13 @@ class Synchronised(Arrivals, gc=False):
     stated: Arrivals | None = None  # as its receiver sent it
     reference_us: int = 0  # what the reference's clock shows more than that time
     speed_share: float = 1.0  # the propagation speed that the beacons show, over the config's
+
+
+def nameless(report: Report) -> Sequence[int]:
+    """The detections of a report that a frame takes. Those with names are joined into rounds."""
+    if report.emitters is None:
+        return range(report.count)
+    return [k for k, name in enumerate(report.emitters) if name is None]
 
 
 def as_stated(report: Report) -> Report:
@@ -76,7 +83,7 @@ class Dwell(msgspec.Struct, gc=False):
 
     def echoes(self) -> list[tuple[int, int]]:
         """The sensor and the index of each delay that a fix may use."""
-        return [(i, k) for i, report in self.reports.items() for k in range(len(report.delays_s))]
+        return [(i, k) for i, report in self.reports.items() for k in range(report.count)]
 
     def echoes_set_aside(self) -> dict[str, int]:
         """How many more delays it holds, which no fix may use, by the reason."""
@@ -174,6 +181,9 @@ class Frame(Dwell):
     def is_staggered(self) -> bool:
         return not self.is_one_target
 
+    def echoes(self) -> list[tuple[int, int]]:
+        return [(i, k) for i, report in self.reports.items() for k in nameless(report)]
+
     def echoes_set_aside(self) -> dict[str, int]:
         if not self.in_order:
             return {}
@@ -202,8 +212,32 @@ class Frame(Dwell):
         return copy
 
 
+class Look(Dwell):
+    """What a radar that sends plots has seen at one time, with any other links that looked then."""
+
+    transmitter: int = LOOKS
+    # A turning radar's looks go to the tracker a sector at a time. Its last says when that ended.
+    sector_end_us: int | None = None
+
+    def simultaneous_report(self, sensor: int) -> None:
+        return None
+
+    def sensors_of_lone_target(self) -> list[int]:
+        return []
+
+
+class Round(Look):
+    """One target's detections, from links that have measured it in turn. `time_us` is their mean."""
+
+    picks: dict[int, int] = msgspec.field(default_factory=dict)  # by sensor: which detection
+    emitter: str | None = None
+
+    def echoes(self) -> list[tuple[int, int]]:
+        return list(self.picks.items())
+
+
 def _delay_count(reports: Iterable[tuple[int, Report]]) -> int:
-    return sum(len(report.delays_s) for _, report in reports)
+    return sum(len(nameless(report)) for _, report in reports)
 
 
 class Located(msgspec.Struct, gc=False):

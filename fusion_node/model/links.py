@@ -4,13 +4,24 @@ A link is a sensor and the transmitter whose signal it hears. Equal ends make a 
 and an emitter's links have no transmitter. Importing this does not load numba.
 """
 
+import hashlib
 import math
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
-from fusion_node.config.network import Network
+from fusion_node.config.network import Angle, Network
 from fusion_node.solver.model.beam import Vector
 from fusion_node.wire.messages import Report
+
+NAMELESS = 0.0
+
+
+@lru_cache(maxsize=4096)
+def digest_of(emitter: str) -> float:
+    """A name as a number above NAMELESS, which the kernels can compare."""
+    digest = hashlib.blake2b(emitter.encode(errors="replace"), digest_size=6).digest()
+    return 1.0 + int.from_bytes(digest)
 
 
 class Detection(NamedTuple):
@@ -20,11 +31,30 @@ class Detection(NamedTuple):
     sigma_m: float
     rate_mps: float  # NaN if it has none
     rate_sigma_mps: float
-    index: int  # type: ignore[assignment]  # into its report's delays
+    index: int  # type: ignore[assignment]  # into its report's lists
+    # The rest are NaN where it lacks them, as a bearing's path is. The angles are in radians.
+    azimuth: float = math.nan
+    azimuth_sigma: float = 1.0
+    elevation: float = math.nan
+    elevation_sigma: float = 1.0
+    height_m: float = math.nan  # that its target states
+    emitter: float = NAMELESS  # the digest of its target's name
+    lag_s: float = 0.0  # from its link's time to its own
 
 
 Paths = tuple[list[float], list[float]]  # and their sigmas
 _new = tuple.__new__  # which makes a named tuple at a third of its constructor's cost
+_NO_DETAILS = tuple(Detection._field_defaults.values())
+
+
+def _angle(
+    k: int, values_deg: list[float | None] | None, sigmas_deg: list[float] | None, own: Angle | None
+) -> tuple[float, float]:
+    """A report's k-th azimuth or elevation less its sensor's offset, and its sigma, in radians."""
+    if not (own and values_deg) or (value_deg := values_deg[k]) is None:
+        return math.nan, 1.0
+    sigma = math.radians(sigmas_deg[k]) if sigmas_deg else own.sigma
+    return math.radians(value_deg) - own.offset, sigma
 
 
 class Links:
@@ -54,12 +84,16 @@ class Links:
 
     def lone_paths(self, sensors: Sequence[int], reports: dict[int, Report]) -> Paths | None:
         """The paths and sigmas that `detections` gives, at a third of its cost, for the usual dwell:
-        each of these sensors stands still, and has one delay with no rate. Else None."""
+        each of these sensors stands still, and has one delay with nothing beside it. Else None."""
+        if self.network.has_angles:
+            return None
         speed, offsets_m, paths_m, sigmas_m = self.network.speed_mps, self._offsets_m, [], []
         try:
             for i in sensors:
                 report = reports[i]
                 if report.rates_mps is not None or report.position_m:
+                    return None
+                if report.emitters or report.stated_heights_m:
                     return None
                 (delay_s,), stated_s = report.delays_s, report.sigma_s
                 paths_m.append(speed * delay_s + offsets_m[i])
@@ -85,8 +119,8 @@ class Links:
             offset_m = network.pair_offset_m(sensor, *self.ends_m(sensor, report, source))
             offset_m -= self.biases_m.get(sensor, 0.0)
         speed, delays, sigmas = network.speed_mps, report.delays_s, report.sigma_s
-        rates, found = report.rates_mps, []
-        for k in range(len(delays)) if indices is None else indices:
+        rates, found, has_details = report.rates_mps, [], self.has_details(sensor, report)
+        for k in range(report.count) if indices is None else indices:
             sigma_m = speed * sigmas[k] if sigmas else network.sigmas_m[sensor]
             if self._has_extent:
                 sigma_m = math.hypot(sigma_m, self._extent_sigmas_m[sensor])
@@ -94,6 +128,40 @@ class Links:
             if rates and (stated := rates[k]) is not None:
                 own = report.rate_sigma_mps
                 rate, rate_sigma = stated, own[k] if own else network.rate_sigmas_mps[sensor]
-            path_m = speed * (since_s + delays[k]) + offset_m
-            found.append(_new(Detection, (path_m, sigma_m, rate, rate_sigma, k)))
+            path_m = speed * (since_s + delays[k]) + offset_m if delays else math.nan
+            details = self._details(sensor, report, k, path_m) if has_details else _NO_DETAILS
+            found.append(_new(Detection, (path_m, sigma_m, rate, rate_sigma, k, *details)))
         return found
+
+    def has_details(self, sensor: int, report: Report) -> bool:
+        """Whether its detections have angles, names or heights. An arrival's name and height are left
+        to its emission."""
+        if report.azimuths_deg or report.elevations_deg:
+            return True
+        return (
+            bool(report.emitters or report.stated_heights_m)
+            and not self.network.shares_offset[sensor]
+        )
+
+    def _details(self, sensor: int, report: Report, k: int, path_m: float) -> tuple[float, ...]:
+        """The fields of a detection from its azimuth on."""
+        network, names, heights_m = self.network, report.emitters, report.stated_heights_m
+        azimuth, azimuth_sigma = _angle(
+            k, report.azimuths_deg, report.azimuth_sigma_deg, network.azimuths[sensor]
+        )
+        elevation, elevation_sigma = _angle(
+            k, report.elevations_deg, report.elevation_sigma_deg, network.elevations[sensor]
+        )
+        if self._has_extent and network.transmitter_of[sensor] == sensor and path_m > 0:
+            spread = self._extent_sigmas_m[sensor] / path_m
+            azimuth_sigma = math.hypot(azimuth_sigma, spread)
+            elevation_sigma = math.hypot(elevation_sigma, spread)
+        if network.shares_offset[sensor]:
+            names = heights_m = None
+        name, height_m = names[k] if names else None, heights_m[k] if heights_m else None
+        return (
+            *(azimuth, azimuth_sigma, elevation, elevation_sigma),
+            math.nan if height_m is None else height_m,
+            NAMELESS if name is None else digest_of(name),
+            0.0,
+        )

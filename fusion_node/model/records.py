@@ -12,16 +12,18 @@ from fusion_node.numerics.arrays import Floats, Integers
 from fusion_node.numerics.jit import inlined
 from fusion_node.numerics.records import Record, Records
 from fusion_node.solver.model.measurement import Link
-from fusion_node.solver.model.quantities import HEIGHT, PATH, QUANTITIES
+from fusion_node.solver.model.quantities import AZIMUTH, HEIGHT, PATH, QUANTITIES
 from fusion_node.solver.model.scene import Scene, local_scene
 from fusion_node.wire.messages import MAX_DELAYS
 
-MOST_LINKS, MOST_FIXES = 64, 512
+MOST_LINKS, MOST_FIXES = 64, MAX_DELAYS
 # Each link keeps room for the groups that its echoes may form.
 MOST_ECHOES = MOST_LINKS * MAX_DELAYS * 3 // 2
 MISS = -1  # in the place of an echo, or of a track
-# As a scan's emitter: the scan is of any number of targets, or of one that has no name.
-MANY, NAMELESS = -1.0, 0.0
+# As a scan's emitter: the scan is of any number of targets. Else it is of one, which may be NAMELESS.
+MANY = -1.0
+# The odds that two detections of one name are one target's, and that a named one is no clutter.
+NAME_ODDS = 1e3
 # The number of entries in a target's Gaussian; see filtering/gaussian.py.
 SIZE = 12
 # A sensor's probability of detection is learnt by azimuth, for the low sky and for the high.
@@ -39,6 +41,10 @@ class ScanBeam(Record):
     # The half widths of a Gaussian beam, in radians; zero for one with hard edges.
     soft_azimuth: float
     soft_elevation: float
+    # A radar that turns has passed over this share of a turn, up to the azimuth `swept_to` in radians.
+    # That is NaN where it is not known. For any other look the share is 1.
+    swept_share: float
+    swept_to: float
 
 
 class SensorModel(Record):
@@ -48,8 +54,11 @@ class SensorModel(Record):
     transmitter: Annotated[Floats, 3]
     legs: int
     shares_offset: bool
-    quantity: int  # that which each of its echoes has: PATH or HEIGHT
-    sigma: float  # of that quantity
+    quantity: int  # that which each of its echoes has: PATH, HEIGHT or AZIMUTH
+    sigma: float  # in metres; see `Network.sigmas_m`
+    azimuth_sigma: float  # in radians; zero if it measures none
+    range_min: float  # of its cover, from its own site
+    range_max: float
     rate_sigma: float
     rate_period: float  # modulo which it knows a rate; zero for none
     rate_notch: float  # it is blind to rates below this
@@ -73,9 +82,11 @@ class LinearModel(Record):
 
 
 class ScanLink(Link):
+    """Its `quantity` is that which each of its echoes has."""
+
     sensor: int
-    quantity: int  # that which each of its echoes has
-    lag: float  # from the scan's time to that of its echoes
+    report_lag: float  # from the scan's time to that of its report
+    has_lags: bool  # whether its echoes each have a time of their own
     # Its echoes run from `first` to `first_group`, and their groups from there to `end`.
     first: int
     first_group: int
@@ -83,6 +94,7 @@ class ScanLink(Link):
     measures: Annotated[Integers, QUANTITIES]  # 1 for each quantity that any of its echoes has
     periods: Annotated[Floats, QUANTITIES]  # modulo which it knows each; zero for none
     # The rest is for the target in hand.
+    lag: float  # from the scan's time to that of its echo
     models: Annotated[Records[LinearModel], QUANTITIES]
     log_hit: float  # the log probabilities that it gives an echo of the target, and none
     log_miss: float
@@ -98,8 +110,11 @@ class Echo(Record):
     values: Annotated[Floats, QUANTITIES]  # NaN for a quantity that it lacks
     sigmas: Annotated[Floats, QUANTITIES]
     index: int  # in its report
+    emitter: float  # the digest of its name, or NAMELESS
+    lag: float  # from its link's report to its own time
     group: int  # the echo that stands for it and its neighbours, or MISS
     log_clutter: float  # the log density of false echoes at its values
+    path_density: float  # the same in path alone, and not as a log
     is_crowded: bool  # whether it has more neighbours than targets would give
     is_barred: bool  # from the search in hand
     wanted: int  # the number of candidates whose best set has it
@@ -140,8 +155,11 @@ class LoadedScan(Record):
     counts_silence: bool  # whether to hear nothing speaks against a target in view
     is_part: bool  # whether it is one report of a frame, whose review is to come
     is_review: bool  # whether it is a whole frame, of which the tracks have seen all but the fixes
+    has_details: bool  # whether any echo has an angle, a name, a stated height or a lag
+    sought_emitter: float  # the name of the target in hand
     link_count: int
     fix_count: int
+    stated_height_sigma: float  # the config's, which outlasts the scan
     scene: Scene
     beam: ScanBeam
     links: Annotated[Records[ScanLink], MOST_LINKS]
@@ -171,6 +189,7 @@ def blank_scan(network: Network) -> Records[LoadedScan]:
     scans = LoadedScan.untouched_zeros()
     scans[0].scene = local_scene(network.world)[0]
     scans[0].scene.size = network.span_m
+    scans[0].stated_height_sigma = network.stated_height_sigma_m
     return scans
 
 
@@ -185,6 +204,10 @@ def sensor_table(network: Network) -> Records[SensorModel]:
     sensors["site"], sensors["transmitter"] = network.positions_m, network.sources_m
     sensors["legs"], sensors["shares_offset"] = network.legs_of, network.shares_offset
     sensors["quantity"], sensors["sigma"] = PATH, network.sigmas_m
+    sensors["quantity"][network.finders.start :] = AZIMUTH
+    sensors["azimuth_sigma"] = [own.sigma if own else 0.0 for own in network.azimuths]
+    sensors["range_min"] = [sensor.range_min_m for sensor in config.sensors]
+    sensors["range_max"] = [sensor.range_max_m or np.inf for sensor in config.sensors]
     sensors["rate_sigma"], sensors["rate_period"] = network.rate_sigmas_mps, network.folds_mps
     sensors["rate_notch"] = [sensor.rate_notch_mps for sensor in config.sensors]
     sensors["rate_max"] = [sensor.rate_max_mps or np.inf for sensor in config.sensors]

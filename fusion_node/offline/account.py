@@ -3,7 +3,7 @@
 from collections import Counter
 
 from fusion_node.model.dwell import Dwell
-from fusion_node.wire.messages import Estimate
+from fusion_node.wire.messages import Estimate, MeasuredAngle, Measurement
 
 USED, UNREADABLE, EMPTY = "used", "unreadable", "empty"
 REPEATED, ZERO = "repeated", "zero"
@@ -40,9 +40,16 @@ def words_for(fate: str) -> str:
     return _WORDS.get(fate, f"dropped as {fate}")
 
 
+def detections_of(estimate: Estimate) -> list[Measurement | MeasuredAngle]:
+    """One measurement of each detection that it has: the path, or else the azimuth."""
+    timed = {echo.sensor for echo in estimate.measurements}
+    bearings = [a for a in estimate.angles if a.sensor not in timed and a.quantity == "azimuth"]
+    return [*estimate.measurements, *bearings]
+
+
 def fates_of_echoes(dwell: Dwell, estimates: list[Estimate]) -> Counter[str]:
     fates, count = Counter(dwell.echoes_set_aside()), len(dwell.echoes())
-    echoes = [echo for estimate in estimates for echo in estimate.measurements]
+    echoes = [echo for estimate in estimates for echo in detections_of(estimate)]
     fates[USED] = len({(echo.sensor, echo.index) for echo in echoes if not echo.outlier})
     fates["outlier"] = len({(echo.sensor, echo.index) for echo in echoes}) - fates[USED]
     rest = "unexplained" if estimates else dwell.failure or "degenerate"

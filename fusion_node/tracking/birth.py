@@ -14,13 +14,24 @@ from fusion_node.filtering.imm import FIRST_PROBABILITIES
 from fusion_node.filtering.limits import HEIGHTS, view_at
 from fusion_node.filtering.linear_model import update_by_picks
 from fusion_node.filtering.motion import MODES, reset_turn_rate
+from fusion_node.initiation.plots import set_fix_of_plot
 from fusion_node.model.detection import VISIBLE, Target, set_detection_probabilities
-from fusion_node.model.records import MISS, MOST_LINKS, NAMELESS, LoadedScan, ScanFix
+from fusion_node.model.links import NAMELESS
+from fusion_node.model.records import (
+    MISS,
+    MOST_LINKS,
+    NAME_ODDS,
+    Echo,
+    LoadedScan,
+    ScanFix,
+    ScanLink,
+)
 from fusion_node.numerics.arrays import Integers
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import ZERO, form, matrix_of, moved, norm, put_vector, vector_at
 from fusion_node.numerics.records import Record
 from fusion_node.numerics.stack import clear, copy_into, copy_of, local, unset
+from fusion_node.solver.model.quantities import PATH
 from fusion_node.solver.model.scene import place
 from fusion_node.tracking.records import (
     LIFE,
@@ -196,6 +207,17 @@ def _unclaimed_probability(scan: LoadedScan, fix: ScanFix) -> float:
 
 
 @kernel
+def _doubt_other_links(store: Store, track: TrackState, fix: ScanFix) -> None:
+    """A sensor that had no part in a new track may be unable to hear its target, and its silence
+    must then not end the track."""
+    for k in range(MOST_LINKS):
+        track.deafness[k] = LIFE.unheard
+    for k in range(store.scan.link_count):
+        if fix.picks[k] != MISS:
+            track.deafness[store.scan.links[k].sensor % MOST_LINKS] = 0.0
+
+
+@kernel
 def start_track(store: Store, fix: ScanFix, novelty: float) -> int:
     """`novelty` is the probability that the fix is of nothing known. Returns the track's slot, or MISS."""
     memory, scan = store.memory, store.scan
@@ -208,6 +230,12 @@ def start_track(store: Store, fix: ScanFix, novelty: float) -> int:
         return MISS
     if memory.count == len(store.tracks) and novelty > 0.5:
         memory.refused += 1
+    return _begin(store, fix, existence, novelty)
+
+
+@kernel
+def _begin(store: Store, fix: ScanFix, existence: float, novelty: float) -> int:
+    memory, scan = store.memory, store.scan
     slot = _slot_for(store, existence)
     if slot == MISS:
         return MISS
@@ -215,6 +243,11 @@ def start_track(store: Store, fix: ScanFix, novelty: float) -> int:
     memory.started += 1
     track = store.tracks[slot]
     track.serial, track.emitter = memory.started, max(scan.emitter, NAMELESS)
+    for pick in fix.picks[: scan.link_count]:
+        if pick != MISS:
+            track.emitter = track.emitter or scan.echoes[pick].emitter
+    if memory.has_angles:
+        _doubt_other_links(store, track, fix)
     track.existence, track.visibility, track.novelty = existence, VISIBLE, novelty
     track.ghost_probability = 0.0 if fix.is_checked else 0.5
     track.born_at = track.stated_at = track.updated_at = track.marked_at = scan.time
@@ -228,4 +261,49 @@ def start_track(store: Store, fix: ScanFix, novelty: float) -> int:
         if pick != MISS and scan.echoes[pick].group != MISS:
             # It counts as heard, so that a track from a fix of the other peaks is merged with it.
             track.has_neighbours, track.hits = True, 1.0
+    return slot
+
+
+@kernel
+def _novelty_of_plot(store: Store, link: ScanLink, echo: Echo) -> float:
+    """The probability that it is a new target's rather than clutter, if it is no track's.
+
+    Both are taken to be spread alike over all but the path and the name.
+    """
+    sensor = store.sensors[link.sensor]
+    births = LIFE.births * sensor.detection_probability / (_RANGE_FOLDS * echo.values[PATH])
+    births *= 1.0 if echo.emitter == NAMELESS else NAME_ODDS
+    return births / (births + echo.path_density)
+
+
+@kernel
+def start_from_plot(store: Store, fix: ScanFix, k: int, n: int) -> int:
+    """Start a track from the echo n of link k alone, if that is free. It writes `fix`, and returns the
+    track's slot or MISS."""
+    scan = store.scan
+    link, echo = scan.links[k], scan.echoes[n]
+    free = 1.0 - max(echo.reserved, echo.claimed)
+    if not (
+        free * LIFE.confirmed > 1.0 - LIFE.confirmed and set_fix_of_plot(fix, scan, link, echo)
+    ):
+        return MISS
+    # A target that was missed has raised the clutter round its own echoes. It gets a chance still.
+    existence = free * max(
+        _novelty_of_plot(store, link, echo), 0.0 if echo.is_crowded else LIFE.least_birth
+    )
+    existence *= LIFE.deaf_receivers if scan.link_count > 1 else 1.0
+    if not existence >= LIFE.given_up:
+        return MISS
+    for other in range(scan.link_count):
+        fix.picks[other] = n if other == k else MISS
+    slot = _begin(store, fix, min(existence, 0.5), 0.0)
+    if slot == MISS:
+        store.memory.refused += store.memory.count == len(store.tracks) and existence > 0.1
+        return MISS
+    track = store.tracks[slot]
+    track.time = track.marked_at = scan.time + link.report_lag + echo.lag
+    _doubt_other_links(store, track, fix)
+    for other in range(scan.link_count):
+        if other != k:
+            track.deafness[scan.links[other].sensor % MOST_LINKS] = 1.0 - LIFE.deaf_receivers**2
     return slot

@@ -11,6 +11,7 @@ from fusion_node.association.hypotheses import (
 )
 from fusion_node.association.marginals import find_marginals
 from fusion_node.filtering.fixes import choose_upper_image
+from fusion_node.initiation.plots import is_plot
 from fusion_node.model import clutter
 from fusion_node.model.fixes import Fix
 from fusion_node.model.groups import add_groups
@@ -20,18 +21,22 @@ from fusion_node.model.records import (
     MOST_FIXES,
     MOST_LINKS,
     LoadedScan,
+    ScanFix,
     SensorModel,
     echoes_of,
     links_of,
 )
 from fusion_node.model.scan import Cursor, load_scan
+from fusion_node.model.sweeps import sector_of
 from fusion_node.numerics.arrays import Floats
 from fusion_node.numerics.jit import entry, kernel
 from fusion_node.numerics.records import Records
+from fusion_node.numerics.stack import unset
 from fusion_node.tracking.birth import (
     enter_fixes,
     lasting_share,
     owner_of,
+    start_from_plot,
     start_track,
     weigh_fixes,
 )
@@ -131,7 +136,7 @@ def _propose_groups(store: Store) -> None:
 def associate(store: Store) -> None:
     """Make candidates of the tracks in view and of the fixes, and find each hypothesis's probability."""
     scan, association = store.scan, store.memory.association
-    association.candidate_count = 0
+    association.candidate_count, sector = 0, sector_of(scan)
     for track in live_tracks(store):
         if scan.time - track.updated_at > track.coast:
             track.is_over = True
@@ -140,7 +145,7 @@ def associate(store: Store) -> None:
             track = store.tracks[slot]
             if (
                 (track.number > 0) == is_confirmed
-                and may_be_in_scan(store, track)
+                and may_be_in_scan(store, track, sector)
                 and has_room(association)
             ):
                 enter_track(store, slot)
@@ -184,6 +189,28 @@ def start_tracks(store: Store, assignments: Records[AssignmentRecord]) -> None:
 
 
 @kernel
+def _is_in_fix(scan: LoadedScan, link: int, echo: int) -> bool:
+    is_picked = False
+    for fix in scan.fixes[: scan.fix_count]:
+        is_picked |= fix.picks[link] == echo
+    return is_picked
+
+
+@kernel
+def start_tracks_of_plots(store: Store, assignments: Records[AssignmentRecord]) -> None:
+    """From the plots that are in no fix, and that no track has taken."""
+    scan, fix = store.scan, unset(ScanFix)
+    for k in range(scan.link_count):
+        link = scan.links[k]
+        for n in range(link.first, link.first_group):
+            if _is_in_fix(scan, k, n) or not is_plot(scan, link, scan.echoes[n]):
+                continue
+            slot = start_from_plot(store, fix, k, n)
+            if slot != MISS and store.memory.gives_assignments:
+                write_first_assignments(store, assignments, fix, slot)
+
+
+@kernel
 def follow_scan(
     store: Store,
     claims: Records[Claim],
@@ -198,6 +225,7 @@ def follow_scan(
     associate(store)
     update_tracks(store)
     start_tracks(store, assignments)
+    start_tracks_of_plots(store, assignments)
     if scan.is_part or memory.gives_assignments:
         write_assignments(store, assignments)
     if scan.is_part:

@@ -7,6 +7,7 @@ the rest is the deviation of the bias in each track's state.
 import math
 
 from fusion_node.filtering.gaussian import HEIGHT_BIAS, update_part
+from fusion_node.model.records import Echo
 from fusion_node.numerics.jit import kernel
 from fusion_node.solver.model.quantities import HEIGHT
 from fusion_node.tracking.records import Memory, Store, TrackState, stated_heights
@@ -27,13 +28,10 @@ def _learn_scatter(memory: Memory, step: float, variance: float) -> float:
 
 
 @kernel
-def note_stated_height(store: Store, track: TrackState) -> None:
-    """For a track that has taken an emission. A stated height is its scan's last link."""
-    memory, scan, link = store.memory, store.scan, store.scan.links[store.scan.link_count - 1]
-    if link.quantity != HEIGHT:
-        return
-    height = scan.echoes[link.first].values[HEIGHT]
-    variance = scan.echoes[link.first].sigmas[HEIGHT] ** 2
+def note_stated_height(store: Store, track: TrackState, echo: Echo) -> None:
+    """For a track that has taken an echo with one."""
+    memory, scan = store.memory, store.scan
+    height, variance = echo.values[HEIGHT], echo.sigmas[HEIGHT] ** 2
     # A step shows the scatter only if the target cannot have climbed much meanwhile.
     greatest_climb = memory.climb_max * (scan.time - track.stated_at)
     if track.stated_at > track.born_at and greatest_climb**2 < 0.25 * variance:

@@ -5,14 +5,13 @@ import math
 from fusion_node.filtering.curved_axes import to_straight_axes
 from fusion_node.filtering.gaussian import POSITION, Gaussian, StateMatrix, chi2_between, widen
 from fusion_node.filtering.limits import put_within_limits
-from fusion_node.model.records import NAMELESS
+from fusion_node.model.links import NAMELESS
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import cholesky, clamp, moved, norm, vector_at
 from fusion_node.numerics.records import Records
 from fusion_node.numerics.stack import copy_into, unset
 from fusion_node.tracking.birth import count_transients
 from fusion_node.tracking.impostors import is_late_copy, is_too_slow, note_travel
-from fusion_node.tracking.lone_radars import widen_along_arc
 from fusion_node.tracking.records import (
     LIFE,
     PUBLISHED,
@@ -71,7 +70,6 @@ def _write_state(store: Store, track: TrackState, message: Message) -> bool:
     to_straight_axes(state, vector_at(track.curvature, 0))
     if track.divergence > _MAY_HAVE_DIVERGED:
         widen(state, POSITION, vector_at(track.gap_to_fix, 0), track.divergence)
-    widen_along_arc(store, track, state, 1.0)
     put_within_limits(store.scan, state, limits_of(memory), memory.known_height)
     is_near = True
     for i in range(PUBLISHED):
@@ -88,6 +86,7 @@ def _publish(memory: Memory, track: TrackState, messages: Records[Message]) -> N
     """Complete the next message, whose state is written already unless it is the track's end."""
     message, memory.messages = messages[memory.messages], memory.messages + 1
     message.number, message.is_end, message.time = track.number, track.is_over, track.time
+    message.emitter = track.emitter
     message.probability = track.existence * (1.0 - track.ghost_probability)
 
 

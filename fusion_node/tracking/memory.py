@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fusion_node.model.clutter import LINKS, ClutterMap
-from fusion_node.model.records import MOST_LINKS, NAMELESS, SensorModel
+from fusion_node.model.links import NAMELESS
+from fusion_node.model.records import MOST_LINKS, SensorModel
 from fusion_node.numerics.arrays import Saved
 from fusion_node.numerics.records import Records, are_finite
 from fusion_node.tracking.clock import Clock
@@ -55,9 +56,8 @@ _OF_TRACKS = {
     **{
         name: name for name in ("stated_height", "stated_at", "bias_sigma", "mark", "mark_variance")
     },
-    **{
-        name: name for name in ("proved_at", "radar", "other_radar", "tan_azimuth", "tan_elevation")
-    },
+    "proved_at": "proved_at",
+    "deafness": "deafness",
 }
 # The saved clutter map may outweigh one scan by this many times the scans of one memory.
 _MOST_INERTIA = 10.0
@@ -130,16 +130,18 @@ def _restore_tracks(
     old: NDArray[np.void], kept: dict[int, int], tracks: Records[TrackState]
 ) -> None:
     for name, own in _OF_TRACKS.items():
+        if name not in (old.dtype.names or ()):
+            continue  # an older state lacks it
         column = _column(tracks, own)
         for part in column.dtype.names or ():
             column[part] = old[name][part]
         if not column.dtype.names:
             column[...] = old[name]
-    tracks["detection_offsets"] = 0.0
-    for then, now in kept.items():
-        tracks["detection_offsets"][:, now % MOST_LINKS] = old["hearing"][:, then % MOST_LINKS]
-    for name in ("radar", "other_radar"):  # counted from 1
-        tracks[name] = [kept.get(radar - 1, -1) + 1 for radar in old[name].tolist()]
+    tracks["level_sigma"] = tracks["position_sigma"]
+    for name in ("detection_offsets", "deafness"):
+        by_old_index, tracks[name] = tracks[name].copy(), 0.0
+        for then, now in kept.items():
+            tracks[name][:, now % MOST_LINKS] = by_old_index[:, then % MOST_LINKS]
 
 
 def _renew_coasts(tracks: Records[TrackState], coast_s: float) -> None:

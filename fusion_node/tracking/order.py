@@ -16,8 +16,12 @@ class Restart:
 
 
 class ScanOrder:
-    def __init__(self, coast_s: float, counters: dict[str, int]) -> None:
-        self.clock, self._coast_us, self._counters = Clock(coast_s), 1e6 * coast_s, counters
+    def __init__(self, coast_s: float, counters: dict[str, int], late_us: int = LATE_US) -> None:
+        self.clock, self._coast_us, self._counters = (
+            Clock(coast_s, late_us),
+            1e6 * coast_s,
+            counters,
+        )
         self._held: list[
             tuple[int, int, Scan]
         ] = []  # a heap of those that wait for an earlier dwell

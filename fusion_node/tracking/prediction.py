@@ -16,13 +16,16 @@ from fusion_node.filtering.limits import (
     view_at,
 )
 from fusion_node.filtering.motion import MODES, propagate_height_bias
+from fusion_node.initiation.plots import is_plot
 from fusion_node.model.detection import (
     path_in_vacuum,
     position_at,
     set_detection_probabilities,
     visibility_after,
 )
-from fusion_node.model.records import MANY, NAMELESS, LoadedScan, echoes_of, links_of
+from fusion_node.model.links import NAMELESS
+from fusion_node.model.records import MANY, NAME_ODDS, LoadedScan, echoes_of, links_of
+from fusion_node.model.sweeps import Sector, is_near_sector, swept_probability, time_by_nearest_echo
 from fusion_node.numerics.arrays import Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import matrix_of, moved, norm, put_vector, trace, vector_at
@@ -68,7 +71,7 @@ def _is_heard_near(scan: LoadedScan, point: Vector, margin: float) -> bool:
 
 
 @kernel
-def may_be_in_scan(store: Store, track: TrackState) -> bool:
+def may_be_in_scan(store: Store, track: TrackState, sector: Sector) -> bool:
     """A test that costs next to nothing, and that most tracks fail in most scans."""
     scan, dt, is_confirmed = store.scan, store.scan.time - track.time, track.number > 0
     if track.is_over:
@@ -76,8 +79,10 @@ def may_be_in_scan(store: Store, track: TrackState) -> bool:
     if scan.link_count == 0 or scan.is_review:
         return track.is_waiting and scan.fix_count > 0
     point = position_at(track, scan.time)
-    margin = 5.0 * (track.position_sigma + track.velocity_sigma * abs(dt))
-    margin += store.memory.acceleration_max * dt * dt
+    margin = 5.0 * track.velocity_sigma * abs(dt) + store.memory.acceleration_max * dt * dt
+    if not is_near_sector(sector, point, margin + 5.0 * track.level_sigma):
+        return False
+    margin += 5.0 * track.position_sigma
     if scan.emitter == MANY:
         if is_near_beam(scan.beam, point, margin):
             return True
@@ -127,6 +132,9 @@ def _is_too_wide(scan: LoadedScan, state: Gaussian, share: float) -> bool:
     """Whether its deviation is over this share of its distance from any sensor."""
     point, sigma = vector_at(state.mean, POSITION), position_sigma_of(state)
     for link in links_of(scan):
+        if link.end > link.first and is_plot(scan, link, scan.echoes[link.first]):
+            return False  # a plot says where to make the model linear
+    for link in links_of(scan):
         if link.legs and sigma > share * norm(moved(point, -1.0, place(link))):
             return True
     return False
@@ -170,8 +178,10 @@ def propose(store: Store, candidate: Candidate) -> None:
     # The odds that it is there to be heard, against its giving no echo for any reason.
     odds = track.existence * track.visibility / (1.0 - track.existence * (1.0 - candidate.silence))
     if scan.emitter == track.emitter > NAMELESS:
-        odds *= LIFE.name_odds
+        odds *= NAME_ODDS
     lag, curvature = min(scan.time - track.time, 0.0), vector_at(track.curvature, 0)
+    scan.sought_emitter = track.emitter if scan.emitter == MANY else NAMELESS
+    time_by_nearest_echo(scan, vector_at(track.predicted.states[0].mean, POSITION))
     for mode in range(MODES):
         state = track.predicted.states[mode]
         log_prior = math.log(odds * track.predicted.probabilities[mode])
@@ -184,7 +194,7 @@ def propose(store: Store, candidate: Candidate) -> None:
 
 
 @kernel
-def _set_silence(store: Store, candidate: Candidate, in_beam: float) -> None:
+def _set_silence(store: Store, candidate: Candidate, in_beam: float, swept: float) -> None:
     """Write the probabilities that a track gives no echo in this scan, if its target exists."""
     scan, track = store.scan, store.tracks[candidate.track]
     candidate.silence = candidate.visible_silence = 1.0
@@ -192,7 +202,7 @@ def _set_silence(store: Store, candidate: Candidate, in_beam: float) -> None:
         candidate.silence = candidate.visible_silence = 0.5  # as if two shared the name
     elif scan.emitter == MANY and scan.counts_silence and not scan.is_review:
         # A beam that has just passed over part of it in vain makes the rest likelier.
-        heard = min(in_beam / (1.0 - track.searched_share), 1.0)
+        heard = swept * min(in_beam / (1.0 - track.searched_share), 1.0)
         heard *= 1.0 - set_detection_probabilities(scan, store.sensors, track)
         has_edges = scan.beam.tan_azimuth > 0.0 and scan.beam.soft_azimuth == 0.0
         track.searched_share = (
@@ -219,5 +229,7 @@ def enter_track(store: Store, slot: int) -> None:
         track.is_waiting = True
     elif log_in_beam > _LOG_OUT_OF_BEAM or scan.fix_count or is_soft:
         candidate = add_candidate(store.memory.association, slot, NO_FIX, scan.link_count)
-        _set_silence(store, candidate, math.exp(log_in_beam))
+        level_sigma = math.sqrt(abs(mixture.covariance[0, 0] + mixture.covariance[1, 1]))
+        swept = swept_probability(scan, point, level_sigma)
+        _set_silence(store, candidate, math.exp(log_in_beam), swept)
         propose(store, candidate)

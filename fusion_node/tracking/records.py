@@ -24,7 +24,8 @@ class Life(NamedTuple):
     given_up: float = 1e-5  # and a tentative one below this
     least_birth: float = 2e-4  # a track that starts from unclaimed echoes has at least this
     births: float = 1e-3  # the number of new targets that a scan is expected to show
-    name_odds: float = 1e3  # that two emissions of one name are one emitter's
+    unheard: float = 0.5  # that a sensor which has not yet heard a target cannot hear it at all
+    deaf_receivers: float = 0.1  # that none of a radar's receivers can hear a target
     lifetime_coasts: float = 10.0  # a target's mean life
     fade_coasts: float = 1 / 30  # a fade's mean length
     exposure_coasts: float = 1 / 15  # the mean time in which a ghost gives itself away
@@ -67,7 +68,6 @@ class TrackState(Target):
     updated_at: float  # when two links last heard it
     coast: float  # how long after that it ends
     is_over: bool
-    emitter: float  # the digest of its name, or NAMELESS
 
     # What it has taken since its last message.
     hits: float  # the expected number of echoes
@@ -86,14 +86,6 @@ class TrackState(Target):
     mark_variance: float
     marked_at: float
     proved_at: float  # when it will have kept that speed for long enough; zero if it is too slow
-
-    # The last two radars with no receivers that heard it, counted from 1; see lone_radars.py.
-    radar: int
-    other_radar: int
-    switched_at: float  # when it last went from one of those to the other
-    crossed_at: float  # when anything but those two last heard it
-    tan_azimuth: float  # of the last one's beam
-    tan_elevation: float
 
 
 class Claim(Record):
@@ -115,6 +107,7 @@ class Memory(Record):
     coast: float
     known_height: float  # or NaN
     learns: bool
+    has_angles: bool
     gives_assignments: bool  # for every scan, and not only for the parts of frames
 
     # What has been learnt.
@@ -146,6 +139,7 @@ class Message(Record):
     scan: int  # its place among those of the call
     time: float
     probability: float
+    emitter: float  # the digest of its name, or NAMELESS
     mean: Annotated[Floats, PUBLISHED]
     covariance: Annotated[Floats, PUBLISHED, PUBLISHED]
 

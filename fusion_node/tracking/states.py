@@ -10,7 +10,7 @@ from fusion_node.numerics.arrays import Integers, Vector
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import ZERO, inverse_root, put_vector, trace, vector_at
 from fusion_node.numerics.stack import copy_of
-from fusion_node.solver.model.quantities import RATE
+from fusion_node.solver.model.quantities import HEIGHT, PATH, RATE
 from fusion_node.tracking.records import Store, TrackState
 
 # Of the greatest acceleration, what is taken to act unseen between a track's time and an echo's.
@@ -37,6 +37,7 @@ def summarise(track: TrackState, mixture: Gaussian) -> None:
     put_vector(track.position, 0, vector_at(mixture.mean, POSITION))
     put_vector(track.velocity, 0, vector_at(mixture.mean, VELOCITY))
     track.position_sigma = position_sigma_of(mixture)
+    track.level_sigma = math.sqrt(abs(mixture.covariance[0, 0] + mixture.covariance[1, 1]))
     track.velocity_sigma = math.sqrt(abs(trace(block(mixture, VELOCITY, VELOCITY))))
 
 
@@ -51,11 +52,12 @@ def linearise_about(
 
 @kernel
 def finest_sigma(scan: LoadedScan, picks: Integers) -> float:
-    """Of these echoes' paths, or of a height among them."""
+    """Of these echoes' paths, or of a height among them, in metres."""
     finest = math.inf
     for k in range(scan.link_count):
         if picks[k] != MISS:
-            finest = min(finest, scan.echoes[picks[k]].sigmas[scan.links[k].quantity])
+            quantity = HEIGHT if scan.links[k].quantity == HEIGHT else PATH
+            finest = min(finest, scan.echoes[picks[k]].sigmas[quantity])
     return finest
 
 

@@ -12,7 +12,7 @@ from fusion_node.numerics.arrays import Floats
 from fusion_node.numerics.jit import entry
 from fusion_node.numerics.records import Records
 from fusion_node.numerics.stack import local
-from fusion_node.solver.model.quantities import PATH, RATE
+from fusion_node.solver.model.quantities import AZIMUTH, PATH, RATE
 from fusion_node.tracking.records import Memory
 
 # The map's second level is the finest that is for all rates.
@@ -27,6 +27,7 @@ def _read_map(
 ) -> None:
     """For each sector and step of path: the density of clutter over the link's usual one."""
     clutter, sensor, echo = memories[0].clutter, sensors[index], local(Echo)
+    echo.values[AZIMUTH] = math.nan
     for k in range(gains.shape[1]):
         echo.values[PATH], echo.values[RATE] = (k + 0.5) * _CELL_SIGMAS * sensor.sigma, math.nan
         usual = max(density_in(clutter, sensor, SECTORS, echo, 1), clutter.density)

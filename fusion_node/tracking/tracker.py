@@ -11,13 +11,13 @@ from msgspec.structs import replace
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Tracking
 from fusion_node.model.assignments import Assignment, Followed
-from fusion_node.model.links import Links
+from fusion_node.model.links import Links, digest_of
 from fusion_node.model.records import blank_scan, sensor_table
 from fusion_node.model.scan import Scan, pack
 from fusion_node.numerics.arrays import Saved
 from fusion_node.numerics.jit import bound
 from fusion_node.numerics.records import Records
-from fusion_node.tracking.clock import LATE_US
+from fusion_node.tracking.clock import LATE_US, late_us
 from fusion_node.tracking.follow import MOST_ASSIGNMENTS, follow_scans
 from fusion_node.tracking.memory import restore_arrays, saved_arrays
 from fusion_node.tracking.order import Restart, ScanOrder
@@ -31,6 +31,7 @@ _WIDEST_SPANS = 0.02
 _TRACK_SIGMAS = 0.1
 # Beyond what one scan can give, the room that lets one call of the kernel take many.
 _SPARE_MESSAGES, _SPARE_ASSIGNMENTS = 1024, 16_384
+_MOST_NAMES = 32_768  # beyond these, those that no track has are forgotten
 _TOTALS = "started", "confirmed", "refused", "unsound"
 
 
@@ -41,6 +42,7 @@ def first_memory(network: Network) -> Records[Memory]:
     memory.speed_max, memory.climb_max, memory.acceleration_max = network.motion
     memory.speed_min, memory.known_height = config.targets.speed_min_mps, network.known_height_m
     memory.coast, memory.learns = (config.tracking or Tracking()).coast_s, config.association.learn
+    memory.has_angles = network.has_angles
     memory.clutter.density, memory.clutter.rate_span = network.clutter
     memory.clutter.memory = LIFE.memory_coasts * memory.coast
     return memories
@@ -58,10 +60,11 @@ class Tracker:
         self.numbering = run  # the run in which its numbers began
         self.seq: Iterator[int] = count()
         self._links, self._counters, self._run = links, counters, run
-        self._order = ScanOrder(tracking.coast_s, counters)
+        self._order = ScanOrder(tracking.coast_s, counters, late_us(network))
         self.add, self._clock = self._order.add, self._order.clock
         self._latest: dict[int, Track] = {}  # each live track's last message
 
+        self._names: dict[float, str] = {}  # that detections have carried, by their digests
         self._memories, self._sensors = first_memory(network), sensor_table(network)
         self._memory, self._tracks = self._memories[0], TrackState.zeros(tracking.max_tracks)
         messages = Message.zeros(tracking.max_tracks + _SPARE_MESSAGES)
@@ -72,7 +75,7 @@ class Tracker:
         self._kernel = bound(follow_scans, *pack([], 0), (0, 0, 0), *self._arguments)
         # These plain views are many times quicker to read than the records.
         self._counts = self._memories[[*_TOTALS, "messages", "assignments"]]
-        self._heads = messages[["number", "is_end", "scan", "time", "probability"]]
+        self._heads = messages[["number", "is_end", "scan", "time", "probability", "emitter"]]
         self._means, self._covariances = messages["mean"], messages["covariance"]
         self._assignments = np.asarray(assignments)
         self._counted = [0] * len(_TOTALS)  # the kernel's totals, as far as the counters have them
@@ -184,6 +187,11 @@ class Tracker:
                 self._follow(run)
 
     def _follow(self, scans: list[Scan]) -> None:
+        for scan in scans:
+            if scan.names:
+                self._names.update(
+                    (digest_of(name), name) for name in scan.names if name is not None
+                )
         (values, fixes), start = pack(scans, self._clock.zero_us), (0, 0, 0)
         while start[0] < len(scans):
             start = self._kernel(values, fixes, start, *self._arguments)
@@ -197,11 +205,14 @@ class Tracker:
             if assignments:
                 rows = self._assignments[:assignments].tolist()
                 self.assignments += [Assignment(scans[k].time_us, *rest) for k, *rest in rows]
+        if len(self._names) > _MOST_NAMES:
+            live = set(self._live_tracks()["emitter"].tolist())
+            self._names = {digest: self._names[digest] for digest in live & self._names.keys()}
 
     def _add_messages(self, count: int, scans: list[Scan]) -> None:
         network, latest, zero_us = self._links.network, self._latest, self._clock.zero_us
         node, frame = network.config.node.id, network.frame
-        for (number, is_end, place, time_s, probability), mean, p in zip(
+        for (number, is_end, place, time_s, probability, digest), mean, p in zip(
             self._heads[:count].tolist(),
             self._means[:count].tolist(),
             self._covariances[:count].tolist(),
@@ -214,7 +225,9 @@ class Tracker:
                 )
                 self._counters["tracks_ended"] += 1
                 continue
-            if (emitter := scans[place].emitter) is None and number in latest:
+            if (emitter := scans[place].emitter) is None:
+                emitter = self._names.get(digest)
+            if emitter is None and number in latest:
                 emitter = latest[number].emitter
             latest[number] = message = Track(
                 VERSION,

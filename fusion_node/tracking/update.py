@@ -12,20 +12,24 @@ from fusion_node.filtering.gaussian import POSITION, STATE, VELOCITY, Gaussian, 
 from fusion_node.filtering.limits import confine_to_beam, view_at
 from fusion_node.filtering.linear_model import update_by_picks
 from fusion_node.filtering.motion import MODES
+from fusion_node.initiation.plots import is_plot
 from fusion_node.model.detection import (
+    learn_deafness,
     learn_detection,
     learn_splitting,
     set_detection_probabilities,
 )
-from fusion_node.model.records import MANY, MISS, SIZE
+from fusion_node.model.records import MANY, MISS, SIZE, LoadedScan
+from fusion_node.model.sweeps import time_by_picks
 from fusion_node.numerics.arrays import Integers, Vector
 from fusion_node.numerics.jit import inlined, kernel
 from fusion_node.numerics.linalg import ZERO, vector_at
 from fusion_node.numerics.stack import copy_into, copy_of, unset
+from fusion_node.solver.model.quantities import AZIMUTH, HEIGHT, PATH
 from fusion_node.tracking.birth import count_transients
+from fusion_node.tracking.coarse_azimuths import update_by_coarse_azimuth
 from fusion_node.tracking.heights import note_stated_height
 from fusion_node.tracking.impostors import weigh_faintness
-from fusion_node.tracking.lone_radars import note_radar, widen_along_arc
 from fusion_node.tracking.records import Store, TrackState
 from fusion_node.tracking.states import (
     finest_sigma,
@@ -38,8 +42,6 @@ from fusion_node.tracking.states import (
 # A hypothesis with less than this share of its mode's probability leaves the state alone.
 _LEAST_SHARE = 1e-3
 _LEAST_MODE_PROBABILITY = 1e-9
-# The share of an open arc's variance that stays in the state, so that the beam can still move it.
-_KEPT_ARC = 0.1
 _MOST_ITERATIONS = 4
 
 
@@ -69,6 +71,19 @@ def _linearise_for_update(
 
 
 @kernel
+def _has_plot(scan: LoadedScan, hypothesis: Hypothesis) -> bool:
+    """Whether one of its echoes has both a path and a direction, and so locates a target alone."""
+    for k in range(scan.link_count):
+        if hypothesis.picks[k] != MISS:
+            link, echo = scan.links[k], scan.echoes[hypothesis.picks[k]]
+            if is_plot(scan, link, echo) or not math.isnan(
+                echo.values[PATH] + echo.values[AZIMUTH]
+            ):
+                return True
+    return False
+
+
+@kernel
 def _update_by(store: Store, track: TrackState, state: Gaussian, hypothesis: Hypothesis) -> None:
     """Update one of a track's predictions as if a hypothesis were true."""
     scan, lag = store.scan, min(store.scan.time - track.time, 0.0)
@@ -76,12 +91,15 @@ def _update_by(store: Store, track: TrackState, state: Gaussian, hypothesis: Hyp
         update_by_fix(scan.fixes[hypothesis.fix], state, lag)
         update_by_rates(store, state, hypothesis.picks, lag)
         return
+    time_by_picks(scan, hypothesis.picks)
     curvature = _linearise_for_update(
         store, state, vector_at(track.curvature, 0), hypothesis.picks, lag
     )
     position, velocity = vector_at(state.mean, POSITION), vector_at(state.mean, VELOCITY)
     update_by_picks(state, scan, hypothesis.picks)
     forget(state, STATE, SIZE)
+    if hypothesis.hits == 1 and _has_plot(scan, hypothesis) and not scan.links[0].measures[AZIMUTH]:
+        update_by_coarse_azimuth(scan.beam, state, scan.time - track.updated_at)
     if not scan.beam.soft_azimuth:
         point = vector_at(state.mean, POSITION)
         confine_to_beam(view_at(scan, point), point, state)
@@ -123,7 +141,7 @@ def update_state(store: Store, candidate: Candidate, undetected: float) -> None:
 
 
 @kernel
-def _learn_links(store: Store, candidate: Candidate, in_view: float) -> None:
+def _learn_links(store: Store, candidate: Candidate, in_view: float, detected: float) -> None:
     """Learn from a track's best set how often each link detects a target, and splits its echo.
 
     An echo that fits counts as heard whoever gets it, or two tracks could share one target.
@@ -136,11 +154,29 @@ def _learn_links(store: Store, candidate: Candidate, in_view: float) -> None:
         sensor, is_group = store.sensors[link.sensor], pick >= link.first_group
         if store.memory.learns:
             learn_detection(sensor, link, track, pick != MISS, 1.0 if best.hits else in_view)
+        heard = detected if pick != MISS else 0.0
+        learn_deafness(link, track, heard, min(detected + in_view, 1.0))
         if pick != MISS:
             if track.number:
                 learn_splitting(sensor, is_group, best.probability)
             track.has_neighbours |= scan.echoes[pick].group != MISS
             track.is_split |= is_group and best.probability > 0.5
+
+
+@kernel
+def _note_statements(store: Store, track: TrackState, best: Hypothesis) -> None:
+    """Take up the name and the height that a track's echoes carry. An emission's height is the echo
+    of its scan's last link."""
+    scan, stating = store.scan, MISS
+    if scan.links[scan.link_count - 1].quantity == HEIGHT:
+        stating = scan.links[scan.link_count - 1].first
+    for pick in best.picks[: scan.link_count]:
+        if pick != MISS and best.probability > 0.5:
+            track.emitter = track.emitter or scan.echoes[pick].emitter
+            if not math.isnan(scan.echoes[pick].values[HEIGHT]):
+                stating = pick
+    if stating != MISS:
+        note_stated_height(store, track, scan.echoes[stating])
 
 
 @kernel
@@ -169,7 +205,7 @@ def update_track(store: Store, candidate: Candidate) -> None:
     if scan.emitter == MANY:
         if not scan.is_review:
             in_view = (1.0 - candidate.visible_silence) * undetected_and_visible / existence
-            _learn_links(store, candidate, in_view)
+            _learn_links(store, candidate, in_view, detected / existence)
         else:
             set_detection_probabilities(scan, store.sensors, track)
         if track.beam_loss < 0.5 and (is_heard or scan.is_part):
@@ -178,11 +214,10 @@ def update_track(store: Store, candidate: Candidate) -> None:
         return
     update_state(store, candidate, undetected)
     track.hits += hits / existence
-    if is_heard and note_radar(track, scan):
-        for state in track.modes.states:
-            widen_along_arc(store, track, state, _KEPT_ARC)
-        # Its beam says where the echo came from, as a second link would.
-        track.hits += detected / existence
+    best = store.memory.association.hypotheses[candidate.best]
+    if is_heard and _has_plot(scan, best):
+        track.hits += detected / existence  # its direction serves as a second link would
     if scan.emitter != MANY and detected > 0.5:
         track.emitter = max(scan.emitter, track.emitter)
-        note_stated_height(store, track)
+    if detected > 0.5 and (scan.emitter != MANY or scan.has_details):
+        _note_statements(store, track, best)

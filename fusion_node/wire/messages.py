@@ -55,13 +55,6 @@ class Report(msgspec.Struct, omit_defaults=True, gc=False):
         """How many detections it has. A direction finder's have no delays."""
         return len(self.delays_s or self.azimuths_deg or ())
 
-    @property
-    def has_details(self) -> bool:
-        """Whether its detections have angles, names or heights."""
-        return bool(
-            self.azimuths_deg or self.elevations_deg or self.emitters or self.stated_heights_m
-        )
-
     def unequal_lists(self) -> str | None:
         """What is wrong with the lengths of the lists beside its delays and their sigmas, if anything."""
         count, unit = self.count, "delays" if self.delays_s or not self.count else "azimuths_deg"

@@ -184,7 +184,7 @@ class LinkLeads:
             rate_sigma = math.sqrt(abs(slope @ fix.velocity_covariance_m2ps2 @ slope))
             slack_mps = 0.2 * self._network.motion.acceleration_mps2 * SHORT_LEAD_S
             fold, found = self._network.folds_mps[i], []
-            for path_m, sigma_m, stated, own_sigma, k in links.detections(i, report):
+            for path_m, sigma_m, stated, own_sigma, k, *_ in links.detections(i, report):
                 gap = stated - rate
                 if fold and not math.isnan(stated):
                     gap = math.remainder(gap, fold)

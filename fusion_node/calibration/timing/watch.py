@@ -33,7 +33,7 @@ class TimingWatch:
         radars = len(network.radars)
         self._order = OrderWatch(self.witnesses) if len(network.groups) > 1 else None
         self._radars = RadarLeads(network, self.witnesses) if radars > 1 else None
-        framed = network.loose
+        framed = [i for i in network.loose if i not in network.finders]
         self._links = LinkLeads(links, framed) if len(framed) >= _FEWEST_LINKS else None
         self.has_work = bool(self._order or self._links)
         # By a dwell's transmitter: what judges its fixes.

@@ -7,11 +7,12 @@ report is also sought in the steps beside its own.
 
 import math
 from collections import OrderedDict
+from collections.abc import Callable
 from itertools import islice
 
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, count_loss
-from fusion_node.fusion.joins.backlog import Backlog, Waiting
+from fusion_node.fusion.joins.backlog import Waiting
 from fusion_node.fusion.joins.closed import Closed, ClosedDwells
 from fusion_node.fusion.sensors import SensorLog
 from fusion_node.model.dwell import Dwell
@@ -35,7 +36,11 @@ class DwellJoin:
     arrivals_waiting = 0
 
     def __init__(
-        self, network: Network, sensors: list[SensorLog], backlog: Backlog, counters: Counters
+        self,
+        network: Network,
+        sensors: list[SensorLog],
+        pass_on: Callable[[Dwell], None],
+        counters: Counters,
     ) -> None:
         config = network.config
         self.open: OrderedDict[int, Dwell] = OrderedDict()
@@ -46,7 +51,7 @@ class DwellJoin:
         self._keeps_order = config.tracking is not None
         self._tolerance_us = config.input.time_tolerance_us
         self._sensors, self.transmitter = {s.index: s for s in sensors}, sensors[0]
-        self._backlog, self._counters, self._transmitter_bit = backlog, counters, sensors[0].bit
+        self._pass_on, self._counters, self._transmitter_bit = pass_on, counters, sensors[0].bit
         self._all_bits = self._awaited_bits = sum(sensor.bit for sensor in sensors)
         self._closed, self._quota = ClosedDwells(), network.effort * SENSOR_QUOTA
         self._unlogged, self._usual_size = 0, _USUAL_SIZE * len(sensors)
@@ -206,7 +211,7 @@ class DwellJoin:
             dwell.waits_for_us = next(
                 (d.time_us for d in earliest if d.present & self._transmitter_bit), math.inf
             )
-        self._backlog.add(dwell)
+        self._pass_on(dwell)
 
     def _log_reports(self, dwell: Dwell, now: float) -> bool:
         """Enter a closing dwell in its sensors' logs, and say whether it is solvable."""

@@ -15,11 +15,11 @@ from fusion_node.fusion.joins.backlog import Backlog, Waiting
 from fusion_node.fusion.joins.dwells import REPORT_OVERHEAD, SENSOR_QUOTA
 from fusion_node.fusion.sensors import SensorLog
 from fusion_node.model.dwell import Frame
-from fusion_node.tracking.clock import LATE_US
+from fusion_node.tracking.clock import LATE_US, LONGEST_FRAME_US
 from fusion_node.wire.messages import Report
 
 # A frame spans the slowest link's interval, within these limits.
-_FIRST_SPAN_US, _LONGEST_SPAN_US, _MOST_INTERVALS = 1_000_000, 5_000_000, 4
+_FIRST_SPAN_US, _MOST_INTERVALS = 1_000_000, 4
 # Links may differ by this much in how long their reports take to come.
 _LEAST_PATIENCE_S = 1.0
 _ABSENT_FRAMES, _REMEMBERED = 3, 64
@@ -49,11 +49,11 @@ class _Link:
             self.interval_us = statistics.median_low(self._steps_us)
         self.times_us.append(report.time_us)
         self.queue.append(_Queued(report, now))
-        self.log.held += REPORT_OVERHEAD + len(report.delays_s)
+        self.log.held += REPORT_OVERHEAD + report.count
 
     def pop(self) -> Report:
         report = self.queue.popleft().report
-        self.log.held -= REPORT_OVERHEAD + len(report.delays_s)
+        self.log.held -= REPORT_OVERHEAD + report.count
         return report
 
 
@@ -65,7 +65,7 @@ class FrameJoin:
     ) -> None:
         settings = network.config.input
         self._backlog, self._quota = backlog, network.effort * SENSOR_QUOTA
-        self.expected = 0
+        self.expected, self._key = 0, network.frames_key
         self._links, self._counters = [_Link(sensor) for sensor in sensors], counters
         self._by_sensor = {link.log.index: link for link in self._links}
         self._pause_s, self._heard_at = settings.replay_pause_s, -math.inf
@@ -119,8 +119,8 @@ class FrameJoin:
         count_loss(self._counters, "dwells_dropped", "overload", self.dwells_open)
         self._is_open = False
         for link in self._links:
-            link.queue.clear()
-            link.log.held = 0
+            while link.queue:
+                link.pop()
 
     def release(self) -> list[Waiting]:
         count_loss(self._counters, "dwells_dropped", "merged", self.dwells_open)
@@ -153,8 +153,10 @@ class FrameJoin:
         in_order.sort(key=lambda entry: entry[1].time_us)
         reports = dict(sorted(dict(in_order).items()))
         time_us = sum(report.time_us for report in reports.values()) // len(reports)
-        size = sum(REPORT_OVERHEAD + len(report.delays_s) for _, report in in_order)
-        self._backlog.add(Frame(time_us, reports, opened_at, now, size=size, in_order=in_order))
+        size = sum(REPORT_OVERHEAD + report.count for _, report in in_order)
+        frame = Frame(time_us, reports, opened_at, now, size=size, in_order=in_order)
+        frame.transmitter = self._key
+        self._backlog.add(frame)
         self._end_us, self.expected = end_us, self.expected + 1
         self._note_members(members, now)
 
@@ -185,4 +187,4 @@ class FrameJoin:
                 link.missed = 0
         if intervals := [link.interval_us for link in self._links if link.interval_us]:
             longest = min(max(intervals), _MOST_INTERVALS * statistics.median_high(intervals))
-            self._span_us = min(longest, _LONGEST_SPAN_US)
+            self._span_us = min(longest, LONGEST_FRAME_US)

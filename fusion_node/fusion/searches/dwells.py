@@ -8,8 +8,10 @@ import math
 from collections.abc import Sequence
 
 from fusion_node.config.network import Radar
+from fusion_node.fusion.searches.angles import AngleSearch
 from fusion_node.fusion.searches.doubts import without_doubtful
 from fusion_node.fusion.searches.geometry import Geometry, GeometryCache
+from fusion_node.fusion.searches.refits import Refits
 from fusion_node.fusion.searches.search import Context, EchoSet, Search
 from fusion_node.initiation.dwell.assignment import associate
 from fusion_node.initiation.dwell.search import EchoSearch
@@ -20,6 +22,7 @@ from fusion_node.model.estimates import NO_DETECTION, Results
 from fusion_node.model.links import Detection, Paths
 from fusion_node.model.records import MOST_LINKS
 from fusion_node.model.scan import Scan, view_of
+from fusion_node.model.sweeps import Sweep
 from fusion_node.solver.edmar.bounds import GATE_SIGMAS
 from fusion_node.solver.engine import Engine
 from fusion_node.solver.model.beam import Beam
@@ -54,6 +57,12 @@ class DwellSearch(Search):
         self._first_echoes = dict.fromkeys(self._sensors, 0)
         self._is_in_order = list(self._sensors) == sorted(self._sensors)[:MOST_LINKS]
         self._beam_moves, self._alternatives = False, context.watch.alternatives
+        self._refits, self._queued = Refits(self._links, self._place), 0
+        self._has_details = False  # whether the dwell in hand has angles, names or heights
+        measures_azimuths = self._network.azimuths[self._transmitter]
+        self._angles = AngleSearch(self._links, 3) if measures_azimuths else None
+        period_s = self._network.scan_periods_s.get(self._transmitter)
+        self._sweep = Sweep(period_s) if period_s else None
 
     def find(self, dwells: list[Dwell], followed: Followed | None) -> list[EchoSet]:
         """Queue each dwell's sets, by a shortcut where every sensor has one echo.
@@ -66,7 +75,7 @@ class DwellSearch(Search):
         for dwell in dwells:
             if self._is_enough and (paths := lone_paths(self._sensors, dwell.reports)):
                 dwell.view = view = self._beam_of(dwell.reports[self._transmitter])
-                dwell.lone_paths, usual = paths, usual + 1
+                dwell.lone_paths, usual, self._has_details = paths, usual + 1, False
                 geometry = self._cache.geometry(view, None)
                 sets.append(self._queue(dwell, self._first_echoes, geometry, paths))
             else:
@@ -75,10 +84,13 @@ class DwellSearch(Search):
         return sets
 
     def solve_queued(self) -> Results:
-        return Results(self._engine.solve_queued())
+        rows, self._queued = self._engine.solve_queued(), 0
+        if not self.is_plain:
+            self._refits.revise(rows)
+        return Results(rows)
 
     def label(self, echoes: EchoSet, estimate: Estimate, offset_m: float) -> None:
-        for echo, index in zip(estimate.measurements, echoes.picks.values(), strict=True):
+        for echo, index in zip(estimate.measurements, echoes.picks.values(), strict=False):
             echo.index = index
         estimate.detection = echoes.picks.get(self._transmitter, NO_DETECTION)
 
@@ -97,6 +109,22 @@ class DwellSearch(Search):
             heard = {i: detections for i, detections in heard.items() if detections}
         for i in sorted(heard):
             scan.add(i, heard[i], reports[i], reports.get(self._transmitter))
+        return scan
+
+    def scan_for_tracker(self, dwell: Dwell) -> Scan | None:
+        """A plot alone needs no fix, since the tracker starts from its echo."""
+        scan = self.scan_of(dwell)
+        for fix, picks in dwell.fixes:
+            if len(picks) > 1:
+                scan.add_fix(fix, picks)
+        if self._sweep:
+            plots = dwell.detections.get(self._transmitter, ())
+            seen = [
+                (dwell.time_us, e.azimuth, e.azimuth_sigma)
+                for e in plots
+                if not math.isnan(e.azimuth)
+            ]
+            scan.sweep(*self._sweep.sector_past(dwell.time_us, seen))
         return scan
 
     def _detect(self, dwell: Dwell) -> dict[int, list[Detection]]:
@@ -129,7 +157,11 @@ class DwellSearch(Search):
             dwell.reports[i].rates_mps is not None for i in heard
         )
         dwell.view, count = self._beam_of(own), len(own.delays_s) if own else 0
-        receivers = len(heard) - (self._transmitter in heard)
+        receivers = sum(sensor != self._transmitter and sensor in self._place for sensor in heard)
+        self._has_details = any(self._links.has_details(i, dwell.reports[i]) for i in heard)
+        self.is_plain &= not self._has_details
+        if count and self._has_details and (sets := self._find_by_angles(dwell, heard, is_crowded)):
+            return sets
         if not count:
             dwell.failure = "no_detection"  # unless the receivers alone find one
             if solver.require_transmitter or receivers < max(solver.min_receivers, _FEWEST_UNAIDED):
@@ -141,21 +173,51 @@ class DwellSearch(Search):
             self.drop(dwell, "too_few_receivers", count)
             return []
 
-        moved = None
-        if any(report.position_m for report in dwell.reports.values()):
-            positions_m = dwell.positions_m(self._network.positions_m)
-            moved = tuple(positions_m[sensor] for sensor in self._sensors)
-        geometry = self._cache.geometry(dwell.view, moved)
+        geometry = self._geometry_of(dwell)
         if not is_crowded:
-            picks = {sensor: 0 for sensor in self._sensors if sensor in heard}
+            picks = dict.fromkeys(sorted(heard), 0)
             return [self._queue(dwell, picks, geometry, self._paths_of(dwell, picks))]
         self.is_plain = False
-        reports = {self._place[i]: (r, dwell.detections[i]) for i, r in dwell.reports.items()}
+        reports = {
+            self._place[i]: (r, dwell.detections[i])
+            for i, r in dwell.reports.items()
+            if i in self._place
+        }
         self._search.load(reports, geometry[0], geometry[1:])
         sets = self._find_in_crowd(dwell, count, geometry)
         if not solver.require_transmitter:
             sets += self._find_missed(dwell, sets, geometry)
         return sets
+
+    def _geometry_of(self, dwell: Dwell) -> Geometry:
+        moved = None
+        if any(report.position_m for report in dwell.reports.values()):
+            positions_m = dwell.positions_m(self._network.positions_m)
+            moved = tuple(positions_m[sensor] for sensor in self._sensors)
+        return self._cache.geometry(dwell.view, moved)
+
+    def _find_by_angles(
+        self, dwell: Dwell, heard: dict[int, list[Detection]], is_crowded: bool
+    ) -> list[EchoSet]:
+        """An azimuth makes a fix of the transmitter's echo with any number of receivers, and among
+        several echoes says which are whose. There are no sets where the paths must do without."""
+        found: list[Picks] = []
+        if not is_crowded:
+            if any(not math.isnan(own[0].azimuth) for own in heard.values()):
+                found = [dict.fromkeys(sorted(heard), 0)]
+        elif self._angles and not any(math.isnan(e.azimuth) for e in heard[self._transmitter]):
+            needs_own = self._solver.require_transmitter
+            targets = self._angles.targets(dwell, heard)
+            found = [picks for picks, _ in targets if self._transmitter in picks or not needs_own]
+            self._counters["dwells_associated"] += 1
+            self._counters["dwells_cut_down"] += self._angles.was_cut
+        if not found:
+            return []
+        self._counters["detections"] += len(found)
+        geometry = self._geometry_of(dwell)
+        return [
+            self._queue(dwell, picks, geometry, self._paths_of(dwell, picks)) for picks in found
+        ]
 
     def _find_in_crowd(self, dwell: Dwell, detections: int, geometry: Geometry) -> list[EchoSet]:
         """A set for each of the transmitter's detections that the receivers' echoes support."""
@@ -176,7 +238,9 @@ class DwellSearch(Search):
             echoes = self._queue(dwell, picks, geometry, self._paths_of(dwell, picks))
             for _, other in others:
                 other_picks = self._picks_of((detection, *other.echoes))
-                self._engine.add(geometry, self._paths_of(dwell, other_picks))
+                self._add_row(
+                    EchoSet(dwell, other_picks), geometry, self._paths_of(dwell, other_picks)
+                )
             echoes.odds = [*echoes.odds, *(odds for odds, _ in others)]
             sets.append(echoes)
         return sets
@@ -187,7 +251,7 @@ class DwellSearch(Search):
         free = {
             sensor: [echo for echo in echoes if (sensor, echo.index) not in taken]
             for sensor, echoes in dwell.detections.items()
-            if sensor != self._transmitter
+            if sensor != self._transmitter and sensor in self._place
         }
         for own, _ in self._unaided.targets(self._empty_scan(dwell), free, dwell.reports):
             if len(own) >= self._solver.min_receivers:
@@ -207,19 +271,27 @@ class DwellSearch(Search):
     def _paths_of(self, dwell: Dwell, picks: Picks) -> Paths:
         paths, sigmas = self._misses.copy(), list(self._radar.sigmas_m)
         for sensor, index in picks.items():
-            echo, place = dwell.detections[sensor][index], self._place[sensor]
-            paths[place], sigmas[place] = echo.path_m, echo.sigma_m
+            if (place := self._place.get(sensor)) is not None:  # or it is a bearing
+                paths[place], sigmas[place] = dwell.detections[sensor][index][:2]
         return paths, sigmas
 
     def _queue(self, dwell: Dwell, picks: Picks, geometry: Geometry, paths: Paths) -> EchoSet:
         """Queue the paths, and then a shifted copy for each other sensor that may be the biased one."""
         if dwell.view and dwell.view.pattern != "hard":
             self.is_plain = False
-        self._engine.add(geometry, paths)
-        if not self._alternatives:
-            return EchoSet(dwell, picks)
+        self._add_row(echoes := EchoSet(dwell, picks), geometry, paths)
         for shifts_m in self._alternatives:
             pairs = zip(self._sensors, paths[0], strict=True)
             shifted = [path_m + shifts_m.get(sensor, 0.0) for sensor, path_m in pairs]
-            self._engine.add(geometry, (shifted, paths[1]))
-        return EchoSet(dwell, picks, [1.0] * len(self._alternatives))
+            self._add_row(EchoSet(dwell, picks), geometry, (shifted, paths[1]))
+            echoes.odds = [*echoes.odds, 1.0]
+        return echoes
+
+    def _add_row(self, echoes: EchoSet, geometry: Geometry, paths: Paths) -> None:
+        self._engine.add(geometry, paths)
+        if self._has_details:
+            picked = {i: echoes.dwell.detections[i][k] for i, k in echoes.picks.items()}
+            for i in picked.keys() & self._place.keys():
+                picked[i] = picked[i]._replace(path_m=paths[0][self._place[i]])
+            self._refits.add(self._queued, echoes, picked)
+        self._queued += 1

@@ -4,14 +4,15 @@ import math
 
 from fusion_node.fusion.searches.doubts import without_doubtful
 from fusion_node.fusion.searches.search import Context, EchoSet, Search
+from fusion_node.fusion.searches.sets import SetEngine, label_paths, shifted
 from fusion_node.model.assignments import Followed
-from fusion_node.model.dwell import Dwell, Emission, Picks, Solved, Synchronised, as_stated
+from fusion_node.model.dwell import Dwell, Emission, Picks, Solved, Synchronised
 from fusion_node.model.estimates import NO_DETECTION, Results
 from fusion_node.model.fixes import flags_of
 from fusion_node.model.links import Detection
 from fusion_node.model.records import MOST_LINKS
 from fusion_node.model.scan import Scan
-from fusion_node.solver.batch_engine import BatchEngine, Row, arrival_row, height_row
+from fusion_node.solver.batch_engine import Row, height_row
 from fusion_node.solver.options import HEIGHT_OUTLIER, UNCHECKED, with_flags
 from fusion_node.solver.tdoa import UNKNOWNS
 from fusion_node.wire.messages import Estimate
@@ -27,12 +28,9 @@ def _put_on_reference(emission: Emission) -> None:
 class ArrivalSearch(Search):
     def __init__(self, context: Context) -> None:
         super().__init__(context, "tdoa")
-        network, solver = self._network, self._network.config.solver
-        self._engine = BatchEngine(
-            network.world,
-            reject_outliers=solver.reject_outliers,
-            min_receivers=solver.min_receivers,
-            drops_outside=True,
+        network = self._network
+        self._engine = SetEngine(
+            self._links, network.config.solver.min_receivers, drops_outside=True
         )
         # With no fix, an emission's time is known only to within the signal's flight.
         travel_m = network.motion.speed_mps * network.span_m / network.speed_mps
@@ -46,14 +44,14 @@ class ArrivalSearch(Search):
             if self._network.has_free_clocks:
                 _put_on_reference(emission)
             heights = self._height_rows(emission)
-            if len(emission.picks) + len(heights) < UNKNOWNS:
+            if self._measurements_in(emission) + len(heights) < UNKNOWNS:
                 self.drop(emission, "too_few_receivers")
             else:
                 sets.append(self._queue(emission, heights))
         return sets
 
     def solve_queued(self) -> Results:
-        return Results(*self._engine.solve_queued())
+        return self._engine.solve_queued()
 
     def label(self, echoes: EchoSet, estimate: Estimate, offset_m: float) -> None:
         """Its time is that of the emission, to the microsecond, and its paths count from there."""
@@ -61,11 +59,11 @@ class ArrivalSearch(Search):
         assert isinstance(emission, Emission)
         speed_mps, used = network.speed_mps * emission.speed_share, 0
         since_us = round(1e6 * offset_m / speed_mps)
-        for (sensor, index), echo in zip(echoes.picks.items(), estimate.measurements, strict=True):
-            echo.sensor, echo.index = network.ids[sensor], index
+        label_paths(network, echoes, estimate)
+        for echo in estimate.measurements:
             echo.path_m = (echo.path_m or 0.0) - 1e-6 * since_us * speed_mps
-            echo.time_us = as_stated(emission.reports[sensor]).time_us
             used += not echo.outlier
+        used += sum(not angle.outlier for angle in echoes.angles)
         emission.time_us = min(max(emission.time_us + since_us, -(2**63)), 2**63 - 1)
         estimate.signal, estimate.emitter = emission.signal, emission.stated()[0]
         estimate.detection = NO_DETECTION
@@ -88,8 +86,10 @@ class ArrivalSearch(Search):
         later_m = (
             1e-6 * (dwell.time_us - dwell.zero_us) * self._network.speed_mps * dwell.speed_share
         )
-        for i, (path_m, sigma_m, rate, rate_sigma, index) in zip(sensors, arrivals, strict=True):
-            arrival = Detection(path_m - later_m, sigma_m, rate - carrier_mps, rate_sigma, index)
+        for i, own in zip(sensors, arrivals, strict=True):
+            arrival = Detection(
+                own.path_m - later_m, own.sigma_m, own.rate_mps - carrier_mps, *own[3:]
+            )
             scan.add(i, [arrival], dwell.reports[i])
         return scan
 
@@ -109,6 +109,17 @@ class ArrivalSearch(Search):
             )
         return scan
 
+    def _measurements_in(self, emission: Emission) -> int:
+        """Its arrivals and their angles."""
+        if not self._network.has_angles:
+            return len(emission.picks)
+        count = 0
+        for i, k in emission.picks.items():
+            report = emission.reports[i]
+            lists = report.delays_s, report.azimuths_deg, report.elevations_deg
+            count += sum(own[k] is not None for own in lists if own)
+        return count
+
     def _height_rows(self, emission: Emission) -> list[Row]:
         """One for a height that is known or stated, or none."""
         network, stated_m = self._network, emission.stated()[1]
@@ -124,18 +135,16 @@ class ArrivalSearch(Search):
         sensor, index = next(iter(picks.items()))
         delay_us = round(1e6 * reports[sensor].delays_s[index])
         emission.time_us = reports[sensor].time_us + delay_us + emission.reference_us
-        detections, sites_m = self._detect(emission), self._network.positions_m
+        detections, alternatives = self._detect(emission), self._watch.alternatives
         self.has_rates = self.has_rates or any(reports[i].rates_mps is not None for i in picks)
-        alternatives = self._watch.alternatives
-        for shifts_m in ({}, *alternatives):
-            rows = []
-            for i in picks:
-                site_m, arrival = reports[i].position_m or sites_m[i], detections[i][0]
-                rows.append(
-                    arrival_row(site_m, arrival.path_m + shifts_m.get(i, 0.0), arrival.sigma_m)
-                )
-            self._engine.add(rows + heights)
-        return EchoSet(emission, picks, [1.0] * len(alternatives))
+        echoes, picked = (
+            EchoSet(emission, picks, [1.0] * len(alternatives)),
+            {i: detections[i][0] for i in picks},
+        )
+        self._engine.add(echoes, picked, more=heights)
+        for shifts_m in alternatives:
+            self._engine.add(EchoSet(emission, picks), shifted(picked, shifts_m), more=heights)
+        return echoes
 
     def _detect(self, emission: Emission) -> dict[int, list[Detection]]:
         """Each receiver's arrival, as a path from the emission's `zero_us`."""
@@ -145,6 +154,6 @@ class ArrivalSearch(Search):
             for i, k in emission.picks.items():
                 report = emission.reports[i]
                 since_s = 1e-6 * (report.time_us - zero_us)
-                since_s += stretch * (since_s + report.delays_s[k])
+                since_s += stretch * (since_s + report.delays_s[k]) if stretch else 0.0
                 emission.detections[i] = detections(i, report, None, (k,), since_s)
         return emission.detections

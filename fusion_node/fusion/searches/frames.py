@@ -9,27 +9,25 @@ import math
 from collections import defaultdict
 from typing import NamedTuple
 
-from fusion_node.filtering.velocity import USUAL_ACCELERATION
+from fusion_node.config.network import Network
+from fusion_node.fusion.searches.angles import AngleSearch
 from fusion_node.fusion.searches.doubts import without_doubtful
 from fusion_node.fusion.searches.search import Context, EchoSet, Search
-from fusion_node.initiation.beam import fix_in_beam
+from fusion_node.fusion.searches.sets import SetEngine, has_position, label_paths
+from fusion_node.fusion.searches.staggered import at_one_time
 from fusion_node.initiation.unaided.search import Found, UnaidedSearch
 from fusion_node.model.assignments import Followed
-from fusion_node.model.dwell import Dwell, Frame, Picks, Solved
+from fusion_node.model.dwell import Dwell, Frame, Picks, Solved, nameless
 from fusion_node.model.estimates import NO_DETECTION, Results
-from fusion_node.model.fixes import gaussian_fix
 from fusion_node.model.links import Detection
 from fusion_node.model.records import MISS
 from fusion_node.model.scan import EVERYWHERE, Scan, view_of
 from fusion_node.model.tones import Tones
-from fusion_node.solver.batch_engine import BatchEngine, echo_row
 from fusion_node.wire.messages import Estimate, Report
 
 MAX_WORK = 1_500_000
 # An echo that the tracks have reserved with this probability is not searched.
 _TAKEN = 0.9
-# The deviation of a rate that is not measured, as a share of the greatest speed.
-_UNKNOWN_RATE_SHARE = 0.7
 
 Heard = dict[int, list[Detection]]  # by sensor
 
@@ -43,16 +41,20 @@ class _Taken(NamedTuple):
     confirmed: set[int]
 
 
+def fewest_paths(network: Network) -> int:
+    """That give a fix with no azimuth."""
+    unknowns = 3 if math.isnan(network.known_height_m) else 2
+    return max(network.config.solver.min_receivers, min(3, network.finders.start), unknowns)
+
+
 class FrameSearch(Search):
     def __init__(self, context: Context) -> None:
         network = context.links.network
         super().__init__(context, network.config.node.kind)
-        solver, unknowns = network.config.solver, 2 if self._knows_height else 3
-        self._fewest = max(solver.min_receivers, min(3, len(network.ids)), unknowns)
-        self._engine = BatchEngine(
-            network.world, reject_outliers=solver.reject_outliers, min_receivers=self._fewest
-        )
+        self._fewest = fewest_paths(network)
+        self._engine = SetEngine(self._links, 2 if network.has_angles else self._fewest)
         self._search = UnaidedSearch(network, MAX_WORK, min(self._fewest, 3))
+        self._angles = AngleSearch(self._links, self._fewest) if network.has_angles else None
         self._tones = defaultdict[int, Tones](Tones)
 
     def parts_of(self, frame: Frame) -> list[Scan]:
@@ -71,12 +73,10 @@ class FrameSearch(Search):
         return self._find_one(frame) if frame.is_one_target else self._find_all(frame, followed)
 
     def solve_queued(self) -> Results:
-        return Results(*self._engine.solve_queued())
+        return self._engine.solve_queued()
 
     def label(self, echoes: EchoSet, estimate: Estimate, offset_m: float) -> None:
-        ids, reports = self._network.ids, echoes.dwell.reports
-        for (i, index), echo in zip(echoes.picks.items(), estimate.measurements, strict=True):
-            echo.sensor, echo.index, echo.time_us = ids[i], index, reports[i].time_us
+        label_paths(self._network, echoes, estimate)
         estimate.detection = NO_DETECTION
 
     def trusted(self, solved: Solved) -> Solved:
@@ -125,16 +125,18 @@ class FrameSearch(Search):
 
     def _find_all(self, frame: Frame, followed: Followed | None) -> list[EchoSet]:
         frame.failure = "no_detection"
-        heard = {i: self._at_one_time(frame, i) for i in frame.reports}
+        heard = {
+            i: at_one_time(
+                self._network, i, frame.detections[i], (own.time_us - frame.time_us) / 1e6
+            )
+            for i, own in frame.reports.items()
+        }
         taken = self._taken(frame, heard, followed) if followed else _Taken(heard, {}, {}, set())
-        found = self._search.targets(Scan(self._links, frame.time_us), taken.free, frame.reports)
-        self._counters["dwells_associated"] += sum(map(bool, taken.free.values())) >= self._fewest
-        self._counters["dwells_cut_down"] += self._search.was_cut
-
+        found = self._targets_among(frame, taken.free)
         # A set that borrows a track's echoes is only a rival for the tracker to weigh, unless it has
         # all of them and more. Then the track may have settled on the wrong place that they allow.
         new, rivals = [], []
-        for target in (each for each in found if len(each.picks) >= self._fewest):
+        for target in found:
             lenders = [taken.owners[pick] for pick in target.picks.items() if pick in taken.owners]
             if not lenders:
                 new.append(target)
@@ -153,44 +155,43 @@ class FrameSearch(Search):
             echoes.is_published = False
         return sets
 
+    def _targets_among(self, frame: Frame, free: Heard) -> list[Found]:
+        paths = {i: own for i, own in free.items() if i not in self._network.finders}
+        found = self._search.targets(Scan(self._links, frame.time_us), paths, frame.reports)
+        was_cut, fewest_links = self._search.was_cut, self._fewest
+        if self._angles:
+            found, fewest_links = self._angles.targets(frame, free, found), 2
+            was_cut |= self._angles.was_cut
+        else:
+            found = [each for each in found if len(each.picks) >= self._fewest]
+        self._counters["dwells_associated"] += sum(map(bool, free.values())) >= fewest_links
+        self._counters["dwells_cut_down"] += was_cut
+        return found
+
     def _part_of(self, frame: Frame, sensor: int, report: Report) -> Scan:
-        """One report, less its tones. Its own narrow beam makes a fix of each echo of a transmitter."""
+        """One report, less its tones and the named echoes that rounds have taken."""
         network, source = self._network, self._source(frame, sensor)
         transmitter = network.transmitter_of[sensor]
         source = report if transmitter == sensor else source
-        detections = self._links.detections(sensor, report, source)
+        detections = self._links.detections(sensor, report, source, nameless(report))
         if report.rates_mps is not None and not network.folds_mps[sensor]:
-            detections = self._tones[sensor].others(report.time_us, detections)
-            self._counters["echoes_of_tones"] += len(report.delays_s) - len(detections)
+            count, detections = (
+                len(detections),
+                self._tones[sensor].others(report.time_us, detections),
+            )
+            self._counters["echoes_of_tones"] += count - len(detections)
         frame.detections[sensor], beam = detections, None
         if source and source.time_us == report.time_us:
             beam = network.beam_of(transmitter, source.beam)
         origin_m = self._links.ends_m(sensor, report, source)[0]
         scan = Scan(self._links, report.time_us, view_of(beam, origin_m) if beam else EVERYWHERE)
         scan.is_part = True
+        # Where a turning beam pointed is not known here; and a named target's echo is not in the scan.
+        scan.counts_silence = transmitter not in network.scan_periods_s and not any(
+            report.emitters or ()
+        )
         scan.add(sensor, detections, report, source)
-        if beam and transmitter == sensor:
-            for echo in detections:
-                if fix := fix_in_beam(
-                    network.world, beam, origin_m, echo.path_m / 2, echo.sigma_m / 2
-                ):
-                    scan.add_fix(gaussian_fix(*fix), {sensor: echo.index})
         return scan
-
-    def _at_one_time(self, frame: Frame, sensor: int) -> list[Detection]:
-        """Each path moved by its rate to the frame's time, and its noise widened by what may have
-        happened in between."""
-        motion, lag_s = self._network.motion, (frame.reports[sensor].time_us - frame.time_us) / 1e6
-        drift_mps, moved = 2 * USUAL_ACCELERATION * motion.acceleration_mps2 * lag_s, []
-        is_folded = self._network.folds_mps[sensor] > 0
-        for path_m, sigma_m, rate, rate_sigma, index in frame.detections[sensor]:
-            if is_folded or math.isnan(rate):
-                rate, unknown_mps = math.nan, _UNKNOWN_RATE_SHARE * motion.speed_mps
-            else:
-                path_m, unknown_mps = path_m - rate * lag_s, math.hypot(rate_sigma, drift_mps / 2)
-            sigma_m = math.hypot(sigma_m, unknown_mps * lag_s)
-            moved.append(Detection(path_m, sigma_m, rate, math.hypot(rate_sigma, drift_mps), index))
-        return moved
 
     def _taken(self, frame: Frame, heard: Heard, followed: Followed) -> _Taken:
         # Of a sensor that has reported twice in the frame, only the latest report is located.
@@ -200,7 +201,7 @@ class FrameSearch(Search):
             for each in followed.assignments
             if each.time_us == times_us.get(each.sensor) and not each.starts_track
         }
-        taken, picks = _Taken({}, {}, {}, set()), defaultdict[int, dict[int, int]](dict)
+        taken, picks = _Taken({}, {}, {}, set()), defaultdict[int, dict[int, Detection]](dict)
         for i, echoes in heard.items():
             taken.free[i] = []
             for echo in echoes:
@@ -209,20 +210,18 @@ class FrameSearch(Search):
                     taken.free[i].append(echo)
                 if own and own.slot != MISS:
                     taken.owners[i, echo.index] = own.slot
-                    picks[own.slot].setdefault(i, echo.index)
+                    picks[own.slot].setdefault(i, echo)
                     if own.number:
                         taken.confirmed.add(own.slot)
         for slot in sorted(picks):
-            if len(picks[slot]) >= self._fewest:
-                taken.targets[slot] = Found(picks[slot], followed.positions_m[slot].tolist())
+            if has_position(list(picks[slot].values()), self._fewest):
+                indices = {i: echo.index for i, echo in picks[slot].items()}
+                taken.targets[slot] = Found(indices, followed.positions_m[slot].tolist())
         return taken
 
     def _queue(self, frame: Frame, heard: Heard, targets: list[Found]) -> list[EchoSet]:
-        rows = {}
-        for i, echoes in heard.items():
-            source_m, site_m = self._links.ends_m(i, frame.reports[i], self._source(frame, i))
-            for echo in echoes:
-                rows[i, echo.index] = echo_row(site_m, source_m, echo.path_m, echo.sigma_m)
-        for picks, point_m in targets:
-            self._engine.add([rows[pick] for pick in picks.items()], point_m)
-        return [EchoSet(frame, target.picks) for target in targets]
+        by_index = {(i, echo.index): echo for i, echoes in heard.items() for echo in echoes}
+        sets = [EchoSet(frame, target.picks) for target in targets]
+        for echoes, (picks, point_m) in zip(sets, targets, strict=True):
+            self._engine.add(echoes, {i: by_index[i, k] for i, k in picks.items()}, point_m)
+        return sets

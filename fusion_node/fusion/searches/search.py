@@ -15,7 +15,7 @@ from fusion_node.model.estimates import EstimatePacker, Results
 from fusion_node.model.links import Links
 from fusion_node.model.scan import Scan
 from fusion_node.solver.model.beam import Vector
-from fusion_node.wire.messages import Estimate
+from fusion_node.wire.messages import Estimate, MeasuredAngle
 
 
 class Context(NamedTuple):
@@ -37,6 +37,8 @@ class EchoSet(msgspec.Struct, gc=False):
     flags: int = 0  # to add to those that the solver finds
     is_published: bool = True  # or else its fix is only for the tracker to weigh
     is_tracked: bool = False  # whether a confirmed track has taken these echoes
+    emitter: str | None = None  # the name that they carry
+    angles: tuple[MeasuredAngle, ...] = ()  # theirs, once they are solved
 
 
 class Search(ABC):

@@ -9,8 +9,10 @@ from msgspec.structs import replace
 
 from fusion_node.config.network import Network
 from fusion_node.fusion.intake import Intake
-from fusion_node.model.dwell import Dwell, Emission, as_stated
+from fusion_node.model.dwell import Dwell, Emission, Round, as_stated
 from fusion_node.offline.tables.sheet import Instant, Kept
+
+_LONGEST_FRAME_WAIT_S = 20.0  # for the bearings beside the arrivals
 
 
 class Case(NamedTuple):
@@ -29,6 +31,15 @@ def repeated_row(instant: Instant) -> Case:
     return Case(Dwell(0, {}), instant.time_us, {}, kept=instant.kept, is_repeat=True)
 
 
+def round_of(instant: Instant) -> Round:
+    """A wide table's row as one target's detections."""
+    reports = {i: report for i, report in sorted(instant.reports.items()) if report.count}
+    names = [report.emitters[0] for report in reports.values() if report.emitters]
+    own = Round(instant.time_us or 0, reports or instant.reports, picks=dict.fromkeys(reports, 0))
+    own.emitter = next(filter(None, names), None)
+    return own
+
+
 def named_by_line(instant: Instant) -> Instant:
     """A wide table's row is one emission, whether or not it has a name."""
     for report in instant.arrivals.values():
@@ -40,6 +51,10 @@ def row_emissions(instants: Iterable[Instant]) -> Iterator[Case]:
     for instant in instants:
         if instant.is_repeat:
             yield repeated_row(instant)
+            continue
+        if instant.reports and not any(report.delays_s for report in instant.reports.values()):
+            case = Case(round_of(instant), instant.time_us, instant.truths_m, instant.errors)
+            yield case._replace(kept=instant.kept)
             continue
         emission = Emission(
             instant.time_us or 0, instant.reports, picks=dict.fromkeys(instant.reports, 0)
@@ -66,6 +81,8 @@ def joined_emissions(intake: Intake, instants: Iterable[Instant]) -> Iterator[Ca
     join, first_us, now = intake.join, None, 0.0
     recent: deque[tuple[float, Instant]] = deque()
     by_report: dict[int, Instant] = {}
+    memory_s = 3 * intake.network.config.input.join_timeout_s
+    memory_s += _LONGEST_FRAME_WAIT_S if intake.network.finders else 0.0
 
     def closed() -> Iterator[Case]:
         for emission in join.backlog.take(-1.0, 1 << 60):
@@ -87,7 +104,7 @@ def joined_emissions(intake: Intake, instants: Iterable[Instant]) -> Iterator[Ca
             now = (instant.time_us - first_us) / 1e6
             join.expire(now)
             yield from closed()
-        while recent and recent[0][0] < now - 3 * intake.network.config.input.join_timeout_s:
+        while recent and recent[0][0] < now - memory_s:
             for report in recent.popleft()[1].reports.values():
                 del by_report[id(report)]
         if instant.truths_m or instant.kept:
@@ -97,7 +114,7 @@ def joined_emissions(intake: Intake, instants: Iterable[Instant]) -> Iterator[Ca
         for i, report in instant.reports.items():
             intake.sensors[i].reports += 1
             if reason := join.add(intake.sensors[i], report, now):
-                lost[reason] += len(report.delays_s)
+                lost[reason] += report.count
         if instant.errors or lost:
             yield Case(Dwell(0, {}), instant.time_us, {}, instant.errors, lost=lost)
     join.close_all(now)

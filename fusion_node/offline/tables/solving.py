@@ -14,7 +14,7 @@ from fusion_node.config.air import heights_and_ups
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import REASONS
 from fusion_node.model.dwell import Dwell
-from fusion_node.offline.account import REPEATED, UNREADABLE, USED, fates_of_echoes
+from fusion_node.offline.account import REPEATED, UNREADABLE, USED, detections_of, fates_of_echoes
 from fusion_node.offline.run import BATCH, Run
 from fusion_node.offline.tables.emissions import Case
 from fusion_node.offline.tables.frames import truth_of
@@ -83,13 +83,13 @@ def solve_cases(run: Run, cases: Iterable[Case], counts_rows: bool = False) -> I
 def _found(
     network: Network, case: Case, dwell: Dwell, estimate: Estimate, index: dict[str, int]
 ) -> Found:
-    first = estimate.measurements[0]
+    first = detections_of(estimate)[0]
     truth_m = case.truths_m.get((index[first.sensor], first.index))
     if truth_m and dwell.is_staggered:
         truth_m = truth_of(network, case, estimate)
     if not case.kept:
         return Found(estimate, truth_m)
-    rows = [case.kept[index[echo.sensor], echo.index] for echo in estimate.measurements]
+    rows = [case.kept[index[echo.sensor], echo.index] for echo in detections_of(estimate)]
     # The rows of one estimate may differ in a column, and then each of its values is given once.
     return Found(
         estimate,

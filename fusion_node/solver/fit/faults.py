@@ -72,7 +72,7 @@ class Linearised(NamedTuple):
 @kernel
 def unknowns(scene: Scene) -> int:
     """With a free offset, a known height comes as a path of its own, and so spares no unknown."""
-    return 4 if scene.free_offset else 3 - int(scene.is_level)
+    return 4 if scene.free_offset else 3 - int(scene.is_level or scene.has_only_azimuths)
 
 
 @kernel

@@ -18,9 +18,17 @@ from fusion_node.numerics.linalg import (
 )
 from fusion_node.numerics.records import Record, Records
 from fusion_node.solver.fit.misfit import GAUSSIAN, REWEIGHTED, Place, gaussian_fit_at, misfit_at
+from fusion_node.solver.fit.rays import ray_starts
 from fusion_node.solver.fit.refine import FINE, NO_MINIMUM, Minimum, refine
 from fusion_node.solver.fit.starts import closed_form, lattice_start
-from fusion_node.solver.fit.steps import is_polar, scale_of, steadied, step_between, stepped
+from fusion_node.solver.fit.steps import (
+    NOWHERE,
+    is_polar,
+    scale_of,
+    steadied,
+    step_between,
+    stepped,
+)
 from fusion_node.solver.model.earth import height_of
 from fusion_node.solver.model.layout import mirrored
 from fusion_node.solver.model.limits import aim
@@ -167,10 +175,15 @@ def best_fit(
     if scene.has_one_minimum and is_good and fit.modes:
         return fit
     # The most promising first: a descent stops early if it finds nothing as good.
-    starts, lead = closed_form(scene, paths), 0
+    starts, lead = (NOWHERE, NOWHERE, NOWHERE), 0
+    if scene.has_angles:
+        starts = ray_starts(scene, paths)
+    has_rays = not math.isnan(starts[0][0])
+    if not has_rays:
+        starts = closed_form(scene, paths)
     if not fit.modes and _promise(scene, paths, starts[1]) < _promise(scene, paths, starts[0]):
         lead = 1
-    if scene.free_offset or not scene.is_scattered:  # else the closed form does not hold
+    if has_rays or scene.free_offset or not scene.is_scattered:  # else no closed form holds
         for k in (lead, 1 - lead, 2):
             if not _is_known(scene, paths, modes[: fit.modes], starts[k]):
                 fit = _with_start(scene, paths, modes, fit, starts[k])

@@ -18,7 +18,7 @@ from fusion_node.numerics.records import Records
 from fusion_node.solver.fit.misfit import gaussian_fit_at
 from fusion_node.solver.fit.steps import NOWHERE
 from fusion_node.solver.model.earth import height_of
-from fusion_node.solver.model.paths import Path
+from fusion_node.solver.model.paths import Path, is_angle
 from fusion_node.solver.model.scene import Scene, place
 from fusion_node.solver.model.view import POINTS_IN_REGION, lattice_direction
 from fusion_node.solver.model.world import EQUATORIAL_RADIUS_M
@@ -34,7 +34,8 @@ def _equation(path: Path) -> tuple[Vector, float, float]:
 @kernel
 def _has_equation(scene: Scene, path: Path) -> bool:
     """The closed form has one b. So where that is a free offset, it takes only paths that share it."""
-    return path.weight > 0.0 and (path.shares_offset or path.legs == 0 or not scene.free_offset)
+    is_linear = path.shares_offset or path.legs == 0 or not scene.free_offset
+    return path.weight > 0.0 and is_linear and not is_angle(path)
 
 
 @kernel

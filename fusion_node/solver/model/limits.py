@@ -8,7 +8,7 @@ from fusion_node.numerics.linalg import ZERO, clamp, dot, moved, norm, scaled, u
 from fusion_node.numerics.records import Records
 from fusion_node.numerics.slabs import OPEN, Slab
 from fusion_node.solver.model.earth import height_of, through_air
-from fusion_node.solver.model.paths import Path
+from fusion_node.solver.model.paths import Path, is_angle
 from fusion_node.solver.model.scene import Scene, place
 
 AZIMUTH, ELEVATION, RANGE, REACH, HEIGHT = range(5)
@@ -50,7 +50,7 @@ def _from_nearest(paths: Records[Path], point: Vector) -> Vector:
     nearest = (math.inf, 0.0, 0.0)
     for path in paths:
         line = moved(point, -1.0, place(path))
-        if path.legs > 0 and dot(line, line) < dot(nearest, nearest):
+        if (path.legs > 0 or is_angle(path)) and dot(line, line) < dot(nearest, nearest):
             nearest = line
     return nearest
 

@@ -6,6 +6,7 @@ of its legs has a direction u and a length r, and the quantities are
     path    Σ r + air(x)
     rate    Σ u·(v − the velocity of the leg's site)
     height  that of x, above the ellipsoid where the Earth is round
+    azimuth and elevation, of x from the receiver's site; see `angles.py`
 
 Each is off by its own bias, which no link knows, and so is not in the value.
 """
@@ -25,10 +26,11 @@ from fusion_node.numerics.linalg import (
     scaled,
     vector_at,
 )
+from fusion_node.solver.model.angles import angle_to, wrapped
 from fusion_node.solver.model.earth import height_of
 from fusion_node.solver.model.paths import NO_LEG, Leg, Path, trace_path
-from fusion_node.solver.model.quantities import HEIGHT, PATH, RATE
-from fusion_node.solver.model.scene import Scene
+from fusion_node.solver.model.quantities import AZIMUTH, ELEVATION, HEIGHT, PATH, RATE
+from fusion_node.solver.model.scene import Scene, place
 
 
 class Link(Path):
@@ -39,7 +41,8 @@ class Link(Path):
 
 
 class Prediction(NamedTuple):
-    """A quantity's value, and its derivatives. Those by the sites leave out the air, which is slight."""
+    """A quantity's value, and its derivatives. Those by the sites leave out the air, and the
+    turning of a sensor's north and horizontal with its place. Both are slight."""
 
     value: float
     by_position: Vector
@@ -65,6 +68,9 @@ def predict(
     if quantity == HEIGHT:
         height, up = height_of(scene, position)
         return Prediction(height, up, ZERO, ZERO, ZERO, 1.0, 0.0)
+    if quantity in (AZIMUTH, ELEVATION):
+        angle, slope = angle_to(scene, place(link), quantity, position)
+        return Prediction(angle, slope, ZERO, scaled(slope, -1.0), ZERO, 1.0, 0.0)
     length, gradient, outgoing, incoming = trace_path(scene, link, position, NO_LEG)
     by_offset = 1.0 if link.shares_offset else 0.0
     if quantity == PATH:
@@ -92,14 +98,6 @@ def path_hessian(scene: Scene, link: Link, position: Vector) -> tuple[Axes, floa
     hessian = plus_diagonal(ZERO_MATRIX, outgoing.curvature + incoming.curvature)
     hessian = plus_outer(hessian, -outgoing.curvature, outgoing.direction)
     return plus_outer(hessian, -incoming.curvature, incoming.direction), incoming.curvature
-
-
-@inlined
-def wrapped(value: float, period: float) -> float:
-    """The same value within half a period of zero. A period of zero is none."""
-    if period and not math.isnan(value):
-        return value - period * math.floor(value / period + 0.5)
-    return value
 
 
 @inlined

@@ -5,7 +5,7 @@ A path is a delay times the propagation speed. For a target at x, it is
     ‖x − transmitter‖ + ‖x − receiver‖ + air(x) + offset
 
 where a path of one leg has no transmitter, and the offset is zero unless the path shares one that the
-scene frees. A height that the target states is a path of no legs.
+scene frees. The fit takes a stated height, an azimuth and an elevation each as a path of no legs.
 """
 
 import math
@@ -15,7 +15,9 @@ from fusion_node.numerics.arrays import Vector
 from fusion_node.numerics.jit import inlined, kernel
 from fusion_node.numerics.linalg import TINY, ZERO, dot, moved, scaled
 from fusion_node.numerics.records import Records
+from fusion_node.solver.model.angles import angle_to, wrapped
 from fusion_node.solver.model.earth import height_of, through_air
+from fusion_node.solver.model.quantities import AZIMUTH, HEIGHT, PATH
 from fusion_node.solver.model.scene import Placed, Scene, place
 
 
@@ -34,6 +36,7 @@ class Path(Placed):
     air_y: float
     air_z: float
     legs: int
+    quantity: int  # PATH, or with no legs HEIGHT, AZIMUTH or ELEVATION
     shares_offset: bool  # as arrivals share the unknown time of their emission
     is_outlier: int
 
@@ -92,13 +95,27 @@ def sum_of_legs(
 
 
 @inlined
+def is_angle(path: Path) -> bool:
+    return path.quantity >= AZIMUTH
+
+
+@kernel
+def _without_legs(scene: Scene, path: Path, point: Vector) -> tuple[float, Vector]:
+    """An angle is given within half a turn of the measured one, so that their difference is short."""
+    if not is_angle(path):
+        return height_of(scene, point)
+    angle, slope = angle_to(scene, place(path), path.quantity, point)
+    return path.measured + wrapped(angle - path.measured, math.tau), slope
+
+
+@inlined
 def trace_path(
     scene: Scene, path: Path, point: Vector, previous: Leg
 ) -> tuple[float, Vector, Leg, Leg]:
     """`sum_of_legs` for any path, and its two legs. `previous` is the outgoing leg of the one before."""
     if path.legs == 0:
-        height, up = height_of(scene, point)
-        return height, up, NO_LEG, NO_LEG
+        value, slope = _without_legs(scene, path, point)
+        return value, slope, NO_LEG, NO_LEG
     outgoing, incoming = outgoing_leg(path, point, previous), leg_from(place(path), point)
     length, slope = sum_of_legs(outgoing, incoming, air_of(path), point)
     return length, slope, outgoing, incoming
@@ -143,7 +160,7 @@ def set_path(path: Path, site: Vector, legs: int, measured: float, sigma: float)
     path.transmitter_x = path.transmitter_y = path.transmitter_z = 0.0
     path.air = path.air_x = path.air_y = path.air_z = 0.0
     path.legs, path.is_outlier, path.measured = legs, False, measured
-    path.shares_offset = legs > 0
+    path.shares_offset, path.quantity = legs > 0, PATH if legs > 0 else HEIGHT
     path.sigma = max(sigma, _RELATIVE_PRECISION * abs(measured))
     path.weight = 0.0 if math.isnan(measured) else 1.0 / path.sigma
     sound = abs(measured) <= _GREATEST_M and _LEAST_SIGMA_M <= sigma <= _GREATEST_M

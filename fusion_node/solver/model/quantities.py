@@ -1,4 +1,4 @@
 """What a link can measure. Importing this does not load numba."""
 
-# A path and a height are in metres, and a path's rate in metres a second.
-PATH, RATE, HEIGHT, QUANTITIES = range(4)
+# A path and a height are in metres, a path's rate in metres a second, and the angles in radians.
+PATH, RATE, HEIGHT, AZIMUTH, ELEVATION, QUANTITIES = range(6)

@@ -51,6 +51,8 @@ class Scene(Record):
     free_offset: bool  # whether the paths that share an offset have an unknown one
     has_one_minimum: bool
     is_scattered: bool  # whether the paths begin at several places, and not at the origin
+    has_angles: bool  # whether any of the paths is an azimuth or an elevation
+    has_only_azimuths: bool  # which say nothing of the height
 
 
 class Placed(Record):
@@ -73,7 +75,7 @@ def blank_scene(
         *(a * east + b * north + c * up for a, b, c in axes),
         *(a * axis[0] + b * axis[1] + c * axis[2] for a, b, c in axes),
         *(0.0, 0.0, 1.0, 0.0, 0.0),
-        *(world.earth is not None, world.is_level, False, False, False, False),
+        *(world.earth is not None, world.is_level, False, False, False, False, False, False),
     )
 
 

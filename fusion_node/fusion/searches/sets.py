@@ -1,0 +1,159 @@
+"""Queue sets of detections for the batch solver, with all that each has measured."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from fusion_node.config.network import Network
+from fusion_node.fusion.searches.search import EchoSet
+from fusion_node.model.dwell import Dwell, as_stated
+from fusion_node.model.estimates import Results
+from fusion_node.model.links import Detection, Links
+from fusion_node.solver.batch_engine import (
+    BatchEngine,
+    Row,
+    angle_row,
+    arrival_row,
+    echo_row,
+    height_row,
+)
+from fusion_node.solver.fit.steps import NOWHERE
+from fusion_node.solver.model.beam import Beam, Vector, beam_axes
+from fusion_node.solver.model.predictions import predict_arrays
+from fusion_node.solver.model.quantities import AZIMUTH, ELEVATION
+from fusion_node.solver.model.world import World
+from fusion_node.wire.messages import Estimate, MeasuredAngle
+
+Picked = Mapping[int, Detection]  # by sensor, with any direction finders last
+_DEGREES = 180 / math.pi
+_NAMES = {AZIMUTH: "azimuth", ELEVATION: "elevation"}
+
+
+class _Queued(NamedTuple):
+    """The angles of a set that waits."""
+
+    echoes: EchoSet
+    first_row: int
+    angles: list[
+        tuple[int, int, Row]
+    ]  # each one's sensor, its index in that one's report, and its row
+
+
+def has_position(detections: Sequence[Detection], fewest_paths: int) -> bool:
+    """Whether they are enough for a fix: so many paths, or an azimuth with a path or another azimuth."""
+    paths = sum(not math.isnan(each.path_m) for each in detections)
+    azimuths = sum(not math.isnan(each.azimuth) for each in detections)
+    return paths >= fewest_paths or (azimuths > 0 and paths + azimuths > 1)
+
+
+def shifted(picked: Picked, shifts_m: Mapping[int, float]) -> Picked:
+    return {i: own._replace(path_m=own.path_m + shifts_m.get(i, 0.0)) for i, own in picked.items()}
+
+
+@lru_cache(maxsize=4096)
+def _coarse_angles(world: World, beam: Beam, site_m: Vector) -> tuple[Row, Row]:
+    """A beam as an azimuth and an elevation, each with the deviation of an even spread across it."""
+    ahead_m = np.add(site_m, beam_axes(beam)[0])
+    share = 1 / math.sqrt(3) if beam.pattern == "hard" else 1.0
+    azimuth, elevation = (
+        float(predict_arrays(world, quantity, ahead_m, site_m).value) for quantity in _NAMES
+    )
+    aside = min(math.radians(beam.half_azimuth_deg) / max(math.cos(elevation), 1e-9), math.pi)
+    return (
+        angle_row(site_m, AZIMUTH, azimuth, share * aside),
+        angle_row(site_m, ELEVATION, elevation, share * math.radians(beam.half_elevation_deg)),
+    )
+
+
+def label_paths(network: Network, echoes: EchoSet, estimate: Estimate) -> None:
+    """Say whose each path of an estimate is. The picks that are left over are bearings."""
+    reports = echoes.dwell.reports
+    for (i, index), echo in zip(echoes.picks.items(), estimate.measurements, strict=False):
+        echo.sensor, echo.index, echo.time_us = network.ids[i], index, as_stated(reports[i]).time_us
+
+
+class SetEngine:
+    def __init__(self, links: Links, fewest: int, drops_outside: bool = False) -> None:
+        """A fix keeps at least `fewest` measurements."""
+        self._links, self._network = links, links.network
+        self._engine = BatchEngine(
+            links.network.world,
+            reject_outliers=links.network.config.solver.reject_outliers,
+            min_receivers=fewest,
+            drops_outside=drops_outside,
+        )
+        self._knows_height = not math.isnan(links.network.known_height_m)
+        self._queued: list[_Queued] = []
+
+    def add(
+        self,
+        echoes: EchoSet,
+        picked: Picked,
+        start_m: Sequence[float] = NOWHERE,
+        more: Sequence[Row] = (),
+    ) -> None:
+        """Queue a set, and any further rows. It gets its `emitter` now, and its `angles` when solved."""
+        network, reports = self._network, echoes.dwell.reports
+        rows, angles, heights_m = list[Row](), list[tuple[int, int, Row]](), list[float]()
+        for i, own in picked.items():
+            path_m, sigma_m, _, _, k, azimuth, azimuth_sigma, elevation, elevation_sigma = own[:9]
+            report = reports[i]
+            source_m, site_m = self._links.ends_m(i, report, reports.get(network.transmitter_of[i]))
+            if network.legs_of[i] == 2:
+                rows.append(echo_row(site_m, source_m, path_m, sigma_m))
+            elif not math.isnan(path_m):
+                rows.append(arrival_row(site_m, path_m, sigma_m))
+            if not math.isnan(azimuth):
+                angles.append((i, k, angle_row(site_m, AZIMUTH, azimuth, azimuth_sigma)))
+            if not math.isnan(elevation):
+                angles.append((i, k, angle_row(site_m, ELEVATION, elevation, elevation_sigma)))
+            if not math.isnan(own.height_m):
+                heights_m.append(own.height_m)
+            if own.emitter and report.emitters:
+                echoes.emitter = echoes.emitter or report.emitters[k]
+        first = len(rows)
+        rows += [angle[2] for angle in angles]
+        if heights_m and not self._knows_height:
+            median_m = sorted(heights_m)[len(heights_m) // 2]
+            rows.append(height_row(median_m, network.stated_height_sigma_m))
+        first += self._engine.add([*rows, *more], start_m)
+        if angles:
+            self._queued.append(_Queued(echoes, first, angles))
+
+    def beam_rows(self, dwell: Dwell, transmitter: int, own: Detection | None) -> list[Row]:
+        """A transmitter's beam in the place of each angle that its echo lacks."""
+        report = dwell.reports.get(transmitter)
+        if report is None or (beam := self._network.beam_of(transmitter, report.beam)) is None:
+            return []
+        site_m = report.position_m or self._network.positions_m[transmitter]
+        measured = (own.azimuth, own.elevation) if own else (math.nan, math.nan)
+        rows = _coarse_angles(self._network.world, beam, site_m)
+        return [row for row, angle in zip(rows, measured, strict=True) if math.isnan(angle)]
+
+    def solve_queued(self) -> Results:
+        results, ids = Results(*self._engine.solve_queued()), self._network.ids
+        queued, self._queued = self._queued, []
+        for echoes, first, angles in queued:
+            misfits, reports = (
+                self._engine.angles[first : first + len(angles)],
+                echoes.dwell.reports,
+            )
+            echoes.angles = tuple(
+                MeasuredAngle(
+                    ids[i],
+                    k,
+                    _NAMES[row[9]],
+                    _DEGREES * row[6],
+                    _DEGREES * residual,
+                    _DEGREES * row[7],
+                    is_outlier > 0,
+                    as_stated(reports[i]).time_us,
+                )
+                for (i, k, row), (residual, is_outlier) in zip(
+                    angles, misfits.tolist(), strict=True
+                )
+            )
+        return results

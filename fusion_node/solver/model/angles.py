@@ -1,0 +1,49 @@
+"""The direction in which a sensor sees a point, by its own true north and horizontal.
+
+An azimuth runs clockwise from north, and an elevation up from the horizontal. Both are in radians.
+"""
+
+import math
+
+from fusion_node.numerics.arrays import Axes, Vector
+from fusion_node.numerics.jit import inlined, kernel
+from fusion_node.numerics.linalg import TINY, combine, coordinates, cross, moved, unit
+from fusion_node.solver.model.earth import height_of, through_air
+from fusion_node.solver.model.quantities import AZIMUTH
+from fusion_node.solver.model.scene import Scene
+
+
+@inlined
+def wrapped(value: float, period: float) -> float:
+    """The same value within half a period of zero. A period of zero is none."""
+    if period and not math.isnan(value):
+        return value - period * math.floor(value / period + 0.5)
+    return value
+
+
+@kernel
+def horizon_at(scene: Scene, site: Vector) -> Axes:
+    """East, north and up at a site, in a scene whose axes are the local ones."""
+    if not scene.is_round:
+        return (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
+    up = height_of(scene, site)[1]
+    east = unit(cross((scene.axis_x, scene.axis_y, scene.axis_z), up))
+    return east, cross(up, east), up
+
+
+@kernel
+def angle_to(scene: Scene, site: Vector, quantity: int, point: Vector) -> tuple[float, Vector]:
+    """An azimuth or an elevation, and its gradient by the point.
+
+    An elevation is that at which the ray arrives, once the air has bent it. The gradient leaves that out.
+    """
+    axes = horizon_at(scene, site)
+    east, north, up = coordinates(axes, moved(point, -1.0, site))
+    level2 = east * east + north * north + 1e-18 * up * up + TINY  # finite straight overhead too
+    if quantity == AZIMUTH:
+        return math.atan2(east, north), combine(axes, (north / level2, -east / level2, 0.0))
+    level, range2 = math.sqrt(level2), level2 + up * up
+    inward, elevation = -up / (level * range2), math.atan2(up, level)
+    if scene.refractivity > 0.0:
+        elevation += through_air(scene, site, point)[2]
+    return elevation, combine(axes, (inward * east, inward * north, level / range2))
