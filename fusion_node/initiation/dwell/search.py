@@ -67,7 +67,7 @@ class EchoSearch:
             starts.append(len(self.detections))
             # A sensor that did not report says nothing against a target.
             miss_scores.append(self._miss_score if i in reports else 0.0)
-        self._echoes = np.array(self.detections, Echo.dtype).view(Records)
+        self._echoes = np.array([each[:5] for each in self.detections], Echo.dtype).view(Records)
         self._is_taken = np.zeros(len(self.detections), np.bool_)
         self._slot, self._starts, self._miss_scores = slot, np.array(starts), np.array(miss_scores)
 

@@ -52,7 +52,8 @@ def row_emissions(instants: Iterable[Instant]) -> Iterator[Case]:
         if instant.is_repeat:
             yield repeated_row(instant)
             continue
-        if instant.reports and not any(report.delays_s for report in instant.reports.values()):
+        heard = [report for report in instant.reports.values() if report.count]
+        if heard and not any(report.delays_s for report in heard):  # it has only bearings
             case = Case(round_of(instant), instant.time_us, instant.truths_m, instant.errors)
             yield case._replace(kept=instant.kept)
             continue
