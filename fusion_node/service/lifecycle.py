@@ -72,6 +72,8 @@ class Lifecycle:
 
     def _show(self, stages: Stages, now: float) -> None:
         self._health.become_ready(now, stages.intake, stages.findings, stages.pipeline.tracker)
+        if self._routes:
+            self._routes.intake = stages.intake
 
     def note_tracks(self, messages: list[Track]) -> None:
         """Call it before they are published, so that no later run takes back a number or an end."""

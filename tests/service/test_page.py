@@ -5,15 +5,19 @@ import json
 import re
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from itertools import count
 
 import numpy as np
+import pymap3d
 import pytest
 from matplotlib.image import imread, imsave
+from msgspec.structs import astuple
 from playwright.sync_api import expect, sync_playwright
 
 from fusion_node.client import Reporter
 from fusion_node.config.schema import Http, Site
 from sim.scenario import load_scenario
+from sim.study.plot_scenes import plot_scene
 from tests.support.bad_messages import GOOD
 from tests.support.commands import PATIENCE_S, started, system_program
 from tests.support.far_flight import ORIGIN, far_track, local_m
@@ -265,3 +269,49 @@ def test_far_from_the_origin_up_and_north_are_the_targets_own(page, node):
             f"import('./main.js').then(({{ scenes: [{{ view }}] }}) => view.onClick(view.toScreen({point})))"
         )
     expect(page.locator("#measured")).to_have_text("30.1 NM on 000°")
+
+
+@pytest.mark.parametrize("node", ["bearings"], indirect=True)
+def test_bearings_are_lines_from_their_finder_and_a_fix_lists_them(page, node, cleanup):
+    network, place = load_scenario("bearings")[1], (54.45, 10.25, 40.0)
+    target_m = np.array(network.frame.local(Site(*place)))
+    reporters = [cleanup.enter_context(Reporter(name, node.input)) for name in network.ids]
+    azimuths = [pymap3d.geodetic2aer(*place, *astuple(s.site))[0] for s in network.config.sensors]
+    times_us = count(0, 1_000_000)
+
+    def look(finders):
+        time_us = next(times_us)
+        for k in finders:
+            reporters[k].send(time_us, azimuths_deg=[azimuths[k]], emitters=["<img src=x>"])
+
+    lines = node.wait_until(lambda: of_scenes(page, "scene.bearings")[0], lambda: look([2]))
+    assert not node.estimates
+    ((start, end),) = np.array(lines)
+    along, to_target = end - start, target_m[:2] - start
+    assert start == pytest.approx(network.positions_m[2][:2])
+    assert along / np.hypot(*along) == pytest.approx(to_target / np.hypot(*to_target), abs=1e-4)
+    assert "direction finder" in page.inner_text("#source")
+    assert "receiver" not in page.inner_text("#source")
+
+    def newest():
+        page.click("#newest")
+        return page.locator("#selection tbody tr").count() == 4
+
+    node.wait_until(newest, lambda: look(range(4)))
+    expect(page.locator("#selection")).to_contain_text(f"az {azimuths[0]:.2f}°")
+    expect(page.locator("#selection")).to_contain_text("<img src=x>")
+    assert page.locator("img").count() == 0
+
+
+def test_the_plan_follows_a_radar_that_moves(browser, start_node, cleanup):
+    node = start_node(config=plot_scene(0, radars=1)[1].config)
+    page, radar = browser.new_page(), cleanup.enter_context(Reporter("radar1", node.input))
+    cleanup.callback(page.close)
+    page.goto(node.http)
+    expect(page.locator("#source")).to_have_text(re.compile(r"radar\s+╌ cover"))
+    times_us, place_m = count(0, 4_800_000), [7000, 5000, 50]
+    node.wait_until(
+        lambda: of_scenes(page, "scene.frame.centre")[0] == pytest.approx(place_m),
+        lambda: radar.send(next(times_us), [1e-4], azimuths_deg=[10], position_m=place_m),
+    )
+    assert of_scenes(page, "scene.frame.sensors[0].position_m")[0] == place_m

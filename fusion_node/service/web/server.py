@@ -16,10 +16,12 @@ import msgspec
 
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Http
+from fusion_node.fusion.intake import Intake
 from fusion_node.service.sockets import is_local
 from fusion_node.service.status import Health
 from fusion_node.service.web.metrics import CONTENT_TYPE, Metrics
 from fusion_node.service.web.overlays import read_overlays
+from fusion_node.service.web.sensors import bearings_of, centre_m, roles_of
 from fusion_node.wire.messages import decode_estimate
 
 Response = tuple[int, str, bytes]
@@ -47,6 +49,7 @@ class Routes:
         }
         self._files["/"] = self._files.pop("/index.html")
         self._recent: dict[str, tuple[float, Response]] = {}
+        self.intake: Intake | None = None  # the running stages', once there are any
         self.show_map(network, read_overlays(network))
 
     def show_map(self, network: Network, overlays: list[object]) -> None:
@@ -89,7 +92,7 @@ class Routes:
         """What the page draws. Its times are on the node's own clock."""
         # list() copies a deque without letting the loop run in between.
         dwells, estimates = list(self._health.recent_dwells), list(self._health.recent_estimates)
-        network = self._health.network
+        network, status = self._health.network, self._health.status
         beams = [
             (dwell.closed_at, dwell.reports[k].beam or network.beams[k], network.ids[k])
             for dwell in dwells
@@ -98,7 +101,7 @@ class Routes:
         ]
         feed = {
             "now_s": now,
-            "status": self._health.status,
+            "status": status,
             "beams": [(at, beam) for at, beam, _ in beams],
             "beams_of": [name for _, _, name in beams],
             "beam": network.beam,
@@ -107,7 +110,10 @@ class Routes:
             "illuminators": list(network.illuminators_m.items()),
             "beacons": list(network.beacons_m.items()),
             "config": self._configured_at,
-            "centre_m": network.coverage_centre_m,
+            "centre_m": centre_m(network, status["sensors"]),
+            "roles": roles_of(network),
+            "bearings": list(bearings_of(self.intake)) if self.intake else [],
+            "range_max_m": network.config.targets.range_max_m,
             "tracks": self._health.trails.shown(),
             "estimates": [(at, decode_estimate(payload)) for at, payload in estimates],
         }

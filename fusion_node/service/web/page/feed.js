@@ -25,6 +25,8 @@ export class Feed {
   sweepS = LEAST_SWEEP_S;
   estimates = []; // oldest first, each with the time `at` which it was made
   beams = [];
+  bearings = []; // each direction finder's latest
+  rangeMax = null; // of any target from the nearest sensor, if the config has a limit
   showsSky = false;
   sky = null; // what the tracker has learnt, while it is shown
   config = null; // it changes when the node reads its config
@@ -68,9 +70,9 @@ export class Feed {
     this.centre = live.centre_m;
     this.config = live.config;
     this.sensors = [
-      ...Object.entries(live.status.sensors).map(([id, sensor]) => ({ ...sensor, id, isTransmitter: live.transmitters.some(([name]) => name === id) })),
-      ...live.illuminators.map(([id, position_m]) => ({ id, position_m, isTransmitter: true })),
-      ...live.beacons.map(([id, position_m]) => ({ id, position_m, isTransmitter: true })),
+      ...Object.entries(live.status.sensors).map(([id, sensor]) => ({ role: "receiver", ...sensor, ...live.roles[id], id })),
+      ...live.illuminators.map(([id, position_m]) => ({ id, position_m, role: "transmitter" })),
+      ...live.beacons.map(([id, position_m]) => ({ id, position_m, role: "transmitter" })),
     ];
 
     const shift = clock() - live.now_s;
@@ -81,10 +83,13 @@ export class Feed {
     }
     this.estimates = this.estimates.filter(({ at }) => clock() - at < this.fadeS).slice(-MAX_ESTIMATES);
     this.tracks = live.tracks.map(([at, track, trail]) => ({ ...track, trail, at: at + shift }));
+    this.bearings = live.bearings.flatMap(([at, id, azimuths]) => azimuths.map((azimuth) => ({ id, azimuth, at: at + shift })));
+    this.rangeMax = live.range_max_m;
     const placed = (id, beam, at) => (beam ? [{ ...beam, id, at, origin: live.status.sensors[id].position_m }] : []);
     this.beams = live.beams.flatMap(([at, beam], k) => placed(live.beams_of[k], beam, at + shift));
     if (!live.beams.length) this.beams = live.transmitters.flatMap(([id, beam]) => placed(id, beam, -Infinity));
     const sweeps = live.transmitters.map(([id]) => sweepOf(this.beams.filter((beam) => beam.id === id)));
-    this.sweepS = Math.min(Math.max(...sweeps, LEAST_SWEEP_S), 30);
+    const periods = this.sensors.map(({ scan_period_s }) => scan_period_s ?? 0);
+    this.sweepS = Math.min(Math.max(...sweeps, ...periods, LEAST_SWEEP_S), 30);
   }
 }

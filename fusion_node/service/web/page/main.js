@@ -28,13 +28,13 @@ let reach = 0;
 let drawPending = false;
 
 function currentFrame() {
-  const { sensors, centre, beams, tracks, sweepS, fadeS, sky } = feed;
+  const { sensors, centre, beams, bearings, rangeMax, tracks, sweepS, fadeS, sky } = feed;
   const distance = ({ position_m }) => Math.hypot(...position_m.map((v, i) => v - centre[i]));
   // The beam is drawn a little past the farthest estimate, and keeps its length while that will do.
   const needed = Math.max(0, ...feed.estimates.map(distance));
   if (needed > reach || (needed && needed < reach / 2)) reach = 1.1 * needed;
   const fallback = 5 * Math.max(0, ...sensors.map(distance));
-  const frame = { sensors, centre, beams, tracks, sweepS, fadeS, sky, estimates: [...feed.estimates] };
+  const frame = { sensors, centre, beams, bearings, rangeMax, tracks, sweepS, fadeS, sky, estimates: [...feed.estimates] };
   return { ...frame, origin: feed.status?.origin, reach: reach || fallback, now: clock() - PLAYBACK_DELAY_S };
 }
 

@@ -3,7 +3,7 @@
 import { ownSigmas, ownVelocity } from "./earth.js";
 import { heightOf } from "./shapes.js";
 import { bearingOf, degrees, digitsFor, element, fill, length, metres, number, pair, row, speed, speedOf, units } from "./text.js";
-import { wordsOf } from "./words.js";
+import { keyOf, wordsOf } from "./words.js";
 
 const STATES = { ok: ["✓", "good"], waiting: ["…", "hint"], faulty: ["!", "warn"], silent: ["✕", "bad"] };
 const FLAGS = {
@@ -14,8 +14,8 @@ const FLAGS = {
   long_leg: "the outgoing leg is long",
   height_outlier: "the stated height is wrong",
   ambiguous: "another position fits too",
-  poor_fit: "the delays disagree",
-  unchecked: "no path to spare: it may be a ghost, or far off",
+  poor_fit: "the measurements disagree",
+  unchecked: "no measurement to spare: it may be a ghost, or far off",
   not_converged: "the solver stopped early",
 };
 
@@ -78,7 +78,7 @@ export function showStatus(feed) {
   ]);
   const unsolved = sum(status.counters, "detections_dropped", FALSE_ALARMS);
   fill("unsolved", [unsolved ? `${number(unsolved)} ${words.unsolved}.` : ""]);
-  fill("source", [words.source || (feed.sensors.some(({ isTransmitter }) => isTransmitter) ? "▲ beacon" : "")]);
+  fill("source", [keyOf(status, feed.sensors)]);
   document.getElementById("clutter").hidden = status.kind === "tdoa";
   const problems = status.problems.map(({ message, mend }) =>
     element("li", "", element("p", "warn", `! ${message}`), element("p", "hint", mend)));
@@ -91,6 +91,9 @@ export function showStatus(feed) {
     return row("td", id, state, ago(sensor.last_report_age_s), number(sensor.lost), residual);
   }));
 }
+
+const useOf = (isOutlier) => (isOutlier ? element("span", "warn", "! outlier") : "used");
+const table = (heads, rows) => (rows.length ? [element("table", "", element("thead", "", row("th", ...heads)), element("tbody", "", ...rows))] : []);
 
 // It takes a track too.
 export function showSelection(estimate, status) {
@@ -122,11 +125,16 @@ export function showSelection(estimate, status) {
     fill("selection", [element("dl", "", ...facts)]);
     return;
   }
-  facts.push(pair("flags", estimate.flags.map((flag) => `${flag} (${FLAGS[flag]})`).join(", ") || "none"));
+  facts.push(pair("flags", estimate.flags.map((flag) => (FLAGS[flag] ? `${flag} (${FLAGS[flag]})` : flag)).join(", ") || "none"));
   const echoes = estimate.measurements.map(({ sensor, range_m, residual_m, outlier }) =>
-    row("td", sensor, metres(range_m, size), metres(residual_m, size / 10), outlier ? element("span", "warn", "! outlier") : "used"));
+    row("td", sensor, metres(range_m, size), metres(residual_m, size / 10), useOf(outlier)));
+  const angles = (estimate.angles ?? []).map(({ sensor, quantity, angle_deg, residual_deg, sigma_deg, outlier }) => {
+    const shown = (value) => `${number(value, digitsFor(sigma_deg))}°`;
+    return row("td", sensor, `${quantity.slice(0, 2)} ${shown(angle_deg)}`, shown(residual_deg), useOf(outlier));
+  });
   fill("selection", [
     element("dl", "", ...facts),
-    element("table", "", element("thead", "", row("th", "sensor", "range", "residual", wordsOf(status).echo)), element("tbody", "", ...echoes)),
+    ...table(["sensor", "range", "residual", wordsOf(status).echo], echoes),
+    ...table(["sensor", "angle", "residual", ""], angles),
   ]);
 }

@@ -1,4 +1,4 @@
-// Draws the rings, beam, plots, tracks and sensors into a view, under one of two projections.
+// Draws the rings, covers, beams, bearings, plots, tracks and sensors into a view, under one of two projections.
 
 import { ownAxes } from "./earth.js";
 import { drawLabels } from "./labels.js";
@@ -7,6 +7,7 @@ import { degrees, length, nameOf, number, speed, speedOf, units } from "./text.j
 
 const MAX_ELLIPSES = 8;
 const BLIND_PX = 44;
+const COVER_POINTS = 120;
 const PICK_PX = 24;
 const VECTOR_PX = 36;
 const VECTOR_TIMES_S = [1, 2, 5, 10, 20, 30, 60, 120, 300];
@@ -24,6 +25,8 @@ function trace(context, points, isClosed = true) {
 const MARKS = {
   receiver: [[-3, -3], [3, -3], [3, 3], [-3, 3]],
   transmitter: [[0, -7], [6, 4], [-6, 4]],
+  radar: [[0, -7], [6, 4], [-6, 4]],
+  finder: [[0, -8], [2, -2], [8, 0], [2, 2], [0, 8], [-2, 2], [-8, 0], [-2, -2]],
   doubt: [[-5, 0], [0, -5], [5, 0], [0, 5]],
   track: [[-5, -5], [5, -5], [5, 5], [-5, 5]],
 };
@@ -32,6 +35,7 @@ const traceMark = (context, name, [x, y]) => trace(context, MARKS[name].map(([u,
 export class Scene {
   labels = []; // those that were drawn
   labelled = []; // and the first line of each
+  bearings = []; // the ends of each line that was drawn
   vectorS = 0;
   #bounds = null;
 
@@ -47,6 +51,8 @@ export class Scene {
       context.globalAlpha = 1;
       if (this.isPlan) this.#drawRings(context);
       if (this.isPlan && frame.sky) this.#drawSky(context, frame.sky);
+      if (this.isPlan) this.#drawCovers(context);
+      if (this.isPlan) this.#drawBearings(context);
       for (const beam of beams) this.#drawBeam(context, beam);
       this.#drawEstimates(context);
       const labels = [...this.#drawTracks(context), ...this.#drawSensors(context), ...places];
@@ -96,6 +102,8 @@ export class Scene {
     const points = [...sensors, ...tracks, ...(sure.length > estimates.length / 2 ? sure : estimates)].map(this.#point);
     points.push(this.isPlan ? centre.slice(0, 2) : [0, points[0]?.[1] ?? 0]);
     if (this.isPlan && !estimates.length) points.push(...beams.flatMap(({ outline }) => outline));
+    const seeing = this.isPlan && !estimates.length ? sensors.filter(({ range_max_m }) => range_max_m) : [];
+    points.push(...seeing.flatMap((sensor) => [0, 90, 180, 270].map((azimuth) => this.#along(sensor, azimuth, sensor.range_max_m))));
     const extreme = (pick) => [0, 1].map((axis) => pick(...points.map((point) => point[axis])));
     const [low, high] = [extreme(Math.min), extreme(Math.max)];
     const held = this.#bounds ?? { low, high };
@@ -157,6 +165,48 @@ export class Scene {
     }
     Object.assign(context, { fillStyle: this.colours.bad, globalAlpha: 0.4 });
     for (const [id, first, last] of blind) sector(id, first, last, 8, BLIND_PX);
+  }
+
+  // A point on the plan, at a range from a sensor and at an azimuth from that sensor's own true north.
+  #along({ position_m }, azimuth, range) {
+    const [east, north] = ownAxes(position_m, this.frame.origin);
+    const [sin, cos] = [Math.sin(radians(azimuth)), Math.cos(radians(azimuth))];
+    return this.#point({ position_m: position_m.map((value, i) => value + range * (sin * east[i] + cos * north[i])) });
+  }
+
+  #cover = (sensor, range) => steps(COVER_POINTS).map((share) => this.#along(sensor, 360 * share, range));
+
+  #drawCovers(context) {
+    Object.assign(context, { strokeStyle: this.colours.beam, globalAlpha: 0.45, lineWidth: 1 });
+    context.setLineDash([5, 4]);
+    for (const sensor of this.frame.sensors) {
+      for (const range of [sensor.range_min_m, sensor.range_max_m].filter(Boolean)) {
+        trace(context, this.#cover(sensor, range).map((point) => this.view.toScreen(point)));
+        context.stroke();
+      }
+    }
+    context.setLineDash([]);
+  }
+
+  // Each finder's latest, whether or not they gave a fix; and the azimuths of the selected estimate.
+  #drawBearings(context) {
+    const { sensors, bearings, selected, now, fadeS, rangeMax, reach } = this.frame;
+    const draw = (id, azimuth) => {
+      const sensor = sensors.find((each) => each.id === id);
+      if (!sensor) return [];
+      const ranges = [sensor.range_min_m ?? 0, sensor.range_max_m ?? Math.max(rangeMax ?? 0, 3 * reach)];
+      const ends = ranges.map((range) => this.#along(sensor, azimuth, range));
+      trace(context, ends.map((point) => this.view.toScreen(point)), false);
+      context.stroke();
+      return [ends];
+    };
+    Object.assign(context, { strokeStyle: this.colours.beam, lineWidth: 1 });
+    this.bearings = bearings.filter(({ at }) => now - at < fadeS).flatMap(({ id, azimuth, at }) => {
+      context.globalAlpha = 0.6 * Math.min(1 - (now - at) / fadeS, 1);
+      return draw(id, azimuth);
+    });
+    Object.assign(context, { strokeStyle: this.colours.text, globalAlpha: 0.8 });
+    for (const { sensor, quantity, angle_deg } of selected?.angles ?? []) if (quantity === "azimuth") draw(sensor, angle_deg);
   }
 
   #drawBeam(context, { outline, isCurrent }) {
@@ -243,7 +293,7 @@ export class Scene {
     const labels = this.frame.sensors.map((sensor) => {
       const [at, isDown] = [this.#screen(sensor), sensor.state === "silent" || sensor.state === "faulty"];
       context.fillStyle = context.strokeStyle = this.colours[isDown ? "bad" : "text"];
-      traceMark(context, sensor.isTransmitter ? "transmitter" : "receiver", at);
+      traceMark(context, sensor.role, at);
       if (isDown) context.stroke();
       else context.fill();
       return { at, colour: context.fillStyle, lines: [isDown ? `${sensor.id} ✕` : sensor.id] };

@@ -7,3 +7,12 @@ const WORDS = {
 };
 
 export const wordsOf = (status) => WORDS[status?.kind ?? "active"];
+
+// The key to the marks of those sensors that the network has.
+export function keyOf(status, sensors) {
+  const transmitter = wordsOf(status).source || "▲ beacon";
+  const marks = { radar: "▲ radar", transmitter, receiver: "■ receiver", finder: "✦ direction finder" };
+  const present = Object.keys(marks).filter((role) => sensors.some((sensor) => sensor.role === role));
+  const extras = [present.includes("finder") && "╱ bearing", sensors.some(({ range_max_m }) => range_max_m) && "╌ cover"];
+  return [...present.map((role) => marks[role]), ...extras.filter(Boolean)].join(" \u2002 ");
+}
