@@ -136,7 +136,11 @@ class FusionNodeReader(DetectionReader):
             # The clock is read once: while the tracker works, earlier dwells may be arriving.
             now = time.monotonic()
             while held and held[0][1] <= now:
-                yield heapq.heappop(held)[3]
+                first = heapq.heappop(held)[3]
+                while held and held[0][0] == first.time_us:  # two radars' plots may share a time
+                    more = heapq.heappop(held)[3].estimates
+                    first = DwellEstimates(first.time_us, [*first.estimates, *more])
+                yield first
                 heard_at = time.monotonic()
 
     def _detection(self, estimate: Estimate, stamp: datetime) -> Detection:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from asterix import generated
 
+from fusion_node.bridges.heights import is_height_known
 from fusion_node.bridges.sbs import address_of
 from fusion_node.bridges.track_numbers import TrackNumbers
 from fusion_node.config.geodesy import turn_between
@@ -22,7 +23,9 @@ Items = dict[str, Any]
 _FEET_STEP_M = 6.25 * 0.3048
 _CORRELATION_STEPS = 128
 _LOWEST_M, _HIGHEST_M = -1500 * 0.3048, 150_000 * 0.3048  # the range of I062/130
-_TRIANGULATED, _MULTILATERATED, _SENSOR_CENTRIC_PLOT, _MULTISTATIC = 3, 7, 3, 1
+_TRIANGULATED, _FROM_COVERAGE, _MULTILATERATED = 3, 4, 7  # the sources of a track's height
+_MONOSTATIC, _MULTISTATIC, _OTHER = range(3)
+_SENSOR_CENTRIC_PLOT = 3
 
 
 def _signed(value: float, step: float, bits: int) -> int | None:
@@ -66,6 +69,14 @@ def correlations(covariance: Floats) -> list[int]:
     return [a, b, c]
 
 
+def _geometry_of(estimate: Estimate) -> int:
+    """A fix of bearings has no path, and a plot has only its radar's own."""
+    if not estimate.measurements:
+        return _OTHER
+    is_own = all(echo.sensor == estimate.transmitter for echo in estimate.measurements)
+    return _MONOSTATIC if is_own else _MULTISTATIC
+
+
 class Encoder:
     """Velocities and covariances go on the east, north and up of the target's own place."""
 
@@ -95,6 +106,7 @@ class Encoder:
             "ATV": tuple(_deviation(speed[k, k], 0.25, 8) for k in (0, 1)),
             "ARC": _deviation(speed[2, 2], _FEET_STEP_M / 60, 8),
         }
+        source = _MULTILATERATED if self.is_multilateration else _TRIANGULATED
         items = {
             "070": _time_of_day(track.time_us),
             "105": _place(at, 25),
@@ -106,7 +118,7 @@ class Encoder:
             "220": _signed(climb, _FEET_STEP_M / 60, 16),
             "040": number,
             "080": (
-                (0, 0, 1, _MULTILATERATED if self.is_multilateration else _TRIANGULATED, 0, None),
+                (0, 0, 1, source if is_height_known(place) else _FROM_COVERAGE, 0, None),
                 (0, int(track.ended), int(is_new), 0, 0, 0, 0, None),
             ),
             "500": accuracies,
@@ -121,7 +133,7 @@ class Encoder:
         height = _signed(at.height_m, 0.01, 24)
         items = {
             "000": (_SENSOR_CENTRIC_PLOT, 1),
-            "020": ((_MULTISTATIC, 0, 0, 0, None),),
+            "020": ((_geometry_of(estimate), 0, 0, 0, None),),
             "145": _time_of_day(estimate.time_us),
             "600": {"P84": _place(at, 31), "HPP": level},
             "601": _whole(

@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
+from fusion_node.bridges.heights import is_height_known
 from fusion_node.config.geodesy import turn_between
 from fusion_node.wire.messages import Geodetic, Track
 
@@ -34,17 +35,20 @@ def sbs_line(track: Track, origin: Geodetic, geoid_height_m: float, style: str) 
     assert at
     turn = turn_between(origin, at)
     east, north, up = (turn @ track.velocity_mps).tolist()
-    error_m = math.sqrt(np.trace((turn @ track.covariance_m2 @ turn.T)[:2, :2]))
+    spread = turn @ track.covariance_m2 @ turn.T
+    error_m = math.sqrt(np.trace(spread[:2, :2]))
+    vertical = round((at.height_m - geoid_height_m) / _FOOT_M), round(60 * up / _FOOT_M)
+    altitude, climb = vertical if is_height_known(spread) else ("", "")
     address = address_of(track.emitter) or _UNASSIGNED + track.track % 0xFFFF
     fields = (
         *("MLAT" if style == "vrs" else "MSG", 3, 1, 1, f"{address:06X}", 1),
         *(_date_and_time(date_of(track.time_us)), _date_and_time(datetime.now(UTC)), ""),
-        round((at.height_m - geoid_height_m) / _FOOT_M),
+        altitude,
         *(
             round(math.hypot(east, north) / _KNOT_MPS),
             round(math.degrees(math.atan2(east, north))) % 360,
         ),
-        *(f"{at.latitude_deg:.6f}", f"{at.longitude_deg:.6f}", round(60 * up / _FOOT_M), ""),
+        *(f"{at.latitude_deg:.6f}", f"{at.longitude_deg:.6f}", climb, ""),
         *("", "" if style == "vrs" else round(error_m), "", ""),
     )
     return (",".join(map(str, fields)) + "\r\n").encode()

@@ -123,6 +123,7 @@ def _line(message: Estimate | Track, origins: _Origins) -> str:
         words = ["ended"] * message.ended
     else:
         used = sum(not echo.outlier for echo in message.measurements)
+        used += sum(not angle.outlier for angle in message.angles)
         number, figures, words = message.seq, f"{used:>4}", list(message.flags)
     moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(
         microseconds=message.time_us % 86_400_000_000

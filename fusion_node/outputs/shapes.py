@@ -35,6 +35,7 @@ def sites_of(network: Network) -> Iterator[tuple[str, str, Place]]:
     """The kind, name and place of all that the config places."""
     assert network.frame
     roles = ["transmitter" if k == i else "receiver" for i, k in enumerate(network.transmitter_of)]
+    roles[network.finders.start :] = ["direction_finder"] * len(network.finders)
     sites = list(zip(roles, network.ids, network.positions_m, strict=True))
     sites += [("illuminator", *item) for item in network.illuminators_m.items()]
     sites += [("beacon", *item) for item in network.beacons_m.items()]

@@ -6,6 +6,7 @@ import msgspec
 import numpy as np
 import pytest
 import zmq
+from msgspec.structs import replace
 from stonesoup.feeder.multi import MultiDataFeeder
 from stonesoup.reader.yaml import YAMLDetectionReader
 from stonesoup.writer.yaml import YAMLWriter
@@ -96,8 +97,11 @@ class StandIn:
         estimates = self._node.estimates_of(paper_reports(time_us, TWO_TARGETS))
         for estimate in estimates:
             if estimate.detection not in lose:
-                self._socket.send_multipart([b"estimate/paper/", msgspec.msgpack.encode(estimate)])
+                self.send(estimate)
         return estimates
+
+    def send(self, estimate):
+        self._socket.send_multipart([b"estimate/paper/", msgspec.msgpack.encode(estimate)])
 
 
 def test_lost_estimates_are_counted(cleanup):
@@ -134,6 +138,16 @@ def test_the_stone_soup_reader_reorders_and_drops_what_is_late(cleanup):
         node.publish(time_us)
     with pytest.raises(RuntimeError, match="jumped back"):
         next(steps)
+
+
+def test_the_stone_soup_reader_joins_dwells_of_one_time(cleanup):
+    node = StandIn(cleanup)
+    reader = FusionNodeReader(node.endpoint)
+    cleanup.callback(reader.subscriber.close)
+    node.wait_for_subscriber()
+    for estimate in node.publish(10):  # again, as another radar's plots
+        node.send(replace(estimate, seq=estimate.seq + 2))
+    assert len(next(iter(reader))[1]) == 4
 
 
 def test_the_stone_soup_reader_survives_a_stray_time(cleanup):
