@@ -303,6 +303,7 @@ def test_bearings_are_lines_from_their_finder_and_a_fix_lists_them(page, node, c
     assert page.locator("img").count() == 0
 
 
+@pytest.mark.sweep
 def test_the_plan_follows_a_radar_that_moves(browser, start_node, cleanup):
     node = start_node(config=plot_scene(0, radars=1)[1].config)
     page, radar = browser.new_page(), cleanup.enter_context(Reporter("radar1", node.input))

@@ -10,6 +10,7 @@ from fusion_node.bridges.asterix import Encoder
 from fusion_node.bridges.cot import cot_event
 from fusion_node.bridges.sbs import sbs_line
 from fusion_node.cli.tail import _line
+from fusion_node.config.network import Network
 from fusion_node.outputs.geojson import GeoJsonWriter
 from fusion_node.stonesoup import detection_of
 from fusion_node.wire.messages import Geodetic
@@ -22,6 +23,8 @@ from tests.tracking.test_asterix import decoded
 def published(name, is_secondary=False):
     """The network, its origin, its last estimate, and its first target's latest track."""
     scenario, network = load_scenario(name)
+    # The ranges of two radars would tell a height between them.
+    network = Network(replace(network.config, transmitters=network.config.transmitters[:1]))
     detection = Detection(named=is_secondary, states_height=is_secondary)
     own = replace(scenario, targets=scenario.targets[:1], false_alarms=FalseAlarms())
     steps = list(through_node(network, flown((replace(own, detection=detection), network), 25)))

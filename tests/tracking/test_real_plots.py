@@ -2,6 +2,8 @@
 
 import csv
 import math
+from collections import defaultdict
+from itertools import chain, pairwise
 
 import msgspec
 import numpy as np
@@ -19,17 +21,33 @@ FOLDER = ROOT.parent / "shared" / "data" / "joyride-radar"
 CUTOFF_M, LASTS_S = 75.0, 5.0
 
 
+def as_line(updates):
+    """One track's messages, such that it goes straight from each update to the next."""
+    for one, after in pairwise(updates):
+        step_s = (after.time_us - one.time_us) / 1e6
+        chord = np.subtract(after.position_m, one.position_m) / step_s
+        yield one.time_us / 1e6, replace(one, velocity_mps=chord.tolist())
+    last = updates[-1]
+    yield last.time_us / 1e6, last
+    yield last.time_us / 1e6 + LASTS_S, replace(last, ended=True)
+
+
 def figures_of(tracks, truth):
-    """Each second, horizontally and one to one. A track lives until 5 s after its last update."""
-    updates = [(track.time_us / 1e6, track) for track in tracks if not track.ended]
-    lasts = {track.track: (time_s, track) for time_s, track in updates}.values()
-    ends = [(time_s + LASTS_S, replace(track, ended=True)) for time_s, track in lasts]
+    """Each second, horizontally and one to one. A track lives until 5 s after its last update.
+
+    Between updates it is interpolated. The data's reference figure of 23.5 m cannot be of
+    extrapolation, with which even a Kalman filter that is told the boat's plots has 26 m.
+    """
+    updates = defaultdict(list)
+    for track in tracks:
+        if not track.ended:
+            updates[track.track].append(track)
 
     def truth_at(time_s):
         return np.array([[np.interp(time_s, truth[:, 0], axis) for axis in truth.T[1:]]])
 
     due = dict.fromkeys(np.arange(truth[0, 0], truth[-1, 0]).tolist(), (True,))
-    return score(updates + ends, truth_at, due, CUTOFF_M, axes=2)
+    return score(chain(*map(as_line, updates.values())), truth_at, due, CUTOFF_M, axes=2)
 
 
 @pytest.mark.skipif(not FOLDER.is_dir(), reason="the radar's data are not beside the checkout")
