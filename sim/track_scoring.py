@@ -24,6 +24,8 @@ from sim.traffic import SimulatedDwell
 
 # By default a track is of a target if the fastest could fly from one to the other in this long.
 _CUTOFF_S = 2.5
+# Angles are coarser: a plot's height may be unknown, and a bearing's error grows with the network.
+_PLOTS_CUTOFF_S, _CUTOFF_SIGMAS = 6.0, 3.0
 # A target is in coverage between hearings no farther apart than this, or than so many usual steps.
 _GAP_S, _GAP_STEPS = 2.0, 2.5
 
@@ -127,6 +129,12 @@ def is_blind_to_height(network: Network) -> bool:
     return network.has_angles and not (any(network.elevations) or network.config.receivers)
 
 
+def _usual_cutoff_m(network: Network) -> float:
+    flown_s = _PLOTS_CUTOFF_S if network.plot_radars else _CUTOFF_S
+    across_m = (_CUTOFF_SIGMAS * network.sigmas_m[i] for i in network.finders)
+    return max([flown_s * network.motion.speed_mps, *across_m])
+
+
 class TrackScore:
     """Add each simulated dwell and then the messages that came of it; then read the `figures`."""
 
@@ -141,7 +149,7 @@ class TrackScore:
         """The instants are a second apart, and those before `from_s` are not scored."""
         self._flights, self._count = Flights(scenario.targets, network), len(scenario.targets)
         self._start_us, self._from_s, self._now_s = start_us, from_s, 0.0
-        self._cutoff_m = cutoff_m or _CUTOFF_S * network.motion.speed_mps
+        self._cutoff_m = cutoff_m or _usual_cutoff_m(network)
         self._heard_s: defaultdict[int, list[float]] = defaultdict(list)
         self._published: list[Published] = []
         self.axes = 2 if is_blind_to_height(network) else 3

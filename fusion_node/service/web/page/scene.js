@@ -3,7 +3,7 @@
 import { ownAxes } from "./earth.js";
 import { drawLabels } from "./labels.js";
 import { PLAN, convexHull, ellipse, heightColour, heightOf, inBeam, radians, roundUp } from "./shapes.js";
-import { degrees, length, nameOf, number, speed, speedOf, units } from "./text.js";
+import { degrees, nameOf, number, speed, speedOf, trackHeight, units } from "./text.js";
 
 const MAX_ELLIPSES = 8;
 const BLIND_PX = 44;
@@ -276,7 +276,7 @@ export class Scene {
       const ahead = track.position_m.map((value, i) => value + this.vectorS * track.velocity_mps[i]);
       trace(context, [at, this.#screen({ position_m: ahead })], false);
       context.stroke();
-      return { at, colour, isTrack: true, lines: [nameOf(track), `${length(heightOf(track, origin))}  ${speed(speedOf(track, origin))}`] };
+      return { at, colour, isTrack: true, lines: [nameOf(track), `${trackHeight(heightOf(track, origin), track, origin)}  ${speed(speedOf(track, origin))}`] };
     });
   }
 

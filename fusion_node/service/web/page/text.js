@@ -1,6 +1,6 @@
 // Numbers and elements. Everything from the node goes in as text, never as markup.
 
-import { ownVelocity } from "./earth.js";
+import { ownSigmas, ownVelocity } from "./earth.js";
 
 export function element(tag, className, ...children) {
   const node = document.createElement(tag);
@@ -31,6 +31,9 @@ export let units = METRIC;
 export const useFeet = (isOn) => (units = isOn ? AVIATION : METRIC);
 
 export const length = (value, size = Math.abs(value)) => `${number(value / units.height[0], digitsFor(size / units.height[0]))} ${units.height[1]}`;
+// A radar with no elevations may know a height only to kilometres.
+const VAGUE_M = 1000;
+export const trackHeight = (value, track, origin) => `${ownSigmas(track, origin)[2] > VAGUE_M ? "≈" : ""}${length(value)}`;
 export const distance = (value) => (value >= 2000 ? `${number(value / units.far[0], 1)} ${units.far[1]}` : length(value));
 export const speedOf = (thing, origin) => Math.hypot(...ownVelocity(thing, origin).slice(0, 2));
 export const speed = (value, [size, name] = units.speed) => `${number(value / size, Math.abs(value) < 10 * size ? 1 : 0)} ${name}`;

@@ -2,7 +2,7 @@
 
 import { eastAndNorth } from "./earth.js";
 import { heightOf } from "./shapes.js";
-import { bearingOf, degrees, distance, element, length, nameOf, speed, speedOf } from "./text.js";
+import { bearingOf, degrees, distance, element, nameOf, speed, speedOf, trackHeight } from "./text.js";
 
 const fromCentre = ({ position_m }, { centre, status }) => eastAndNorth(centre, position_m, status.origin);
 // Each has its heading, the value that it sorts by, and how that is shown.
@@ -10,7 +10,7 @@ const COLUMNS = [
   ["track", (track) => track.emitter ?? track.track, (_, track) => nameOf(track)],
   ["range", (track, feed) => Math.hypot(...fromCentre(track, feed)), distance],
   ["bearing", (track, feed) => bearingOf(...fromCentre(track, feed)), degrees],
-  ["height", (track, feed) => heightOf(track, feed.status.origin), (value) => length(value)],
+  ["height", (track, feed) => heightOf(track, feed.status.origin), (value, track, feed) => trackHeight(value, track, feed.status.origin)],
   ["speed", (track, feed) => speedOf(track, feed.status.origin), (value) => speed(value)],
 ];
 const compare = (a, b) => (typeof a === "number" && typeof b === "number" ? a - b : String(a).localeCompare(String(b)));
@@ -59,7 +59,7 @@ export class TrackList {
     }
     row.track = track;
     row.classList.toggle("selected", track.track === selected?.track);
-    COLUMNS.forEach(([, value, shown], k) => (row.children[k].textContent = shown(value(track, feed), track)));
+    COLUMNS.forEach(([, value, shown], k) => (row.children[k].textContent = shown(value(track, feed), track, feed)));
     return row;
   }
 }
