@@ -88,6 +88,9 @@ def _problems(solving: "Run", table: "Table | None") -> list[Problem]:
         told.update(("unsynchronised", "lying_beacon"))
     if table.crosses_summer_time:  # A repeated hour puts each emitter in two places at once.
         told.add("shared_name")
+    # The truth is a better witness than any sensor, and wrong angles spoil what those show.
+    if any(problem.code == "angle_convention" for problem in found):
+        told.update(("angle_convention", "bias", "noisy_sensor", "no_support"))
     return found + [problem for problem in solving.problems() if problem.code not in told]
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from fusion_node.config.network import MAX_PATH_M, Network
 from fusion_node.diagnosis.problems import Problem
 from fusion_node.fusion.sensors import SensorLog
-from fusion_node.wire.messages import Arrivals, Report
+from fusion_node.wire.messages import Report
 
 # A sigma follows the echo's strength. This ratio to the config's stands for 60 dB.
 _SIGMA_RATIO = 1e3
@@ -34,19 +34,26 @@ class AbsurdValues:
         if (report := sensor.last_report) and report is not seen:
             if own := self._fault_of(sensor.index, report):
                 fault, count = own, count + 1
-            elif report.delays_s:  # an empty report states too little to clear a sensor
+            elif report.count:  # an empty report states too little to clear a sensor
                 fault, count = None, 0
             self._looks[sensor.index] = report, fault, count
         return fault if count > 1 else None
 
     def _fault_of(self, i: int, report: Report) -> str | None:
         network = self._network
+        azimuth_deg, elevation_deg = (
+            math.degrees(own.sigma) if own else 0.0
+            for own in (network.azimuths[i], network.elevations[i])
+        )
         for key, stated, usual in (
             ("sigma_s", report.sigma_s, network.sigmas_s[i]),
             ("rate_sigma_mps", report.rate_sigma_mps, network.rate_sigmas_mps[i]),
+            ("azimuth_sigma_deg", report.azimuth_sigma_deg, azimuth_deg),
+            ("elevation_sigma_deg", report.elevation_sigma_deg, elevation_deg),
         ):
-            if stated and not 1 / _SIGMA_RATIO <= max(stated) / usual <= _SIGMA_RATIO**2:
-                return f"a {key} of {max(stated):.2g}, where its config has {usual:.2g}"
+            if stated and usual and not 1 / _SIGMA_RATIO <= max(stated) / usual <= _SIGMA_RATIO**2:
+                article = "an" if key.endswith("_deg") else "a"
+                return f"{article} {key} of {max(stated):.2g}, where its config has {usual:.2g}"
         fastest_mps = _SPEED_RATIO * network.motion.speed_mps
         rates = [abs(rate) for rate in report.rates_mps or () if rate is not None]
         # Rates that share an unknown offset hold the error of a carrier, which may be any size.
@@ -62,8 +69,7 @@ class AbsurdValues:
                 return f"a beam with a half width of {half_deg:.2g}°"
             if (beam.range_max_m or math.inf) < network.sigmas_m[i]:
                 return f"a beam that ends at {beam.range_max_m:.2g} m"
-        if isinstance(report, Arrivals):
-            heights_m = [abs(h) for h in report.stated_heights_m or () if h is not None]
-            if heights_m and min(heights_m) > MAX_PATH_M:
-                return f"heights of {min(heights_m):.2g} m"
+        heights_m = [abs(h) for h in report.stated_heights_m or () if h is not None]
+        if heights_m and min(heights_m) > MAX_PATH_M:
+            return f"heights of {min(heights_m):.2g} m"
         return None

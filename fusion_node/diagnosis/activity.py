@@ -4,12 +4,14 @@ import statistics
 from collections import Counter, deque
 from typing import NamedTuple
 
-from fusion_node.diagnosis.silences import Silences
+from fusion_node.diagnosis.silences import Silences, idlers
 from fusion_node.fusion.counters import Counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.sensors import SensorLog
 
 _WINDOW_S, _WINDOW_DWELLS = 5.0, 5
+# Until a plot radar has shown how often it looks, it is taken to be as slow as most are.
+_FIRST_PERIOD_S = 5.0
 _NOTHING: Counter[str] = Counter()
 
 
@@ -19,14 +21,40 @@ class _Totals(NamedTuple):
     sensors: list[Counter[str]]
 
 
+class _Period:
+    """The usual time between one sensor's reports."""
+
+    def __init__(self, sensor: SensorLog, first_s: float) -> None:
+        self.seconds, self._sensor = first_s, sensor
+        self._periods: deque[float] = deque(maxlen=5)
+        self._last_report: tuple[float, int] | None = None
+
+    def update(self) -> None:
+        sensor = self._sensor
+        if self._last_report and (reports := sensor.reports - self._last_report[1]):
+            self._periods.append((sensor.last_heard - self._last_report[0]) / reports)
+            self.seconds = statistics.median_low(self._periods)
+        if sensor.reports:
+            self._last_report = sensor.last_heard, sensor.reports
+
+
 class Activity:
     """The window stretches with the time between dwells, so a slow radar is not taken for dead."""
 
     def __init__(self, intake: Intake, counters: Counters, now: float) -> None:
-        # A link of one leg sends nothing out, so it has nothing to report until an emitter does.
-        may_idle = [legs == 1 for legs in intake.network.legs_of]
-        self.silences = [Silences(now, own) for own in may_idle]
-        self.traffic = Silences(now, all(may_idle))  # of all messages, good or bad
+        network, sensors = intake.network, intake.sensors
+        turns_s = [network.scan_periods_s.get(i, 0.0) for i in range(len(sensors))]
+        may_idle = idlers(network)
+        self.silences = [Silences(now, *own) for own in zip(may_idle, turns_s, strict=True)]
+        # This is of all messages, good or bad.
+        self.traffic = Silences(now, all(may_idle), max(turns_s))
+        # Each plot radar keeps its own pace. The other sensors keep that of the first of them.
+        self._own_periods = {
+            i: _Period(sensors[i], _FIRST_PERIOD_S) for i in network.plot_radars if not may_idle[i]
+        }
+        others = [s for s in sensors if s.index not in network.plot_radars]
+        self._period = _Period(others[0], 0.0) if others else None
+        self._has_common_pace = not all(may_idle[sensor.index] for sensor in others)
         self.started_at = self.now = now
         self.span_s = self.period_s = 0.0
         self.node: Counter[str] = Counter()
@@ -34,8 +62,6 @@ class Activity:
         self._intake, self._counters = intake, counters
         self._latest = [(0, _NOTHING)] * len(intake.sensors)
         self._history = deque([self._totals()], maxlen=600)
-        self._periods: deque[float] = deque(maxlen=5)
-        self._last_report: tuple[float, int] | None = None
 
     def update(self, now: float, last_message_at: float) -> None:
         self.now = now
@@ -60,6 +86,10 @@ class Activity:
     def is_silent(self, sensor: SensorLog) -> bool:
         return self.silences[sensor.index].is_silent
 
+    def period_of(self, sensor: SensorLog) -> float:
+        own = self._own_periods.get(sensor.index, self._period)
+        return own.seconds if own else 0.0
+
     def rate_hz(self, counter: str) -> float:
         return self.node[counter] / self.span_s if self.span_s > 0 else 0.0
 
@@ -72,17 +102,17 @@ class Activity:
             others_heard = heard - silences.has_news(sensor.reports)
             others_live = live - (not silences.is_silent)
             are_others_heard = 2 * others_heard >= max(others_live, 1)
-            silences.update(
-                self.now, sensor.last_heard, sensor.reports, self.period_s, are_others_heard
-            )
+            period_s = self.period_of(sensor)
+            silences.update(self.now, sensor.last_heard, sensor.reports, period_s, are_others_heard)
 
     def _track_period(self) -> None:
-        transmitter = self._intake.sensors[0]
-        if self._last_report and (reports := transmitter.reports - self._last_report[1]):
-            self._periods.append((transmitter.last_heard - self._last_report[0]) / reports)
-            self.period_s = statistics.median_low(self._periods)
-        if transmitter.reports:
-            self._last_report = transmitter.last_heard, transmitter.reports
+        """All the traffic keeps the pace of the slowest, since the others may have stopped."""
+        periods = list(self._own_periods.values())
+        if self._period and (self._has_common_pace or not periods):
+            periods.append(self._period)
+        for period in periods:
+            period.update()
+        self.period_s = max((period.seconds for period in periods), default=0.0)
 
     def _totals(self) -> _Totals:
         """A sensor that has sent nothing keeps its object, so that many idle ones cost little."""

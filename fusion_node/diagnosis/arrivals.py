@@ -74,6 +74,6 @@ def _coarse_step_us(times_us: Collection[float], sigma_s: float) -> int | None:
 
 
 def _lacks_height(network: Network, sensors: Sequence[SensorLog]) -> bool:
-    if len(sensors) != 3 or network.world.is_level:
+    if len(sensors) != 3 or network.world.is_level or network.has_angles:
         return False
     return all(len(sensor.recent_us) >= _FEWEST and not sensor.states_heights for sensor in sensors)

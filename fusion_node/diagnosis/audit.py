@@ -16,13 +16,11 @@ from msgspec.structs import replace
 
 from fusion_node.calibration.paths import VACUUM, predict_paths
 from fusion_node.config.air import apparent_offsets_m
-from fusion_node.config.network import Network, Radar
-from fusion_node.config.schema import Solver
+from fusion_node.config.network import Radar
 from fusion_node.diagnosis.faults import deaf_sensor
+from fusion_node.diagnosis.plain import delays_alone, plain_pipeline
 from fusion_node.diagnosis.problems import Problem
 from fusion_node.diagnosis.steady import have_stopped
-from fusion_node.fusion.counters import new_counters
-from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.model.dwell import Dwell, Solved
 from fusion_node.solver.model.beam import Beam, beam_axes, beam_tangents, widened_deg
 from fusion_node.wire.messages import Estimate, Report
@@ -35,13 +33,6 @@ _OUTSIDE_SIGMAS = 2.5
 _SIDES = (("to the left of", "to the right of"), ("above", "below"))
 # A target keeps its range from one look to the next, give or take this share of the signal's speed.
 _FASTEST = 1.2e-6
-
-
-def plain_pipeline(network: Network, needs_transmitter: bool) -> Pipeline:
-    solver = Solver(
-        require_transmitter=needs_transmitter, correct_biases=False, geometry_cache_entries=256
-    )
-    return Pipeline(Network(replace(network.config, solver=solver, tracking=None)), new_counters())
 
 
 class Audit:
@@ -119,7 +110,11 @@ class Audit:
 
     def _own(self, dwell: Dwell) -> Dwell:
         """With its sensors numbered as in this radar alone."""
-        reports = {k: dwell.reports[i] for k, i in enumerate(self._sensors) if i in dwell.reports}
+        reports = {
+            k: delays_alone(dwell.reports[i])
+            for k, i in enumerate(self._sensors)
+            if i in dwell.reports
+        }
         return replace(dwell, reports=reports, transmitter=0)
 
     def _conclusions(self, signs: Counter[str]) -> Iterator[Problem]:

@@ -91,7 +91,9 @@ class Decline:
 
 
 class Declines:
-    def __init__(self) -> None:
+    def __init__(self, has_plots: bool = False) -> None:
+        """Each plot is a fix, even if it is clutter, so those go on when the targets have left."""
+        self._has_plots = has_plots
         self._fixes, self._tracks = Decline(share_of_input=3), Decline(share_of_input=1)
 
     def problems(
@@ -106,7 +108,7 @@ class Declines:
                 "Fixes that fit have fallen from {:.3g} to {:.3g} a second, and echoes have not."
             )
             yield Problem("fewer_results", message.format(*of_fixes))
-        elif of_tracks:
+        elif of_tracks and not self._has_plots:
             message = (
                 "Track updates have fallen from {:.3g} to {:.3g} a second, and fixes have not."
             )

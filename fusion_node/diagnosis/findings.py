@@ -24,7 +24,14 @@ if TYPE_CHECKING:
 
 _UPDATED_S = 10.0
 # One cause gets one problem: these causes, and targets out of reach, also show as the symptoms.
-_CAUSES = "swapped_sensors", "rate_scale", "zero_delays", "height_sign", "sites_in_degrees"
+_CAUSES = (
+    "swapped_sensors",
+    "rate_scale",
+    "zero_delays",
+    "height_sign",
+    "sites_in_degrees",
+    "angle_convention",
+)
 _SYMPTOMS = "bias", "noisy_sensor", "deaf_sensor", "no_support", "beam_pointing", "soft_beam"
 
 
@@ -59,10 +66,13 @@ class Findings:
         self._checks, self._reach = list[Check](), ReachWatch(network)
         if pipeline is None:
             return
+        from fusion_node.diagnosis.angles.watch import AngleConventions
         from fusion_node.diagnosis.audit import Audit
         from fusion_node.diagnosis.swaps import SwapWatch
 
         self._checks = [*map(Audit, network.radars), self._reach, SwapWatch(network)]
+        if network.has_angles and len(network.ids) > 1:
+            self._checks.append(AngleConventions(network))
         for legs in sorted(set(network.legs_of)):
             self._checks += _CHECKS_BY_LEGS[legs](network, self.trails)
 

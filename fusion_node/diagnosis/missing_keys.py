@@ -9,11 +9,12 @@ from typing import NamedTuple
 from fusion_node.config.network import Network
 from fusion_node.diagnosis.problems import Problem
 from fusion_node.diagnosis.steady import have_stopped
-from fusion_node.diagnosis.trails import Trails
+from fusion_node.diagnosis.trails import Trail, Trails
 from fusion_node.model.dwell import Dwell, Solved
 
 # One or two things may well stand still.
 _MANY_STILL, _STILL_POINTS, _STILL_SIGMAS = 5, 8, 4.0
+_SLOW = 0.05  # of the greatest speed
 _NOTED, _ENOUGH, _FEWEST_LINKS = 16, 15, 4  # the first is of estimates in a second
 _GAP_S, _ALIKE = (0.3, 12.0), 0.05
 
@@ -36,15 +37,22 @@ class StillTracks:
     def problems(self, _: float) -> Iterator[Problem]:
         if self._network.config.targets.speed_min_mps:
             return
-        count = 0
-        for trail in self._trails.live.values():
-            sigma_m = math.sqrt(sum(trail.latest.covariance_m2[k][k] for k in range(3)))
-            way_m = math.dist(trail.points_m[0][:2], trail.latest.position_m[:2])
-            count += len(trail.points_m) >= _STILL_POINTS and way_m < _STILL_SIGMAS * sigma_m
+        count = sum(map(self._is_still, self._trails.live.values()))
         if count >= _MANY_STILL:
             yield Problem(
                 "still_tracks", f"{count} tracks never move, and targets.speed_min_mps is not set."
             )
+
+    def _is_still(self, trail: Trail) -> bool:
+        if len(trail.points_m) < _STILL_POINTS:
+            return False
+        network, covariance = self._network, trail.latest.covariance_m2
+        # Angles may leave a height unknown, or a place so vague that a slow target would seem still.
+        axes = range(2 if network.has_angles else 3)
+        gate_m = _STILL_SIGMAS * math.sqrt(sum(covariance[k][k] for k in axes))
+        if network.has_angles and gate_m > _SLOW * network.motion.speed_mps * trail.least_span_s:
+            return False
+        return math.dist(trail.points_m[0][:2], trail.latest.position_m[:2]) < gate_m
 
 
 class FoldWatch:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 MENDS = {
     "no_reports": "Start the sensors, and check that they connect to input.bind with the right keys.",
     "no_transmitter": "Check the transmitter's process, its link and its id.",
-    "silent_sensor": "Check its process and its link. It must report every dwell, even an empty one.",
+    "silent_sensor": "Check its process and its link. A radar that does not turn must report empty dwells.",
     "intermittent": "Check the link and the power, and whether the sender keeps restarting.",
     "absurd_values": "Mend the sender, or its units; a report may leave that key out.",
     "unknown_sensor": "Add it to the config, or correct the id that it sends.",
@@ -25,6 +25,7 @@ MENDS = {
     "noisy_sensor": "Check its front end and its clock, or raise its sigma_s; fusion-node calibrate fits it.",
     "deaf_sensor": "Check its antenna, cable, tuning and threshold, and that it looks where the others do.",
     "beam_pointing": "Check the antenna's north and tilt against the azimuth and elevation that it states.",
+    "angle_convention": "Convert its angles to degrees, with azimuths clockwise from north.",
     "soft_beam": 'Set pattern = "gaussian" in the beam, with its 3 dB half widths.',
     "still_tracks": "Set targets.speed_min_mps above the speed of masts, turbines, birds and rain.",
     "folded_rates": "Set rate_ambiguity_mps for each sensor whose rates fold.",

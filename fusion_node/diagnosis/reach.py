@@ -42,11 +42,23 @@ def _horizons_m(network: Network, target_height_m: float) -> np.ndarray:
     return np.asarray(horizons_m(sites - ground_m) + horizons_m(target_height_m - ground_m))
 
 
+def reach_of_delays_m(network: Network) -> float:
+    """The network's reach, leaving out the sensors that need no others near them."""
+    apart = {*network.plot_radars, *network.finders}
+    if not apart:
+        return network.reach_m
+    sites_m = [site for i, site in enumerate(network.sites_m) if i not in apart]
+    return max((math.dist(sites_m[0], site) for site in sites_m), default=0.0) / 2
+
+
 def sites_in_degrees(network: Network) -> Problem | None:
     """Degrees that are read as metres shrink a network to a spot or a mast, away from the origin."""
     if any(sensor.site for sensor in network.config.sensors):
         return None
     sites = np.array(network.sites_m)
+    # Sensors of angles may well share a mast. Metres are then given to a few decimals, unlike degrees.
+    if network.has_angles and (sites[:, :2] == sites[:, :2].round(3)).all():
+        return None
     least, most = sorted(abs(sites[:, :2]).max(axis=0))
     width = math.hypot(*np.ptp(sites[:, :2], axis=0))
     if least > 90 or most > 180 or width >= math.hypot(*sites[:, :2].mean(axis=0)):
@@ -68,12 +80,17 @@ def config_problems(network: Network) -> Iterator[Problem]:
     if problem := sites_in_degrees(network):
         yield problem
     world, sites = network.world, np.array(network.positions_m)
-    if heights_and_ups(world, sites)[0].min() - world.height_max_m > 2 * network.reach_m:
+    # A sensor of angles needs no baseline, and may look down from a cliff on all that is in its cover.
+    covers_m = [
+        own.range_max_m or world.reach_m for own in network.config.sensors if own.azimuth_sigma_deg
+    ]
+    depth_m = heights_and_ups(world, sites)[0].min() - world.height_max_m
+    if depth_m > max([2 * network.reach_m, *covers_m]):
         message = (
             f"Every target must lie far below the sensors: {_limits(network)}. {_sites(network)}"
         )
         yield Problem("wrong_limits", message)
-    if network.frame and world.height_max_m < math.inf and len(sites) <= 256:
+    if network.frame and world.height_max_m < math.inf and len(sites) <= 256 and not covers_m:
         # A fix needs three sensors, and a target is at least half way from one to the second nearest.
         apart_m = np.sort(np.linalg.norm(sites - sites[:, None], axis=2))[:, min(2, len(sites) - 1)]
         if len(sites) > 2 and apart_m.min() / 2 > (

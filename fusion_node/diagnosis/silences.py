@@ -3,9 +3,12 @@
 import math
 from collections import deque
 
+from fusion_node.config.network import Network
+
 # A radar reports every dwell, but the receivers of emitters may hear nothing for a while.
 _RADAR_PATIENCE_S, _RADAR_PERIODS = 2.5, 3
 _LISTENER_PATIENCE_S = 5.0, 60.0  # at least, and at most
+_MOST_TURNS = 6  # A lone target that is seen in nine turns of ten misses six once in a million.
 # The chance that a listener's pause is taken for a silence, if its reports come at random.
 _FALSE_ALARM = 1e-5
 _RATE_MEMORY_S = 60.0
@@ -16,6 +19,12 @@ _REMEMBERED_ABSENCES = 8
 _MANY_SILENCES, _SILENCES_MEMORY_S = 3, 600.0
 # It is called that until it has gone on for twice as long as between its silences, or for this long.
 _STEADY_S = 20.0
+
+
+def idlers(network: Network) -> list[bool]:
+    """Whether each sensor may have nothing to report. A link of one leg sends nothing out, so it waits
+    for an emitter, and a radar that turns reports only its plots."""
+    return [legs == 1 or i in network.scan_periods_s for i, legs in enumerate(network.legs_of)]
 
 
 class Attendance:
@@ -57,7 +66,11 @@ class Attendance:
 class Silences:
     """Of one sensor, or of all the traffic. The wait for the first report is no silence."""
 
-    def __init__(self, started_at: float, may_idle: bool) -> None:
+    def __init__(self, started_at: float, may_idle: bool, turn_s: float = 0.0) -> None:
+        """A radar that turns may idle, and its reports come in bursts that are `turn_s` apart."""
+        least_s, most_s = _LISTENER_PATIENCE_S
+        self._least_s = max(least_s, _RADAR_PERIODS * turn_s)
+        self._most_s = max(most_s, _MOST_TURNS * turn_s)
         self._may_idle, self._started_at = may_idle, started_at
         self._heard_at, self._count, self._looked_at = -math.inf, 0, started_at
         self._reports = self._reporting_s = 0.0  # of late, leaving out its silences
@@ -86,13 +99,13 @@ class Silences:
             self._heard_at, self._count = heard_at, count
         pause_s = now - max(self._heard_at, self._started_at)
         self.is_silent = pause_s > self.patience_s(period_s) or (
-            pause_s > _LISTENER_PATIENCE_S[0] and self._attendance.is_missed
+            pause_s > self._least_s and self._attendance.is_missed
         )
         self._looked_at = now
 
     def patience_s(self, period_s: float) -> float:
         """After n reports in a time T, a pause outlasts t with the chance (T / (T + t))ⁿ."""
-        least_s, most_s = _LISTENER_PATIENCE_S
+        least_s, most_s = self._least_s, self._most_s
         if not self._may_idle:
             return max(_RADAR_PATIENCE_S, _RADAR_PERIODS * period_s)
         if self._reports < 1:
@@ -108,7 +121,7 @@ class Silences:
             for start, end in self._ended
             if end - start > patience_s and now - end < _SILENCES_MEMORY_S
         ]
-        if len(silences) < _MANY_SILENCES or patience_s == _LISTENER_PATIENCE_S[1]:
+        if len(silences) < _MANY_SILENCES or patience_s == self._most_s:
             return False
         between_s = silences[-1][0] - silences[-2][1]
         return self.is_silent or now - silences[-1][1] < min(2 * between_s, _STEADY_S)

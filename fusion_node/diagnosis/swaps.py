@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import combinations
 
 from fusion_node.config.network import Network
-from fusion_node.diagnosis.audit import plain_pipeline
+from fusion_node.diagnosis.plain import plain_pipeline, without_angles
 from fusion_node.diagnosis.problems import Problem
 from fusion_node.model.dwell import Dwell, Solved
 from fusion_node.wire.messages import Estimate
@@ -79,7 +79,7 @@ class SwapWatch:
                     tried - mended <= mended / 2 + (tried == 1 and len(heard) < 7)
                     and trials < _MOST_TRIALS * self._network.effort
                 ):
-                    exchanged = dwell.renumbered({pair[0]: pair[1], pair[1]: pair[0]})
+                    exchanged = without_angles(dwell, {pair[0]: pair[1], pair[1]: pair[0]})
                     solved, trials = self._pipeline.solve([exchanged]), trials + 1
                     self._tried[pair] += 1
                     self._mended[pair] += any(_fits(each.estimate, len(heard)) for each in solved)

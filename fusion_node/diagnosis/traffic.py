@@ -9,6 +9,7 @@ from fusion_node.diagnosis.activity import Activity
 from fusion_node.diagnosis.arrivals import arrival_problems
 from fusion_node.diagnosis.faults import limits_reached
 from fusion_node.diagnosis.problems import Problem
+from fusion_node.diagnosis.reach import reach_of_delays_m
 from fusion_node.diagnosis.time_jumps import TimeJumps
 from fusion_node.diagnosis.wrong_clocks import WrongClocks, wrong_clock
 from fusion_node.fusion.counters import REASONS
@@ -30,6 +31,7 @@ class Diagnosis:
         # A link reports either arrivals, whose zero is unknown, or the delays of echoes.
         self._arrival_sensors = [s for s in intake.sensors if network.shares_offset[s.index]]
         self._echo_sensors = [s for s in intake.sensors if not network.shares_offset[s.index]]
+        self._reach_m = reach_of_delays_m(network)
         self._odd_units: dict[str, Problem] = {}
         self._jumps = TimeJumps(network)
         self._values = AbsurdValues(network)
@@ -84,11 +86,11 @@ class Diagnosis:
             else:
                 is_own = self._network.transmitter_of[sensor.index] == sensor.index
                 role = "Transmitter" if is_own else "Receiver"
+                role = "Direction finder" if sensor.index in self._network.finders else role
+                role = "Radar" if sensor.index in self._network.plot_radars else role
                 yield Problem("silent_sensor", f"{role} {sensor.id} {state}.", sensor.id)
         if len(silent) > _MOST_SILENT:
-            yield Problem(
-                "silent_sensor", f"{len(silent) - _MOST_SILENT} more receivers are silent."
-            )
+            yield Problem("silent_sensor", f"{len(silent) - _MOST_SILENT} more sensors are silent.")
 
     def _of_comings_and_goings(self) -> Iterator[Problem]:
         activity = self._activity
@@ -98,7 +100,7 @@ class Diagnosis:
         unsteady = [
             sensor
             for sensor, silences in zip(self._intake.sensors, activity.silences, strict=True)
-            if silences.comes_and_goes(activity.now, activity.period_s)
+            if silences.comes_and_goes(activity.now, activity.period_of(sensor))
         ]
         for sensor in unsteady[:_MOST_SILENT]:
             message = f"The reports of {sensor.id} keep stopping and starting again."
@@ -138,6 +140,9 @@ class Diagnosis:
 
     def _of_solving(self) -> Iterator[Problem]:
         network = self._network
+        if any(network.azimuths):
+            yield from self._of_solving_with_azimuths()
+            return
         needed, receivers = network.config.solver.min_receivers, self._intake.sensors
         if network.radars:
             receivers = [s for s in receivers if network.transmitter_of[s.index] != s.index]
@@ -148,6 +153,21 @@ class Diagnosis:
             message = (
                 f"Too few receivers: a detection needs echoes at {needed}, "
                 f"and {live} of {len(receivers)} receivers report."
+            )
+            yield Problem("too_few_receivers", message)
+
+    def _of_solving_with_azimuths(self) -> Iterator[Problem]:
+        """Two quantities may give a place. A sensor that is alone by design has nothing to lose."""
+        network, sensors = self._network, self._intake.sensors
+        live = [sensor.index for sensor in sensors if not self._activity.is_silent(sensor)]
+        azimuths = sum(network.azimuths[i] is not None for i in live)
+        delays = sum(i not in network.finders for i in live)
+        delays -= any(network.shares_offset[i] for i in live)
+        needed = 2 if azimuths or network.world.is_level else 3
+        if len(live) < len(sensors) and azimuths + delays < needed and not any(network.beams):
+            message = (
+                f"Too few sensors: {len(live)} of {len(sensors)} report, and what they measure "
+                "gives no position."
             )
             yield Problem("too_few_receivers", message)
 
@@ -221,7 +241,11 @@ class Diagnosis:
     def _odd_paths(self) -> Iterator[Problem]:
         network, paths = self._network, {}
         for sensor in self._echo_sensors:
-            if self._activity.sensors[sensor.index]["reports"] < 3:
+            # A plot radar may watch a place of its own, and one plot may be at any range.
+            if (
+                self._activity.sensors[sensor.index]["reports"] < 3
+                or sensor.index in network.plot_radars
+            ):
                 continue
             # A delay of 0 is the same in every unit.
             if sensor.last_report and any(delays := sensor.last_report.delays_s):
@@ -230,7 +254,7 @@ class Diagnosis:
                     + network.path_offset_m(sensor.index, network.positions_m)
                 )
         typical_m = statistics.median_high(paths.values()) if paths else 0.0
-        too_short = typical_m < network.reach_m / 10  # no echo beats the direct signal
+        too_short = typical_m < self._reach_m / 10  # no echo beats the direct signal
         for name, path_m in paths.items():
             if (
                 too_short
@@ -239,7 +263,7 @@ class Diagnosis:
                 other = "sensors are {:.3g} m apart" if too_short else "others' are near {:.3g} m"
                 message = (
                     f"The delays of {name} seem to be in the wrong unit: its paths are near {path_m:.3g} m, "
-                    f"and the {other.format(network.reach_m if too_short else typical_m)}."
+                    f"and the {other.format(self._reach_m if too_short else typical_m)}."
                 )
                 yield Problem("wrong_unit", message, name)
 

@@ -12,18 +12,23 @@ _MOST_SHOWN = 500
 
 
 @dataclass(slots=True)
-class _Trail:
+class Trail:
     latest: Track
     at: float  # on the node's own clock
     points_m: deque[list[float]] = field(default_factory=lambda: deque(maxlen=_POINTS))
     marked_us: int = -(2**63)
+
+    @property
+    def least_span_s(self) -> float:
+        """Its points cover at least this long."""
+        return 1e-6 * _STEP_US * (len(self.points_m) - 1)
 
 
 class Trails:
     """The loop writes to this; the web server's threads only read from it."""
 
     def __init__(self) -> None:
-        self.live: dict[int, _Trail] = {}
+        self.live: dict[int, Trail] = {}
         self.names = SharedNames()
 
     def note(self, messages: Iterable[Track], now: float) -> None:
@@ -33,7 +38,7 @@ class Trails:
                 self.live.pop(message.track, None)
                 continue
             trail = self.live.get(message.track) or self.live.setdefault(
-                message.track, _Trail(message, now)
+                message.track, Trail(message, now)
             )
             trail.latest, trail.at = message, now
             if message.time_us - trail.marked_us >= _STEP_US:

@@ -59,7 +59,8 @@ class Health:
         self._warned: dict[object, float] = {}  # when each kind of warning was last logged
         self._refusals_logged = dict.fromkeys(REASONS["reports_rejected"], 0)
         self._standing: set[tuple[str, str | None]] = set()
-        self._declines, self._echoes, self._good_fixes = Declines(), 0, 0
+        self._declines = Declines(bool(intake.network.plot_radars))
+        self._echoes = self._good_fixes = 0
         self._follow(now, intake, Findings(intake.network), None)
         self.status = self._status([])
 

@@ -112,7 +112,8 @@ def test_a_range_has_a_name_and_a_height_unless_those_columns_are_only_kept(read
     lines = "time_s,sensor,range_m,emitter,stated_height_m", "0,a0,5,T1,1.2", "0,a0,7,,"
     report = read(HALL, *lines)[0].reports[0]
     assert (report.emitters, report.stated_heights_m) == (["T1", None], [1.2, None])
-    assert not read(HALL, *lines, keep=("emitter", "stated_height_m"))[0].reports[0].has_details
+    report = read(HALL, *lines, keep=("emitter", "stated_height_m"))[0].reports[0]
+    assert (report.emitters, report.stated_heights_m) == (None, None)
 
 
 def test_a_heading_with_no_sign_of_a_platform_does_not_turn_a_beam(read):

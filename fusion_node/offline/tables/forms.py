@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 from fusion_node.config.network import Network
 from fusion_node.diagnosis.problems import Problem
+from fusion_node.diagnosis.silences import idlers
 from fusion_node.diagnosis.wrong_clocks import clocks_apart
 from fusion_node.fusion.intake import Intake
 from fusion_node.offline.tables import emissions
@@ -58,6 +59,10 @@ class EchoForm(Form):
     def problems(self) -> Iterator[Problem]:
         """A sensor whose rows share no time with most others' has a wrong clock."""
         spans = self.long.spans_us if self.long else {}
+        may_idle = idlers(
+            self._network
+        )  # Such a sensor has rows only while a target is in its cover.
+        spans = {i: own for i, own in spans.items() if not may_idle[i]}
         if len(spans) < 3:
             return
         start_us, end_us = (

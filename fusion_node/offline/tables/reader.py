@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from fusion_node.config.network import Network
+from fusion_node.diagnosis.angles.truth import AnglesAgainstTruth
 from fusion_node.diagnosis.problems import Problem
 from fusion_node.errors import InputError, printable
 from fusion_node.fusion.counters import Counters, new_counters
@@ -42,6 +43,7 @@ class Table:
         self.crosses_summer_time = sheet.crosses_summer_time
         self._form = FORMS[network.kind.report](sheet, warn)
         self._reader, self._long = self._form.reader, self._form.long
+        self._against_truth = AnglesAgainstTruth(network)
         missing = []
         if not self.is_long:
             present = set(header.sensors)
@@ -83,9 +85,19 @@ class Table:
                 "silent_sensor", f"The table has no row of {printable(', '.join(silent))}."
             )
         yield from self._form.problems()
+        yield from self._against_truth.problems()
 
     def __iter__(self) -> Iterator[Instant]:
-        return iter(self._long) if self._long else self._form.wide_instants()
+        instants = iter(self._long) if self._long else self._form.wide_instants()
+        if self._network.has_angles and self._sheet.header.truth:
+            return self._noting_truth(instants)
+        return instants
+
+    def _noting_truth(self, instants: Iterator[Instant]) -> Iterator[Instant]:
+        self._against_truth = AnglesAgainstTruth(self._network)
+        for instant in instants:
+            self._against_truth.note(instant.reports, instant.truths_m)
+            yield instant
 
     def sound_instants(self) -> Iterator[Instant]:
         """The instants, raising at the first that has an error."""

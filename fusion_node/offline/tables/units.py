@@ -11,7 +11,7 @@ from pathlib import Path
 from fusion_node.config.network import Network
 from fusion_node.diagnosis.arrivals import coarse_times
 from fusion_node.diagnosis.problems import MENDS, Problem
-from fusion_node.diagnosis.reach import sites_in_degrees
+from fusion_node.diagnosis.reach import reach_of_delays_m, sites_in_degrees
 from fusion_node.errors import InputError
 from fusion_node.offline.tables.sheet import Instant, Sheet
 from fusion_node.offline.tables.times import DAY_US
@@ -53,7 +53,7 @@ def check_units(sheet: Sheet, delays_s: Iterable[tuple[int, float, int, int]]) -
     # A plot radar may watch a place of its own, so the other sensors say nothing of its ranges.
     for i in network.plot_radars:
         _check_ranges(sheet, i, paths.pop(i, []))
-    reach_m = 0.0 if sheet.header.sensor_place else network.reach_m
+    reach_m = 0.0 if sheet.header.sensor_place else reach_of_delays_m(network)
     enough = min(3, max(map(len, paths.values()), default=0))
     medians = {i: statistics.median_low(seen) for i, seen in paths.items() if len(seen) >= enough}
     typical_m = statistics.median_low(path for path, *_ in medians.values()) if medians else 0.0
@@ -70,7 +70,7 @@ def check_units(sheet: Sheet, delays_s: Iterable[tuple[int, float, int, int]]) -
         if path_m > network.max_delay_s * network.speed_mps:
             cause = "farther than any echo travels"
         elif typical_m < reach_m / _WRONG_UNIT_RATIO:
-            cause = f"though the sensors are {network.reach_m:.3g} m apart"
+            cause = f"though the sensors are {reach_m:.3g} m apart"
         elif not typical_m / _WRONG_UNIT_RATIO <= path_m <= typical_m * _WRONG_UNIT_RATIO:
             cause = f"where other sensors have {typical_m:.3g} m"
         elif is_direct and longest_m < 20 * network.sigmas_m[i]:

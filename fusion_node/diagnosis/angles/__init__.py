@@ -1,0 +1,1 @@
+"""Notice angles that are in radians, anticlockwise, or counted from the east."""
