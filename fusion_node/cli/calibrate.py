@@ -11,6 +11,7 @@ from fusion_node.config.network import Network
 from fusion_node.config.tomlfile import as_toml
 from fusion_node.diagnosis.problems import MENDS
 from fusion_node.errors import InputError, printable
+from fusion_node.offline.angle_calibration import AngleFits, fit_angles, with_angle_fits
 from fusion_node.offline.calibration import MIN_DELAYS, SensorFit, calibrated, fit_sensors
 from fusion_node.offline.survey import PlaceFit, fit_places, moved
 from fusion_node.offline.tables.emissions import Case
@@ -31,16 +32,21 @@ def run(arguments: argparse.Namespace) -> None:
     places = fit_places(network, rows) if arguments.positions and rows else []
     surveyed = Network(moved(network, places), network.path, network.effort) if places else network
     fits = fit_sensors(surveyed, rows) if rows else []
-    if not any(fits):
+    angle_fits = fit_angles(surveyed, rows) if rows else {}
+    if not (any(fits) or any(angle_fits.values())):
         raise InputError(
             f"{arguments.table}: too few rows with truth; each sensor needs {MIN_DELAYS} delays "
-            "among the rows that are fitted"
+            f"{'or angles ' * network.has_angles}among the rows that are fitted"
         )
-    after = Network(calibrated(surveyed.config, fits), network.path, network.effort)
+    config = with_angle_fits(calibrated(surveyed.config, fits), angle_fits)
+    after = Network(config, network.path, network.effort)
 
-    lines = [f"Fitted on {len(rows)} rows of {arguments.table}.", *_fit_lines(network.ids, fits)]
+    lines = [f"Fitted on {len(rows)} rows of {arguments.table}."]
+    if timed := network.finders.start:
+        lines += _fit_lines(network.ids[:timed], fits[:timed])
+    lines += _angle_lines(network.ids, angle_fits)
     lines += _place_lines(network.ids, places)
-    for warning in _warnings(network, rows, fits, places):
+    for warning in (*_warnings(network, rows, fits, places), *_angle_warnings(network, angle_fits)):
         note(f"warning: {warning}")
         lines.append(f"Warning: {warning}")
     for name, held_out in tests.items():
@@ -67,6 +73,8 @@ def _rows_with_truth(path: Path, network: Network, arguments: argparse.Namespace
     if repeats := table.repeated_rows:
         note(f"{path}: {repeats:,} repeats of an earlier row were dropped")
     for problem in table.problems():
+        if problem.code == "angle_convention":  # No offset or sigma makes up for it.
+            raise InputError(f"{path}: {problem.message} {MENDS[problem.code]}")
         note(f"warning: {path}: {problem.message} {MENDS[problem.code]}")
     if not rows:
         raise InputError(
@@ -88,6 +96,32 @@ def _fit_lines(ids: Sequence[str], fits: Sequence[SensorFit | None]) -> list[str
             )
         lines.append(f"{name:<{width}}  {figures}")
     return lines
+
+
+def _angle_lines(ids: Sequence[str], fits: AngleFits) -> list[str]:
+    width = max(len("sensor"), *map(len, ids))
+    lines = [
+        f"{'sensor':<{width}}  angle      offset_deg  standard error  sigma_deg  angles  outliers"
+    ]
+    for (i, angle), fit in sorted(fits.items(), key=lambda item: item[0]):
+        figures = "too few angles; left as it was"
+        if fit:
+            figures = (
+                f"{fit.offset:>10.4f}  {fit.offset_error:>14.2g}  {fit.sigma:>9.4g}  "
+                f"{fit.values:>6}  {fit.outliers:>8}"
+            )
+        lines.append(f"{ids[i]:<{width}}  {angle:<9}  {figures}")
+    return lines if fits else []
+
+
+def _angle_warnings(network: Network, fits: AngleFits) -> Iterator[str]:
+    for (i, angle), fit in fits.items():
+        key = f"{angle}_sigma_deg"
+        if fit and fit.sigma > _SUSPECT_NOISE * getattr(network.config.sensors[i], key):
+            yield (
+                f"The fitted {key} of {network.ids[i]} is over {_SUSPECT_NOISE:g} times the config's. "
+                "A wrong place or heading, or wrong truth, looks like that."
+            )
 
 
 def _place_lines(ids: Sequence[str], fits: Sequence[PlaceFit]) -> list[str]:

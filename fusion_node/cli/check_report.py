@@ -11,10 +11,12 @@ from rich.table import Table
 
 from fusion_node.cli.common import note
 from fusion_node.config.network import Network
+from fusion_node.offline.angle_bounds import angle_bounds_at
 from fusion_node.offline.coverage import bounds_at, median
 from fusion_node.offline.geometry import floor_advice
 from fusion_node.offline.resolution import (
     Accuracy,
+    AngleAccuracy,
     EmitterAccuracy,
     LinkAccuracy,
     RadarAccuracy,
@@ -42,6 +44,7 @@ _LINK_COLUMNS = (
     "height\nerror m",
     "velocity\nerror m/s",
 )
+_ANGLE_COLUMNS = ("range\nm", "share\nseen", "share\nplaced", "sensors", *_LINK_COLUMNS[3:5])
 # Below this, the posterior mean is hardly better than the beam's centre.
 _WORTHWHILE_GAIN = 1.1
 _AZIMUTH_STEP_DEG = 30
@@ -145,10 +148,62 @@ class LinkReport(CheckReport):
         return ", in brackets where only three links see"
 
 
+class AngleReport(CheckReport):
+    def summary(self) -> str:
+        network = self._network
+        counts = {
+            "plot radar": len(network.plot_radars),
+            "transmitter": len(network.config.all_transmitters) - len(network.plot_radars),
+            "receiver": len(network.config.receivers),
+            "direction finder": len(network.finders),
+        }
+        sensors = ", ".join(f"{n} {noun}{'s' * (n > 1)}" for noun, n in counts.items() if n)
+        azimuths, elevations = (
+            sum(map(bool, own)) for own in (network.azimuths, network.elevations)
+        )
+        return (
+            f"Node {network.config.node.id}: {sensors}; "
+            f"azimuths at {azimuths}, and elevations at {elevations or 'none'}."
+        )
+
+    def show(self) -> None:
+        self.show_ranges()
+        remark = f", on the level{self._azimuth_remark()}"
+        _show_azimuths(AngleAccuracy(self._network), self.ranges_m, remark)
+
+    def show_ranges(self) -> None:
+        network, rows = self._network, []
+        for range_m in self.ranges_m:
+            rng = np.random.default_rng(0)
+            targets = targets_at(network, network.beam, range_m, trials_for(network), rng)
+            if not len(targets):
+                rows.append([_rounded(range_m), *"-" * (len(_ANGLE_COLUMNS) - 1)])
+                continue
+            level_m, height_m, sensors = angle_bounds_at(network, targets)
+            is_placed = np.isfinite(level_m)
+            shares = (f"{own.mean():.0%}" for own in (sensors > 0, is_placed))
+            figures = (median(own[is_placed].astype(float)) for own in (sensors, level_m, height_m))
+            cells = [_rounded(range_m), *shares, *map(_rounded, figures)]
+            rows.append([*cells[:-1], "known"] if network.world.is_level else cells)
+        print(
+            "The share of targets that some sensor sees, and of those that get a position. Then for\n"
+            "these, the typical number of sensors, and error of the best possible fix from one look of each:"
+        )
+        _show(_ANGLE_COLUMNS, rows)
+        centre = (
+            "transmitter" if len(network.beams) == 1 else f"middle of the {network.kind.centre}"
+        )
+        print(
+            f"Ranges count from the {centre}. A sensor sees what is within its cover and above its\n"
+            "horizon. A height that nothing measures is known only by the limits of [targets].\n"
+        )
+
+
 REPORTS: dict[type[Accuracy], type[CheckReport]] = {
     RadarAccuracy: RadarReport,
     EmitterAccuracy: EmitterReport,
     LinkAccuracy: LinkReport,
+    AngleAccuracy: AngleReport,
 }
 
 

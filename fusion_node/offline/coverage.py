@@ -10,9 +10,12 @@ from fusion_node.config.air import heights_and_ups, horizons_m
 from fusion_node.config.network import Network
 from fusion_node.config.view import Mask
 from fusion_node.numerics.arrays import Floats
+from fusion_node.solver.model.beam import range_limits
 
 # An echo this close behind the direct signal, in its own deviations, is lost under it.
 _BLIND_SIGMAS = 10.0
+# A ship's radar and a boat may both be said to lie on the sea, and still see each other.
+_MAST_M = 5.0
 
 
 class Bounds(NamedTuple):
@@ -50,18 +53,34 @@ def _within_windows(network: Network, targets_m: Floats, excess_m: Floats) -> Ma
     return np.asarray((rates >= least) & (rates <= most) & (excess_m <= farthest_m))
 
 
+def covers_m(network: Network) -> Floats:
+    """For each sensor, the least and the greatest range at which it hears a target."""
+    covers = np.array([(s.range_min_m, s.range_max_m or math.inf) for s in network.config.sensors])
+    for k, beam in enumerate(network.beams if network.has_angles else ()):
+        low_m, high_m = range_limits(beam)
+        covers[k] = max(covers[k, 0], low_m), min(covers[k, 1], high_m)
+    return np.asarray(np.minimum(covers, network.world.reach_m))
+
+
 def seen_by(network: Network, targets_m: Floats) -> Mask:
     """By target and pair: in range and its windows, clear of the direct signal, above both horizons."""
     world, ends = network.world, _ends(network)
+    is_listener = np.array(network.legs_of) == 1  # It has no transmitter, and no direct signal.
+    ends[1, is_listener] = ends[0, is_listener]
     legs = predict_paths(VACUUM, targets_m[:, None, None], ends).value
     excess_m = legs.sum(axis=1) - np.linalg.norm(ends[0] - ends[1], axis=1)
-    seen: Mask = (legs[:, 0] <= world.reach_m) & (
-        excess_m > _BLIND_SIGMAS * np.array(network.sigmas_m)
-    )
+    seen: Mask = is_listener | (excess_m > _BLIND_SIGMAS * np.array(network.sigmas_m))
+    nearest_m, farthest_m = covers_m(network).T
+    seen &= (nearest_m <= legs[:, 0]) & (legs[:, 0] <= farthest_m)
+    if network.config.all_transmitters:  # A receiver hears only what its transmitter covers.
+        lit_from_m, lit_to_m = covers_m(network)[list(network.transmitter_of)].T
+        lit_to_m = np.where(lit_to_m < world.reach_m, lit_to_m, np.inf)
+        seen &= is_listener | ((lit_from_m <= legs[:, 1]) & (legs[:, 1] <= lit_to_m))
     seen &= _within_windows(network, targets_m, excess_m)
-    if network.frame:
+    if network.frame and not (network.is_sound and network.has_angles):
         sites, heights = heights_and_ups(world, ends)[0], heights_and_ups(world, targets_m)[0]
         ground_m = min(sites.min(), max(world.height_min_m, sites.min() - 100))
+        ground_m -= _MAST_M * network.has_angles
         own, theirs = horizons_m(sites - ground_m), horizons_m(heights - ground_m)
         seen &= (legs <= own + theirs[:, None, None]).all(axis=1)
     return seen

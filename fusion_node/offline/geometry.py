@@ -12,6 +12,7 @@ from fusion_node.numerics.arrays import Floats
 from fusion_node.solver.model.beam import beam_axes, beam_tangents
 
 _MOST_PAIRS = 5
+_THIN = 0.05  # A layout that is so much narrower than long is a line.
 
 
 def _principal_axes(network: Network) -> tuple[Floats, Floats]:
@@ -30,6 +31,9 @@ def flat_axes(network: Network) -> int:
 
 
 def geometry_warnings(network: Network) -> Iterator[str]:
+    if any(network.azimuths):
+        yield from _warnings_with_azimuths(network)
+        return
     # Two links are coincident only if both their ends are.
     places = np.hstack([network.positions_m, network.sources_m])
     distances, nearest = KDTree(places).query(places, k=2)
@@ -40,12 +44,17 @@ def geometry_warnings(network: Network) -> Iterator[str]:
     if len(pairs) > _MOST_PAIRS:
         yield f"So are {len(pairs) - _MOST_PAIRS} more pairs."
     flat = flat_axes(network)
-    if flat >= 2 and not any(network.beams[1:]):
+    if flat >= 2 and not any(network.beams[1:]) and not network.has_angles:
         yield (
             "The sites are collinear, so the delays cannot tell where around their line a target is. "
             "Move a receiver off the line."
         )
-    elif flat == 1 and _beam_spans_plane(network) and network.world.height_min_m == -math.inf:
+    elif (
+        flat == 1
+        and not network.has_angles
+        and _beam_spans_plane(network)
+        and network.world.height_min_m == -math.inf
+    ):
         yield (
             "Mirror ambiguity: the sites are coplanar, and a target and its image in their plane can "
             "both be in view. " + floor_advice(network)
@@ -58,6 +67,30 @@ def geometry_warnings(network: Network) -> Iterator[str]:
         yield (
             f"The transmitter is {distance / 1e3:.0f} km from node.origin, and beam angles are read "
             f"in the origin's frame, about {distance / 111_000:.2f}° off its own. Move the origin to it."
+        )
+
+
+def _warnings_with_azimuths(network: Network) -> Iterator[str]:
+    """Such sensors may share a site, or lie in a plane, and lose nothing by it."""
+    world, targets = network.world, network.config.targets
+    if len(network.finders) == len(network.ids):
+        level_m = np.array(network.positions_m)[:, :2]
+        extents = np.linalg.svd(np.vstack([level_m - level_m.mean(axis=0), (0, 0)]), False)[1]
+        if not extents[0]:
+            yield "Bearings from one place give no position, unless the direction finder moves."
+        elif extents[1] < _THIN * extents[0]:
+            yield (
+                "The direction finders are collinear, so their bearings do not cross near their line. "
+                "Add one off the line."
+            )
+        if len(network.ids) == 2 and not all(network.elevations):
+            yield "Any two bearings cross, so expect ghosts among targets with no names."
+    is_told = any(network.elevations) or network.config.receivers
+    if not is_told and None in (targets.height_min_m, targets.height_max_m):
+        yield (
+            f"No sensor measures elevation, so targets are taken to be {world.height_min_m:,.0f} to "
+            f"{world.height_max_m:,.0f} m high. Give [targets] height_min_m and height_max_m, equal "
+            "for boats or vehicles."
         )
 
 

@@ -11,7 +11,8 @@ from fusion_node.config.air import heights_and_ups
 from fusion_node.config.network import Network
 from fusion_node.config.view import Mask, draw_targets, within_limits
 from fusion_node.numerics.arrays import Floats
-from fusion_node.offline.coverage import bounds_at, median
+from fusion_node.offline.angle_bounds import angle_bounds_at
+from fusion_node.offline.coverage import bounds_at, covers_m, median
 from fusion_node.offline.geometry import flat_axes
 from fusion_node.solver.locate import Fix, locate_in
 from fusion_node.solver.locate_emitter import locate_emitter_in
@@ -21,6 +22,8 @@ from fusion_node.solver.model.quantities import PATH
 
 # Trials of one case, and the most delays that they may hold.
 _TRIALS, _DELAYS = 1000, 40_000
+# In deviations of a path: a network that is no larger has no baseline, and a usual cover is so long.
+_ONE_MAST_SIGMAS, _COVER_SIGMAS = 1.0, 1000.0
 
 
 class Resolution(NamedTuple):
@@ -136,7 +139,31 @@ class LinkAccuracy(Accuracy):
         return np.isnan(errors_by_azimuth(LinkAccuracy(self.network, 4), azimuths_deg, ranges_m))
 
 
+class AngleAccuracy(Accuracy):
+    """Of a network that measures angles: the median Cramér-Rao bound, where there is a position.
+    It is of the level error, since many such networks cannot tell a height."""
+
+    map_label = "least level error of a fix (m)"
+
+    def ranges_m(self) -> list[float]:
+        """Across the cover of the radars that each give a fix alone, or else among the sites."""
+        network = self.network
+        covers, radars = covers_m(network)[:, 1], range(len(network.config.all_transmitters))
+        cover_m = max((covers[k] for k in radars if network.azimuths[k]), default=math.inf)
+        # Sensors on one mast have no size of their own to go by.
+        if cover_m == math.inf and network.reach_m <= _ONE_MAST_SIGMAS * min(network.sigmas_m):
+            cover_m = min(covers.max(), _COVER_SIGMAS * min(network.sigmas_m))
+        if cover_m == math.inf:
+            return super().ranges_m()
+        return [share * float(f"{cover_m:.1e}") for share in (0.1, 0.3, 0.5, 0.7, 0.9)]
+
+    def error_m(self, beam: Beam | None, targets_m: Floats, rng: np.random.Generator) -> float:
+        return median(angle_bounds_at(self.network, targets_m).level_m)
+
+
 def accuracy_of(network: Network) -> Accuracy:
+    if network.has_angles:
+        return AngleAccuracy(network)
     if network.is_scattered:
         return LinkAccuracy(network)
     return RadarAccuracy(network) if network.is_one_radar else EmitterAccuracy(network)
