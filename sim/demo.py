@@ -68,7 +68,7 @@ class _Truth:
 def _enough_dwells(scenario: Scenario, network: Network, is_fitted: bool) -> int:
     pointings = traffic_for(scenario, network, USUAL_SNR_DB).pointings
     if has_stations(network):
-        seconds = max(25, 5 * max(network.scan_periods_s.values(), default=0))
+        seconds = max(25, 8 * min(network.scan_periods_s.values(), default=0))
         return max(math.ceil(seconds * scenario.rate_hz) * dwells_a_step(network), 3 * pointings)
     enough = (
         100

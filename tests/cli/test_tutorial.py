@@ -1,4 +1,4 @@
-"""The tutorial's commands, as a shell runs them."""
+"""The tutorials' commands, as a shell runs them."""
 
 import json
 import os
@@ -13,19 +13,23 @@ import pytest
 from tests.support.scenes import ROOT
 
 
-def test_the_tutorial_leads_to_its_maps(tmp_path):
+def run_commands_of(page, folder):
     script = "\n".join(
-        re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL)
+        re.findall(r"```sh\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(), re.DOTALL)
     )
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     done = subprocess.run(
         ["sh", "-ec", script],
-        cwd=tmp_path,
+        cwd=folder,
         env=os.environ | {"PATH": path},
         capture_output=True,
         text=True,
     )
     assert done.returncode == 0 and "problem" not in done.stderr, done.stderr
+
+
+def test_the_tutorial_leads_to_its_maps(tmp_path):
+    run_commands_of("tutorial", tmp_path)
 
     def estimates(name):
         features = json.loads((tmp_path / name).read_text())["features"]
@@ -41,3 +45,10 @@ def test_the_tutorial_leads_to_its_maps(tmp_path):
             :2
         ] == pytest.approx(place, abs=0.5)
         assert call["properties"]["Species"] == species
+
+
+@pytest.mark.sweep
+def test_the_page_on_plots_leads_to_its_maps(tmp_path):
+    run_commands_of("plots", tmp_path)
+    assert (tmp_path / "tracks.kml").read_text().count("<gx:Track>") == 2
+    assert (tmp_path / "boats.kml").read_text().count("<gx:Track>") == 3

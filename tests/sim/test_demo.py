@@ -32,3 +32,11 @@ def test_it_can_be_watched_until_it_is_stopped():
     assert re.search(r"precision \S+%, recall \S+%", rest)
     with pytest.raises(OSError, match="refused"):
         direct.open(address)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("name", ["plots", "bearings"])
+def test_it_scores_plots_and_bearings_against_their_own_targets(name):
+    output = run("radar-sim", "demo", "--scenario", name, "--dwells", 8).stdout
+    assert 1 < float(re.search(r"fix: +RMSE \S+ m, mean NEES (\S+)", output)[1]) < 5
+    assert "a false alarm" in output

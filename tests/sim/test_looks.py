@@ -13,7 +13,9 @@ from fusion_node.config.schema import DirectionFinder, Node, Site
 from fusion_node.config.tomlfile import as_toml
 from fusion_node.errors import InputError
 from fusion_node.fusion.decode import fault_of_details
+from fusion_node.offline.tables.reader import Table
 from sim.angles import angles_deg
+from sim.detail_table import write_detail_table
 from sim.doppler import CLUTTER
 from sim.fitted import scenario_for
 from sim.flights import Flights
@@ -176,3 +178,22 @@ def test_a_key_that_no_sensor_would_heed_is_refused(scene, changes, words, tmp_p
     (path := tmp_path / "scenario.toml").write_text(as_toml(replace(scene[0], **changes)))
     with pytest.raises(InputError, match=words):
         load_scenario(str(path), scene[1].path)
+
+
+@pytest.mark.parametrize("name", ["plots", "bearings"])
+def test_a_table_is_read_back_as_the_reports_that_were_simulated(name, tmp_path):
+    scenario, network = load_scenario(name)
+    moving = SensorTruth(network.ids[0], velocity_mps=(3.0, 4.0, 0.0), named=True)
+    scene = replace(scenario, sensors=(moving,)), network
+    write_detail_table(tmp_path / "t.csv", network, lambda: flown(scene, 6))
+    instants = Table(tmp_path / "t.csv", network).sound_instants()
+    read = [report for instant in instants for report in instant.reports.values()]
+    for got, (sent, _) in zip(read, reports_of(scene, 6), strict=True):
+        assert (got.sensor, got.time_us, got.position_m) == (
+            sent.sensor,
+            sent.time_us,
+            sent.position_m,
+        )
+        assert got.delays_s == pytest.approx(sent.delays_s, rel=1e-12)
+        assert (got.azimuths_deg or []) == pytest.approx(sent.azimuths_deg or [])
+        assert list(filter(None, got.emitters or ())) == list(filter(None, sent.emitters or ()))
