@@ -205,8 +205,10 @@ class Network:
     def _number_clocks(self) -> None:
         """Each free receiver has a clock, and the others have the first between them."""
         is_free = [isinstance(s, Receiver) and s.clock == "free" for s in self._sensors]
-        self.has_free_clocks, self.shared_clock = any(is_free), None if all(is_free) else 0
-        numbers = count(0 if all(is_free) else 1)
+        # A bearing's time need not be precise, so a direction finder has no say in the clocks.
+        are_all_free = any(is_free) and all(is_free[: self.finders.start])
+        self.has_free_clocks, self.shared_clock = any(is_free), None if are_all_free else 0
+        numbers = count(0 if are_all_free else 1)
         self.clock_of = [next(numbers) if own else 0 for own in is_free]
         self.counter_periods_s = [
             s.counter_period_s if isinstance(s, Receiver) else None for s in self._sensors

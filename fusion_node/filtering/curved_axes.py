@@ -44,6 +44,8 @@ from fusion_node.solver.model.scene import place
 _AXES = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 # Over a Gaussian that spans more than this angle in radians, no such axes help.
 _WIDEST_TURN = 0.15
+# But they hold for one radar's own range however wide its arc is, up to about a quarter of a circle.
+_WIDEST_ARC = 0.6
 # How long an unknown speed across the line of sight takes to show.
 _LASTING_S = 3.0
 
@@ -63,6 +65,24 @@ def curvature_at(links: Records[ScanLink], point: Vector, position_sigma: float)
 
 
 @kernel
+def curvature_for_plots(
+    before: Vector, kept: float, links: Records[ScanLink], point: Vector, position_sigma: float
+) -> Vector:
+    """The same for a scan of one link, which says only how the axes curve towards that link.
+
+    Across it, the share `kept` of the curvature before still holds. So the axes follow the circle in
+    which two radars' spheres meet, along which an unknown height moves a target.
+    """
+    own = curvature_at(links, point, 0.0)
+    if norm(own) > 0.0:
+        before = moved(before, -dot(before, unit(own)), unit(own))
+    curvature = moved(own, kept, before)
+    if norm(curvature) * position_sigma < _WIDEST_ARC:
+        return curvature
+    return own if norm(own) * position_sigma < _WIDEST_ARC else ZERO
+
+
+@kernel
 def hessian_of_range(curvature: Vector) -> Axes:
     """The second derivatives, by the position, of the distance along the line of sight."""
     size = norm(curvature)
@@ -75,7 +95,7 @@ def turn_with_step(state: Gaussian, position: Vector, velocity: Vector, curvatur
     velocity. Its mean goes on along the arc, to second order."""
     step = moved(vector_at(state.mean, POSITION), -1.0, position)
     change, turn = moved(vector_at(state.mean, VELOCITY), -1.0, velocity), cross(curvature, step)
-    if not 1e-12 < dot(turn, turn) < _WIDEST_TURN**2:
+    if not 1e-12 < dot(turn, turn) < _WIDEST_ARC**2:
         return
     # The part of the change in velocity that is not due to the turning of the axes.
     own_change, jacobian = moved(change, -1.0, cross(turn, velocity)), unset(StateMatrix)

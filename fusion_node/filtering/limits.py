@@ -32,6 +32,8 @@ View = tuple[Slab, Slab, Slab, Slab]
 AZIMUTHS, ELEVATIONS, RANGES, HEIGHTS = range(4)
 # How far one update draws a mean back towards its limits. A target may truly be beyond them.
 _DRAW_SIGMAS = 0.5
+# The variance of an even spread over a slab of width 1; and that of one that is all at its edges.
+_EVEN, _AT_EDGES = 1 / 12, 1 / 4
 
 
 @kernel
@@ -122,11 +124,16 @@ def log_probability_possible(scan: LoadedScan, state: Gaussian, limits: Motion) 
 
 
 @kernel
-def _confine(state: Gaussian, start: int, slab: Slab) -> None:
-    """Leave a Gaussian no wider than half a slab, and draw it in from outside."""
+def _confine(state: Gaussian, start: int, slab: Slab, spread: float) -> None:
+    """Leave a Gaussian's variance at most `spread` times a slab's width squared, and draw it in from
+    outside."""
     before = vector_at(state.mean, start)
     narrow(
-        state, start, slab.normal, 0.5 * (slab.low + slab.high), (slab.high - slab.low) ** 2 / 4.0
+        state,
+        start,
+        slab.normal,
+        0.5 * (slab.low + slab.high),
+        spread * (slab.high - slab.low) ** 2,
     )
     way = dot(slab.normal, moved(vector_at(state.mean, start), -1.0, before))
     gap = clamp(way, slab.low, slab.high) - way
@@ -142,15 +149,17 @@ def _confine(state: Gaussian, start: int, slab: Slab) -> None:
 def confine_to_beam(view: View, seen_from: Vector, state: Gaussian) -> None:
     for k in range(3):
         way = dot(view[k].normal, moved(vector_at(state.mean, POSITION), -1.0, seen_from))
-        _confine(state, POSITION, Slab(view[k].normal, view[k].low - way, view[k].high - way))
+        _confine(
+            state, POSITION, Slab(view[k].normal, view[k].low - way, view[k].high - way), _AT_EDGES
+        )
 
 
 @kernel
 def confine_to_limits(scene: Scene, state: Gaussian, limits: Motion) -> None:
     height, up = height_of(scene, vector_at(state.mean, POSITION))
-    _confine(state, POSITION, Slab(up, scene.height_min - height, scene.height_max - height))
+    _confine(state, POSITION, Slab(up, scene.height_min - height, scene.height_max - height), _EVEN)
     for slab in _speed_limits(state, up, limits):
-        _confine(state, VELOCITY, slab)
+        _confine(state, VELOCITY, slab, _AT_EDGES)
     east = unit(cross((0.0, 1.0, 0.0), up))
     for axis in (east, cross(up, east)):
         speed = dot(axis, vector_at(state.mean, VELOCITY))

@@ -57,6 +57,7 @@ class SensorModel(Record):
     quantity: int  # that which each of its echoes has: PATH, HEIGHT or AZIMUTH
     sigma: float  # in metres; see `Network.sigmas_m`
     azimuth_sigma: float  # in radians; zero if it measures none
+    scan_period: float  # zero if it does not turn
     range_min: float  # of its cover, from its own site
     range_max: float
     rate_sigma: float
@@ -206,6 +207,7 @@ def sensor_table(network: Network) -> Records[SensorModel]:
     sensors["quantity"], sensors["sigma"] = PATH, network.sigmas_m
     sensors["quantity"][network.finders.start :] = AZIMUTH
     sensors["azimuth_sigma"] = [own.sigma if own else 0.0 for own in network.azimuths]
+    sensors["scan_period"] = [network.scan_periods_s.get(i, 0.0) for i in range(len(sensors))]
     sensors["range_min"] = [sensor.range_min_m for sensor in config.sensors]
     sensors["range_max"] = [sensor.range_max_m or np.inf for sensor in config.sensors]
     sensors["rate_sigma"], sensors["rate_period"] = network.rate_sigmas_mps, network.folds_mps

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from fusion_node.model.records import MISS, LoadedScan, echoes_of, links_of
-from fusion_node.numerics.arrays import Integers, Vector
+from fusion_node.numerics.arrays import Axes, Integers, Vector
 from fusion_node.numerics.jit import kernel
-from fusion_node.numerics.linalg import TINY, ZERO, combine, dot, moved, vector_at
+from fusion_node.numerics.linalg import TINY, ZERO, combine, dot, form, moved, vector_at
 from fusion_node.solver.model.angles import angle_to, horizon_at, wrapped
 from fusion_node.solver.model.quantities import AZIMUTH
 from fusion_node.solver.model.scene import place
@@ -68,13 +68,13 @@ class Sweep:
 
 
 @kernel
-def swept_probability(scan: LoadedScan, point: Vector, level_sigma: float) -> float:
-    """That the beam has passed over a target whose place is this uncertain."""
+def swept_probability(scan: LoadedScan, point: Vector, covariance: Axes) -> float:
+    """That the beam has passed over a target with this Gaussian."""
     beam = scan.beam
-    if beam.swept_share == 1.0 or math.isnan(beam.swept_to):
+    if math.isnan(beam.swept_to):
         return beam.swept_share
     azimuth, slope = angle_to(scan.scene, vector_at(beam.origin, 0), AZIMUTH, point)
-    half, width = math.pi * beam.swept_share, level_sigma * math.hypot(slope[0], slope[1]) + TINY
+    half, width = math.pi * beam.swept_share, math.sqrt(2.0 * abs(form(covariance, slope))) + TINY
     aside = abs(wrapped(azimuth - beam.swept_to + half, math.tau))
     if width > math.pi:  # it may be on any side of the radar
         return beam.swept_share

@@ -8,6 +8,7 @@ import math
 from typing import Annotated
 
 from fusion_node.association.hypotheses import add_candidate, has_room, offer
+from fusion_node.filtering.curved_axes import curvature_at
 from fusion_node.filtering.fixes import compare, start_at
 from fusion_node.filtering.gaussian import Gaussian
 from fusion_node.filtering.imm import FIRST_PROBABILITIES
@@ -178,6 +179,7 @@ def initialise(store: Store, track: TrackState, fix: ScanFix) -> None:
         track.modes.probabilities[mode] = FIRST_PROBABILITIES[mode]
     track.time, track.divergence, track.bias_sigma = store.scan.time, 0.0, bias_sigma
     put_vector(track.curvature, 0, ZERO)
+    put_vector(track.held_curvature, 0, ZERO)
     summarise(track, state)
 
 
@@ -302,6 +304,9 @@ def start_from_plot(store: Store, fix: ScanFix, k: int, n: int) -> int:
         return MISS
     track = store.tracks[slot]
     track.time = track.marked_at = scan.time + link.report_lag + echo.lag
+    track.heard_by = link.sensor
+    curvature = curvature_at(scan.links[k : k + 1], vector_at(fix.mean, 0), 0.0)
+    put_vector(track.held_curvature, 0, curvature)
     _doubt_other_links(store, track, fix)
     for other in range(scan.link_count):
         if other != k:

@@ -6,6 +6,7 @@ from fusion_node.filtering.curved_axes import to_straight_axes
 from fusion_node.filtering.gaussian import POSITION, Gaussian, StateMatrix, chi2_between, widen
 from fusion_node.filtering.limits import put_within_limits
 from fusion_node.model.links import NAMELESS
+from fusion_node.model.records import MOST_LINKS
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import cholesky, clamp, moved, norm, vector_at
 from fusion_node.numerics.records import Records
@@ -50,9 +51,27 @@ def _is_same_target(track: TrackState, other: TrackState) -> bool:
 
 
 @kernel
+def _are_heard_apart(track: TrackState, other: TrackState) -> bool:
+    """Whether no link has heard both. Two targets that close together would be heard alike."""
+    for k in range(MOST_LINKS):
+        if max(track.deafness[k], other.deafness[k]) < LIFE.unheard:
+            return False
+    return True
+
+
+@kernel
 def _merge_duplicates(store: Store, track: TrackState) -> None:
-    """End the tentative tracks that are less likely accounts of this one's target."""
+    """End the tentative tracks that are less likely accounts of this one's target, and any younger
+    track that other sensors have made of it."""
+    has_doubts = False
+    for deafness in track.deafness[: len(store.sensors) - 1]:
+        has_doubts |= deafness > LIFE.unheard
     for other in live_tracks(store):
+        is_younger = 0 < track.number < other.number and not other.is_over and has_doubts
+        if is_younger and _is_same_target(track, other) and _are_heard_apart(track, other):
+            other.is_over = True
+            for k in range(MOST_LINKS):
+                track.deafness[k] = min(track.deafness[k], other.deafness[k])
         if other.number or other.is_over or other.serial == track.serial or not other.hits > 0.5:
             continue
         if (track.number or other.existence <= track.existence) and _is_same_target(track, other):

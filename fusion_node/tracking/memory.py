@@ -137,7 +137,7 @@ def _restore_tracks(
             column[part] = old[name][part]
         if not column.dtype.names:
             column[...] = old[name]
-    tracks["level_sigma"] = tracks["position_sigma"]
+    tracks["level_sigma"], tracks["held_curvature"] = tracks["position_sigma"], tracks["curvature"]
     for name in ("detection_offsets", "deafness"):
         by_old_index, tracks[name] = tracks[name].copy(), 0.0
         for then, now in kept.items():

@@ -5,9 +5,14 @@ import math
 from fusion_node.association.gates import GATE_CHI2
 from fusion_node.association.hypotheses import NO_FIX, Candidate, add_candidate, offer
 from fusion_node.association.sets import SIDELOBE_LINKS, find_sets
-from fusion_node.filtering.curved_axes import add_centrifugal_term, curvature_at
+from fusion_node.filtering.curved_axes import (
+    add_centrifugal_term,
+    curvature_at,
+    curvature_for_plots,
+    to_straight_axes,
+)
 from fusion_node.filtering.fixes import compare
-from fusion_node.filtering.gaussian import POSITION, Gaussian
+from fusion_node.filtering.gaussian import POSITION, Gaussian, block
 from fusion_node.filtering.imm import mix, predict_modes
 from fusion_node.filtering.limits import (
     confine_to_limits,
@@ -16,7 +21,7 @@ from fusion_node.filtering.limits import (
     view_at,
 )
 from fusion_node.filtering.motion import MODES, propagate_height_bias
-from fusion_node.initiation.plots import is_plot
+from fusion_node.initiation.plots import coarse_sigma, is_plot
 from fusion_node.model.detection import (
     path_in_vacuum,
     position_at,
@@ -110,7 +115,15 @@ def predict_state(store: Store, track: TrackState) -> None:
         )
         confine_to_limits(scan.scene, state, limits)
         widest = max(widest, position_sigma_of(state))
-    curvature = curvature_at(links_of(scan), vector_at(states[0].mean, POSITION), widest)
+    point, links = vector_at(states[0].mean, POSITION), links_of(scan)
+    curvature = curvature_at(links, point, widest)
+    if len(links) == 1 and (
+        store.sensors[links[0].sensor].azimuth_sigma or coarse_sigma(scan.beam)
+    ):
+        before, kept = vector_at(track.held_curvature, 0), math.exp(-dt / memory.coast)
+        curvature = curvature_for_plots(before, kept, links, point, widest)
+        for state in states:  # what the new axes cannot hold of the old ones' curve widens it
+            to_straight_axes(state, moved(before, -1.0, curvature))
     put_vector(track.curvature, 0, curvature)
     for state in states:
         add_centrifugal_term(state, curvature, dt)
@@ -212,6 +225,24 @@ def _set_silence(store: Store, candidate: Candidate, in_beam: float, swept: floa
 
 
 @kernel
+def _swept_share(store: Store, track: TrackState, mixture: Gaussian) -> float:
+    """The probability that a turning beam has just passed over a target. That cannot happen in the
+    sector after the one in which it was heard."""
+    scan = store.scan
+    if scan.beam.swept_share == 1.0:
+        return 1.0
+    radar = scan.links[0].sensor
+    if (
+        track.heard_by == radar
+        and scan.time - track.updated_at < 0.25 * store.sensors[radar].scan_period
+    ):
+        return 0.0
+    return swept_probability(
+        scan, vector_at(mixture.mean, POSITION), block(mixture, POSITION, POSITION)
+    )
+
+
+@kernel
 def enter_track(store: Store, slot: int) -> None:
     """Predict a track, and make it a candidate in the association if it may be in view."""
     scan, track, mixture = store.scan, store.tracks[slot], unset(Gaussian)
@@ -229,7 +260,6 @@ def enter_track(store: Store, slot: int) -> None:
         track.is_waiting = True
     elif log_in_beam > _LOG_OUT_OF_BEAM or scan.fix_count or is_soft:
         candidate = add_candidate(store.memory.association, slot, NO_FIX, scan.link_count)
-        level_sigma = math.sqrt(abs(mixture.covariance[0, 0] + mixture.covariance[1, 1]))
-        swept = swept_probability(scan, point, level_sigma)
+        swept = _swept_share(store, track, mixture)
         _set_silence(store, candidate, math.exp(log_in_beam), swept)
         propose(store, candidate)

@@ -46,7 +46,9 @@ class TrackState(Target):
     # Its filter.
     modes: Modes
     predicted: Modes  # for the scan in hand
-    curvature: Annotated[Floats, 3]  # of its axes; see filtering/curved_axes.py
+    # Of the axes of its prediction, and of those of its modes; see filtering/curved_axes.py.
+    curvature: Annotated[Floats, 3]
+    held_curvature: Annotated[Floats, 3]
     # The probability that its filter has lost the target, which its fixes still show.
     divergence: float
     gap_to_fix: Annotated[Floats, 3]  # from its state to its latest fix
@@ -66,6 +68,7 @@ class TrackState(Target):
     # Its life.
     born_at: float
     updated_at: float  # when two links last heard it
+    heard_by: int  # the first link of the last scan in which it had a plot
     coast: float  # how long after that it ends
     is_over: bool
 

@@ -23,7 +23,7 @@ from fusion_node.model.records import MANY, MISS, SIZE, LoadedScan
 from fusion_node.model.sweeps import time_by_picks
 from fusion_node.numerics.arrays import Integers, Vector
 from fusion_node.numerics.jit import inlined, kernel
-from fusion_node.numerics.linalg import ZERO, vector_at
+from fusion_node.numerics.linalg import ZERO, put_vector, vector_at
 from fusion_node.numerics.stack import copy_into, copy_of, unset
 from fusion_node.solver.model.quantities import AZIMUTH, HEIGHT, PATH
 from fusion_node.tracking.birth import count_transients
@@ -137,7 +137,19 @@ def update_state(store: Store, candidate: Candidate, undetected: float) -> None:
     for mode in range(MODES):
         modes.probabilities[mode] = max(modes.probabilities[mode] / whole, _LEAST_MODE_PROBABILITY)
     track.time = max(track.time, store.scan.time)
+    put_vector(track.held_curvature, 0, vector_at(track.curvature, 0))
     summarise(track, unset(Gaussian))
+
+
+@kernel
+def _likeliest_detection(store: Store, candidate: Candidate) -> Hypothesis:
+    """A tentative track's best hypothesis may be that it does not exist. This is the best in which it
+    gave echoes, if there is any."""
+    hypotheses, best = hypotheses_of(store.memory.association, candidate), 0
+    for n in range(1, len(hypotheses)):
+        if best == 0 or hypotheses[n].probability > hypotheses[best].probability:
+            best = n
+    return hypotheses[best]
 
 
 @kernel
@@ -148,13 +160,14 @@ def _learn_links(store: Store, candidate: Candidate, in_view: float, detected: f
     """
     scan, track = store.scan, store.tracks[candidate.track]
     best = store.memory.association.hypotheses[candidate.best]
+    likeliest = _likeliest_detection(store, candidate)
     set_detection_probabilities(scan, store.sensors, track)
     for k in range(scan.link_count):
         link, pick = scan.links[k], best.picks[k]
         sensor, is_group = store.sensors[link.sensor], pick >= link.first_group
         if store.memory.learns:
             learn_detection(sensor, link, track, pick != MISS, 1.0 if best.hits else in_view)
-        heard = detected if pick != MISS else 0.0
+        heard = detected if likeliest.picks[k] != MISS else 0.0
         learn_deafness(link, track, heard, min(detected + in_view, 1.0))
         if pick != MISS:
             if track.number:
@@ -214,9 +227,12 @@ def update_track(store: Store, candidate: Candidate) -> None:
         return
     update_state(store, candidate, undetected)
     track.hits += hits / existence
-    best = store.memory.association.hypotheses[candidate.best]
+    best = _likeliest_detection(store, candidate)
     if is_heard and _has_plot(scan, best):
-        track.hits += detected / existence  # its direction serves as a second link would
+        track.hits, track.heard_by = (
+            max(track.hits, 2.0),
+            scan.links[0].sensor,
+        )  # as good as two links
     if scan.emitter != MANY and detected > 0.5:
         track.emitter = max(scan.emitter, track.emitter)
     if detected > 0.5 and (scan.emitter != MANY or scan.has_details):
