@@ -146,6 +146,8 @@ class Pipeline:
         if is_timed:
             self.timing.offer(dwells[0].transmitter, trusted)
         if self.tracker:
+            if search.overtakes_frames:
+                self.tracker.wait_for_frames()
             for dwell in dwells:
                 if dwell.is_out_of_time:
                     self._counters["looks_out_of_time"] += 1

@@ -1,10 +1,10 @@
-"""Locate a target from its echo delays."""
+"""Locate a target from its echo delays, and any angles."""
 
 import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,6 +16,7 @@ from fusion_node.solver.geometries import Geometries
 from fusion_node.solver.model.beam import MAX_LENGTH_M, SPEED_OF_LIGHT_MPS, Beam, range_limits
 from fusion_node.solver.model.world import World
 from fusion_node.solver.options import ARCE, FAILURES, FLAGS_OF_MASK, SOLVED, estimator_named
+from fusion_node.solver.with_angles import Measured, checked_angles, solve_with_angles
 
 _CHUNK_ROWS = 2048
 
@@ -40,11 +41,15 @@ class Fix:
     """(m,) Which delays disagreed with the rest."""
     flags: tuple[str, ...] | list[tuple[str, ...]]
     """Any of partial, beam_edge, range_clamped, height_clamped, ambiguous, poor_fit, long_leg,
-    not_converged, height_outlier."""
+    not_converged, height_outlier, unchecked."""
     iterations: int | NDArray[np.int64] | None
     """Of the EDM stage; None for an estimator that has none."""
     eigenratio: float | Floats | None
     """Of the EDM stage; None for an estimator that has none."""
+    azimuth_outliers: NDArray[np.bool_] | None = field(default=None, kw_only=True)
+    """(m,) Which azimuths disagreed with the rest; None if no angles were given."""
+    elevation_outliers: NDArray[np.bool_] | None = field(default=None, kw_only=True)
+    """(m,) The same for the elevations."""
 
 
 def locate(
@@ -60,6 +65,10 @@ def locate(
     threads: int | None = None,
     height_min_m: float | None = None,
     height_max_m: float | None = None,
+    azimuths_deg: ArrayLike | None = None,
+    azimuth_sigma_deg: ArrayLike | None = None,
+    elevations_deg: ArrayLike | None = None,
+    elevation_sigma_deg: ArrayLike | None = None,
 ) -> Fix:
     """Locate one detection, or a batch of them.
 
@@ -77,14 +86,29 @@ def locate(
             do not depend on it.
         height_min_m: The least up coordinate that a target can have.
         height_max_m: The greatest.
+        azimuths_deg: Each sensor's azimuth to the target, clockwise from +y, in the shape of
+            `delays_s`; NaN for none. With azimuths one sensor is enough, and a direction finder
+            is a sensor whose delay is NaN.
+        azimuth_sigma_deg: Their standard deviations; broadcasts like `sigma_s`.
+        elevations_deg: The same for elevations, up from the x-y plane.
+        elevation_sigma_deg: Their standard deviations.
 
     Raises:
         ValueError: For a bad argument, or a single detection that cannot be solved. In a batch,
             such a row gives NaN.
     """
     estimator_named(estimator)
-    sensors, paths_m, sigmas_m = checked_arrays(sensors_m, delays_s, sigma_s, propagation_speed_mps)
+    sensors, paths_m, sigmas_m = checked_arrays(
+        sensors_m, delays_s, sigma_s, propagation_speed_mps, fewest=3 if azimuths_deg is None else 1
+    )
     world = checked_world(height_min_m, height_max_m)
+    if azimuths_deg is not None or elevations_deg is not None:
+        angles = (
+            checked_angles("azimuth", azimuths_deg, azimuth_sigma_deg, paths_m.shape),
+            checked_angles("elevation", elevations_deg, elevation_sigma_deg, paths_m.shape),
+        )
+        measured = Measured(sensors, paths_m, sigmas_m, *angles)
+        return _locate_with_angles(world, measured, beam, estimator, reject_outliers, threads)
     return locate_in(
         world, sensors, paths_m, sigmas_m, beam, estimator, refine, reject_outliers, threads
     )
@@ -114,6 +138,49 @@ def locate_in(
 
     in_chunks(solve_chunk, len(paths_m), threads)
     return as_fix(results, single, has_edm_stage=method.method != ARCE)
+
+
+def _locate_with_angles(
+    world: World,
+    measured: Measured,
+    beam: Beam | None,
+    estimator: str,
+    reject_outliers: bool,
+    threads: int | None,
+) -> Fix:
+    """The paths alone give the start, where they are enough for the estimator."""
+    single, m = measured.paths_m.ndim == 1, len(measured.sensors_m)
+    count = measured.paths_m.size // m
+    results = np.full((count, rows.PER_SENSOR + rows.SENSOR_COLUMNS * m), np.nan)
+    starts_m, outliers = np.full((count, 3), np.nan), np.zeros((count, 2, m), bool)
+    if m >= 3:
+        paths_m, sigmas_m = measured.paths_m.reshape(-1, m), measured.sigmas_m.reshape(-1, m)
+        first = locate_in(
+            world,
+            measured.sensors_m,
+            paths_m,
+            sigmas_m,
+            beam,
+            estimator,
+            True,
+            reject_outliers,
+            threads,
+        )
+        starts_m = first.position_m.copy()
+
+    def solve_chunk(chunk: slice) -> None:
+        solve_with_angles(
+            world, measured, chunk, beam, starts_m, reject_outliers, results, outliers
+        )
+
+    in_chunks(solve_chunk, count, threads)
+    fix, outliers = (
+        as_fix(results, single, has_edm_stage=False),
+        outliers[0] if single else outliers,
+    )
+    return replace(
+        fix, azimuth_outliers=outliers[..., 0, :], elevation_outliers=outliers[..., 1, :]
+    )
 
 
 def in_chunks(solve: Callable[[slice], None], count: int, threads: int | None) -> None:
@@ -147,14 +214,15 @@ def checked_arrays(
     sigma_s: ArrayLike,
     speed_mps: float,
     name: str = "delays_s",
+    fewest: int = 3,
 ) -> tuple[Floats, Floats, Floats]:
     """The sensors, the paths and their sigmas. `name` is what the caller calls the delays."""
     if not 0 < speed_mps < np.inf:
         raise ValueError(f"propagation_speed_mps must be above 0, not {speed_mps}")
     sensors = np.asarray(sensors_m, dtype=np.float64)
     delays, sigmas = np.asarray(delays_s, dtype=np.float64), np.asarray(sigma_s, dtype=np.float64)
-    if sensors.ndim != 2 or sensors.shape[1] != 3 or len(sensors) < 3:
-        raise ValueError(f"sensors_m must have shape (m, 3) with m ≥ 3, not {sensors.shape}")
+    if sensors.ndim != 2 or sensors.shape[1] != 3 or len(sensors) < fewest:
+        raise ValueError(f"sensors_m must have shape (m, 3) with m ≥ {fewest}, not {sensors.shape}")
     if not (np.abs(sensors) <= MAX_LENGTH_M).all():
         raise ValueError("sensors_m must be finite, and in metres")
     m = len(sensors)

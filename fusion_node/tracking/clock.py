@@ -3,21 +3,11 @@
 from collections.abc import Hashable, Sequence
 from typing import Protocol
 
-from fusion_node.config.network import Network
-
 LATE_US = 1_000_000
 LONGEST_FRAME_US = 5_000_000
 _LEAST_LEAP_US, _LEAP_STEPS = 2_000_000, 8.0
 _LONGEST_GAP_US = 10**12  # no track lasts this long, and the kernel's seconds stay exact
 _MOST_UNCONFIRMED = 8192
-
-
-def late_us(network: Network) -> int:
-    """How late a scan may be. A frame waits for all its links, while plots and dwells go on."""
-    has_others = len(network.loose) < len(network.ids)
-    return LATE_US + (
-        LONGEST_FRAME_US if network.has_angles and network.loose and has_others else 0
-    )
 
 
 class Timed(Protocol):
@@ -28,8 +18,8 @@ class Timed(Protocol):
 class Clock:
     """One scan that leaps is a stray. Time itself has jumped only if later scans bear that out."""
 
-    def __init__(self, coast_s: float, late_us: int = LATE_US) -> None:
-        self._late_us = late_us
+    def __init__(self, coast_s: float) -> None:
+        self._late_us = LATE_US
         self.zero_us = self.now_us = -(2**70)  # before any report
         self._first_step_us = self.step_us = 1e6 * coast_s / _LEAP_STEPS
         self._heard_us: dict[Hashable, int] = {}  # when each source was last in turn
@@ -48,6 +38,10 @@ class Clock:
     def restore(self, saved: list[float] | None) -> None:
         if saved:
             self.zero_us, self.now_us, self.step_us = int(saved[0]), int(saved[1]), saved[2]
+
+    def wait_for_frames(self) -> None:
+        """From now on take a frame that other scans have overtaken while it waited for its links."""
+        self._late_us = LATE_US + 2 * LONGEST_FRAME_US
 
     def is_in_turn(self, time_us: int) -> bool:
         return -self._late_us <= time_us - self.now_us <= self._longest_step_us

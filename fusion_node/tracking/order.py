@@ -16,9 +16,9 @@ class Restart:
 
 
 class ScanOrder:
-    def __init__(self, coast_s: float, counters: dict[str, int], late_us: int = LATE_US) -> None:
+    def __init__(self, coast_s: float, counters: dict[str, int]) -> None:
         self.clock, self._coast_us, self._counters = (
-            Clock(coast_s, late_us),
+            Clock(coast_s),
             1e6 * coast_s,
             counters,
         )

@@ -17,7 +17,7 @@ from fusion_node.model.scan import Scan, pack
 from fusion_node.numerics.arrays import Saved
 from fusion_node.numerics.jit import bound
 from fusion_node.numerics.records import Records
-from fusion_node.tracking.clock import LATE_US, late_us
+from fusion_node.tracking.clock import LATE_US
 from fusion_node.tracking.follow import MOST_ASSIGNMENTS, follow_scans
 from fusion_node.tracking.memory import restore_arrays, saved_arrays
 from fusion_node.tracking.order import Restart, ScanOrder
@@ -60,8 +60,9 @@ class Tracker:
         self.numbering = run  # the run in which its numbers began
         self.seq: Iterator[int] = count()
         self._links, self._counters, self._run = links, counters, run
-        self._order = ScanOrder(tracking.coast_s, counters, late_us(network))
+        self._order = ScanOrder(tracking.coast_s, counters)
         self.add, self._clock = self._order.add, self._order.clock
+        self.wait_for_frames = self._clock.wait_for_frames
         self._latest: dict[int, Track] = {}  # each live track's last message
 
         self._names: dict[float, str] = {}  # that detections have carried, by their digests

@@ -31,7 +31,9 @@ class TimingWatch:
     def __init__(self, links: Links) -> None:
         network, self.witnesses = links.network, ReferenceClocks()
         radars = len(network.radars)
-        self._order = OrderWatch(self.witnesses) if len(network.groups) > 1 else None
+        # Frames of bearings may come late, and are then no sign of a wrong clock.
+        self._sources = set(network.groups) - ({network.frames_key} if network.finders else set())
+        self._order = OrderWatch(self.witnesses) if len(self._sources) > 1 else None
         self._radars = RadarLeads(network, self.witnesses) if radars > 1 else None
         framed = [i for i in network.loose if i not in network.finders]
         self._links = LinkLeads(links, framed) if len(framed) >= _FEWEST_LINKS else None
@@ -62,7 +64,7 @@ class TimingWatch:
 
     def screen(self, dwell: Dwell) -> None:
         """Mark a dwell that the tracker must not see, and take a link that is off out of a frame."""
-        if self._order and not self._order.is_in_step(dwell):
+        if self._order and dwell.transmitter in self._sources and not self._order.is_in_step(dwell):
             dwell.is_out_of_time = True
         if self._radars and dwell.transmitter in self._radars.leads_s:
             dwell.is_out_of_time = True

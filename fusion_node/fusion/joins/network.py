@@ -48,6 +48,7 @@ class NetworkJoin:
         )
         self.synchroniser = emissions.synchroniser if emissions else None
         self._loose = frozenset(network.loose)
+        self._has_frames = False  # whether any of those links has sent more than named detections
         if len(self._joins) == 1:  # they are called for every report
             self.add = self._joins[0].add  # type: ignore[method-assign]
             self.next_deadline = self._joins[0].next_deadline  # type: ignore[method-assign]
@@ -93,12 +94,17 @@ class NetworkJoin:
 
     def add(self, sensor: SensorLog, report: Report, now: float) -> str | None:
         """Take a report, or return the reason not to."""
-        if report.emitters and self._rounds and sensor.index in self._loose:
-            unnamed = report.emitters.count(None)
-            reason = self._rounds.add(sensor, report, now) if unnamed < report.count else None
-            if reason or not unnamed:
-                return reason
-        return self._join_of[sensor.index].add(sensor, report, now)
+        join = self._join_of[sensor.index]
+        if self._rounds is None or sensor.index not in self._loose:
+            return join.add(sensor, report, now)
+        if not report.emitters or None in report.emitters:
+            self._has_frames = True
+        if not report.emitters or report.emitters.count(None) == len(report.emitters):
+            return join.add(sensor, report, now)
+        reason = self._rounds.add(sensor, report, now)
+        if self._has_frames and not reason:
+            join.add(sensor, report, now)  # a frame waits for every link, whatever that has heard
+        return reason
 
     def next_deadline(self) -> float:
         return min([join.next_deadline() for join in self._joins])

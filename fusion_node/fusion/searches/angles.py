@@ -6,7 +6,7 @@ set that the search of paths has found. Each is solved, and gathers what else ag
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import islice, product
+from itertools import islice, permutations, product
 
 import numpy as np
 
@@ -31,12 +31,19 @@ Heard = Mapping[int, Sequence[Detection]]  # by sensor
 _MOST_UNCHECKED = 64
 # No more pairs than this are looked at for each that may become a seed.
 _PAIRS_A_SEED = 16
+_MOST_FOR_ARCS = 32  # detections
 # Two sensors' norths differ by less than this, in radians.
 _NORTH_ERROR = 0.1
 
 
 def _is_plot(detection: Detection) -> bool:
     return not math.isnan(detection.path_m + detection.azimuth)
+
+
+def _is_arc(detection: Detection) -> bool:
+    return (
+        _is_plot(detection) and math.isnan(detection.elevation) and math.isnan(detection.height_m)
+    )
 
 
 def _may_cross(first: Detection, first_m: Vector, second: Detection, second_m: Vector) -> bool:
@@ -71,6 +78,7 @@ class AngleSearch:
         known = [each for each in of_paths if by_index.keys() >= each.picks.items()]
         seeds = [*plots, *known, *islice(self._pairs(dwell, free, sensors), MOST_FIXES + 1)]
         self.was_cut |= len(seeds) > MOST_FIXES
+        seeds += islice(self._pairs_with_arcs(free, sensors), max(MOST_FIXES - len(seeds), 0))
         grown = self._grown(dwell, free, sensors, by_index, seeds[:MOST_FIXES]) if seeds else []
         return self._chosen([*grown, *plots], by_index)
 
@@ -87,6 +95,17 @@ class AngleSearch:
                         not _is_plot(first) and _may_cross(first, sites_m[i], second, sites_m[j])
                     ):
                         yield Found({i: first.index, j: second.index}, NOWHERE)
+
+    def _pairs_with_arcs(self, free: Heard, sensors: list[int]) -> Iterator[Found]:
+        """A plot of unknown height may lie on too long an arc to gather by a linear model. So among
+        few detections it is also paired with each that could check it, or that is its link's only one."""
+        if self._unknowns == 2 or sum(len(free[i]) for i in sensors) > _MOST_FOR_ARCS:
+            return
+        for i, j in permutations(sensors, 2):
+            for arc, other in product(filter(_is_arc, free[i]), free[j]):
+                is_only = len(free[i]) == len(free[j]) == 1
+                if (is_only or self._has_spare([arc, other])) and not (j < i and _is_arc(other)):
+                    yield Found(dict(sorted({i: arc.index, j: other.index}.items())), NOWHERE)
 
     def _grown(
         self,

@@ -51,7 +51,7 @@ class FrameSearch(Search):
     def __init__(self, context: Context) -> None:
         network = context.links.network
         super().__init__(context, network.config.node.kind)
-        self._fewest = fewest_paths(network)
+        self._fewest, self.overtakes_frames = fewest_paths(network), False
         self._engine = SetEngine(self._links, 2 if network.has_angles else self._fewest)
         self._search = UnaidedSearch(network, MAX_WORK, min(self._fewest, 3))
         self._angles = AngleSearch(self._links, self._fewest) if network.has_angles else None

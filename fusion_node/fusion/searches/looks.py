@@ -24,7 +24,7 @@ class LookSearch(Search):
     def __init__(self, context: Context) -> None:
         network = context.links.network
         super().__init__(context, network.config.node.kind)
-        self._fewest = fewest_paths(network)
+        self._fewest, self.overtakes_frames = fewest_paths(network), bool(network.loose)
         self._engine = SetEngine(self._links, 2, drops_outside=True)
         self._unaided = UnaidedSearch(network, MAX_WORK, min(self._fewest, 3))
         self._angles = AngleSearch(self._links, self._fewest)

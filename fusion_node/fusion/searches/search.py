@@ -51,6 +51,9 @@ class Search(ABC):
         self._links, self._counters, self._watch = context.links, context.counters, context.watch
         self._network = context.links.network
         self._knows_height = not math.isnan(self._network.known_height_m)
+        # Whether its dwells go on while a frame of earlier reports waits. Among radars alone such a
+        # delay is rather taken for a wrong clock.
+        self.overtakes_frames = bool(self._network.finders)
         self.packer = EstimatePacker(self._network, context.run, estimator, radar)
 
     @abstractmethod

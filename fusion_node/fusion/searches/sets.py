@@ -2,10 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 from typing import NamedTuple
-
-import numpy as np
 
 from fusion_node.config.network import Network
 from fusion_node.fusion.searches.search import EchoSet
@@ -21,10 +18,8 @@ from fusion_node.solver.batch_engine import (
     height_row,
 )
 from fusion_node.solver.fit.steps import NOWHERE
-from fusion_node.solver.model.beam import Beam, Vector, beam_axes
-from fusion_node.solver.model.predictions import predict_arrays
 from fusion_node.solver.model.quantities import AZIMUTH, ELEVATION
-from fusion_node.solver.model.world import World
+from fusion_node.solver.with_angles import coarse_angles
 from fusion_node.wire.messages import Estimate, MeasuredAngle
 
 Picked = Mapping[int, Detection]  # by sensor, with any direction finders last
@@ -51,21 +46,6 @@ def has_position(detections: Sequence[Detection], fewest_paths: int) -> bool:
 
 def shifted(picked: Picked, shifts_m: Mapping[int, float]) -> Picked:
     return {i: own._replace(path_m=own.path_m + shifts_m.get(i, 0.0)) for i, own in picked.items()}
-
-
-@lru_cache(maxsize=4096)
-def _coarse_angles(world: World, beam: Beam, site_m: Vector) -> tuple[Row, Row]:
-    """A beam as an azimuth and an elevation, each with the deviation of an even spread across it."""
-    ahead_m = np.add(site_m, beam_axes(beam)[0])
-    share = 1 / math.sqrt(3) if beam.pattern == "hard" else 1.0
-    azimuth, elevation = (
-        float(predict_arrays(world, quantity, ahead_m, site_m).value) for quantity in _NAMES
-    )
-    aside = min(math.radians(beam.half_azimuth_deg) / max(math.cos(elevation), 1e-9), math.pi)
-    return (
-        angle_row(site_m, AZIMUTH, azimuth, share * aside),
-        angle_row(site_m, ELEVATION, elevation, share * math.radians(beam.half_elevation_deg)),
-    )
 
 
 def label_paths(network: Network, echoes: EchoSet, estimate: Estimate) -> None:
@@ -130,7 +110,7 @@ class SetEngine:
             return []
         site_m = report.position_m or self._network.positions_m[transmitter]
         measured = (own.azimuth, own.elevation) if own else (math.nan, math.nan)
-        rows = _coarse_angles(self._network.world, beam, site_m)
+        rows = coarse_angles(self._network.world, beam, site_m)
         return [row for row, angle in zip(rows, measured, strict=True) if math.isnan(angle)]
 
     def solve_queued(self) -> Results:

@@ -12,6 +12,9 @@ from fusion_node.solver.model.earth import height_of, through_air
 from fusion_node.solver.model.quantities import AZIMUTH
 from fusion_node.solver.model.scene import Scene
 
+# Within this many radians of the zenith, an azimuth's gradient grows no more. It would swamp all else.
+_NEAR_ZENITH = 1e-3
+
 
 @inlined
 def wrapped(value: float, period: float) -> float:
@@ -39,10 +42,10 @@ def angle_to(scene: Scene, site: Vector, quantity: int, point: Vector) -> tuple[
     """
     axes = horizon_at(scene, site)
     east, north, up = coordinates(axes, moved(point, -1.0, site))
-    level2 = east * east + north * north + 1e-18 * up * up + TINY  # finite straight overhead too
+    level, range2 = math.hypot(east, north) + TINY, east * east + north * north + up * up + TINY
     if quantity == AZIMUTH:
-        return math.atan2(east, north), combine(axes, (north / level2, -east / level2, 0.0))
-    level, range2 = math.sqrt(level2), level2 + up * up
+        steepness = 1.0 / (level * max(level, _NEAR_ZENITH * abs(up)))
+        return math.atan2(east, north), combine(axes, (steepness * north, -steepness * east, 0.0))
     inward, elevation = -up / (level * range2), math.atan2(up, level)
     if scene.refractivity > 0.0:
         elevation += through_air(scene, site, point)[2]
