@@ -146,8 +146,8 @@ class Diagnosis:
         needed, receivers = network.config.solver.min_receivers, self._intake.sensors
         if network.radars:
             receivers = [s for s in receivers if network.transmitter_of[s.index] != s.index]
-        elif not any(network.beams):
-            needed = max(needed, min(3, len(receivers)))
+        else:  # A beam is a coarse angle, with which one radar is enough for a track.
+            needed = 1 if any(network.beams) else max(needed, min(3, len(receivers)))
         live = sum(not self._activity.is_silent(sensor) for sensor in receivers)
         if live < needed:
             message = (

@@ -6,11 +6,14 @@ import pytest
 from msgspec.structs import replace
 
 from fusion_node.config.network import Network
+from fusion_node.config.schema import Beacon
 from fusion_node.diagnosis.reach import config_problems
+from fusion_node.wire.messages import VERSION, Report
 from tests.support.angle_reports import (
     AIR,
     NETWORKS,
     SEA,
+    Heard,
     misstated,
     radar,
     reports_of,
@@ -26,6 +29,13 @@ MISTAKES = {
     "anticlockwise from the east": lambda a: (90 - a) % 360,
     "in radians, and anticlockwise from the east": lambda a: math.radians((270 - a) % 360 - 180),
 }
+_WRONG_SENSORS = (
+    *(("two", "west"), ("two", "west east"), ("finders", "df0 df1 df2 df3")),
+    *(("radar-finder", "df0"), ("radar-finder", "quay"), ("receivers", "tx"), ("tdoa", "tower")),
+)
+WRONG = [(*sensors, mistake) for sensors in _WRONG_SENSORS for mistake in MISTAKES]
+# That moves the plots east or west, along the bearings of the only witness, which cannot see it.
+WRONG.remove(("radar-finder", "quay", "anticlockwise"))
 
 
 def problems_each_second(network, heard, seconds):
@@ -65,19 +75,7 @@ def test_a_healthy_network_has_no_problem(name, seed, tmp_path):
 
 
 @pytest.mark.sweep_except("two-west-anticlockwise")
-@pytest.mark.parametrize("mistake", MISTAKES)
-@pytest.mark.parametrize(
-    ("name", "sensors"),
-    [
-        ("two", "west"),
-        ("two", "west east"),
-        ("finders", "df0 df1 df2 df3"),
-        ("radar-finder", "df0"),
-        ("radar-finder", "quay"),
-        ("receivers", "tx"),
-        ("tdoa", "tower"),
-    ],
-)
+@pytest.mark.parametrize(("name", "sensors", "mistake"), WRONG)
 def test_other_sensors_show_a_wrong_convention_until_it_is_mended(name, sensors, mistake):
     network = NETWORKS[name]
     heard = misstated(reports_of(network, 100), sensors.split(), MISTAKES[mistake], until_s=60)
@@ -139,6 +137,20 @@ def test_one_direction_finder_that_is_left_is_too_few():
         e for e in reports_of(network, 45, count=1) if e.sensor == 0 or e.report.time_us < 15e6
     ]
     assert ("too_few_receivers", None) in named(problems_each_second(network, heard, 45)[-1:])
+
+
+def test_a_beacon_shows_the_convention_of_a_direction_finder():
+    network = Network(replace(NETWORKS["tdoa"].config, beacons=(Beacon("mast", (9e3, -3e3, 30)),)))
+    bearings = [
+        Heard(
+            5, Report(VERSION, "tower", 500_000 * k, [], azimuths_deg=[0.2], emitters=["mast"]), []
+        )
+        for k in range(30)
+    ]
+    problems = problems_each_second(network, bearings, 15)[-1]
+    (message,) = (each["message"] for each in problems if each["code"] == "angle_convention")
+    assert "tower seem to be" in message
+    assert "from the east" in message
 
 
 def test_sensors_of_angles_need_no_baseline():

@@ -98,7 +98,7 @@ def test_a_bearing_beside_arrivals_keeps_its_own_time_and_a_receiver_may_move(re
 def test_a_wide_table_has_a_column_for_each_angle(read):
     both, one = read(
         NET,
-        "time_s,east_range_m,east_azimuth_deg,East elevation (deg),tower_azimuth_deg,emitter",
+        "time_s,east_range_m,east_azimuth_deg,East elevation (°),tower_azimuth_deg,emitter",
         "0,900,10,3,20,kite",
         "1,,,,21,",
     )

@@ -103,6 +103,10 @@ def trial(channel: Channel, stated: float, gates: Gates) -> Floats:
     return outcomes
 
 
+def hits_as_stated(outcomes: Floats) -> bool:
+    return bool(outcomes[0, _HIT])
+
+
 def _shares(outcomes: Floats) -> tuple[float, float]:
     """Of one convention's trials: the share that hit, and the share that chance would."""
     totals = outcomes.sum(axis=0).tolist()
@@ -168,7 +172,10 @@ class Tally:
             return False
         latest = np.array([outcomes for _, outcomes in list(self._trials)[-_LATEST:]])
         hits = latest[..., _HIT].sum(axis=0)
-        return hits[0] == hits.max() and _surprise(latest[:, 0]) > -math.log(_FALSE_CLEARANCE)
+        # In a crowded sky every reading hits, and then there is nothing to find either.
+        never_miss = hits[0] == latest[:, 0, _MADE].sum() >= _LATEST / 4
+        is_beyond_chance = _surprise(latest[:, 0]) > -math.log(_FALSE_CLEARANCE)
+        return bool(hits[0] == hits.max() and (never_miss or is_beyond_chance))
 
     def verdict(self) -> Verdict | None:
         if not self._trials:

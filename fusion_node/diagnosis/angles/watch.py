@@ -17,6 +17,7 @@ from fusion_node.diagnosis.angles.conventions import (
     THEIRS,
     Tally,
     Verdict,
+    hits_as_stated,
     trial,
     wrong_convention,
 )
@@ -47,8 +48,9 @@ from fusion_node.wire.messages import Estimate, Report
 # In each second: the detections that are tried, the dwells that are solved again with no angles, the
 # size of one, and the fixes that are decoded. A file's looks are fewer, so each does more.
 _TRIED, _SOLVED_AGAIN, _LARGEST, _FIXES, _FILE_EFFORT = 16, 4, 400, 64, 4
-# A sensor rests for so long once its angles have proved right, or so many trials have shown nothing.
-_REST_S, _PATIENCE = 10.0, 256
+# A sensor rests once its angles have proved right, or so many trials have shown nothing. Each rest is
+# twice as long as the last, up to a limit.
+_FIRST_REST_S, _LONGEST_REST_S, _PATIENCE = 10.0, 80.0, 256
 _MEMORY_S = 120.0
 
 
@@ -56,6 +58,7 @@ _MEMORY_S = 120.0
 class _Suspect:
     tallies: list[Tally]
     rests_until: float = -math.inf
+    rest_s: float = _FIRST_REST_S
     attempts: int = 0  # since its angles last proved right or wrong
 
 
@@ -74,6 +77,7 @@ class AngleConventions:
             deque(Solved(), _FIXES * self._effort),
         )
         self._rows, self._is_new = np.empty((0, WIDTH)), np.empty(0, bool)
+        self._started_at = math.inf
         self._verdicts: dict[tuple[int, str], Verdict] = {}
         # Only where two sensors measure azimuths is it plain whose a witness's mistake is.
         pair = [i for i, own in enumerate(network.azimuths) if own]
@@ -86,6 +90,8 @@ class AngleConventions:
         self._solved += solved
 
     def problems(self, now: float) -> Iterator[Problem]:
+        self._started_at = min(self._started_at, now)
+        now -= self._started_at
         awake = {i: own for i, own in self._suspects.items() if now >= own.rests_until}
         if awake:
             self._try_known_targets(awake, now)
@@ -105,10 +111,14 @@ class AngleConventions:
             self._verdicts.pop((i, tally.channel.angle), None)
             if verdict := tally.verdict():
                 self._verdicts[i, tally.channel.angle], is_named = verdict, True
-        if is_named or (are_right and all(are_right)):
-            suspect.attempts = 0
-        if not is_named and ((are_right and all(are_right)) or suspect.attempts >= _PATIENCE):
-            suspect.rests_until = now + _REST_S
+        is_right = bool(are_right) and all(are_right)
+        if is_named:
+            suspect.attempts, suspect.rest_s = 0, _FIRST_REST_S
+        elif is_right or suspect.attempts >= _PATIENCE:
+            # Sensors wake at the same times, and so share the cost of gathering their witnesses.
+            suspect.rests_until = (now // suspect.rest_s + 1) * suspect.rest_s
+            suspect.rest_s = min(2 * suspect.rest_s, _LONGEST_REST_S)
+            suspect.attempts = 0 if is_right else _PATIENCE - 4 * _TRIED
 
     def _in_words(self) -> Iterator[Problem]:
         """A wrong sensor is a poor witness for the others, so a far weaker sign is not believed."""
@@ -190,7 +200,8 @@ class AngleConventions:
         outcomes = np.array([trial(first.channel, row[AZIMUTH], azimuths)] * (THEIRS + 1))
         outcomes[OWN + 1 :] = 0.0
         # To read the witnesses in every way is costly, so the angles first have time to prove right.
-        if suspect.attempts > _TRIED or self._verdicts:
+        is_doubtful = suspect.attempts > _TRIED or bool(self._verdicts)
+        if is_doubtful and not hits_as_stated(outcomes[OWN]):
             for k, convention in enumerate(CONVENTIONS):
                 if k and witnesses.admit(convention):
                     own = trial(first.channel, row[AZIMUTH], witnesses.gates(convention)[0])

@@ -29,6 +29,7 @@ _LONGEST_S = 2.5  # between a detection and its witness, unless that is a radar 
 # A witness that is not the nearest in time counts while its target cannot have moved by this angle.
 _DRIFT = math.radians(3.0)
 _MOST_OF_A_SENSOR = 16  # bearings or delays at one time. More would cross everywhere
+_MOST_SENSORS, _MOST_RADARS = 8, 2
 _RING_DEG = np.arange(0.0, 360.0)
 _NO_GATES = Gates(np.empty(0), np.empty(0))
 
@@ -56,14 +57,15 @@ class Witnesses:
         self._bearings: list[Floats] = []
         self._delays: list[Floats] = []
         others = np.unique(rows[rows[:, SENSOR] != FIX, SENSOR]).astype(int).tolist()
-        for i in draw.sample(others, min(len(others), 8)):
+        for i in draw.sample(others, min(len(others), _MOST_SENSORS)):
             self._sort_in(i, rows[rows[:, SENSOR] == i])
+        # The nearest radars share the most targets. More would only fill the sky with gates.
+        self._plots.sort(key=lambda plots: math.dist(plots[0, SITE], own[SITE]))
+        del self._plots[_MOST_RADARS:]
 
     def admit(self, convention: Convention) -> bool:
         """Whether they have azimuths, and those can be read in this way."""
-        stated = [
-            abs(rows[:, AZIMUTH]).max() for rows in (*self._plots, *self._bearings) if len(rows)
-        ]
+        stated = [abs(rows[:, AZIMUTH]).max() for rows in (*self._plots, *self._bearings)]
         return bool(stated) and convention.admits(max(stated))
 
     def _sort_in(self, i: int, rows: Floats) -> None:
@@ -135,8 +137,6 @@ class Witnesses:
         return np.asarray(np.arcsin(np.clip(rises_m / ranges_m - dips, -1, 1)))
 
     def _places_of_plots(self, rows: Floats, convention: Convention) -> Places:
-        if not len(rows):
-            return Places(np.empty((0, 3)), np.empty(0), np.empty(0))
         network, i, ranges_m = self._network, int(rows[0, SENSOR]), rows[:, PATH] / 2
         azimuths, sigma = self._azimuths(rows, convention)
         limits = self._elevation_limits(rows)

@@ -59,6 +59,7 @@ LOOKS_LIKE = {
 def normal(name: str) -> str:
     """`RX1 (µs)`, `rx1-us` and ` rx1_us ` are one name."""
     name = name.replace("\ufeff", "").replace("\u200b", "").casefold().replace("μ", "u")
+    name = name.replace("°", " deg")
     return re.sub(r"[\s_\-()\[\]]+", "_", name.strip().strip('"')).strip("_")
 
 
