@@ -33,7 +33,7 @@ def run() -> None:
         false = _line("false", [f.false_share for f in node], ".1%")
         _line("horizontal RMSE, m", [f.errors.rmse_m for f in node], ",.0f")
         nees = _line("horizontal NEES", [f.errors.nees for f in node], ".1f")
-        _line("NEES in three dimensions", [s.spatial.errors.nees for s in scores], ".1f")
+        spatial = _line("NEES in three dimensions", [s.spatial.errors.nees for s in scores], ".1f")
         if told:
             _line("the told filter's RMSE, m", [f.errors.rmse_m for f in told], ",.0f")
             _line("the told filter's NEES", [f.errors.nees for f in told], ".1f")
@@ -41,4 +41,4 @@ def run() -> None:
             report("RMSE over the told filter's", _line("their ratio", ratios, ".2f"), high=1.3)
             report("held, %", 100 * held, low=98)
         report("false, %", 100 * false, high=100 * most_false)
-        report("horizontal NEES", nees, high=most_nees)
+        report("horizontal NEES" if told else "NEES", nees if told else spatial, high=most_nees)

@@ -34,6 +34,7 @@ def pytest_sessionstart(session):
         warm_up(print)
         warm_up(print, load_network(EXAMPLES / "sound" / "node.toml"))
         warm_up(print, load_network(EXAMPLES / "passive" / "node.toml"))
+        warm_up(print, load_network(EXAMPLES / "bearings" / "node.toml"))
         locate(PAPER.positions_m, [1e-4] * 5, 1e-7, estimator="arce")
 
 

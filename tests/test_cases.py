@@ -11,8 +11,9 @@ from scipy.interpolate import CubicSpline
 
 from fusion_node.config.network import load_network
 from fusion_node.offline.run import Run
+from fusion_node.offline.tables.options import Options
 from fusion_node.offline.tables.reader import Table
-from fusion_node.offline.tables.solving import solve_cases
+from fusion_node.offline.tables.solving import solve_cases, solve_table
 from sim.track_scoring import score
 from tests.support.commands import run
 from tests.support.offline import watch
@@ -214,3 +215,43 @@ def test_tables_as_loggers_write_them(
         truth = _table((folder / "truth.csv").read_text(), "time_s", "x_m", "y_m")
         errors = [fix[1:] - truth[abs(truth[:, 0] - fix[0]).argmin(), 1:] for fix in fixes]
         assert math.sqrt(2 * np.square(errors).mean()) < most_rmse_m
+
+
+@pytest.mark.parametrize(
+    ("name", "tracks", "rmse_m"),
+    [
+        ("narrow-beam", 1, None),
+        ("deaf-receivers", 1, None),
+        ("tags-in-turn", 3, 0.15),
+        ("lone-radar", 12, 1.3 * 449),
+        ("two-radars", 12, 1.3 * 51),
+        ("four-finders", 3, 1.4 * 46),
+    ],
+)
+@pytest.mark.sweep_except("narrow-*", "deaf-*", "tags-*")
+def test_the_cases_of_angles(name, tracks, rmse_m):
+    folder, messages = CASES / name, []
+    network = load_network(folder / "node.toml").unhurried()
+    options = Options(columns={"emitter": "tag"} if name == "tags-in-turn" else {})
+    solving = Run(network, take_tracks=messages.extend)
+    for _ in solve_table(solving, Table(folder / "input.csv", network, options)):
+        pass
+    assert len({message.track for message in messages}) == tracks
+    if rmse_m is None:
+        return
+    rows = list(csv.DictReader((folder / "truth.csv").read_text().splitlines()))
+    paths = [
+        np.array([[row[f] for f in ("time_s", "x_m", "y_m", "z_m")] for row in own], float)
+        for own in (
+            [row for row in rows if row["target"] == k] for k in {r["target"] for r in rows}
+        )
+    ]
+    flights, end_s = (
+        [CubicSpline(own[:, 0], own[:, 1:]) for own in paths],
+        min(p[-1, 0] for p in paths),
+    )
+    due = dict.fromkeys(range(30, int(end_s)), (True,) * tracks)
+    published = [(message.time_us / 1e6, message) for message in messages if not message.ended]
+    figures = score(published, lambda t: np.array([own(t) for own in flights]), due, 2000, axes=2)
+    assert figures.held_share >= 0.98
+    assert figures.errors.rmse_m <= rmse_m

@@ -52,7 +52,9 @@ def run(arguments: argparse.Namespace) -> int:
         rows = EstimateRows(network, table.has_rates, table.has_names)
     else:
         has_rates = network.kind.always_has_rates or has_key(paths, b"rates_mps")
-        has_names = bool(network.kind.name_columns) or has_key(paths, b"emitters")
+        # A passive radar's input may be blah2's own files, which have no names.
+        is_recorded = not network.kind.always_has_rates
+        has_names = bool(network.kind.name_columns) or (is_recorded and has_key(paths, b"emitters"))
         rows = EstimateRows(network, has_rates, has_names)
     kept = [
         f"input_{name}" if name in (*rows.header, "kind", "time") else name

@@ -1,5 +1,6 @@
 """What the dwells, estimates and tracks say is wrong. A live node and `solve` both ask this."""
 
+from collections import deque
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Protocol
 
@@ -22,7 +23,7 @@ from fusion_node.tracking.names import in_two_places
 if TYPE_CHECKING:
     from fusion_node.fusion.pipeline import Pipeline
 
-_UPDATED_S = 10.0
+_UPDATED_S, _REMEMBERED_DWELLS = 10.0, 4096
 # One cause gets one problem: these causes, and targets out of reach, also show as the symptoms.
 _CAUSES = (
     "swapped_sensors",
@@ -64,6 +65,7 @@ class Findings:
         self.watch = pipeline.watch if pipeline else SensorWatch(network)
         self._timing = pipeline.timing if pipeline else None
         self._checks, self._reach = list[Check](), ReachWatch(network)
+        self._unsolved_us: deque[int] = deque(maxlen=_REMEMBERED_DWELLS)  # that had a detection
         if pipeline is None:
             return
         from fusion_node.diagnosis.angles.watch import AngleConventions
@@ -79,6 +81,16 @@ class Findings:
     def note(self, dwells: list[Dwell], solved: Solved) -> None:
         for check in self._checks:
             check.note(dwells, solved)
+        if self._network.radars:
+            self._unsolved_us += [
+                dwell.time_us for dwell in dwells if dwell.dropped > dwell.estimates == 0
+            ]
+
+    def _has_targets_that_fit(self, now: float) -> bool:
+        """A track that lives on a transmitter's echoes alone says nothing for its receivers."""
+        times_us = [t.latest.time_us for t in self.trails.live.values() if now - t.at < _UPDATED_S]
+        unsolved_us = set(self._unsolved_us)
+        return 2 * sum(time_us in unsolved_us for time_us in times_us) < len(times_us)
 
     def problems(self, now: float, clocks: Synchroniser | None) -> list[Problem]:
         network, hidden = self._network, set[str]()
@@ -100,7 +112,7 @@ class Findings:
             found += wrong_clocks_of(network, self._timing.wrong_clocks)
             if self._timing.doubts_a_link:  # a wrong time makes wrong paths
                 hidden.update(("bias", "noisy_sensor", "deaf_sensor"))
-        if any(now - trail.at < _UPDATED_S for trail in self.trails.live.values()):
+        if self._has_targets_that_fit(now):
             # What lasts and fits nothing, beside targets that do fit, is clutter.
             hidden.update(("no_support", "too_few_receivers"))
         found = [problem for problem in found if problem.code not in hidden]

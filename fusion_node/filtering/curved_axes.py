@@ -90,12 +90,14 @@ def hessian_of_range(curvature: Vector) -> Axes:
 
 
 @kernel
-def turn_with_step(state: Gaussian, position: Vector, velocity: Vector, curvature: Vector) -> None:
+def turn_with_step(
+    state: Gaussian, position: Vector, velocity: Vector, curvature: Vector, is_on_arc: bool
+) -> None:
     """Turn a Gaussian with the line of sight, after an update has moved it from this position and
     velocity. Its mean goes on along the arc, to second order."""
     step = moved(vector_at(state.mean, POSITION), -1.0, position)
     change, turn = moved(vector_at(state.mean, VELOCITY), -1.0, velocity), cross(curvature, step)
-    if not 1e-12 < dot(turn, turn) < _WIDEST_ARC**2:
+    if not 1e-12 < dot(turn, turn) < (_WIDEST_ARC if is_on_arc else _WIDEST_TURN) ** 2:
         return
     # The part of the change in velocity that is not due to the turning of the axes.
     own_change, jacobian = moved(change, -1.0, cross(turn, velocity)), unset(StateMatrix)

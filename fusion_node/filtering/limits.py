@@ -155,9 +155,11 @@ def confine_to_beam(view: View, seen_from: Vector, state: Gaussian) -> None:
 
 
 @kernel
-def confine_to_limits(scene: Scene, state: Gaussian, limits: Motion) -> None:
+def confine_to_limits(scene: Scene, state: Gaussian, limits: Motion, is_height_open: bool) -> None:
+    """Where nothing measures the height, its variance stays that of an even spread between the limits."""
     height, up = height_of(scene, vector_at(state.mean, POSITION))
-    _confine(state, POSITION, Slab(up, scene.height_min - height, scene.height_max - height), _EVEN)
+    heights = Slab(up, scene.height_min - height, scene.height_max - height)
+    _confine(state, POSITION, heights, _EVEN if is_height_open else _AT_EDGES)
     for slab in _speed_limits(state, up, limits):
         _confine(state, VELOCITY, slab, _AT_EDGES)
     east = unit(cross((0.0, 1.0, 0.0), up))

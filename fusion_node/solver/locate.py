@@ -21,6 +21,10 @@ from fusion_node.solver.with_angles import Measured, checked_angles, solve_with_
 _CHUNK_ROWS = 2048
 
 
+def _no_flags() -> NDArray[np.bool_]:
+    return np.zeros(0, bool)
+
+
 @dataclass(frozen=True, eq=False)
 class Fix:
     """What `locate` found. For a batch, each field gains a leading axis of length N."""
@@ -46,9 +50,9 @@ class Fix:
     """Of the EDM stage; None for an estimator that has none."""
     eigenratio: float | Floats | None
     """Of the EDM stage; None for an estimator that has none."""
-    azimuth_outliers: NDArray[np.bool_] | None = field(default=None, kw_only=True)
-    """(m,) Which azimuths disagreed with the rest; None if no angles were given."""
-    elevation_outliers: NDArray[np.bool_] | None = field(default=None, kw_only=True)
+    azimuth_outliers: NDArray[np.bool_] = field(default_factory=_no_flags, kw_only=True)
+    """(m,) Which azimuths disagreed with the rest."""
+    elevation_outliers: NDArray[np.bool_] = field(default_factory=_no_flags, kw_only=True)
     """(m,) The same for the elevations."""
 
 
@@ -265,6 +269,8 @@ def as_fix(results: Floats, single: bool, *, has_edm_stage: bool) -> Fix:
         ranges_m=sensors[..., rows.DELTA],
         residuals_m=sensors[..., rows.RESIDUAL],
         outliers=sensors[..., rows.OUTLIER] == 1,
+        azimuth_outliers=np.zeros(sensors.shape[:-1], bool),
+        elevation_outliers=np.zeros(sensors.shape[:-1], bool),
         flags=FLAGS_OF_MASK[masks] if single else [FLAGS_OF_MASK[mask] for mask in masks],
         iterations=(int(iterations) if single else iterations) if has_edm_stage else None,
         eigenratio=(float(eigenratio) if single else eigenratio) if has_edm_stage else None,

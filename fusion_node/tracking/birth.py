@@ -275,7 +275,7 @@ def _novelty_of_plot(store: Store, link: ScanLink, echo: Echo) -> float:
     sensor = store.sensors[link.sensor]
     births = LIFE.births * sensor.detection_probability / (_RANGE_FOLDS * echo.values[PATH])
     births *= 1.0 if echo.emitter == NAMELESS else NAME_ODDS
-    return births / (births + echo.path_density)
+    return float(births / (births + echo.path_density))
 
 
 @kernel

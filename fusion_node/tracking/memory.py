@@ -34,8 +34,6 @@ _OF_TRACKS = {
     "searched": "searched_share",
     "astray": "divergence",
     "judged": "probabilities_at",
-    "crossed": "crossed_at",
-    "switched": "switched_at",
     "reviewed": "reviewed_at",
     "born": "born_at",
     "marked": "marked_at",

@@ -21,7 +21,7 @@ from fusion_node.filtering.limits import (
     view_at,
 )
 from fusion_node.filtering.motion import MODES, propagate_height_bias
-from fusion_node.initiation.plots import coarse_sigma, is_plot
+from fusion_node.initiation.plots import is_plot
 from fusion_node.model.detection import (
     path_in_vacuum,
     position_at,
@@ -39,7 +39,12 @@ from fusion_node.solver.model.earth import height_of
 from fusion_node.solver.model.quantities import PATH
 from fusion_node.solver.model.scene import place
 from fusion_node.tracking.records import LIFE, Store, TrackState, limits_of, stated_heights
-from fusion_node.tracking.states import finest_sigma, linearise_about, position_sigma_of
+from fusion_node.tracking.states import (
+    finest_sigma,
+    leaves_arcs,
+    linearise_about,
+    position_sigma_of,
+)
 
 # While echoes are sought, each link takes this share of the linear model's error as noise of its own.
 _OWN_SHARE = 0.25
@@ -106,20 +111,18 @@ def predict_state(store: Store, track: TrackState) -> None:
     memory, scan, dt = store.memory, store.scan, max(store.scan.time - track.time, 0.0)
     up = height_of(scan.scene, vector_at(track.position, 0))[1]
     limits = limits_of(memory)
-    widest = 0.0
+    widest, has_arcs = 0.0, leaves_arcs(store)
     predict_modes(track.modes, track.predicted, up, dt, limits)
     states = track.predicted.states
     for state in states:
         propagate_height_bias(
             state, stated_heights(store).sigma, dt / (LIFE.bias_coasts * memory.coast)
         )
-        confine_to_limits(scan.scene, state, limits)
+        confine_to_limits(scan.scene, state, limits, has_arcs)
         widest = max(widest, position_sigma_of(state))
     point, links = vector_at(states[0].mean, POSITION), links_of(scan)
     curvature = curvature_at(links, point, widest)
-    if len(links) == 1 and (
-        store.sensors[links[0].sensor].azimuth_sigma or coarse_sigma(scan.beam)
-    ):
+    if has_arcs:
         before, kept = vector_at(track.held_curvature, 0), math.exp(-dt / memory.coast)
         curvature = curvature_for_plots(before, kept, links, point, widest)
         for state in states:  # what the new axes cannot hold of the old ones' curve widens it

@@ -5,6 +5,7 @@ import math
 from fusion_node.filtering.gaussian import POSITION, STATE, VELOCITY, Gaussian, along, block, forget
 from fusion_node.filtering.imm import mix
 from fusion_node.filtering.linear_model import Expansion, linearise, update_by_measurement
+from fusion_node.initiation.plots import coarse_sigma
 from fusion_node.model.records import MISS, SIZE, LoadedScan, links_of, measurement_of
 from fusion_node.numerics.arrays import Integers, Vector
 from fusion_node.numerics.jit import kernel
@@ -48,6 +49,15 @@ def linearise_about(
     """`linear_model.linearise` for the scan in hand."""
     acceleration = USUAL_ACCELERATION * store.memory.acceleration_max
     return linearise(store.scan, state, Expansion(curvature, lag, acceleration, own_share))
+
+
+@kernel
+def leaves_arcs(store: Store) -> bool:
+    """Whether the scan is of one link that has a direction, and so may leave the height open."""
+    scan = store.scan
+    if scan.link_count != 1:
+        return False
+    return store.sensors[scan.links[0].sensor].azimuth_sigma + coarse_sigma(scan.beam) > 0.0
 
 
 @kernel

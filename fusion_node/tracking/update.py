@@ -34,6 +34,7 @@ from fusion_node.tracking.records import Store, TrackState
 from fusion_node.tracking.states import (
     finest_sigma,
     is_sound,
+    leaves_arcs,
     linearise_about,
     summarise,
     update_by_rates,
@@ -103,7 +104,7 @@ def _update_by(store: Store, track: TrackState, state: Gaussian, hypothesis: Hyp
     if not scan.beam.soft_azimuth:
         point = vector_at(state.mean, POSITION)
         confine_to_beam(view_at(scan, point), point, state)
-    turn_with_step(state, position, velocity, curvature)
+    turn_with_step(state, position, velocity, curvature, leaves_arcs(store))
 
 
 @inlined

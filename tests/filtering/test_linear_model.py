@@ -114,6 +114,6 @@ def test_a_gaussian_turns_with_the_line_of_sight():
     step = 0.02 * np.cross(x[:3], (0.6, 0.0, 0.8))
     turn = np.cross(curvature, step)
     state.mean[:6] += *step, *np.cross(turn, x[3:6])
-    turn_with_step(state, tuple(x[:3]), tuple(x[3:6]), tuple(curvature))
+    turn_with_step(state, tuple(x[:3]), tuple(x[3:6]), tuple(curvature), False)
     jacobian[:3, :3] = jacobian[3:6, 3:6] = Rotation.from_rotvec(turn).as_matrix()
     assert_moments(lasting(state), (jacobian @ x, jacobian @ covariance @ jacobian.T), 1e-3)

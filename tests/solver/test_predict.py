@@ -6,8 +6,9 @@ import pytest
 from fusion_node.config.air import heights_and_ups, leg_lengths_m
 from fusion_node.solver.model.measurement import path_hessian, predict, residual
 from fusion_node.solver.model.predictions import predict_arrays
-from fusion_node.solver.model.quantities import HEIGHT, PATH, QUANTITIES, RATE
+from fusion_node.solver.model.quantities import AZIMUTH, ELEVATION, HEIGHT, PATH, QUANTITIES, RATE
 from fusion_node.solver.model.scene import local_scene
+from fusion_node.solver.model.world import EQUATORIAL_RADIUS_M
 from tests.support.geometry import WORLDS, finite_differences, ground_sites, links_of
 
 ARGUMENTS = {
@@ -51,6 +52,11 @@ def test_each_jacobian_agrees_with_finite_differences(name, quantity, legs, jaco
     if quantity == PATH and world.refractivity and jacobian in ("by_site", "by_transmitter"):
         # These leave out the air, whose greatest effect is N·r/2H, by the height of a site.
         tolerance = 1e-6 * world.refractivity * (1 + 170e3 / (2 * 7350))
+    if quantity in (AZIMUTH, ELEVATION) and world.earth and jacobian == "by_site":
+        # These leave out that a sensor's axes turn by a few radians for each radius of the Earth.
+        tolerance += 3 / EQUATORIAL_RADIUS_M
+    if quantity == ELEVATION and jacobian in ("by_position", "by_site"):
+        tolerance += 1e-6 * world.refractivity / 7350  # a ray curves by N/H at most
     np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance)
 
 

@@ -97,7 +97,7 @@ def _load():
     from fusion_node.config.schema import EXAMPLES
     from fusion_node.warmup import warm_up
 
-    for name in ("paper", "sound", "passive"):
+    for name in ("paper", "sound", "passive", "bearings"):
         warm_up(len, load_network(EXAMPLES / name / "node.toml").with_tracking())
     for package in ("fusion_node", "sim"):
         for module in pkgutil.walk_packages(import_module(package).__path__, f"{package}."):

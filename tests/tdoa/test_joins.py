@@ -129,7 +129,7 @@ def test_a_bad_report_is_named(change, reason, words):
     [
         ("sound", "[solver]\nrefine = true", 'solver.refine belongs to kind = "active"'),
         ("sound", "[transmitter]\nid = 'a'", 'transmitter belongs to kind = "active"'),
-        ("paper", "[targets]\nstated_height_sigma_m = 5", 'belongs to kind = "tdoa"'),
+        ("paper", "[clocks]\noffset_max_s = 5", 'belongs to kind = "tdoa"'),
     ],
 )
 def test_a_key_of_another_kind_is_named(example, text, words, tmp_path):

@@ -55,8 +55,8 @@ def test_two_rotating_radars_with_no_receivers_follow_the_aircraft():
     scene = replace(scenario, detection=Detection()), Network(replace(network.config, receivers=()))
     score = score_tracks(scene, flown(scene, 80), from_s=40, cutoff_m=5000)
     assert score.held_share > 0.95
-    assert score.false_share < 0.1  # the weak case of docs/tracks.md
-    assert score.errors.nees < 10  # the bound for any one seed
+    assert score.false_share < 0.03
+    assert score.errors.nees < 6
 
 
 def test_a_radar_and_a_monostatic_one_share_their_tracks():

@@ -58,7 +58,10 @@ class _Joining:
         self._unseen.add(key)
 
     def case_of(self, dwell: Dwell) -> Case:
-        truths, kept = {}, {}
+        truths, kept = (
+            dict[tuple[int, int], list[float]](),
+            dict[tuple[int, int], tuple[str, ...]](),
+        )
         for i, report in dwell.joined_reports():
             self._unseen.discard(id(report))
             if own := self._instants.get(id(report)):

@@ -7,13 +7,14 @@ import math
 
 from fusion_node.numerics.arrays import Axes, Vector
 from fusion_node.numerics.jit import inlined, kernel
-from fusion_node.numerics.linalg import TINY, combine, coordinates, cross, moved, unit
+from fusion_node.numerics.linalg import TINY, combine, coordinates, cross, dot, moved, scaled, unit
 from fusion_node.solver.model.earth import height_of, through_air
 from fusion_node.solver.model.quantities import AZIMUTH
 from fusion_node.solver.model.scene import Scene
 
 # Within this many radians of the zenith, an azimuth's gradient grows no more. It would swamp all else.
-_NEAR_ZENITH = 1e-3
+_NEAR_ZENITH = 0.01
+_PAST_ZENITH = 0.15
 
 
 @inlined
@@ -50,3 +51,29 @@ def angle_to(scene: Scene, site: Vector, quantity: int, point: Vector) -> tuple[
     if scene.refractivity > 0.0:
         elevation += through_air(scene, site, point)[2]
     return elevation, combine(axes, (inward * east, inward * north, level / range2))
+
+
+@kernel
+def angle_beside(
+    scene: Scene, site: Vector, quantity: int, measured: float, point: Vector
+) -> tuple[float, Vector]:
+    """`angle_to`, within half a turn of a measured angle so that their difference is short.
+
+    All azimuths meet at the zenith, where a fit would be trapped with a covariance of nothing. So near it
+    a measured azimuth stands for its whole vertical plane, a little way past the zenith too.
+    """
+    east, north, up = horizon_at(scene, site)
+    line = moved(point, -1.0, site)
+    height = abs(dot(up, line))
+    if quantity == AZIMUTH and dot(line, line) < (1.0 + _PAST_ZENITH**2) * height * height:
+        sine, cosine = math.sin(measured), math.cos(measured)
+        right, ahead = (
+            moved(scaled(east, cosine), -sine, north),
+            moved(scaled(east, sine), cosine, north),
+        )
+        aside, along = dot(right, line), max(abs(dot(ahead, line)), _NEAR_ZENITH * height)
+        return measured + math.atan2(aside, along), scaled(
+            right, along / (along * along + aside * aside)
+        )
+    angle, slope = angle_to(scene, site, quantity, point)
+    return measured + wrapped(angle - measured, math.tau), slope

@@ -15,7 +15,7 @@ from fusion_node.numerics.arrays import Vector
 from fusion_node.numerics.jit import inlined, kernel
 from fusion_node.numerics.linalg import TINY, ZERO, dot, moved, scaled
 from fusion_node.numerics.records import Records
-from fusion_node.solver.model.angles import angle_to, wrapped
+from fusion_node.solver.model.angles import angle_beside
 from fusion_node.solver.model.earth import height_of, through_air
 from fusion_node.solver.model.quantities import AZIMUTH, HEIGHT, PATH
 from fusion_node.solver.model.scene import Placed, Scene, place
@@ -101,11 +101,9 @@ def is_angle(path: Path) -> bool:
 
 @kernel
 def _without_legs(scene: Scene, path: Path, point: Vector) -> tuple[float, Vector]:
-    """An angle is given within half a turn of the measured one, so that their difference is short."""
     if not is_angle(path):
         return height_of(scene, point)
-    angle, slope = angle_to(scene, place(path), path.quantity, point)
-    return path.measured + wrapped(angle - path.measured, math.tau), slope
+    return angle_beside(scene, place(path), path.quantity, path.measured, point)
 
 
 @inlined
