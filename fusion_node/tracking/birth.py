@@ -32,8 +32,9 @@ from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import ZERO, form, matrix_of, moved, norm, put_vector, vector_at
 from fusion_node.numerics.records import Record
 from fusion_node.numerics.stack import clear, copy_into, copy_of, local, unset
-from fusion_node.solver.model.quantities import PATH
+from fusion_node.solver.model.quantities import AZIMUTH, PATH
 from fusion_node.solver.model.scene import place
+from fusion_node.tracking.lone_echoes import follows_on
 from fusion_node.tracking.records import (
     LIFE,
     Memory,
@@ -285,16 +286,19 @@ def start_from_plot(store: Store, fix: ScanFix, k: int, n: int) -> int:
     scan = store.scan
     link, echo = scan.links[k], scan.echoes[n]
     free = 1.0 - max(echo.reserved, echo.claimed)
-    if not (
-        free * LIFE.confirmed > 1.0 - LIFE.confirmed and set_fix_of_plot(fix, scan, link, echo)
-    ):
+    if not free > 1.0 - LIFE.confirmed:
         return MISS
-    # A target that was missed has raised the clutter round its own echoes. It gets a chance still.
-    existence = free * max(
-        _novelty_of_plot(store, link, echo), 0.0 if echo.is_crowded else LIFE.least_birth
-    )
-    existence *= LIFE.deaf_receivers if scan.link_count > 1 else 1.0
-    if not existence >= LIFE.given_up:
+    memory, existence = store.memory, free * _novelty_of_plot(store, link, echo)
+    if scan.link_count > 1 and math.isnan(echo.values[AZIMUTH]):
+        limits = memory.speed_max, memory.acceleration_max
+        if not (
+            existence >= LIFE.given_up and follows_on(memory.lone_echoes, scan, link, echo, *limits)
+        ):
+            return MISS
+    elif not echo.is_crowded:
+        # A target that was missed has raised the clutter round its own echoes. It gets a chance still.
+        existence = max(existence, free * LIFE.least_birth)
+    if not (existence >= LIFE.given_up and set_fix_of_plot(fix, scan, link, echo)):
         return MISS
     for other in range(scan.link_count):
         fix.picks[other] = n if other == k else MISS
@@ -310,5 +314,5 @@ def start_from_plot(store: Store, fix: ScanFix, k: int, n: int) -> int:
     _doubt_other_links(store, track, fix)
     for other in range(scan.link_count):
         if other != k:
-            track.deafness[scan.links[other].sensor % MOST_LINKS] = 1.0 - LIFE.deaf_receivers**2
+            track.deafness[scan.links[other].sensor % MOST_LINKS] = LIFE.silent
     return slot

@@ -48,6 +48,7 @@ from fusion_node.tracking.claims import (
     write_first_assignments,
 )
 from fusion_node.tracking.life import conclude_scan
+from fusion_node.tracking.lone_echoes import note_look
 from fusion_node.tracking.prediction import enter_track, may_be_in_scan, propose
 from fusion_node.tracking.records import (
     AssignmentRecord,
@@ -200,10 +201,12 @@ def _is_in_fix(scan: LoadedScan, link: int, echo: int) -> bool:
 def start_tracks_of_plots(store: Store, assignments: Records[AssignmentRecord]) -> None:
     """From the plots that are in no fix, and that no track has taken."""
     scan, fix = store.scan, unset(ScanFix)
+    if scan.link_count > 1 and scan.beam.tan_azimuth > 0.0:
+        note_look(store.memory.lone_echoes, scan)
     for k in range(scan.link_count):
         link = scan.links[k]
         for n in range(link.first, link.first_group):
-            if _is_in_fix(scan, k, n) or not is_plot(scan, link, scan.echoes[n]):
+            if not is_plot(scan, link, scan.echoes[n]) or _is_in_fix(scan, k, n):
                 continue
             slot = start_from_plot(store, fix, k, n)
             if slot != MISS and store.memory.gives_assignments:

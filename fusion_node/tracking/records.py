@@ -11,6 +11,7 @@ from fusion_node.model.records import LoadedScan, SensorModel
 from fusion_node.numerics.arrays import Floats
 from fusion_node.numerics.jit import inlined
 from fusion_node.numerics.records import Record, Records
+from fusion_node.tracking.lone_echoes import LoneEchoes
 
 # A message has a track's position and its velocity.
 PUBLISHED = 6
@@ -25,7 +26,7 @@ class Life(NamedTuple):
     least_birth: float = 2e-4  # a track that starts from unclaimed echoes has at least this
     births: float = 1e-3  # the number of new targets that a scan is expected to show
     unheard: float = 0.5  # that a sensor which has not yet heard a target cannot hear it at all
-    deaf_receivers: float = 0.1  # that none of a radar's receivers can hear a target
+    silent: float = 0.99  # the same, for a receiver that was silent beside its transmitter's plot
     lifetime_coasts: float = 10.0  # a target's mean life
     fade_coasts: float = 1 / 30  # a fade's mean length
     exposure_coasts: float = 1 / 15  # the mean time in which a ghost gives itself away
@@ -115,6 +116,7 @@ class Memory(Record):
 
     # What has been learnt.
     clutter: ClutterMap
+    lone_echoes: LoneEchoes
     transient_rate: float  # the fixes in a scan, of late, that were of nothing that lasted
     scans: int  # over which that is averaged
     height_scatter: float  # the variance of stated heights

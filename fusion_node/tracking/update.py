@@ -12,7 +12,7 @@ from fusion_node.filtering.gaussian import POSITION, STATE, VELOCITY, Gaussian, 
 from fusion_node.filtering.limits import confine_to_beam, view_at
 from fusion_node.filtering.linear_model import update_by_picks
 from fusion_node.filtering.motion import MODES
-from fusion_node.initiation.plots import is_plot
+from fusion_node.initiation.plots import coarse_sigma, is_plot
 from fusion_node.model.detection import (
     learn_deafness,
     learn_detection,
@@ -194,6 +194,17 @@ def _note_statements(store: Store, track: TrackState, best: Hypothesis) -> None:
 
 
 @kernel
+def _pruned(
+    store: Store, track: TrackState, detected: float, undetected: float, scale: float
+) -> float:
+    """A new track is far wider than a narrow beam. If it kept the chance that its target lies beside
+    the beam, no echo could ever narrow it. So once an echo outweighs a miss, it gives that chance up."""
+    heard = 1.0 - set_detection_probabilities(store.scan, store.sensors, track)
+    missed = scale * (1.0 - track.visibility * heard)
+    return min(undetected, missed) if detected > missed else undetected
+
+
+@kernel
 def update_track(store: Store, candidate: Candidate) -> None:
     """Update a track's existence, visibility and state from its marginal probabilities."""
     scan, track = store.scan, store.tracks[candidate.track]
@@ -206,7 +217,10 @@ def update_track(store: Store, candidate: Candidate) -> None:
     scale = hypotheses[0].probability * track.existence
     scale /= 1.0 - track.existence * (1.0 - candidate.silence)
     undetected = scale * candidate.silence
-    undetected_and_visible = scale * track.visibility * candidate.visible_silence
+    best = _likeliest_detection(store, candidate)
+    if not track.number and best.hits == 1 and _has_plot(scan, best) and coarse_sigma(scan.beam):
+        undetected = _pruned(store, track, detected, undetected, scale)
+    undetected_and_visible = min(scale * track.visibility * candidate.visible_silence, undetected)
     existence = detected + undetected + 1e-300
     if existence < 0.2 * track.existence:  # a new track that fails so soon was of a transient
         count_transients(store.memory, track.novelty, 0)
@@ -228,7 +242,6 @@ def update_track(store: Store, candidate: Candidate) -> None:
         return
     update_state(store, candidate, undetected)
     track.hits += hits / existence
-    best = _likeliest_detection(store, candidate)
     if is_heard and _has_plot(scan, best):
         track.hits, track.heard_by = (
             max(track.hits, 2.0),

@@ -7,6 +7,7 @@ import pytest
 
 from fusion_node.config.network import Network
 from fusion_node.config.schema import (
+    Association,
     Config,
     DirectionFinder,
     Node,
@@ -68,8 +69,10 @@ def test_a_beam_alone_gives_one_track_however_narrow(half_deg):
         pointing = 2 * half_deg * round(azimuth_deg(at) / (2 * half_deg))
         beam, delay_s = Beam(pointing, 15.0, half_deg, 15.0), 2 * np.linalg.norm(at) / C
         reports.append(Report(VERSION, "psr", round(1e6 * time_s), [float(delay_s)], beam=beam))
-    beam = {"beam": Beam(0.0, 15.0, half_deg, 15.0)}
-    tracks = through_stages(network_of(Transmitter("psr", 2e-7, ORIGIN, **beam)), reports)[1]
+    radar = Transmitter("psr", 2e-7, ORIGIN, beam=Beam(0.0, 15.0, half_deg, 15.0))
+    # The default would be ten false echoes at each pointing, which so narrow a beam cannot outweigh.
+    network = network_of(radar, association=Association(clutter_density_per_m=1e-6))
+    tracks = through_stages(network, reports)[1]
     assert_one_track(tracks, 116, 1000 + 50e3 * math.radians(half_deg))
 
 
