@@ -12,7 +12,7 @@ from fusion_node.filtering.curved_axes import (
     to_straight_axes,
 )
 from fusion_node.filtering.fixes import compare
-from fusion_node.filtering.gaussian import POSITION, Gaussian, block
+from fusion_node.filtering.gaussian import POSITION, VELOCITY, Gaussian, block
 from fusion_node.filtering.imm import mix, predict_modes
 from fusion_node.filtering.limits import (
     confine_to_limits,
@@ -33,10 +33,22 @@ from fusion_node.model.records import MANY, NAME_ODDS, LoadedScan, echoes_of, li
 from fusion_node.model.sweeps import Sector, is_near_sector, swept_probability, time_by_nearest_echo
 from fusion_node.numerics.arrays import Vector
 from fusion_node.numerics.jit import kernel
-from fusion_node.numerics.linalg import matrix_of, moved, norm, put_vector, trace, vector_at
+from fusion_node.numerics.linalg import (
+    ZERO,
+    dot,
+    form,
+    matrix_of,
+    moved,
+    norm,
+    put_vector,
+    trace,
+    vector_at,
+)
 from fusion_node.numerics.stack import unset
 from fusion_node.solver.model.earth import height_of
-from fusion_node.solver.model.quantities import PATH
+from fusion_node.solver.model.measurement import predict, residual
+from fusion_node.solver.model.paths import leg_from
+from fusion_node.solver.model.quantities import AZIMUTH, PATH
 from fusion_node.solver.model.scene import place
 from fusion_node.tracking.records import LIFE, Store, TrackState, limits_of, stated_heights
 from fusion_node.tracking.states import (
@@ -186,6 +198,31 @@ def _offer_fixes(
 
 
 @kernel
+def _is_far_from_plots(scan: LoadedScan, state: Gaussian, lag: float) -> bool:
+    """For a scan of one radar's plots: whether none can be in the gate, by range and by azimuth. Most
+    tracks that a sector passes over are of false plots, and this spares them the linear model."""
+    link, spread = scan.links[0], block(state, POSITION, POSITION)
+    point = moved(vector_at(state.mean, POSITION), lag + link.lag, vector_at(state.mean, VELOCITY))
+    leg, bearing = leg_from(place(link), point), predict(scan.scene, link, AZIMUTH, point, ZERO)
+    # The slack is for all that the model would add: the sphere's curve, the air and the lag.
+    slack = trace(spread) * leg.curvature + _AIR_SHARE * leg.length
+    slack += math.sqrt(trace(block(state, VELOCITY, VELOCITY))) * abs(lag + link.lag)
+    along = 4.0 * (form(spread, leg.direction) + slack * slack)
+    across = form(spread, bearing.by_position) + slack * slack * dot(
+        bearing.by_position, bearing.by_position
+    )
+    for echo in echoes_of(scan, link):
+        gap, turn = (
+            echo.values[PATH] - 2.0 * leg.length,
+            residual(echo.values[AZIMUTH], bearing.value, math.tau),
+        )
+        is_aside = turn * turn > 2.0 * GATE_CHI2 * (across + echo.sigmas[AZIMUTH] ** 2)
+        if gap * gap < 2.0 * GATE_CHI2 * (along + echo.sigmas[PATH] ** 2) and not is_aside:
+            return False
+    return True
+
+
+@kernel
 def propose(store: Store, candidate: Candidate) -> None:
     """One round of a track's hypotheses under each mode: sets of echoes, or where that fails, fixes."""
     scan, track = store.scan, store.tracks[candidate.track]
@@ -200,6 +237,12 @@ def propose(store: Store, candidate: Candidate) -> None:
     time_by_nearest_echo(scan, vector_at(track.predicted.states[0].mean, POSITION))
     for mode in range(MODES):
         state = track.predicted.states[mode]
+        if (
+            scan.beam.swept_share < 1.0
+            and scan.link_count == 1
+            and _is_far_from_plots(scan, state, lag)
+        ):
+            continue
         log_prior = math.log(odds * track.predicted.probabilities[mode])
         if scan.is_review or _is_too_wide(scan, state, _WIDEST):
             _offer_fixes(store, candidate, mode, log_prior, math.inf)

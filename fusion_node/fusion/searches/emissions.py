@@ -87,8 +87,8 @@ class ArrivalSearch(Search):
             1e-6 * (dwell.time_us - dwell.zero_us) * self._network.speed_mps * dwell.speed_share
         )
         for i, own in zip(sensors, arrivals, strict=True):
-            arrival = Detection(
-                own.path_m - later_m, own.sigma_m, own.rate_mps - carrier_mps, *own[3:]
+            arrival = Detection._make(
+                (own.path_m - later_m, own.sigma_m, own.rate_mps - carrier_mps, *own[3:])
             )
             scan.add(i, [arrival], dwell.reports[i])
         return scan

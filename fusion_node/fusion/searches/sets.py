@@ -58,7 +58,7 @@ def label_paths(network: Network, echoes: EchoSet, estimate: Estimate) -> None:
 class SetEngine:
     def __init__(self, links: Links, fewest: int, drops_outside: bool = False) -> None:
         """A fix keeps at least `fewest` measurements."""
-        self._links, self._network = links, links.network
+        self._network = links.network
         self._engine = BatchEngine(
             links.network.world,
             reject_outliers=links.network.config.solver.reject_outliers,
@@ -79,21 +79,24 @@ class SetEngine:
         network, reports = self._network, echoes.dwell.reports
         rows, angles, heights_m = list[Row](), list[tuple[int, int, Row]](), list[float]()
         for i, own in picked.items():
-            path_m, sigma_m, _, _, k, azimuth, azimuth_sigma, elevation, elevation_sigma = own[:9]
-            report = reports[i]
-            source_m, site_m = self._links.ends_m(i, report, reports.get(network.transmitter_of[i]))
+            report, site_m = reports[i], reports[i].position_m or network.positions_m[i]
             if network.legs_of[i] == 2:
-                rows.append(echo_row(site_m, source_m, path_m, sigma_m))
-            elif not math.isnan(path_m):
-                rows.append(arrival_row(site_m, path_m, sigma_m))
-            if not math.isnan(azimuth):
-                angles.append((i, k, angle_row(site_m, AZIMUTH, azimuth, azimuth_sigma)))
-            if not math.isnan(elevation):
-                angles.append((i, k, angle_row(site_m, ELEVATION, elevation, elevation_sigma)))
-            if not math.isnan(own.height_m):
+                source = reports.get(network.transmitter_of[i])
+                source_m = (source and source.position_m) or network.sources_m[i]
+                rows.append(echo_row(site_m, source_m, own.path_m, own.sigma_m))
+            elif not math.isnan(own.path_m):
+                rows.append(arrival_row(site_m, own.path_m, own.sigma_m))
+            if not math.isnan(own.azimuth):
+                angles.append(
+                    (i, own.index, angle_row(site_m, AZIMUTH, own.azimuth, own.azimuth_sigma))
+                )
+            if report.elevations_deg and not math.isnan(own.elevation):
+                row = angle_row(site_m, ELEVATION, own.elevation, own.elevation_sigma)
+                angles.append((i, own.index, row))
+            if report.stated_heights_m and not math.isnan(own.height_m):
                 heights_m.append(own.height_m)
             if own.emitter and report.emitters:
-                echoes.emitter = echoes.emitter or report.emitters[k]
+                echoes.emitter = echoes.emitter or report.emitters[own.index]
         first = len(rows)
         rows += [angle[2] for angle in angles]
         if heights_m and not self._knows_height:
@@ -116,24 +119,15 @@ class SetEngine:
     def solve_queued(self) -> Results:
         results, ids = Results(*self._engine.solve_queued()), self._network.ids
         queued, self._queued = self._queued, []
+        if not queued:
+            return results
+        misfits = self._engine.angles[: queued[-1].first_row + len(queued[-1].angles)].tolist()
         for echoes, first, angles in queued:
-            misfits, reports = (
-                self._engine.angles[first : first + len(angles)],
-                echoes.dwell.reports,
-            )
-            echoes.angles = tuple(
-                MeasuredAngle(
-                    ids[i],
-                    k,
-                    _NAMES[row[9]],
-                    _DEGREES * row[6],
-                    _DEGREES * residual,
-                    _DEGREES * row[7],
-                    is_outlier > 0,
-                    as_stated(reports[i]).time_us,
+            for n, (i, k, row) in enumerate(angles, first):
+                (residual, is_outlier), report = misfits[n], as_stated(echoes.dwell.reports[i])
+                degrees = _DEGREES * row[6], _DEGREES * residual, _DEGREES * row[7]
+                own = MeasuredAngle(
+                    ids[i], k, _NAMES[row[9]], *degrees, is_outlier > 0, report.time_us
                 )
-                for (i, k, row), (residual, is_outlier) in zip(
-                    angles, misfits.tolist(), strict=True
-                )
-            )
+                echoes.angles += (own,)
         return results

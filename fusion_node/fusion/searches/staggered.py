@@ -18,7 +18,8 @@ def at_one_time(
     between. A bearing's target is taken to be as far away as the network is large."""
     motion, is_folded, moved = network.motion, network.folds_mps[sensor] > 0, []
     drift_mps = 2 * USUAL_ACCELERATION * motion.acceleration_mps2 * lag_s
-    for path_m, sigma_m, rate, rate_sigma, *rest in detections:
+    for each in detections:
+        path_m, sigma_m, rate, rate_sigma = each[:4]
         if is_folded or math.isnan(rate):
             rate, unknown_mps = math.nan, _UNKNOWN_RATE_SHARE * motion.speed_mps
         else:
@@ -27,7 +28,7 @@ def at_one_time(
             math.hypot(sigma_m, unknown_mps * lag_s),
             math.hypot(rate_sigma, drift_mps),
         )
-        own = Detection(path_m, sigma_m, rate, rate_sigma, *rest)  # type: ignore[arg-type]
+        own = Detection._make((path_m, sigma_m, rate, rate_sigma, *each[4:]))
         if network.has_angles and lag_s:
             range_m = path_m / 2 if path_m > 0 else network.reach_m + sigma_m
             turn = _UNKNOWN_RATE_SHARE * motion.speed_mps * lag_s / (2 * range_m)
