@@ -14,6 +14,7 @@ from fusion_node.diagnosis.missing_keys import FoldWatch, StillTracks
 from fusion_node.diagnosis.problems import Problem
 from fusion_node.diagnosis.rate_signs import RateSigns
 from fusion_node.diagnosis.reach import ReachWatch
+from fusion_node.diagnosis.scan_periods import ScanPeriods
 from fusion_node.diagnosis.trails import Trails
 from fusion_node.diagnosis.wrong_clocks import wrong_clocks_of
 from fusion_node.diagnosis.zero_delays import ZeroDelays
@@ -75,6 +76,8 @@ class Findings:
         self._checks = [*map(Audit, network.radars), self._reach, SwapWatch(network)]
         if network.has_angles and len(network.ids) > 1:
             self._checks.append(AngleConventions(network))
+        if network.scan_periods_s:
+            self._checks.append(ScanPeriods(network))
         for legs in sorted(set(network.legs_of)):
             self._checks += _CHECKS_BY_LEGS[legs](network, self.trails)
 
@@ -108,6 +111,8 @@ class Findings:
             hidden.add("rate_scale")
         if self.watch.noisy or self.watch.suspects:  # they throw targets out of the beam too
             hidden.update(("beam_pointing", "soft_beam"))
+        if any(p.code == "angle_convention" for p in found):
+            hidden.add("scan_period")
         if self._timing:
             found += wrong_clocks_of(network, self._timing.wrong_clocks)
             if self._timing.doubts_a_link:  # a wrong time makes wrong paths

@@ -43,4 +43,5 @@ def without_angles(dwell: Dwell, exchanges: dict[int, int] | None = None) -> Dwe
         for i, report in copy.reports.items()
         if report.delays_s or not report.count
     }
+    copy.drop_absent_picks()
     return copy

@@ -26,6 +26,7 @@ MENDS = {
     "deaf_sensor": "Check its antenna, cable, tuning and threshold, and that it looks where the others do.",
     "beam_pointing": "Check the antenna's north and tilt against the azimuth and elevation that it states.",
     "angle_convention": "Convert its angles to degrees, with azimuths clockwise from north.",
+    "scan_period": "Correct scan_period_s, or remove it if the plots of a scan share one time.",
     "soft_beam": 'Set pattern = "gaussian" in the beam, with its 3 dB half widths.',
     "still_tracks": "Set targets.speed_min_mps above the speed of masts, turbines, birds and rain.",
     "folded_rates": "Set rate_ambiguity_mps for each sensor whose rates fold.",

@@ -119,5 +119,6 @@ def set_fix_of_plot(fix: ScanFix, scan: LoadedScan, link: ScanLink, echo: Echo) 
     put_vector(fix.peak, 0, vector_at(fix.mean, 0))
     for i in range(3):
         put_vector(fix.covariance[i], 0, spread[i])
+    # A plot may be clutter, but it cannot be a ghost of several targets, which is what a check is for.
     fix.is_checked, fix.is_ambiguous = True, False
     return True

@@ -110,6 +110,9 @@ class Dwell(msgspec.Struct, gc=False):
         counts = {i: len(report.delays_s) for i, report in self.reports.items() if report.delays_s}
         return sorted(counts) if max(counts.values(), default=0) == 1 else []
 
+    def drop_absent_picks(self) -> None:
+        """After some of its reports have been taken out."""
+
     def stated(self) -> tuple[str | None, float | None]:
         """The target's name and height, where it states them itself."""
         return None, None
@@ -146,12 +149,15 @@ class Emission(Dwell):
         return None
 
     def sensors_of_lone_target(self) -> list[int]:
-        return sorted(self.picks)
+        return sorted(i for i in self.picks if self.reports[i].delays_s)
 
     def renumbered(self, sensors: dict[int, int]) -> Self:
         copy = super().renumbered(sensors)
         copy.picks = {sensors.get(i, i): k for i, k in self.picks.items()}
         return copy
+
+    def drop_absent_picks(self) -> None:
+        self.picks = {i: k for i, k in self.picks.items() if i in self.reports}
 
     def stated(self) -> tuple[str | None, float | None]:
         """The emitter and its height, as most of the receivers give them."""

@@ -15,6 +15,7 @@ _WORDS = {
     ZERO: "had a delay of 0, which is taken as a miss",
     "outlier": "left out of an estimate as outliers",
     "unexplained": "fitted no target that was found, as clutter does",
+    "bearing": "were bearings that met no other in a fix; only tracks use them",
     "superseded": "were followed by a newer report of their sensor within one frame; only tracks use them",
     "no_detection": "were of a dwell in which no target was detected",
     "too_few_receivers": "dropped: too few receivers heard the same signal",
@@ -53,6 +54,8 @@ def fates_of_echoes(dwell: Dwell, estimates: list[Estimate]) -> Counter[str]:
     fates[USED] = len({(echo.sensor, echo.index) for echo in echoes if not echo.outlier})
     fates["outlier"] = len({(echo.sensor, echo.index) for echo in echoes}) - fates[USED]
     rest = "unexplained" if estimates else dwell.failure or "degenerate"
+    if not (estimates or any(report.delays_s for report in dwell.reports.values())):
+        rest = "bearing"
     fates[rest] = count - fates[USED] - fates["outlier"]
     return fates
 

@@ -15,10 +15,18 @@ from fusion_node.solver.engine import Engine
 from fusion_node.solver.geometries import Geometries
 from fusion_node.solver.model.beam import MAX_LENGTH_M, SPEED_OF_LIGHT_MPS, Beam, range_limits
 from fusion_node.solver.model.world import World
-from fusion_node.solver.options import ARCE, FAILURES, FLAGS_OF_MASK, SOLVED, estimator_named
+from fusion_node.solver.options import (
+    ARCE,
+    FAILURES,
+    FLAGS_OF_MASK,
+    HEIGHT_CLAMPED,
+    SOLVED,
+    estimator_named,
+)
 from fusion_node.solver.with_angles import Measured, checked_angles, solve_with_angles
 
 _CHUNK_ROWS = 2048
+_KNOWN_HEIGHT_M = 1e-3  # a known height is a layer this thick each way
 
 
 def _no_flags() -> NDArray[np.bool_]:
@@ -92,7 +100,8 @@ def locate(
         height_max_m: The greatest.
         azimuths_deg: Each sensor's azimuth to the target, clockwise from +y, in the shape of
             `delays_s`; NaN for none. With azimuths one sensor is enough, and a direction finder
-            is a sensor whose delay is NaN.
+            is a sensor whose delay is NaN. One or two sensors with
+            no elevations and no beam need both limits on height, which may then be equal.
         azimuth_sigma_deg: Their standard deviations; broadcasts like `sigma_s`.
         elevations_deg: The same for elevations, up from the x-y plane.
         elevation_sigma_deg: Their standard deviations.
@@ -105,14 +114,27 @@ def locate(
     sensors, paths_m, sigmas_m = checked_arrays(
         sensors_m, delays_s, sigma_s, propagation_speed_mps, fewest=3 if azimuths_deg is None else 1
     )
-    world = checked_world(height_min_m, height_max_m)
     if azimuths_deg is not None or elevations_deg is not None:
+        if (
+            elevations_deg is None
+            and beam is None
+            and len(sensors) < 3
+            and None in (height_min_m, height_max_m)
+        ):
+            raise ValueError("nothing here measures the height; give height_min_m and height_max_m")
+        if height_min_m is not None and height_min_m == height_max_m:
+            world = World(
+                height_min_m - _KNOWN_HEIGHT_M, height_min_m + _KNOWN_HEIGHT_M, is_level=True
+            )
+        else:
+            world = checked_world(height_min_m, height_max_m)
         angles = (
             checked_angles("azimuth", azimuths_deg, azimuth_sigma_deg, paths_m.shape),
             checked_angles("elevation", elevations_deg, elevation_sigma_deg, paths_m.shape),
         )
         measured = Measured(sensors, paths_m, sigmas_m, *angles)
         return _locate_with_angles(world, measured, beam, estimator, reject_outliers, threads)
+    world = checked_world(height_min_m, height_max_m)
     return locate_in(
         world, sensors, paths_m, sigmas_m, beam, estimator, refine, reject_outliers, threads
     )
@@ -178,6 +200,8 @@ def _locate_with_angles(
         )
 
     in_chunks(solve_chunk, count, threads)
+    if world.is_level:  # a known height is no limit that holds the fix back
+        results[:, rows.FLAGS] = np.nan_to_num(results[:, rows.FLAGS]).astype(int) & ~HEIGHT_CLAMPED
     fix, outliers = (
         as_fix(results, single, has_edm_stage=False),
         outliers[0] if single else outliers,

@@ -124,6 +124,13 @@ def note_travel(store: Store, track: TrackState) -> None:
     velocity = vector_at(state.mean, VELOCITY)
     ahead = moved(velocity, -dot(velocity, up), up)
     speed_sigma = math.sqrt(abs(form(block(state, VELOCITY, VELOCITY), unit(ahead))))
+    has_rates = False
+    for link in links_of(store.scan):
+        has_rates |= link.measures[RATE] > 0
+    if not has_rates and store.memory.has_angles:
+        # With no rates its velocity is its travel. It must plainly move, and probably be fast enough.
+        track.has_travelled = norm(ahead) > max(least + speed_sigma, 3.0 * speed_sigma)
+        return
     is_fast = norm(ahead) - 2.0 * speed_sigma >= least
     # Two plots of a crowd of echoes make any speed, so a later one must bear it out.
     if not (is_fast and distance > max(least * since, 0.5 * least * since + 2.0 * sigma)):

@@ -55,7 +55,7 @@ def _is_within_reach(
         reach = (_GATE_SIGMAS * echo.sigmas[RATE] + 0.5 * acceleration * dt) * dt
     turn = norm(moved(vector_at(scan.beam.axes[0], 0), -1.0, vector_at(earlier.pointing, 0)))
     is_near = abs(gap) < reach + _GATE_SIGMAS * echo.sigmas[PATH]
-    return is_near and turn < 2.0 * (speed * dt / path + scan.beam.tan_azimuth) + 1e-9
+    return bool(is_near and turn < 2.0 * (speed * dt / path + scan.beam.tan_azimuth) + 1e-9)
 
 
 @kernel

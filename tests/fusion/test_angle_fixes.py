@@ -149,4 +149,13 @@ def test_a_beam_stands_in_for_the_elevation_that_a_plot_lacks():
 )
 def test_locate_names_a_bad_angle(angles, words):
     with pytest.raises(ValueError, match=words):
-        locate([[0, 0, 0]], [1e-4], 1e-7, **angles)
+        locate([[0, 0, 0]], [1e-4], 1e-7, height_min_m=0, height_max_m=10, **angles)
+
+
+def test_locate_needs_limits_on_a_height_that_nothing_measures_and_takes_a_known_one():
+    plot = {"delays_s": [1e3 / SPEED_OF_LIGHT_MPS], "azimuths_deg": [90], "azimuth_sigma_deg": 1}
+    with pytest.raises(ValueError, match="give height_min_m"):
+        locate([[0, 0, 300]], sigma_s=1e-8, **plot)
+    fix = locate([[0, 0, 300]], sigma_s=1e-8, height_min_m=0, height_max_m=0, **plot)
+    np.testing.assert_allclose(fix.position_m, (400, 0, 0), atol=0.01)
+    assert fix.flags == ("unchecked",)

@@ -1,9 +1,11 @@
 """Tracks from plots, coarse beams, bearings and named ranges, on reports that are written out here."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from fusion_node.config.network import Network
 from fusion_node.config.schema import (
@@ -16,6 +18,8 @@ from fusion_node.config.schema import (
     Tracking,
     Transmitter,
 )
+from fusion_node.diagnosis.scan_periods import ScanPeriods
+from fusion_node.model.dwell import Look
 from fusion_node.model.sweeps import Sweep
 from fusion_node.solver.model.beam import SPEED_OF_LIGHT_MPS as C
 from fusion_node.solver.model.beam import Beam
@@ -144,9 +148,7 @@ def test_a_turning_radar_ends_a_track_only_as_its_beam_passes():
     )
     flights = [lambda time_s, start_m=start_m: aircraft_at(time_s, start_m) for start_m in starts_m]
     reports = [r for k, own in enumerate(flights) for r in turning_plots(rng, own, 40 if k else 15)]
-    radar = Transmitter(
-        "psr", None, ORIGIN, range_sigma_m=30.0, azimuth_sigma_deg=0.1, scan_period_s=PERIOD_S
-    )
+    radar = replace(RADAR, scan_period_s=PERIOD_S)
     tracks = through_stages(network_of(radar), sorted(reports, key=lambda r: r.time_us))[1]
     ends = [track for track in tracks if track.ended]
     assert len(ends) == 5
@@ -238,3 +240,28 @@ def test_a_bad_report_of_angles_is_refused_and_counted(sensor, fields, reason):
     network = network_of(RADAR, direction_finders=(finder,))
     counters = through_stages(network, [Report(VERSION, sensor, 0, **fields)])[2]
     assert counters["reports_rejected"] == counters[f"reports_rejected_{reason}"] == 1
+
+
+@pytest.mark.parametrize(("period_s", "codes"), [(PERIOD_S, []), (1.0, ["scan_period"])])
+def test_a_wrong_scan_period_is_named(period_s, codes):
+    rng = np.random.default_rng(0)
+    flights = [
+        partial(aircraft_at, start_m=(6e4 * math.sin(k), 6e4 * math.cos(k), 5e3)) for k in (1, 3, 5)
+    ]
+    reports = sorted(
+        (r for own in flights for r in turning_plots(rng, own, 30)), key=lambda r: r.time_us
+    )
+    check = ScanPeriods(network_of(replace(RADAR, scan_period_s=period_s)))
+    check.note([Look(report.time_us, {0: report}) for report in reports], [])
+    assert [problem.code for problem in check.problems(0.0)] == codes
+
+
+def test_a_slow_boat_is_confirmed_once_it_plainly_moves_and_a_buoy_is_not():
+    rng, sea = np.random.default_rng(0), Targets(0.0, 0.0, speed_max_mps=8.0, speed_min_mps=1.0)
+    network = network_of(RADAR, targets=replace(sea, acceleration_max_mps2=0.5))
+
+    def boat_at(time_s):
+        return np.array([-3e3 + 2.0 * time_s, 4e3, 0.0])
+
+    reports = [plot(rng, t, [boat_at(t), (2e3, 500.0, 0.0)]) for t in 2.0 * np.arange(60)]
+    assert_one_track(through_stages(network, reports)[1], 118, 100, boat_at)

@@ -58,6 +58,7 @@ class LookJoin:
         self._quota, self._repeats = network.effort * SENSOR_QUOTA, Repeats(settings.replay_pause_s)
         radars = [radar.sensors[0] for radar in network.radars if network.finders]
         self._latest_us = dict.fromkeys((*self._sensors, *radars), -math.inf)
+        # For each source, how often in a row it has shared its time with no other.
         self._alone = dict.fromkeys(self._latest_us, 0)
         self._open: OrderedDict[int, _Moment] = OrderedDict()
         self._closed: OrderedDict[int, list[int]] = OrderedDict()  # the sources of the latest
@@ -124,8 +125,8 @@ class LookJoin:
         for near in (key, key - 1, key + 1) if self._tolerance_us else (key,):
             if (own := self._open.get(near)) and abs(own.time_us - time_us) <= self._tolerance_us:
                 return own
-            if missed := self._closed.get(near):  # they should have waited for it
-                self._alone.update(dict.fromkeys((source, *missed), -1))
+            if missed := self._closed.get(near):  # they share a schedule after all
+                self._alone.update(dict.fromkeys((source, *missed), 0))
         return self._open.setdefault(key, _Moment(time_us, now))
 
     def _awaited(self, moment: _Moment) -> list[int]:

@@ -30,7 +30,10 @@ class NetworkJoin:
         self._rounds = self._open(RoundJoin, network.loose, is_first=False)
         self._open(SectorJoin, [k for k in network.plot_radars if k in network.scan_periods_s])
         staring = [k for k in network.plot_radars if k not in network.scan_periods_s]
-        guests = network.loose if staring else network.finders if network.radars else ()
+        # A look can take in any link of the frames, and a radar's dwell only bearings.
+        guests: Sequence[int] = network.finders if network.radars else ()
+        if staring:
+            guests = network.loose
         looks = self._open(
             partial(LookJoin, add_to_frames=self._add_to_frames), [*staring, *guests]
         )

@@ -60,7 +60,7 @@ class SectorJoin:
         sector = self._open.get(i)
         if sector and (
             sector.plots + plots > MAX_DELAYS
-            or time_us < 2 * sector.start_us - sector.end_us
+            or sector.start_us - time_us > 1e6 * self._lengths_s[i]  # time has stepped back
             or report.position_m != sector.looks[0].reports[i].position_m  # a scan has one site
         ):
             sector.end_us, sector = sector.looks[-1].time_us, None

@@ -27,14 +27,16 @@ _DEGREES = 180 / math.pi
 _NAMES = {AZIMUTH: "azimuth", ELEVATION: "elevation"}
 
 
+# A sensor, an index into its report, a quantity, and the angle and its sigma in radians.
+_Angle = tuple[int, int, int, float, float]
+
+
 class _Queued(NamedTuple):
     """The angles of a set that waits."""
 
     echoes: EchoSet
     first_row: int
-    angles: list[
-        tuple[int, int, Row]
-    ]  # each one's sensor, its index in that one's report, and its row
+    angles: list[_Angle]
 
 
 def has_position(detections: Sequence[Detection], fewest_paths: int) -> bool:
@@ -77,7 +79,8 @@ class SetEngine:
     ) -> None:
         """Queue a set, and any further rows. It gets its `emitter` now, and its `angles` when solved."""
         network, reports = self._network, echoes.dwell.reports
-        rows, angles, heights_m = list[Row](), list[tuple[int, int, Row]](), list[float]()
+        rows, heights_m = list[Row](), list[float]()
+        angles, angle_rows = list[_Angle](), list[Row]()
         for i, own in picked.items():
             report, site_m = reports[i], reports[i].position_m or network.positions_m[i]
             if network.legs_of[i] == 2:
@@ -87,18 +90,17 @@ class SetEngine:
             elif not math.isnan(own.path_m):
                 rows.append(arrival_row(site_m, own.path_m, own.sigma_m))
             if not math.isnan(own.azimuth):
-                angles.append(
-                    (i, own.index, angle_row(site_m, AZIMUTH, own.azimuth, own.azimuth_sigma))
-                )
+                angles.append((i, own.index, AZIMUTH, own.azimuth, own.azimuth_sigma))
+                angle_rows.append(angle_row(site_m, AZIMUTH, own.azimuth, own.azimuth_sigma))
             if report.elevations_deg and not math.isnan(own.elevation):
-                row = angle_row(site_m, ELEVATION, own.elevation, own.elevation_sigma)
-                angles.append((i, own.index, row))
+                angles.append((i, own.index, ELEVATION, own.elevation, own.elevation_sigma))
+                angle_rows.append(angle_row(site_m, ELEVATION, own.elevation, own.elevation_sigma))
             if report.stated_heights_m and not math.isnan(own.height_m):
                 heights_m.append(own.height_m)
             if own.emitter and report.emitters:
                 echoes.emitter = echoes.emitter or report.emitters[own.index]
         first = len(rows)
-        rows += [angle[2] for angle in angles]
+        rows += angle_rows
         if heights_m and not self._knows_height:
             median_m = sorted(heights_m)[len(heights_m) // 2]
             rows.append(height_row(median_m, network.stated_height_sigma_m))
@@ -123,11 +125,11 @@ class SetEngine:
             return results
         misfits = self._engine.angles[: queued[-1].first_row + len(queued[-1].angles)].tolist()
         for echoes, first, angles in queued:
-            for n, (i, k, row) in enumerate(angles, first):
+            for n, (i, k, quantity, angle, sigma) in enumerate(angles, first):
                 (residual, is_outlier), report = misfits[n], as_stated(echoes.dwell.reports[i])
-                degrees = _DEGREES * row[6], _DEGREES * residual, _DEGREES * row[7]
+                degrees = _DEGREES * angle, _DEGREES * residual, _DEGREES * sigma
                 own = MeasuredAngle(
-                    ids[i], k, _NAMES[row[9]], *degrees, is_outlier > 0, report.time_us
+                    ids[i], k, _NAMES[quantity], *degrees, is_outlier > 0, report.time_us
                 )
                 echoes.angles += (own,)
         return results
