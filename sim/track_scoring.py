@@ -89,6 +89,7 @@ def score(
 ) -> Figures:
     """`covered` says, for each instant in order, which targets ought to have a track. The others
     may. A track is live until its end is published, and flies straight on from its latest message.
+    It is of a target only if that was within the cutoff at the time of that message too.
 
     With two `axes` all is horizontal. `judged_axes` gives the messages' errors another number."""
     judged = slice(judged_axes or axes)
@@ -102,6 +103,12 @@ def score(
             for track, time_s in zip(live, times_s, strict=True)
         ]
         squares = ((np.reshape(places, (-1, 1, 3)) - truth_at(instant_s)) ** 2)[..., :axes].sum(2)
+        # A coasting track that another target merely passes is not of that one.
+        then = [
+            np.subtract(track.position_m, truth_at(time_s))[:, :axes]
+            for track, time_s in zip(live, times_s, strict=True)
+        ]
+        squares[np.square(np.reshape(then, (*squares.shape, axes))).sum(2) > cutoff_m**2] = math.inf
         # What each match saves, beside a false track and any miss.
         costs = np.minimum(squares - (1 + np.array(is_due)) * cutoff_m**2 / 2, 0.0)
         matches = [(int(k), int(j)) for k, j in np.transpose(linear_sum_assignment(costs))]

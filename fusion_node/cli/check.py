@@ -3,6 +3,7 @@
 import argparse
 from importlib.util import find_spec
 
+from fusion_node.diagnosis.coasts import short_coast_warnings
 from fusion_node.cli.common import network_of
 from fusion_node.diagnosis.problems import MENDS
 from fusion_node.diagnosis.reach import config_problems
@@ -44,5 +45,6 @@ def run(arguments: argparse.Namespace) -> None:
         warnings.append(
             'Receivers have clock = "free" and there are no [[beacons]], so moving beacons must set them.'
         )
+    warnings += short_coast_warnings(network)
     for warning in warnings:
         print(f"warning: {warning}")

@@ -55,6 +55,7 @@ def test_thirty_aircraft_that_cross_and_turn_keep_their_tracks():
     assert score.held_share >= 0.95
     assert score.false_share < 0.02
     assert score.swaps + score.breaks <= 4
+    assert score.errors.nees < 4
 
 
 def test_tracks_are_honest_on_random_networks():
