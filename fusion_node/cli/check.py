@@ -3,8 +3,8 @@
 import argparse
 from importlib.util import find_spec
 
-from fusion_node.diagnosis.coasts import short_coast_warnings
 from fusion_node.cli.common import network_of
+from fusion_node.diagnosis.coasts import short_coast_warnings
 from fusion_node.diagnosis.problems import MENDS
 from fusion_node.diagnosis.reach import config_problems
 from fusion_node.errors import InputError

@@ -69,6 +69,8 @@ def run(arguments: argparse.Namespace) -> int:
         score = _write(outcomes, estimates, table)
     for line in _account(solving, score, table, bool(tracks)):
         note(line)
+    if tracks and (warning := solving.coast_warning()):
+        note(f"warning: {warning}")
     for problem in _problems(solving, table):
         note(
             f"problem ({problem.code}): {printable(problem.message, 2000)}\n  mend: {MENDS[problem.code]}"

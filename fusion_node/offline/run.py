@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from fusion_node.config.network import Network
 from fusion_node.diagnosis.arrivals import arrival_problems
+from fusion_node.diagnosis.coasts import too_short
 from fusion_node.diagnosis.faults import limits_reached
 from fusion_node.diagnosis.findings import Findings
 from fusion_node.diagnosis.problems import Problem
@@ -46,6 +47,17 @@ class Run:
         if self._unseen >= min(_FEWEST_A_LOOK << self._looks // _LOOKS_OF_EACH_SIZE, _MOST_A_LOOK):
             self._look()
         return solved
+
+    def coast_warning(self) -> str | None:
+        """If the looks have been too far apart for its tracks."""
+        tracker, tracking = self._pipeline.tracker, self.network.config.tracking
+        if not (
+            tracker
+            and tracking
+            and self.counters["tracks_started"] > self.counters["tracks_confirmed"]
+        ):
+            return None
+        return too_short(tracking.coast_s, tracker.usual_step_s, "the sensors look every")
 
     def finish(self) -> None:
         self._look()

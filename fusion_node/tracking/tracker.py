@@ -86,6 +86,11 @@ class Tracker:
         """The highest number that a track has had."""
         return self._counted[_TOTALS.index("confirmed")]
 
+    @property
+    def usual_step_s(self) -> float:
+        """Between its latest scans."""
+        return 1e-6 * self._clock.step_us
+
     def give_assignments(self) -> None:
         """From now on, say of every scan which detections each track took."""
         self._memory.gives_assignments = True
