@@ -108,6 +108,12 @@ class Traffic(Source):
         doppler = self._scenario.doppler
         rates = Rates(doppler, self._network, self._seed) if doppler else None
         for number, (time_s, flying_m, flown) in enumerate(steps):
+            if self._network.is_sound and len(flying_m):
+                # A target moves while the ping flies, and its echoes are of where the two meet.
+                flights_s = (
+                    np.linalg.norm(flying_m - self._sites[0], axis=1) / self._network.speed_mps
+                )
+                flying_m = flying_m + flights_s[:, None] * flown
             dwell = self._dwell(number, time_s, flying_m, rng)
             yield self._with_rates(dwell, flown, rates) if rates else dwell
 

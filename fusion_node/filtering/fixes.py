@@ -10,10 +10,13 @@ from fusion_node.filtering.gaussian import (
     POSITION,
     VELOCITY,
     Gaussian,
+    StateMatrix,
     block,
     forget,
     narrow,
+    set_identity,
     set_part,
+    transform,
     update_part,
 )
 from fusion_node.model.records import SIZE, ScanFix
@@ -38,6 +41,7 @@ from fusion_node.numerics.linalg import (
     trace,
     vector_at,
 )
+from fusion_node.numerics.stack import unset
 from fusion_node.solver.model.earth import height_of
 from fusion_node.solver.model.scene import Scene
 
@@ -82,6 +86,12 @@ def start_at(
         state, VELOCITY, ZERO, plus_outer(plus_diagonal(ZERO_MATRIX, level), climb - level, up)
     )
     state.covariance[HEIGHT_BIAS, HEIGHT_BIAS] = bias_sigma * bias_sigma
+    if fix.lag:  # the state is for the scan's time, and the target has moved since
+        back = unset(StateMatrix)
+        set_identity(back)
+        for i in range(3):
+            back.values[POSITION + i, VELOCITY + i] = -fix.lag
+        transform(state, back)
 
 
 @kernel
@@ -95,9 +105,16 @@ def gap_to(point: Floats, state: Gaussian, lag: float) -> Vector:
 def compare(fix: ScanFix, state: Gaussian, lag: float) -> Comparison:
     spread = plus_matrix(matrix_of(fix.covariance), 1.0, block(state, POSITION, POSITION))
     root = inverse_root(spread)
-    whitened = coordinates(root, gap_to(fix.mean, state, lag))
+    whitened = coordinates(root, gap_to(fix.mean, state, lag + fix.lag))
     volume = math.tau**1.5 / (root[0][0] * root[1][1] * root[2][2])
     return Comparison(dot(whitened, whitened), math.log(volume))
+
+
+@kernel
+def log_volume_of_square(fix: ScanFix) -> float:
+    """Minus the log of ∫ q² dx, for the fix's posterior q."""
+    root = inverse_root(plus_matrix(matrix_of(fix.covariance), 1.0, matrix_of(fix.covariance)))
+    return math.log(math.tau**1.5 / (root[0][0] * root[1][1] * root[2][2]))
 
 
 @kernel
@@ -111,7 +128,7 @@ def _root_at_peak(fix: ScanFix) -> Axes:
 @kernel
 def update_by_fix(fix: ScanFix, state: Gaussian, lag: float) -> None:
     for axis in _root_at_peak(fix):
-        update_part(state, POSITION, axis, dot(axis, gap_to(fix.peak, state, lag)), 1.0)
+        update_part(state, POSITION, axis, dot(axis, gap_to(fix.peak, state, lag + fix.lag)), 1.0)
 
 
 @kernel
@@ -123,4 +140,4 @@ def narrow_to_fix(fix: ScanFix, state: Gaussian, lag: float) -> None:
     if trace(whitened) > 1.0:
         for direction in eigen_symmetric(whitened)[1]:
             axis = combine(root, direction)
-            narrow(state, POSITION, axis, dot(axis, gap_to(fix.peak, state, lag)), 1.0)
+            narrow(state, POSITION, axis, dot(axis, gap_to(fix.peak, state, lag + fix.lag)), 1.0)

@@ -34,6 +34,7 @@ from fusion_node.model.records import (
     links_of,
     measurement_of,
 )
+from fusion_node.model.scan import outgoing_flight
 from fusion_node.numerics.arrays import Axes, Integers, Vector
 from fusion_node.numerics.jit import inlined, kernel
 from fusion_node.numerics.kalman import Innovation, chi2_of, log_density
@@ -135,10 +136,9 @@ def _linearise_angles(
 
 @kernel
 def _linearise_details(
-    scan: LoadedScan, link: ScanLink, around: Gaussian, expansion: Expansion
+    scan: LoadedScan, link: ScanLink, around: Gaussian, lag: float, acceleration: float
 ) -> float:
     """Write the models of a link's angles, and of the heights that its echoes state."""
-    lag = expansion.lag + link.lag
     if link.measures[HEIGHT] and link.quantity != HEIGHT:
         point = moved(vector_at(around.mean, POSITION), lag, vector_at(around.mean, VELOCITY))
         _set_tangent(
@@ -146,7 +146,7 @@ def _linearise_details(
         )
         link.models[HEIGHT].jacobian[HEIGHT_BIAS], link.models[HEIGHT].noise = 1.0, 0.0
     if link.measures[AZIMUTH] or link.measures[ELEVATION]:
-        return _linearise_angles(scan, link, around, lag, expansion.acceleration)
+        return _linearise_angles(scan, link, around, lag, acceleration)
     return 0.0
 
 
@@ -166,11 +166,16 @@ def linearise(scan: LoadedScan, around: Gaussian, expansion: Expansion) -> float
     for link in links:
         if link.end == link.first:
             continue
+        lag = expansion.lag + link.lag
+        if scan.slowness:
+            lag += outgoing_flight(scan, link, moved(position, lag, velocity))
         if scan.has_details:
-            greatest = max(greatest, _linearise_details(scan, link, around, expansion))
+            greatest = max(
+                greatest, _linearise_details(scan, link, around, lag, expansion.acceleration)
+            )
         if link.quantity == AZIMUTH:
             continue
-        lag, model = expansion.lag + link.lag, link.models[link.quantity]
+        model = link.models[link.quantity]
         point = moved(position, lag, velocity)
         length = predict(scene, link, link.quantity, point, velocity)
         hessian, wavefront_curvature = ZERO_MATRIX, 0.0

@@ -180,6 +180,9 @@ class VelocityFit:
     def __init__(self, network: Network) -> None:
         motion = network.motion
         self._tables = blank_scan(network), sensor_table(network)
+        self._tables[0][
+            0
+        ].slowness = 0.0  # a fix is of the place at which the signal met its target
         self._spreads = (
             motion.speed_mps / math.sqrt(3),
             USUAL_ACCELERATION * motion.acceleration_mps2,

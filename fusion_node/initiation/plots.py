@@ -117,6 +117,7 @@ def set_fix_of_plot(fix: ScanFix, scan: LoadedScan, link: ScanLink, echo: Echo) 
     spread = plus_outer(spread, (range_m * (high - low)) ** 2 / 12.0 + floor, upward)
     put_vector(fix.mean, 0, moved(site, range_m, outward))
     put_vector(fix.peak, 0, vector_at(fix.mean, 0))
+    fix.lag = scan.slowness * range_m
     for i in range(3):
         put_vector(fix.covariance[i], 0, spread[i])
     # A plot may be clutter, but it cannot be a ghost of several targets, which is what a check is for.

@@ -142,6 +142,7 @@ class ScanFix(Record):
     peak: Annotated[Floats, 3]  # the position that fits best
     mean: Annotated[Floats, 3]  # the moments of its posterior
     covariance: Annotated[Floats, 3, 3]
+    lag: float  # from the scan's time to that at which the signal met the target
     is_checked: bool  # whether it has an echo to spare
     is_ambiguous: bool  # whether a second position fits about as well
     picks: Annotated[Integers, MOST_LINKS]  # for each link, an echo or MISS
@@ -160,7 +161,9 @@ class LoadedScan(Record):
     sought_emitter: float  # the name of the target in hand
     link_count: int
     fix_count: int
-    stated_height_sigma: float  # the config's, which outlasts the scan
+    # These are the config's, and outlast the scan.
+    stated_height_sigma: float
+    slowness: float  # of sound, in seconds a metre; zero for radio, in whose flight no target moves
     scene: Scene
     beam: ScanBeam
     links: Annotated[Records[ScanLink], MOST_LINKS]
@@ -191,6 +194,7 @@ def blank_scan(network: Network) -> Records[LoadedScan]:
     scans[0].scene = local_scene(network.world)[0]
     scans[0].scene.size = network.span_m
     scans[0].stated_height_sigma = network.stated_height_sigma_m
+    scans[0].slowness = 1 / network.speed_mps if network.is_sound else 0.0
     return scans
 
 

@@ -30,10 +30,11 @@ from fusion_node.model.records import (
 )
 from fusion_node.numerics.arrays import Floats
 from fusion_node.numerics.jit import kernel
-from fusion_node.numerics.linalg import ZERO, put_vector, vector_at
+from fusion_node.numerics.linalg import ZERO, moved, norm, put_vector, vector_at
 from fusion_node.numerics.records import Records
 from fusion_node.solver.model.angles import wrapped
 from fusion_node.solver.model.beam import Beam, Vector, beam_axes, beam_tangents, range_limits
+from fusion_node.solver.model.paths import transmitter_of
 from fusion_node.solver.model.quantities import AZIMUTH, ELEVATION, HEIGHT, PATH, QUANTITIES, RATE
 from fusion_node.solver.options import AMBIGUOUS, UNCHECKED
 from fusion_node.wire.messages import Report
@@ -240,6 +241,14 @@ def _load_link(
 
 
 @kernel
+def outgoing_flight(scan: LoadedScan, link: ScanLink, point: Vector) -> float:
+    """How long after its transmission a link's signal meets a target there."""
+    if not scan.slowness or link.legs < 2:
+        return 0.0
+    return scan.slowness * norm(moved(point, -1.0, transmitter_of(link)))
+
+
+@kernel
 def _load_fix(scan: LoadedScan, loaded: ScanFix, fix: Fix, picks: Floats) -> None:
     """`picks` has the sensors of its echoes, and then their indices."""
     count = len(picks) // 2
@@ -251,10 +260,12 @@ def _load_fix(scan: LoadedScan, loaded: ScanFix, fix: Fix, picks: Floats) -> Non
     # One echo cannot be a ghost either.
     loaded.is_checked = scan.emitter != MANY or count == 1 or not int(fix.flags) & UNCHECKED
     loaded.is_ambiguous = int(fix.flags) & AMBIGUOUS != 0
+    loaded.lag = 0.0
     for k in range(scan.link_count):
         link, loaded.picks[k] = scan.links[k], MISS
         for n in range(count):
             if picks[n] == link.sensor:
+                loaded.lag += outgoing_flight(scan, link, vector_at(loaded.mean, 0)) / count
                 for echo in range(link.first, link.end):
                     if scan.echoes[echo].index == picks[count + n]:
                         loaded.picks[k] = echo

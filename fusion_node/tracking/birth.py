@@ -9,7 +9,7 @@ from typing import Annotated
 
 from fusion_node.association.hypotheses import add_candidate, has_room, offer
 from fusion_node.filtering.curved_axes import curvature_at
-from fusion_node.filtering.fixes import compare, start_at
+from fusion_node.filtering.fixes import log_volume_of_square, start_at
 from fusion_node.filtering.gaussian import Gaussian
 from fusion_node.filtering.imm import FIRST_PROBABILITIES
 from fusion_node.filtering.limits import HEIGHTS, view_at
@@ -92,7 +92,7 @@ def _log_evidence(store: Store, fix: ScanFix, picks: Integers) -> float:
             total += scan.links[k].log_hit - echo.log_clutter
             if echo.reserved:
                 total += math.log(max(1.0 - echo.reserved, _LEAST_FREE))
-    return total + compare(fix, prior, 0.0).log_volume
+    return total + log_volume_of_square(fix)
 
 
 @kernel

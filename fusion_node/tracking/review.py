@@ -73,7 +73,7 @@ def review(store: Store, slot: int, fix: ScanFix) -> None:
     if track.is_split:  # the fix has one echo of each group, and the track their mean
         return
     chi2 = min(compare(fix, mixture, lag).chi2, _WRONG_FIX_CHI2)
-    put_vector(track.gap_to_fix, 0, gap_to(fix.mean, mixture, lag))
+    put_vector(track.gap_to_fix, 0, gap_to(fix.mean, mixture, lag + fix.lag))
     _weigh_divergence(track, mixture, fix, chi2)
     if track.divergence > _SURELY_DIVERGED:
         put_vector(fix.mean, 0, vector_at(fix.peak, 0))

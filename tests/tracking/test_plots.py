@@ -265,3 +265,30 @@ def test_a_slow_boat_is_confirmed_once_it_plainly_moves_and_a_buoy_is_not():
 
     reports = [plot(rng, t, [boat_at(t), (2e3, 500.0, 0.0)]) for t in 2.0 * np.arange(60)]
     assert_one_track(through_stages(network, reports)[1], 118, 100, boat_at)
+
+
+def test_a_sonar_track_is_where_its_target_is_at_the_stated_time():
+    """The ping takes five seconds to arrive, in which the boat goes ten times the track's error."""
+    rng, sea = (
+        np.random.default_rng(0),
+        Targets(-200.0, -20.0, speed_max_mps=8.0, acceleration_max_mps2=0.02),
+    )
+    sites_m = np.array([[0, 0, -60], [1e3, -8e3, -60], [-5e3, 3e3, -70], [6e3, 2.5e3, -90]])
+    receivers = tuple(Receiver(f"rx{k}", 2e-3, tuple(sites_m[k].tolist())) for k in (1, 2, 3))
+    sonar = Transmitter("rx0", 2e-3, tuple(sites_m[0].tolist()))
+    network = network_of(
+        sonar, targets=sea, receivers=receivers, node=Node(propagation_speed_mps=1500)
+    )
+
+    def boat_at(time_s):
+        return np.array([-3e3 + 6.0 * time_s, -7e3, -100.0])
+
+    reports = []
+    for time_s in range(0, 600, 10):
+        met_s = time_s + np.linalg.norm(boat_at(time_s + 5) - sites_m[0]) / 1500
+        legs_m = np.linalg.norm(boat_at(met_s) - sites_m, axis=1)
+        delays_s = rng.normal((legs_m + legs_m[0]) / 1500, 2e-3).tolist()
+        reports += [
+            Report(VERSION, f"rx{k}", 10**6 * time_s, [own]) for k, own in enumerate(delays_s)
+        ]
+    assert_one_track(through_stages(network, reports)[1][10:], 590, 10, boat_at)

@@ -63,6 +63,9 @@ class AngleSearch:
         clutter = ClutterMap.untouched_zeros()
         clutter[0].density, clutter[0].rate_span = network.clutter
         self._tables = blank_scan(network), sensor_table(network), clutter, network.motion[:]
+        self._tables[0][
+            0
+        ].slowness = 0.0  # a fix is of the place at which the signal met its target
         self._unknowns = 3 if math.isnan(network.known_height_m) else 2
         self._covers_m = [each.range_max_m or math.inf for each in network.config.sensors]
 
