@@ -137,6 +137,7 @@ def set_detection_probabilities(
             if sensor.range_min or sensor.range_max < math.inf:
                 link.detectable *= _share_within_cover(sensor, link, point, target)
         probability = clamp(link.detectable * min(probability, _MOST), _LEAST, _MOST)
+        link.miss_unless_deaf = 1.0 - probability
         probability *= 1.0 - target.deafness[link.sensor % MOST_LINKS]
         link.log_hit = math.log(probability * (1.0 - sensor.split_probability))
         link.log_miss, silence = math.log(1.0 - probability), silence * (1.0 - probability)

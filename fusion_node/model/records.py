@@ -101,6 +101,7 @@ class ScanLink(Link):
     log_miss: float
     # The share of its probability of detection that the beam and its limits leave.
     detectable: float
+    miss_unless_deaf: float  # the probability of a miss, if it can hear that target at all
     sky_band: int
     sky_azimuth: int
 

@@ -60,7 +60,8 @@ def weigh_faintness(scan: LoadedScan, track: TrackState, hits: float) -> None:
     """One step of Wald's test of whether the links hear a track as often as a target, or half as often."""
     miss = 0.0
     for link in links_of(scan):
-        miss += math.exp(link.log_miss) / scan.link_count
+        # Deafness is no excuse here, since a copy is just what some links never hear.
+        miss += link.miss_unless_deaf / scan.link_count
     step = (scan.link_count - hits) * math.log(0.5 * (1.0 + miss) / miss) - hits * math.log(2.0)
     track.faintness = clamp(track.faintness + step, -_MOST_FAINT, _MOST_FAINT)
 
@@ -104,7 +105,9 @@ def is_late_copy(store: Store, track: TrackState) -> bool:
     if store.scan.emitter != MANY or track.faintness < (_FAINT if track.number else -_HEARD):
         return False
     for other in live_tracks(store):
-        is_better = other.faintness < track.faintness and other.existence > LIFE.confirmed
+        # A confirmed track's existence sags between looks, and its copy may be lit a dwell before it.
+        is_target = other.number > 0 or other.existence > LIFE.confirmed
+        is_better = is_target and other.faintness < track.faintness
         if is_better and not other.is_over and _trails(store, track, other):
             return True
     return False
