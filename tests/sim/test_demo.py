@@ -39,4 +39,4 @@ def test_it_can_be_watched_until_it_is_stopped():
 def test_it_scores_plots_and_bearings_against_their_own_targets(name):
     output = run("radar-sim", "demo", "--scenario", name, "--dwells", 8).stdout
     assert 1 < float(re.search(r"fix: +RMSE \S+ m, mean NEES (\S+)", output)[1]) < 5
-    assert "a false alarm" in output
+    assert name == "bearings" or "a false alarm" in output  # one false bearing is no fix

@@ -56,7 +56,8 @@ def test_each_jacobian_agrees_with_finite_differences(name, quantity, legs, jaco
         # These leave out that a sensor's axes turn by a few radians for each radius of the Earth.
         tolerance += 3 / EQUATORIAL_RADIUS_M
     if quantity == ELEVATION and jacobian in ("by_position", "by_site"):
-        tolerance += 1e-6 * world.refractivity / 7350  # a ray curves by N/H at most
+        # These leave out the ray's bend, N·r/2H at most, which changes by N·r/3H² with a height.
+        tolerance += 1e-6 * world.refractivity / 7350 * (1 + 170e3 / (3 * 7350))
     np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance)
 
 
