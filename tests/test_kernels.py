@@ -85,6 +85,7 @@ def test_each_way_to_be_vague_is_seen():
     assert vague_arguments(exact) == []
 
 
+@pytest.mark.sweep
 def test_mypy_refuses_a_misspelt_field_and_accepts_the_right_one(tmp_path):
     (path := tmp_path / "user.py").write_text(USER)
     command = [sys.executable, "-m", "mypy", "--cache-dir", tmp_path / "cache", path]

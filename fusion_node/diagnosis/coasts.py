@@ -2,8 +2,8 @@
 
 from fusion_node.config.network import Network
 
-# A tentative track lasts half of `coast_s`, and must outlast one miss.
-_FEWEST_LOOKS = 4
+# A tentative track lasts half of `coast_s`, and must last until the next look.
+_FEWEST_LOOKS = 2
 
 
 def too_short(coast_s: float, period_s: float, what: str) -> str | None:
@@ -11,8 +11,8 @@ def too_short(coast_s: float, period_s: float, what: str) -> str | None:
     if coast_s > _FEWEST_LOOKS * period_s:
         return None
     return (
-        f"tracking.coast_s is {coast_s:g} s and {what} {period_s:.3g} s, so one miss ends a new track "
-        f"and few or none will be confirmed; make it over {_FEWEST_LOOKS * period_s:.3g} s."
+        f"tracking.coast_s is {coast_s:g} s and {what} {period_s:.3g} s, so a new track ends before "
+        f"its second look and none is confirmed; make it over {_FEWEST_LOOKS * period_s:.3g} s."
     )
 
 

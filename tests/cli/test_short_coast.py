@@ -19,7 +19,7 @@ range_max_m = 2000.0
 """
 
 
-@pytest.mark.parametrize("coast_s", [3.0, 30.0])
+@pytest.mark.parametrize("coast_s", [3.0, 4.0])
 def test_check_and_solve_name_a_coast_of_too_few_turns(coast_s, tmp_path):
     (tmp_path / "staring.toml").write_text(config := CONFIG.format(coast_s=coast_s))
     (tmp_path / "turning.toml").write_text(config + "scan_period_s = 1.7\n")
@@ -29,4 +29,6 @@ def test_check_and_solve_name_a_coast_of_too_few_turns(coast_s, tmp_path):
     flags = "--config", "staring.toml", "--tracks", "tracks.csv"
     solved = run("fusion-node", "solve", "plots.csv", *flags, cwd=tmp_path).stderr
     for said in (checked, solved):
-        assert ("tracking.coast_s is" in said) == (coast_s < 4 * 1.7)
+        assert ("tracking.coast_s is" in said) == (coast_s < 2 * 1.7)
+    tracks = (tmp_path / "tracks.csv").read_text().splitlines()[1:]
+    assert bool(tracks) == (coast_s > 2 * 1.7)

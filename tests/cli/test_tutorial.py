@@ -28,6 +28,7 @@ def run_commands_of(page, folder):
     assert done.returncode == 0 and "problem" not in done.stderr, done.stderr
 
 
+@pytest.mark.sweep
 def test_the_tutorial_leads_to_its_maps(tmp_path):
     run_commands_of("tutorial", tmp_path)
 
