@@ -105,10 +105,12 @@ def score(
         squares = ((np.reshape(places, (-1, 1, 3)) - truth_at(instant_s)) ** 2)[..., :axes].sum(2)
         # A coasting track that another target merely passes is not of that one.
         then = [
-            np.subtract(track.position_m, truth_at(time_s))[:, :axes]
+            np.subtract(track.position_m, truth_at(time_s))
             for track, time_s in zip(live, times_s, strict=True)
         ]
-        squares[np.square(np.reshape(then, (*squares.shape, axes))).sum(2) > cutoff_m**2] = math.inf
+        errors_m = np.reshape(then, (*squares.shape, 3))
+        squares_then = np.square(errors_m[..., :axes]).sum(2)
+        squares[squares_then > cutoff_m**2] = math.inf
         # What each match saves, beside a false track and any miss.
         costs = np.minimum(squares - (1 + np.array(is_due)) * cutoff_m**2 / 2, 0.0)
         matches = [(int(k), int(j)) for k, j in np.transpose(linear_sum_assignment(costs))]
@@ -117,10 +119,14 @@ def score(
         figures.covered += sum(is_due)
         figures.missed += sum(is_due) - sum(is_due[j] for _, j in matches)
         figures.false += len(live) - len(matches)
-        for k, target in matches:
+        # Two tracks that fly straight on can cross over where their targets turn. Their messages
+        # are therefore paired with those targets again, by where each was at its own time.
+        rows, targets = [k for k, _ in matches], [j for _, j in matches]
+        order = linear_sum_assignment(squares_then[np.ix_(rows, targets)])[1]
+        for (k, target), own in zip(matches, order, strict=True):
             track, number = live[k], live[k].track
             figures.position_m2 += squares[k, target]
-            error_m = track.position_m - truth_at(times_s[k])[target]
+            error_m = errors_m[k, targets[own]]
             figures.errors.add(
                 error_m[judged], [row[judged] for row in track.covariance_m2[judged]]
             )
