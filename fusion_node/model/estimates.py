@@ -171,7 +171,9 @@ def _pack(
             at = put_text(out, put_head(out, at, MAP, settings[0].keys), texts, text_ends, 0)
             at, seq = put_integer(out, put_bytes(out, at, _SEQ), seq), seq + 1
             at = put_integer(out, put_bytes(out, at, _TIME), times_us[k] if len(times_us) else 0)
-            detection = NO_DETECTION if math.isnan(columns[rows.DELTA]) else 0
+            # A fix of bearings alone has no columns of paths.
+            has_first = len(columns) > 0 and not math.isnan(columns[rows.DELTA])
+            detection = 0 if has_first else NO_DETECTION
             at = put_integer(out, put_bytes(out, at, _DETECTION), detection)
             at = _put_measurements(out, _put_fix(out, at, row), columns, texts, text_ends)
             if settings[0].has_origin:
