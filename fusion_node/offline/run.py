@@ -51,11 +51,8 @@ class Run:
     def coast_warning(self) -> str | None:
         """If the looks have been too far apart for its tracks."""
         tracker, tracking = self._pipeline.tracker, self.network.config.tracking
-        if not (
-            tracker
-            and tracking
-            and self.counters["tracks_started"] > self.counters["tracks_confirmed"]
-        ):
+        has_failed = self.counters["tracks_started"] and not self.counters["tracks_confirmed"]
+        if not (tracker and tracking and has_failed):
             return None
         return too_short(tracking.coast_s, tracker.usual_step_s, "the sensors look every")
 
