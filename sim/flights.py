@@ -48,15 +48,13 @@ class Flights:
         self._spins = -1j * np.radians([target.turn_rate_deg_per_s for target in targets])
         self._stops_s = np.array([np.inf if t.stop_s is None else t.stop_s for t in targets])
         self._brakings_s = np.array([target.braking_s for target in targets])
+        self._hovers_s = np.array([np.inf if t.hover_s is None else t.hover_s for t in targets])
         self._any_stops = np.isfinite(self._stops_s).any()
 
     def positions_m(self, time_s: float | Floats) -> Floats:
         """At one time, or at one for each target; or (times, targets, 3) for a column of times."""
-        if self._any_stops:  # each keeps to its way, ever more slowly
-            braked_s = np.clip(time_s - self._stops_s, 0.0, self._brakings_s)
-            time_s = (
-                np.minimum(time_s, self._stops_s) + braked_s - braked_s**2 / (2 * self._brakings_s)
-            )
+        if self._any_stops:
+            time_s = self._time_under_way_s(time_s)
         turning = self._spins != 0
         start_s, end_s = self._turns_s
         within_s = np.clip(time_s, start_s, end_s) - start_s
@@ -74,6 +72,17 @@ class Flights:
             heights, ups = heights_and_ups(self._world, points)
             points += ups * ((self._heights + travel[..., 2] - heights) * self._is_sited)[..., None]
         return points
+
+    def _time_under_way_s(self, time_s: float | Floats) -> Floats:
+        """In which each would have come as far at full speed. One that stops keeps to its way."""
+        stops_s, brakings_s = self._stops_s, self._brakings_s
+        braked_s = np.clip(time_s - stops_s, 0.0, brakings_s)
+        resumed_s = np.maximum(time_s - (stops_s + brakings_s + self._hovers_s), 0.0)
+        sped_up_s = np.minimum(resumed_s, brakings_s)
+        at_full_speed_s = np.minimum(time_s, stops_s) + resumed_s - sped_up_s
+        return np.asarray(
+            at_full_speed_s + braked_s + (sped_up_s**2 - braked_s**2) / (2 * brakings_s)
+        )
 
     def velocities_mps(self, time_s: float | Floats) -> Floats:
         return (self.positions_m(time_s + _STEP_S) - self.positions_m(time_s)) / _STEP_S

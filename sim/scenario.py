@@ -72,6 +72,7 @@ class Target(Section, frozen=True):
     stop_s: NotNegative | None = None  # when it starts to brake, to a hover
     braking_s: Positive = 20.0
     name: Name | None = None  # by default T1, T2 and so on
+    hover_s: NotNegative | None = None  # after which it speeds up as it braked; by default never
 
     def __post_init__(self) -> None:
         if self.turn_end_s is not None:

@@ -51,6 +51,10 @@ class SkyTraffic(Source):
     ) -> SimulatedDwell:
         time_s, targets, velocities = step
         network, time_us = self._network, self._start_us + round(1e6 * time_s)
+        if network.is_sound and len(targets):
+            # A target moves while the ping flies, and its echoes are of where the two meet.
+            ways_m = np.linalg.norm(targets - network.sources_m[sensors[0]], axis=1, keepdims=True)
+            targets = targets + ways_m / network.speed_mps * velocities
         things, echoes = self._sky.things(time_s, targets, velocities), []
         for own in [[i] for i in sensors] if beam is None else [sensors]:
             sites: Floats = np.array(
