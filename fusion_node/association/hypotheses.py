@@ -40,6 +40,7 @@ class Candidate(Record):
     fix: int
     silence: float  # the probability that it gives no echo, if it exists
     visible_silence: float  # the same, if it has not faded either
+    silences_by_mode: Annotated[Floats, MODES]  # and its `silence` in each motion mode
     # Its hypotheses run from `first` to `end`, and those of the round in hand begin at `round`.
     first: int
     round: int

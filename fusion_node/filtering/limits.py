@@ -114,11 +114,19 @@ def _speed_limits(state: Gaussian, up: Vector, limits: Motion) -> tuple[Slab, Sl
 
 
 @kernel
+def log_probability_of_height(scan: LoadedScan, state: Gaussian) -> float:
+    """That a target keeps to the limits on height."""
+    heights = view_at(scan, vector_at(state.mean, POSITION))[HEIGHTS]
+    return _log_probability_within(state, POSITION, heights, (0.0, 0.0, 0.0))
+
+
+@kernel
 def log_probability_possible(scan: LoadedScan, state: Gaussian, limits: Motion) -> float:
     """That a target keeps to the limits on height, climb and speed."""
-    heights, still = view_at(scan, vector_at(state.mean, POSITION))[HEIGHTS], (0.0, 0.0, 0.0)
-    total = _log_probability_within(state, POSITION, heights, still)
-    for slab in _speed_limits(state, heights.normal, limits):
+    total, still = log_probability_of_height(scan, state), (0.0, 0.0, 0.0)
+    for slab in _speed_limits(
+        state, height_of(scan.scene, vector_at(state.mean, POSITION))[1], limits
+    ):
         total += _log_probability_within(state, VELOCITY, slab, still)
     return total
 

@@ -1,7 +1,7 @@
 """How a target moves between scans: the transition of each motion model, and its process noise.
 
-A target flies straight, turns steadily about the vertical, or manoeuvres hard. All noise is in
-proportion to the greatest acceleration that the config allows.
+A target flies straight, turns steadily about the vertical, manoeuvres hard, or has stopped. All noise is
+in proportion to the greatest acceleration that the config allows.
 """
 
 import math
@@ -37,11 +37,13 @@ from fusion_node.numerics.linalg import (
 )
 from fusion_node.numerics.stack import unset
 
-STRAIGHT, TURNING, HARD, MODES = range(4)
+STRAIGHT, TURNING, HARD, STOPPED, MODES = range(5)
 
 # For each mode, as shares of the greatest acceleration: the white noise that acts over a second, level
 # and upward; and how far the acceleration of a turn wanders in a second.
-_LEVEL_NOISE, _CLIMB_NOISE, _TURN_NOISE = (0.01, 0.02, 0.5), (0.007, 0.01, 0.15), (0.0, 0.01, 0.3)
+_LEVEL_NOISE = (0.01, 0.02, 0.5, 0.05)
+_CLIMB_NOISE = (0.007, 0.01, 0.15, 0.05)
+_TURN_NOISE = (0.0, 0.01, 0.3, 0.0)
 # The deviation of the acceleration of a turn that begins, as such a share.
 _NEW_TURN = 0.35
 _FASTEST_TURN = 0.5  # in radians a second, for a target that hardly moves
@@ -125,6 +127,9 @@ def coordinated_turn(velocity: Vector, turn_rate: float, up: Vector, dt: float) 
 @kernel
 def transition_of(state: Gaussian, mode: int, up: Vector, dt: float) -> Transition:
     velocity, still = vector_at(state.mean, VELOCITY), (0.0, 0.0, 0.0)
+    if mode == STOPPED:  # it brakes evenly within the step
+        half = plus_diagonal(ZERO_MATRIX, 0.5 * dt)
+        return Transition(scaled(velocity, 0.5 * dt), still, half, ZERO_MATRIX, still, still)
     step = coordinated_turn(velocity, 0.0 if mode == STRAIGHT else state.mean[TURN_RATE], up, dt)
     if mode == STRAIGHT:
         return Transition(step[0], step[1], step[2], step[3], still, still)
@@ -149,7 +154,10 @@ def process_noise(
     duration = max(dt, 1.0)
     level = (acceleration * _LEVEL_NOISE[mode]) ** 2 * duration
     climb = (acceleration * _CLIMB_NOISE[mode]) ** 2 * duration
-    if mode != STRAIGHT:  # F leaves out the product of the errors in turn rate and in velocity
+    if mode in (
+        TURNING,
+        HARD,
+    ):  # F leaves out the product of the errors in turn rate and in velocity
         level_variance = abs(p[VELOCITY, VELOCITY] + p[VELOCITY + 1, VELOCITY + 1])
         level += 0.5 * p[TURN_RATE, TURN_RATE] * level_variance * duration
     # However long the step, a velocity changes by no more than its limits allow.

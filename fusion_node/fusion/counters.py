@@ -47,6 +47,7 @@ _PLAIN = (
     *("connections_refused", "records_written", "log_lines_dropped"),
     *("arrivals_received", "arrivals_joined", "pings_used", "pings_refused", "pings_spared"),
     *("tracks_started", "tracks_confirmed", "tracks_ended", "tracks_refused", "track_messages"),
+    "tracks_cut",
     *("looks_out_of_time", "echoes_of_tones", "tracks_unsound", "records_replayed"),
 )
 

@@ -15,6 +15,7 @@ from fusion_node.fusion.locator import Locator
 from fusion_node.fusion.searches.frames import FrameSearch
 from fusion_node.fusion.searches.search import Context, Search
 from fusion_node.fusion.sensors import SensorLog
+from fusion_node.initiation.known_clutter import KnownClutter
 from fusion_node.model.dwell import Dwell, Frame, Located, Solved
 from fusion_node.model.links import Links
 from fusion_node.numerics.arrays import Saved
@@ -34,7 +35,8 @@ class Pipeline:
         self.watch, self.timing = SensorWatch(network), TimingWatch(self._links)
         self.tracker = Tracker(self._links, counters, run) if network.config.tracking else None
         self._track_seq = self.tracker.seq if self.tracker else count()
-        self._locator = Locator(Context(self._links, counters, self.watch, run))
+        self._clutter = KnownClutter(network)
+        self._locator = Locator(Context(self._links, counters, self.watch, run, self._clutter))
         searches = list(self._locator.searches.values())
         self._only_search = searches[0] if len(searches) == 1 else None
         self._epoch_left = self._epoch_us = 0
@@ -101,6 +103,8 @@ class Pipeline:
         if self.timing.has_work:
             self._review_timing(dwell)
         self.watch.review(dwell.time_us)
+        if self.tracker and self._clutter.is_stale(dwell.time_us):
+            self.tracker.share_clutter(self._clutter, dwell.time_us)
         old_m, new_m = self._links.biases_m, self.watch.corrections_m
         if new_m != old_m:
             if self.tracker and self.watch.joint:

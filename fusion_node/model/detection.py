@@ -6,7 +6,7 @@ learns how it differs from that.
 """
 
 import math
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 from fusion_node.model.records import (
     MANY,
@@ -59,6 +59,14 @@ class Target(Record):
     emitter: float  # the digest of its name, or NAMELESS
 
 
+class Pace(NamedTuple):
+    """How a target moves, as far as a notch is concerned."""
+
+    velocity: Vector
+    sigma: float
+    is_stopped: bool
+
+
 @kernel
 def position_at(target: Target, time: float) -> Vector:
     return moved(vector_at(target.position, 0), time - target.time, vector_at(target.velocity, 0))
@@ -79,13 +87,14 @@ def visibility_after(visibility: float, fades: float) -> float:
 
 @kernel
 def _share_within_limits(
-    scene: Scene, sensor: SensorModel, link: ScanLink, point: Vector, target: Target
+    scene: Scene, sensor: SensorModel, link: ScanLink, point: Vector, target: Target, pace: Pace
 ) -> float:
     """The probability that a target's rate and path are ones that the sensor can hear."""
-    rate = predict(scene, link, RATE, point, vector_at(target.velocity, 0)).value
+    rate = predict(scene, link, RATE, point, pace.velocity).value
     rate = abs(wrapped(rate, sensor.rate_period))
-    # It may have turned since, so the edges of the rates are as wide as the notch.
-    edge, share = target.velocity_sigma + (sensor.rate_notch or sensor.rate_sigma), 1.0
+    # One that moves may have turned since, so the edges of the rates are as wide as the notch.
+    edge = sensor.rate_sigma if pace.is_stopped else sensor.rate_notch or sensor.rate_sigma
+    edge, share = edge + pace.sigma, 1.0
     if sensor.rate_notch:
         share = 0.5 * math.erfc((sensor.rate_notch - rate) / edge)
     share *= 0.5 * math.erfc((rate - sensor.rate_max) / edge)
@@ -119,6 +128,15 @@ def set_detection_probabilities(
 
     Returns the probability that no link detects it.
     """
+    pace = Pace(vector_at(target.velocity, 0), target.velocity_sigma, False)
+    return set_detection_at_pace(scan, sensors, target, pace)
+
+
+@kernel
+def set_detection_at_pace(
+    scan: LoadedScan, sensors: Records[SensorModel], target: Target, pace: Pace
+) -> float:
+    """The same, if it moves so."""
     silence, point = 1.0, position_at(target, scan.time)
     for link in links_of(scan):
         sensor = sensors[link.sensor]
@@ -133,10 +151,13 @@ def set_detection_probabilities(
             link.sky_azimuth = math.floor(SKY_AZIMUTHS * turns) % SKY_AZIMUTHS
             probability += sensor.detection_offsets[link.sky_band, link.sky_azimuth]
             if sensor.rate_notch or min(sensor.rate_max, sensor.excess_max) < math.inf:
-                link.detectable *= _share_within_limits(scan.scene, sensor, link, point, target)
+                link.detectable *= _share_within_limits(
+                    scan.scene, sensor, link, point, target, pace
+                )
             if sensor.range_min or sensor.range_max < math.inf:
                 link.detectable *= _share_within_cover(sensor, link, point, target)
-        probability = clamp(link.detectable * min(probability, _MOST), _LEAST, _MOST)
+        least = _LEAST * _LEAST if pace.is_stopped else _LEAST
+        probability = clamp(link.detectable * min(probability, _MOST), least, _MOST)
         link.miss_unless_deaf = 1.0 - probability
         probability *= 1.0 - target.deafness[link.sensor % MOST_LINKS]
         link.log_hit = math.log(probability * (1.0 - sensor.split_probability))
@@ -156,9 +177,17 @@ def learn_deafness(link: ScanLink, target: Target, heard: float, in_view: float)
 
 @kernel
 def learn_detection(
-    sensor: SensorModel, link: ScanLink, target: Target, is_heard: bool, weight: float
+    sensor: SensorModel,
+    link: ScanLink,
+    target: Target,
+    is_heard: bool,
+    weight: float,
+    is_excused: bool,
 ) -> None:
-    """After `set_detection_probabilities`. `weight` is the probability that it was there to be heard."""
+    """After `set_detection_probabilities`. `weight` is the probability that it was there to be heard.
+
+    `is_excused` says whether this target may differ from others. If not, its own offsets fade.
+    """
     k = link.sensor % MOST_LINKS
     # A miss at the beam's edge, in a notch, or of a target that it cannot hear says little of the link.
     weight *= (link.detectable * (1.0 - target.deafness[k])) ** 4
@@ -166,9 +195,8 @@ def learn_detection(
         return
     surprise = (1.0 if is_heard else 0.0) - sensor.detection_probability
     of_sky = sensor.detection_offsets[link.sky_band, link.sky_azimuth]
-    target.detection_offsets[k] += (
-        _TRACK_GAIN * weight * (surprise - of_sky - target.detection_offsets[k])
-    )
+    own = surprise - of_sky if is_excused else 0.0
+    target.detection_offsets[k] += _TRACK_GAIN * weight * (own - target.detection_offsets[k])
     if target.number:
         sensor.detection_probability += _LINK_GAIN * weight * surprise
         sensor.detection_offsets[link.sky_band, link.sky_azimuth] += (

@@ -69,6 +69,11 @@ class SensorModel(Record):
     # What to add to that probability in each part of its sky.
     detection_offsets: Annotated[Floats, SKY_BANDS, SKY_AZIMUTHS]
     split_probability: float  # that one target gives it several echoes
+    # How often the deviations of its plots are halved for the tracks, and the evidence for once more
+    # and for once less; see tracking/scatter.py.
+    halvings: int
+    finer_odds: float
+    coarser_odds: float
     longest_path: float  # of those that it has reported
     sector: int  # of the clutter map, for its latest pointing
     slot: int  # its row in the clutter map, which outlasts a change of its index
@@ -112,6 +117,7 @@ class Echo(Record):
     values: Annotated[Floats, QUANTITIES]  # NaN for a quantity that it lacks
     sigmas: Annotated[Floats, QUANTITIES]
     index: int  # in its report
+    serial: int  # counted from 1 over all scans
     emitter: float  # the digest of its name, or NAMELESS
     lag: float  # from its link's report to its own time
     group: int  # the echo that stands for it and its neighbours, or MISS
@@ -121,7 +127,7 @@ class Echo(Record):
     is_barred: bool  # from the search in hand
     wanted: int  # the number of candidates whose best set has it
     claimed: float  # the probability that it is any target's
-    reserved: float  # that probability, as far as its frame's parts hold it against a new target
+    reserved: float  # that probability, as far as the tracks hold it against a new target
     # What it counts for as clutter all the same, since its track may be false.
     clutter_weight: float
     owner: int  # the slot of the track that probably has it, or MISS
@@ -150,6 +156,7 @@ class ScanFix(Record):
     # Of its echoes' likelihood ratio as one target's, integrated over all places.
     log_evidence: float
     log_volume: float  # of the space in which such a target could have turned up
+    log_odds: float  # that they are of something new, rather than clutter
 
 
 class LoadedScan(Record):

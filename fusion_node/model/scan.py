@@ -163,7 +163,7 @@ def pack(scans: Iterable[Scan], zero_us: int) -> tuple[Floats, Records[Fix]]:
 
 
 @kernel
-def _load_beam(beam: ScanBeam, values: Floats) -> None:
+def load_beam(beam: ScanBeam, values: Floats) -> None:
     beam.tan_azimuth, beam.tan_elevation = values[0], values[1]
     beam.range_min, beam.range_max = values[2], values[3]
     put_vector(beam.origin, 0, vector_at(values, 4))
@@ -197,7 +197,7 @@ def _load_echo(scan: LoadedScan, echo: Echo, link: ScanLink, values: Floats) -> 
     echo.index, echo.group, echo.owner, echo.wanted = int(values[4]), MISS, MISS, 0
     echo.claimed = echo.reserved = echo.clutter_weight = echo.owner_probability = 0.0
     echo.is_barred = echo.is_crowded = False
-    echo.emitter, echo.lag = NAMELESS, 0.0
+    echo.emitter, echo.lag, echo.serial = NAMELESS, 0.0, 0
     if len(values) > _PLAIN_ECHO:
         _load_details(scan, echo, values[_PLAIN_ECHO:])
         link.has_lags |= echo.lag != 0.0
@@ -285,7 +285,7 @@ def load_scan(
     scan.is_part, scan.is_review = values[at + 3] > 0.0, values[at + 4] > 0.0
     scan.link_count, scan.fix_count = int(values[at + 5]), int(values[at + 6])
     scan.has_details = False
-    _load_beam(scan.beam, values[at + _HEAD :])
+    load_beam(scan.beam, values[at + _HEAD :])
     at, first = at + _HEAD + _BEAM, 0
     for k in range(scan.link_count):
         link = scan.links[k]

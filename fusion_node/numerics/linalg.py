@@ -194,3 +194,8 @@ def eigen_symmetric(matrix: Axes) -> tuple[Vector, Axes]:
     if a < b:
         a, b, first, second = b, a, second, first
     return (a, b, c), (first, second, third)
+
+
+@kernel
+def log_one_plus_exp(x: float) -> float:
+    return max(x, 0.0) + math.log1p(math.exp(-abs(x)))

@@ -8,6 +8,7 @@ import math
 from typing import Annotated
 
 from fusion_node.association.hypotheses import add_candidate, has_room, offer
+from fusion_node.association.windows import add_echo
 from fusion_node.filtering.curved_axes import curvature_at
 from fusion_node.filtering.fixes import log_volume_of_square, start_at
 from fusion_node.filtering.gaussian import Gaussian
@@ -19,6 +20,7 @@ from fusion_node.initiation.plots import set_fix_of_plot
 from fusion_node.model.detection import VISIBLE, Target, set_detection_probabilities
 from fusion_node.model.links import NAMELESS
 from fusion_node.model.records import (
+    MANY,
     MISS,
     MOST_LINKS,
     NAME_ODDS,
@@ -37,19 +39,21 @@ from fusion_node.solver.model.scene import place
 from fusion_node.tracking.lone_echoes import follows_on
 from fusion_node.tracking.records import (
     LIFE,
+    UNVOUCHED,
     Memory,
     Store,
     TrackState,
     limits_of,
     stated_heights,
 )
+from fusion_node.tracking.speeds import SETTLED_LOG_ODDS
 from fusion_node.tracking.states import linearise_about, summarise, update_by_rates
 
 # The birth density is even in the log of the range, over this many factors of e.
 _RANGE_FOLDS = 3.0
 # The scans over which transients are averaged: at first, and at most.
 _FIRST_SCANS, _MOST_SCANS = 10, 200
-_LEAST_FREE = 1e-9
+LEAST_FREE = 1e-9
 
 
 class _Picks(Record):
@@ -91,7 +95,7 @@ def _log_evidence(store: Store, fix: ScanFix, picks: Integers) -> float:
             echo = scan.echoes[picks[k]]
             total += scan.links[k].log_hit - echo.log_clutter
             if echo.reserved:
-                total += math.log(max(1.0 - echo.reserved, _LEAST_FREE))
+                total += math.log(max(1.0 - echo.reserved, LEAST_FREE))
     return total + log_volume_of_square(fix)
 
 
@@ -102,12 +106,21 @@ def _expect_unknown_target(store: Store) -> None:
 
 
 @kernel
-def weigh_fixes(store: Store) -> None:
-    scan = store.scan
+def _has_path(scan: LoadedScan, fix: ScanFix) -> bool:
+    has_path = False
+    for pick in fix.picks[: scan.link_count]:
+        has_path |= pick != MISS and not math.isnan(scan.echoes[pick].values[PATH])
+    return has_path
+
+
+@kernel
+def weigh_fix(store: Store, fix: ScanFix) -> None:
     _expect_unknown_target(store)
-    for fix in scan.fixes[: scan.fix_count]:
-        fix.log_evidence = _log_evidence(store, fix, fix.picks)
-        fix.log_volume = _log_volume(scan, fix)
+    fix.log_evidence = _log_evidence(store, fix, fix.picks)
+    fix.log_volume = _log_volume(store.scan, fix)
+    # Bearings are so coarse that a ghost often finds one to spare.
+    fix.is_checked &= store.scan.emitter != MANY or _has_path(store.scan, fix)
+    fix.log_odds = math.log(LIFE.births / lasting_share(store)) - fix.log_volume + fix.log_evidence
 
 
 @kernel
@@ -140,15 +153,14 @@ def enter_fixes(store: Store) -> None:
     """Make each fix a candidate: something new gave its echoes, alone or with their neighbours."""
     scan, association = store.scan, store.memory.association
     groups = unset(_Picks).echoes[: scan.link_count]
-    log_rate = math.log(LIFE.births / lasting_share(store))
     _expect_unknown_target(store)
     for n in range(scan.fix_count):
         fix, has_group = scan.fixes[n], False
         if owner_of(scan, fix) != MISS or not has_room(association):
             continue
-        picks, log_prior = fix.picks[: scan.link_count], log_rate - fix.log_volume
+        picks, log_prior = fix.picks[: scan.link_count], fix.log_odds - fix.log_evidence
         candidate = add_candidate(association, MISS, n, scan.link_count)
-        offer(association, candidate, picks, n, 0, log_prior + fix.log_evidence)
+        offer(association, candidate, picks, n, 0, fix.log_odds)
         for k in range(len(picks)):
             groups[k] = picks[k]
             if picks[k] != MISS and scan.echoes[picks[k]].group != MISS:
@@ -179,6 +191,8 @@ def initialise(store: Store, track: TrackState, fix: ScanFix) -> None:
         copy_into(track.modes.states[mode], state)
         track.modes.probabilities[mode] = FIRST_PROBABILITIES[mode]
     track.time, track.divergence, track.bias_sigma = store.scan.time, 0.0, bias_sigma
+    track.image_probability = 0.5
+    put_vector(track.gap_to_image, 0, ZERO)
     put_vector(track.curvature, 0, ZERO)
     put_vector(track.held_curvature, 0, ZERO)
     summarise(track, state)
@@ -199,17 +213,6 @@ def _slot_for(store: Store, existence: float) -> int:
 
 
 @kernel
-def _unclaimed_probability(scan: LoadedScan, fix: ScanFix) -> float:
-    """That none of a fix's echoes is a track's. It is zero if any lies in a crowd."""
-    probability = 1.0
-    for pick in fix.picks[: scan.link_count]:
-        if pick != MISS:
-            echo = scan.echoes[pick]
-            probability *= 0.0 if echo.is_crowded else 1.0 - (echo.reserved or echo.claimed)
-    return probability
-
-
-@kernel
 def _doubt_other_links(store: Store, track: TrackState, fix: ScanFix) -> None:
     """A sensor that had no part in a new track may be unable to hear its target, and its silence
     must then not end the track."""
@@ -221,24 +224,25 @@ def _doubt_other_links(store: Store, track: TrackState, fix: ScanFix) -> None:
 
 
 @kernel
-def start_track(store: Store, fix: ScanFix, novelty: float) -> int:
-    """`novelty` is the probability that the fix is of nothing known. Returns the track's slot, or MISS."""
-    memory, scan = store.memory, store.scan
-    # A target that was missed has raised the clutter round its own echoes. It gets a chance still.
-    existence = max(
-        novelty * lasting_share(store), LIFE.least_birth * _unclaimed_probability(scan, fix)
-    )
-    if not existence >= LIFE.given_up:  # which NaN fails too
-        count_transients(memory, novelty, 0)
+def start_track(store: Store, fix: ScanFix) -> int:
+    """From a fix that has been weighed. Returns the track's slot, or MISS."""
+    memory, novelty = store.memory, 1.0 / (1.0 + math.exp(-fix.log_odds))
+    existence = novelty * lasting_share(store)
+    if not existence >= LIFE.least_birth:  # which NaN fails too
         return MISS
     if memory.count == len(store.tracks) and novelty > 0.5:
         memory.refused += 1
-    return _begin(store, fix, existence, novelty)
+    slot = begin_track(store, fix, existence, fix.log_evidence)
+    if slot != MISS:
+        store.tracks[slot].novelty = novelty
+        store.tracks[slot].window.score = fix.log_odds + math.log(lasting_share(store))
+    return slot
 
 
 @kernel
-def _begin(store: Store, fix: ScanFix, existence: float, novelty: float) -> int:
+def begin_track(store: Store, fix: ScanFix, existence: float, log_evidence: float) -> int:
     memory, scan = store.memory, store.scan
+    memory.cut += memory.count == len(store.tracks)
     slot = _slot_for(store, existence)
     if slot == MISS:
         return MISS
@@ -246,18 +250,21 @@ def _begin(store: Store, fix: ScanFix, existence: float, novelty: float) -> int:
     memory.started += 1
     track = store.tracks[slot]
     track.serial, track.emitter = memory.started, max(scan.emitter, NAMELESS)
+    track.window.score, count = math.log(existence), 0
+    for pick in fix.picks[: scan.link_count]:
+        count += pick != MISS
     for pick in fix.picks[: scan.link_count]:
         if pick != MISS:
             track.emitter = track.emitter or scan.echoes[pick].emitter
+            add_echo(track.window, scan.echoes[pick].serial, max(log_evidence / count, 0.0))
     if memory.has_angles:
         _doubt_other_links(store, track, fix)
-    track.existence, track.visibility, track.novelty = existence, VISIBLE, novelty
-    track.ghost_probability = 0.0 if fix.is_checked else 0.5
-    track.born_at = track.stated_at = track.updated_at = track.marked_at = scan.time
-    track.probabilities_at = track.reviewed_at = scan.time
-    track.has_travelled = memory.speed_min == 0.0
-    track.mark_variance = fix.covariance[0, 0] + fix.covariance[1, 1]
-    put_vector(track.mark, 0, vector_at(fix.mean, 0))
+    track.existence, track.visibility = existence, VISIBLE
+    track.least_existence = LIFE.given_up * min(existence, LIFE.births)
+    track.unchecked_fixes = 0 if fix.is_checked else UNVOUCHED
+    track.born_at = track.stated_at = track.updated_at = scan.time
+    track.probabilities_at = scan.time
+    track.speed_odds = 0.0 if memory.speed_min else SETTLED_LOG_ODDS
     track.coast = memory.coast * (LIFE.named_coasts if track.emitter else LIFE.tentative_coasts)
     initialise(store, track, fix)
     for pick in fix.picks[: scan.link_count]:
@@ -289,25 +296,22 @@ def start_from_plot(store: Store, fix: ScanFix, k: int, n: int) -> int:
     if not free > 1.0 - LIFE.confirmed:
         return MISS
     memory, existence = store.memory, free * _novelty_of_plot(store, link, echo)
+    if not existence >= LIFE.least_birth:
+        return MISS
     if scan.link_count > 1 and math.isnan(echo.values[AZIMUTH]):
         limits = memory.speed_max, memory.acceleration_max
-        if not (
-            existence >= LIFE.given_up and follows_on(memory.lone_echoes, scan, link, echo, *limits)
-        ):
+        if echo.is_crowded or not follows_on(memory.lone_echoes, scan, link, echo, *limits):
             return MISS
-    elif not echo.is_crowded:
-        # A target that was missed has raised the clutter round its own echoes. It gets a chance still.
-        existence = max(existence, free * LIFE.least_birth)
-    if not (existence >= LIFE.given_up and set_fix_of_plot(fix, scan, link, echo)):
+    if not set_fix_of_plot(fix, scan, link, echo):
         return MISS
     for other in range(scan.link_count):
         fix.picks[other] = n if other == k else MISS
-    slot = _begin(store, fix, min(existence, 0.5), 0.0)
+    slot = begin_track(store, fix, min(existence, 0.5), 0.0)
     if slot == MISS:
         store.memory.refused += store.memory.count == len(store.tracks) and existence > 0.1
         return MISS
     track = store.tracks[slot]
-    track.time = track.marked_at = scan.time + link.report_lag + echo.lag
+    track.time = scan.time + link.report_lag + echo.lag
     track.heard_by = link.sensor
     curvature = curvature_at(scan.links[k : k + 1], vector_at(fix.mean, 0), 0.0)
     put_vector(track.held_curvature, 0, curvature)

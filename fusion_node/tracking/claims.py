@@ -1,44 +1,70 @@
 """Which echoes the tracks have taken: for the clutter map, for a frame's review, and for the caller."""
 
-from fusion_node.association.hypotheses import Candidate, all_claims_of, claims_of, hypotheses_of
-from fusion_node.model.records import MISS, Echo, ScanFix, ScanLink, echoes_of, links_of
+from fusion_node.association.hypotheses import (
+    Candidate,
+    Hypothesis,
+    all_claims_of,
+    claims_of,
+    hypotheses_of,
+)
+from fusion_node.model.records import MISS, Echo, LoadedScan, ScanFix, ScanLink, echoes_of, links_of
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.records import Records
-from fusion_node.tracking.impostors import weight_as_clutter
-from fusion_node.tracking.records import LIFE, AssignmentRecord, Claim, Store
+from fusion_node.tracking.records import UNVOUCHED, AssignmentRecord, Claim, Store
+from fusion_node.tracking.speeds import is_fast_enough
+from fusion_node.tracking.unexplained import explain
 from fusion_node.wire.messages import MAX_DELAYS
-
-# A track that no spare echo vouches for holds its echoes only this firmly against a new target.
-_UNCHECKED_HOLD = 0.5
 
 
 @kernel
-def note_claims(store: Store, candidate: Candidate, share: float) -> None:
-    """Add a candidate's marginal probabilities to its echoes. `share` of them count as a target's."""
+def _is_in_group(scan: LoadedScan, hypothesis: Hypothesis, echo: Echo) -> bool:
+    is_in = False
+    for pick in hypothesis.picks[: scan.link_count if echo.group != MISS else 0]:
+        is_in |= pick == echo.group
+    return is_in
+
+
+@kernel
+def note_claims(store: Store, candidate: Candidate) -> None:
+    """Add an established track's marginal probabilities to its echoes."""
     association, echoes = store.memory.association, store.scan.echoes
+    track = store.tracks[candidate.track]
+    # What is not yet known to be fast enough counts as clutter, or its track would hide that from the map.
+    is_target = track.number > 0 or is_fast_enough(track)
     for n in all_claims_of(association, candidate):
         echoes[n].candidate_probability = 0.0
     for hypothesis in hypotheses_of(association, candidate):
         for n in claims_of(association, hypothesis):
             echo = echoes[n]
-            echo.claimed += share * hypothesis.probability
-            if candidate.track == MISS:
-                continue
-            weight = weight_as_clutter(store.memory, store.tracks[candidate.track], echo)
-            echo.clutter_weight += weight * hypothesis.probability
+            echo.claimed += hypothesis.probability
+            # One that no spare echo has vouched for may be a ghost, so new targets may borrow from it.
+            # So they may from a group, which may as well be of two targets.
+            is_firm = track.unchecked_fixes < UNVOUCHED and not _is_in_group(
+                store.scan, hypothesis, echo
+            )
+            echo.reserved += hypothesis.probability if is_firm else 0.0
+            echo.clutter_weight += 0.0 if is_target else hypothesis.probability
             echo.candidate_probability += hypothesis.probability
             if echo.candidate_probability > 0.5:
                 echo.owner, echo.owner_probability = candidate.track, echo.candidate_probability
 
 
 @kernel
-def _reserved_share(store: Store, echo: Echo) -> float:
-    """How firmly the tracks hold an echo against a new target."""
-    if echo.owner != MISS:
-        owner = store.tracks[echo.owner]
-        if owner.unchecked_fixes > 1 or owner.ghost_probability > 1.0 - LIFE.confirmed:
-            return _UNCHECKED_HOLD * echo.claimed
-    return echo.claimed
+def note_tentative_claims(store: Store, candidate: Candidate) -> None:
+    """An echo that no established track has goes to the tentative one with the best score."""
+    association, track = store.memory.association, store.tracks[candidate.track]
+    best = association.hypotheses[candidate.best]
+    probability = track.existence * best.probability
+    if probability > 0.5 and track.speed_odds > 0.0:
+        explain(store.memory, track.window, track.existence)
+    for n in claims_of(association, best):
+        echo = store.scan.echoes[n]
+        if echo.owner != MISS:
+            owner = store.tracks[echo.owner]
+            if owner.is_established or owner.window.score > track.window.score:
+                continue
+        if probability > 0.5:
+            echo.owner, echo.owner_probability = candidate.track, probability
 
 
 @kernel
@@ -48,8 +74,8 @@ def leave_claims(store: Store, claims: Records[Claim]) -> None:
         for echo in echoes_of(store.scan, link):
             claim = claims[link.sensor * MAX_DELAYS + echo.index]
             claim.frame, claim.owner = store.memory.frames + 1, echo.owner
-            claim.claimed, claim.reserved = echo.claimed, _reserved_share(store, echo)
-            claim.clutter_weight = echo.clutter_weight
+            claim.claimed, claim.reserved = echo.claimed, echo.reserved
+            claim.clutter_weight, claim.serial = echo.clutter_weight, echo.serial
 
 
 @kernel
@@ -61,7 +87,7 @@ def take_up_claims(store: Store, claims: Records[Claim]) -> None:
             claim = claims[link.sensor * MAX_DELAYS + echo.index]
             if claim.frame == store.memory.frames:
                 echo.claimed, echo.reserved, echo.owner = claim.claimed, claim.reserved, claim.owner
-                echo.clutter_weight = claim.clutter_weight
+                echo.clutter_weight, echo.serial = claim.clutter_weight, claim.serial
 
 
 @kernel
@@ -75,7 +101,7 @@ def _add_assignment(
     own.slot = slot
     own.serial = 0
     own.number = 0
-    own.probability, own.reserved = echo.owner_probability, _reserved_share(store, echo)
+    own.probability, own.reserved = echo.owner_probability, echo.reserved
     own.starts_track = False
     if slot != MISS:
         own.serial, own.number = store.tracks[slot].serial, store.tracks[slot].number

@@ -34,11 +34,9 @@ from fusion_node.numerics.records import Records
 from fusion_node.numerics.stack import unset
 from fusion_node.tracking.birth import (
     enter_fixes,
-    lasting_share,
-    owner_of,
     start_from_plot,
     start_track,
-    weigh_fixes,
+    weigh_fix,
 )
 from fusion_node.tracking.claims import (
     leave_claims,
@@ -49,6 +47,7 @@ from fusion_node.tracking.claims import (
 )
 from fusion_node.tracking.life import conclude_scan
 from fusion_node.tracking.lone_echoes import note_look
+from fusion_node.tracking.moving_finders import follow_moving_finder
 from fusion_node.tracking.prediction import enter_track, may_be_in_scan, propose
 from fusion_node.tracking.records import (
     AssignmentRecord,
@@ -60,6 +59,9 @@ from fusion_node.tracking.records import (
     live_tracks,
 )
 from fusion_node.tracking.review import review
+from fusion_node.tracking.scatter import narrow_plots
+from fusion_node.tracking.tentative import follow_tentative_tracks, holder_of
+from fusion_node.tracking.unexplained import learn_clutter, number_echo
 from fusion_node.tracking.update import update_track
 from fusion_node.wire.messages import MAX_DELAYS
 
@@ -73,10 +75,13 @@ def prepare_scan(store: Store) -> None:
     scan, clutter_map = store.scan, store.memory.clutter
     if scan.emitter == MANY and store.memory.learns:
         clutter.begin_scan(clutter_map, store.sensors, scan)
+    narrow_plots(store)
     for link in links_of(scan):
         sensor = store.sensors[link.sensor]
         for echo in echoes_of(scan, link):
             clutter.set_log_density(clutter_map, sensor, scan, link, echo)
+            if not echo.serial:
+                echo.serial = number_echo(store, link.sensor)
         add_groups(scan, link, sensor.split_probability)
         for echo in echoes_of(scan, link):
             if echo.group != MISS:
@@ -88,8 +93,7 @@ def prepare_scan(store: Store) -> None:
             fix.is_ambiguous and scan.scene.height_min == -math.inf
         ):  # no floor rules the lower one out
             choose_upper_image(fix)
-    if scan.fix_count:
-        weigh_fixes(store)
+        weigh_fix(store, fix)
 
 
 @kernel
@@ -135,25 +139,20 @@ def _propose_groups(store: Store) -> None:
 
 @kernel
 def associate(store: Store) -> None:
-    """Make candidates of the tracks in view and of the fixes, and find each hypothesis's probability."""
+    """Make candidates of the established tracks in view and of the fixes, and find their marginals."""
     scan, association = store.scan, store.memory.association
     association.candidate_count, sector = 0, sector_of(scan)
     for track in live_tracks(store):
         if scan.time - track.updated_at > track.coast:
             track.is_over = True
-    for is_confirmed in (True, False):  # so that those are served first when room runs out
-        for slot in range(store.memory.count):
-            track = store.tracks[slot]
-            if (
-                (track.number > 0) == is_confirmed
-                and may_be_in_scan(store, track, sector)
-                and has_room(association)
-            ):
-                enter_track(store, slot)
+    for slot in range(store.memory.count):
+        track = store.tracks[slot]
+        if track.is_established and may_be_in_scan(store, track, sector) and has_room(association):
+            enter_track(store, slot)
     if association.candidate_count > 1:
         _propose_alternatives(store)
     _propose_groups(store)
-    if scan.fix_count:
+    if scan.fix_count and association.candidate_count:
         enter_fixes(store)
     list_claims(association, scan)
     find_marginals(association)
@@ -161,32 +160,24 @@ def associate(store: Store) -> None:
 
 @kernel
 def update_tracks(store: Store) -> None:
-    """Update each track by its hypotheses, and then judge it by any fix of the echoes that it took."""
+    """Update each established track by its hypotheses."""
     for candidate in candidates_of(store.memory.association):
         if candidate.track != MISS:
             update_track(store, candidate)
-            note_claims(store, candidate, 1.0)
-    for fix in store.scan.fixes[: store.scan.fix_count]:
-        owner = owner_of(store.scan, fix)
-        if 0 <= owner < store.memory.count:
-            review(store, owner, fix)
+            note_claims(store, candidate)
 
 
 @kernel
 def start_tracks(store: Store, assignments: Records[AssignmentRecord]) -> None:
-    """From the fixes that no track has taken."""
-    association = store.memory.association
-    for candidate in candidates_of(association):
-        if candidate.track != MISS:
+    """From the fixes that no track has taken. Any other is evidence of its track's health."""
+    for fix in store.scan.fixes[: store.scan.fix_count]:
+        owner = holder_of(store, fix)
+        if owner != MISS:
+            review(store, owner, fix)
             continue
-        fix = store.scan.fixes[candidate.fix]
-        if owner_of(store.scan, fix) == MISS:
-            slot = start_track(
-                store, fix, 1.0 - association.hypotheses[candidate.first].probability
-            )
-            if slot != MISS and store.memory.gives_assignments:
-                write_first_assignments(store, assignments, fix, slot)
-        note_claims(store, candidate, lasting_share(store))
+        slot = start_track(store, fix)
+        if slot != MISS and store.memory.gives_assignments:
+            write_first_assignments(store, assignments, fix, slot)
 
 
 @kernel
@@ -227,15 +218,17 @@ def follow_scan(
     prepare_scan(store)
     associate(store)
     update_tracks(store)
+    follow_tentative_tracks(store)
     start_tracks(store, assignments)
     start_tracks_of_plots(store, assignments)
+    follow_moving_finder(store)
     if scan.is_part or memory.gives_assignments:
         write_assignments(store, assignments)
     if scan.is_part:
         leave_claims(store, claims)
         return
     if scan.emitter == MANY and memory.learns:
-        clutter.learn(memory.clutter, store.sensors, scan)
+        learn_clutter(store)
     conclude_scan(store, messages)
 
 

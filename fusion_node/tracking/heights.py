@@ -7,6 +7,7 @@ the rest is the deviation of the bias in each track's state.
 import math
 
 from fusion_node.filtering.gaussian import HEIGHT_BIAS, update_part
+from fusion_node.filtering.imm import states_of
 from fusion_node.model.records import Echo
 from fusion_node.numerics.jit import kernel
 from fusion_node.solver.model.quantities import HEIGHT
@@ -39,6 +40,6 @@ def note_stated_height(store: Store, track: TrackState, echo: Echo) -> None:
     track.stated_height, track.stated_at, sigma = height, scan.time, stated_heights(store).sigma
     if sigma < 0.9 * track.bias_sigma:  # add what the narrower prior would have said
         noise = 1.0 / (sigma**-2 - track.bias_sigma**-2)
-        for state in track.modes.states:
+        for state in states_of(track.modes):
             update_part(state, HEIGHT_BIAS, (1.0, 0.0, 0.0), -state.mean[HEIGHT_BIAS], noise)
         track.bias_sigma = sigma

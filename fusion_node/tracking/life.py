@@ -12,7 +12,8 @@ from fusion_node.numerics.linalg import cholesky, clamp, moved, norm, vector_at
 from fusion_node.numerics.records import Records
 from fusion_node.numerics.stack import copy_into, unset
 from fusion_node.tracking.birth import count_transients
-from fusion_node.tracking.impostors import is_late_copy, is_too_slow, note_travel
+from fusion_node.tracking.decisions import decide
+from fusion_node.tracking.late_copies import is_late_copy, is_too_faint
 from fusion_node.tracking.records import (
     LIFE,
     PUBLISHED,
@@ -23,6 +24,8 @@ from fusion_node.tracking.records import (
     limits_of,
     live_tracks,
 )
+from fusion_node.tracking.scatter import add_lasting_errors
+from fusion_node.tracking.speeds import is_fast_enough, is_too_slow, weigh_speed
 from fusion_node.tracking.states import summarise
 
 # From this probability of divergence on, a message's covariance covers the track's latest fix too. One
@@ -72,12 +75,10 @@ def _merge_duplicates(store: Store, track: TrackState) -> None:
             other.is_over = True
             for k in range(MOST_LINKS):
                 track.deafness[k] = min(track.deafness[k], other.deafness[k])
-        if other.number or other.is_over or other.serial == track.serial or not other.hits > 0.5:
+        if other.is_established or other.is_over or other.serial == track.serial:
             continue
-        if (track.number or other.existence <= track.existence) and _is_same_target(track, other):
-            track.existence = min(
-                track.existence + other.existence, max(track.existence, LIFE.confirmed)
-            )
+        is_better = track.is_established or other.window.score <= track.window.score
+        if other.hits > 0.5 and is_better and _is_same_target(track, other):
             other.is_over, other.novelty = True, 0.0
 
 
@@ -89,6 +90,8 @@ def _write_state(store: Store, track: TrackState, message: Message) -> bool:
     to_straight_axes(state, vector_at(track.curvature, 0))
     if track.divergence > _MAY_HAVE_DIVERGED:
         widen(state, POSITION, vector_at(track.gap_to_fix, 0), track.divergence)
+    widen(state, POSITION, vector_at(track.gap_to_image, 0), track.image_probability)
+    add_lasting_errors(store, state)
     put_within_limits(store.scan, state, limits_of(memory), memory.known_height)
     is_near = True
     for i in range(PUBLISHED):
@@ -106,7 +109,7 @@ def _publish(memory: Memory, track: TrackState, messages: Records[Message]) -> N
     message, memory.messages = messages[memory.messages], memory.messages + 1
     message.number, message.is_end, message.time = track.number, track.is_over, track.time
     message.emitter = track.emitter
-    message.probability = track.existence * (1.0 - track.ghost_probability)
+    message.probability = track.existence
 
 
 @kernel
@@ -114,12 +117,11 @@ def _confirm_and_publish(store: Store, track: TrackState, messages: Records[Mess
     """For a track that two links have heard."""
     memory, silence = store.memory, track.time - track.updated_at
     track.updated_at = track.time
-    if not track.has_travelled:
-        note_travel(store, track)
-    probability = track.existence * (1.0 - track.ghost_probability)
-    is_proved = probability > LIFE.confirmed and track.has_travelled
+    weigh_speed(store, track, silence)
+    is_proved = track.is_established and track.existence > LIFE.confirmed
+    is_proved &= is_fast_enough(track) and not is_too_faint(track)
     if is_proved and is_late_copy(store, track):
-        # A tentative one stays, and keeps its echoes from new tracks.
+        # One that is not yet published stays, and keeps its echoes from new tracks.
         track.is_over = track.number > 0
         return
     if not (track.number or is_proved):
@@ -129,7 +131,7 @@ def _confirm_and_publish(store: Store, track: TrackState, messages: Records[Mess
         return
     if not track.number:
         memory.confirmed += 1
-        track.number, track.coast, track.novelty = memory.confirmed, memory.coast, 0.0
+        track.number, track.coast = memory.confirmed, memory.coast
     if track.emitter > NAMELESS:
         track.coast = clamp(LIFE.silences * silence, track.coast, LIFE.named_coasts * memory.coast)
     _publish(memory, track, messages)
@@ -157,13 +159,15 @@ def conclude_scan(store: Store, messages: Records[Message]) -> None:
     for track in live_tracks(store):
         if track.hits > 0.5 and not track.is_over:
             _merge_duplicates(store, track)
+    decide(store)
     for track in live_tracks(store):
         sigmas = track.position_sigma + track.velocity_sigma
-        if not math.isfinite(track.existence + track.ghost_probability + sigmas):
-            track.existence = track.ghost_probability = 0.0
+        if not math.isfinite(track.existence + track.window.score + sigmas):
+            track.existence = 0.0
             memory.unsound += 1
-        least = LIFE.lost if track.number else LIFE.given_up
-        if track.existence < least or is_too_slow(memory, track):
+        # An established slow thing keeps its track, unless that has been published.
+        keeps_track = track.is_established and not track.number
+        if track.existence < track.least_existence or (is_too_slow(track) and not keeps_track):
             track.is_over = True
         if track.hits > _TWO_LINKS and not track.is_over:
             _confirm_and_publish(store, track, messages)

@@ -13,6 +13,7 @@ from fusion_node.numerics.arrays import Saved
 from fusion_node.numerics.records import Records, are_finite
 from fusion_node.tracking.clock import Clock
 from fusion_node.tracking.records import LIFE, Memory, TrackState
+from fusion_node.tracking.speeds import SETTLED_LOG_ODDS
 
 # What is saved of each record: each field's name in the saved state, which never changes, and its name
 # today. A field that is not listed here starts afresh.
@@ -29,14 +30,11 @@ _OF_TRACKS = {
     "spread": "position_sigma",
     "speed_spread": "velocity_sigma",
     "located": "updated_at",
-    "ghost": "ghost_probability",
     "visible": "visibility",
     "searched": "searched_share",
     "astray": "divergence",
     "judged": "probabilities_at",
-    "reviewed": "reviewed_at",
     "born": "born_at",
-    "marked": "marked_at",
     "unchecked": "unchecked_fixes",
     "bend": "curvature",
     "gap": "gap_to_fix",
@@ -49,13 +47,12 @@ _OF_TRACKS = {
     },
     **{
         name: name
-        for name in ("existence", "novelty", "faintness", "is_over", "hits", "has_travelled")
+        for name in ("existence", "novelty", "faintness", "is_over", "hits", "speed_odds")
     },
-    **{
-        name: name for name in ("stated_height", "stated_at", "bias_sigma", "mark", "mark_variance")
-    },
-    "proved_at": "proved_at",
-    "deafness": "deafness",
+    **{name: name for name in ("stated_height", "stated_at", "bias_sigma")},
+    **{name: name for name in ("deafness", "least_existence", "is_established")},
+    **{name: name for name in ("image_probability", "gap_to_image")},
+    "score": "window.score",
 }
 # The saved clutter map may outweigh one scan by this many times the scans of one memory.
 _MOST_INERTIA = 10.0
@@ -131,11 +128,18 @@ def _restore_tracks(
         if name not in (old.dtype.names or ()):
             continue  # an older state lacks it
         column = _column(tracks, own)
+        if own.startswith("modes."):  # and it has no stopped mode
+            column = column[:, : old[name].shape[1]]
         for part in column.dtype.names or ():
             column[part] = old[name][part]
         if not column.dtype.names:
             column[...] = old[name]
     tracks["level_sigma"], tracks["held_curvature"] = tracks["position_sigma"], tracks["curvature"]
+    is_confirmed = tracks["number"] > 0
+    tracks["is_established"] |= is_confirmed
+    if "least_existence" not in (old.dtype.names or ()):
+        tracks["least_existence"] = np.where(is_confirmed, LIFE.lost, LIFE.least_birth)
+        tracks["speed_odds"] = SETTLED_LOG_ODDS * old["has_travelled"]
     for name in ("detection_offsets", "deafness"):
         by_old_index, tracks[name] = tracks[name].copy(), 0.0
         for then, now in kept.items():

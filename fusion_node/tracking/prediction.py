@@ -13,18 +13,20 @@ from fusion_node.filtering.curved_axes import (
 )
 from fusion_node.filtering.fixes import compare
 from fusion_node.filtering.gaussian import POSITION, VELOCITY, Gaussian, block
-from fusion_node.filtering.imm import mix, predict_modes
+from fusion_node.filtering.imm import mix, predict_modes, states_of
 from fusion_node.filtering.limits import (
     confine_to_limits,
     is_near_beam,
     log_probability_in_beam,
     view_at,
 )
-from fusion_node.filtering.motion import MODES, propagate_height_bias
+from fusion_node.filtering.motion import MODES, STOPPED, propagate_height_bias
 from fusion_node.initiation.plots import is_plot
 from fusion_node.model.detection import (
+    Pace,
     path_in_vacuum,
     position_at,
+    set_detection_at_pace,
     set_detection_probabilities,
     visibility_after,
 )
@@ -37,6 +39,7 @@ from fusion_node.numerics.linalg import (
     ZERO,
     dot,
     form,
+    log_one_plus_exp,
     matrix_of,
     moved,
     norm,
@@ -50,8 +53,16 @@ from fusion_node.solver.model.measurement import predict, residual
 from fusion_node.solver.model.paths import leg_from
 from fusion_node.solver.model.quantities import AZIMUTH, PATH
 from fusion_node.solver.model.scene import place
-from fusion_node.tracking.records import LIFE, Store, TrackState, limits_of, stated_heights
+from fusion_node.tracking.records import (
+    LIFE,
+    Store,
+    TrackState,
+    assumed_existence,
+    limits_of,
+    stated_heights,
+)
 from fusion_node.tracking.states import (
+    WIDEST,
     finest_sigma,
     leaves_arcs,
     linearise_about,
@@ -60,8 +71,6 @@ from fusion_node.tracking.states import (
 
 # While echoes are sought, each link takes this share of the linear model's error as noise of its own.
 _OWN_SHARE = 0.25
-# No linear model holds over a prediction whose deviation is this share of its distance from a site.
-_WIDEST = 0.25
 # One that has grown _GROWTH times since its last update takes the links one at a time only if that share
 # is below _WIDEST_ALONE.
 _GROWTH, _WIDEST_ALONE = 10.0, 0.02
@@ -71,7 +80,7 @@ _MODEL_ERROR_SIGMAS = 3.0
 _MOST_SEARCHED = 0.9
 _AIR_SHARE = 6e-4  # the most that the air lengthens a path
 # A track that is less likely than this to be in the beam takes no part in a scan.
-_LOG_OUT_OF_BEAM = math.log(1e-6)
+_LOG_OUT_OF_BEAM = math.log(1e-3)
 # The probability that a named emitter's arrivals are noisier than they say, so that only their fix is of use.
 _LOG_NOISY = math.log(1e-4)
 
@@ -95,7 +104,7 @@ def _is_heard_near(scan: LoadedScan, point: Vector, margin: float) -> bool:
 @kernel
 def may_be_in_scan(store: Store, track: TrackState, sector: Sector) -> bool:
     """A test that costs next to nothing, and that most tracks fail in most scans."""
-    scan, dt, is_confirmed = store.scan, store.scan.time - track.time, track.number > 0
+    scan, dt, is_confirmed = store.scan, store.scan.time - track.time, track.is_established
     if track.is_over:
         return False
     if scan.link_count == 0 or scan.is_review:
@@ -108,7 +117,11 @@ def may_be_in_scan(store: Store, track: TrackState, sector: Sector) -> bool:
     if scan.emitter == MANY:
         if is_near_beam(scan.beam, point, margin):
             return True
-        return is_confirmed and scan.beam.soft_azimuth > 0.0 and _is_heard_near(scan, point, margin)
+        return (
+            track.number > 0
+            and scan.beam.soft_azimuth > 0.0
+            and _is_heard_near(scan, point, margin)
+        )
     if scan.emitter > NAMELESS and track.emitter > NAMELESS:
         return scan.emitter == track.emitter and (is_confirmed or scan.fix_count > 0)
     if scan.fix_count == 0:
@@ -124,8 +137,10 @@ def predict_state(store: Store, track: TrackState) -> None:
     up = height_of(scan.scene, vector_at(track.position, 0))[1]
     limits = limits_of(memory)
     widest, has_arcs = 0.0, leaves_arcs(store)
-    predict_modes(track.modes, track.predicted, up, dt, limits)
-    states = track.predicted.states
+    predict_modes(
+        track.modes, track.predicted, up, dt, limits, memory.has_notch and track.is_established
+    )
+    states = states_of(track.predicted)
     for state in states:
         propagate_height_bias(
             state, stated_heights(store).sigma, dt / (LIFE.bias_coasts * memory.coast)
@@ -192,6 +207,8 @@ def _offer_fixes(
                 fix.log_evidence - fix.log_volume - log_share + 0.5 * chi2 * math.expm1(log_share)
             )
             score += log_prior + (0.0 if is_better else _LOG_NOISY)
+            if not track.is_established:  # it has no rival in the association
+                score -= log_one_plus_exp(fix.log_odds)
             offer(store.memory.association, candidate, fix.picks[: scan.link_count], n, mode, score)
             has_better |= is_better
     return has_better
@@ -223,20 +240,32 @@ def _is_far_from_plots(scan: LoadedScan, state: Gaussian, lag: float) -> bool:
 
 
 @kernel
+def _set_detection_in_mode(store: Store, track: TrackState, mode: int) -> float:
+    """`set_detection_probabilities` for one motion mode. They differ only where a link has a notch."""
+    state = track.predicted.states[mode]
+    sigma = math.sqrt(abs(trace(block(state, VELOCITY, VELOCITY))))
+    pace = Pace(vector_at(state.mean, VELOCITY), sigma, mode == STOPPED)
+    return set_detection_at_pace(store.scan, store.sensors, track, pace)
+
+
+@kernel
 def propose(store: Store, candidate: Candidate) -> None:
     """One round of a track's hypotheses under each mode: sets of echoes, or where that fails, fixes."""
     scan, track = store.scan, store.tracks[candidate.track]
     candidate.round = candidate.end
     set_detection_probabilities(scan, store.sensors, track)
     # The odds that it is there to be heard, against its giving no echo for any reason.
-    odds = track.existence * track.visibility / (1.0 - track.existence * (1.0 - candidate.silence))
+    existence = assumed_existence(track)
+    odds = existence * track.visibility / (1.0 - existence * (1.0 - candidate.silence))
     if scan.emitter == track.emitter > NAMELESS:
         odds *= NAME_ODDS
     lag, curvature = min(scan.time - track.time, 0.0), vector_at(track.curvature, 0)
     scan.sought_emitter = track.emitter if scan.emitter == MANY else NAMELESS
     time_by_nearest_echo(scan, vector_at(track.predicted.states[0].mean, POSITION))
-    for mode in range(MODES):
+    for mode in range(len(states_of(track.predicted))):
         state = track.predicted.states[mode]
+        if store.memory.has_notch:
+            _set_detection_in_mode(store, track, mode)
         if (
             scan.beam.swept_share < 1.0
             and scan.link_count == 1
@@ -244,7 +273,7 @@ def propose(store: Store, candidate: Candidate) -> None:
         ):
             continue
         log_prior = math.log(odds * track.predicted.probabilities[mode])
-        if scan.is_review or _is_too_wide(scan, state, _WIDEST):
+        if scan.is_review or _is_too_wide(scan, state, WIDEST):
             _offer_fixes(store, candidate, mode, log_prior, math.inf)
             continue
         model_error = linearise_about(store, state, curvature, lag, _OWN_SHARE)
@@ -259,10 +288,17 @@ def _set_silence(store: Store, candidate: Candidate, in_beam: float, swept: floa
     candidate.silence = candidate.visible_silence = 1.0
     if scan.emitter == track.emitter > NAMELESS:
         candidate.silence = candidate.visible_silence = 0.5  # as if two shared the name
-    elif scan.emitter == MANY and scan.counts_silence and not scan.is_review:
+    for mode in range(MODES):
+        candidate.silences_by_mode[mode] = candidate.silence
+    if scan.emitter == MANY and scan.counts_silence and not scan.is_review:
         # A beam that has just passed over part of it in vain makes the rest likelier.
-        heard = swept * min(in_beam / (1.0 - track.searched_share), 1.0)
-        heard *= 1.0 - set_detection_probabilities(scan, store.sensors, track)
+        lit, heard = swept * min(in_beam / (1.0 - track.searched_share), 1.0), 0.0
+        unheard = set_detection_probabilities(scan, store.sensors, track)
+        for mode in range(len(states_of(track.predicted))):
+            if store.memory.has_notch:
+                unheard = _set_detection_in_mode(store, track, mode)
+            candidate.silences_by_mode[mode] = 1.0 - track.visibility * lit * (1.0 - unheard)
+            heard += track.predicted.probabilities[mode] * lit * (1.0 - unheard)
         has_edges = scan.beam.tan_azimuth > 0.0 and scan.beam.soft_azimuth == 0.0
         track.searched_share = (
             min(track.searched_share + in_beam, _MOST_SEARCHED) if has_edges else 0.0
@@ -302,9 +338,9 @@ def enter_track(store: Store, slot: int) -> None:
     has_grown = (
         position_sigma_of(mixture) > _GROWTH * track.position_sigma and scan.beam.tan_azimuth == 0.0
     )
-    if scan.is_part and _is_too_wide(scan, mixture, _WIDEST_ALONE if has_grown else _WIDEST):
+    if scan.is_part and _is_too_wide(scan, mixture, _WIDEST_ALONE if has_grown else WIDEST):
         track.is_waiting = True
-    elif log_in_beam > _LOG_OUT_OF_BEAM or scan.fix_count or is_soft:
+    elif log_in_beam > _LOG_OUT_OF_BEAM or (track.number > 0 and (scan.fix_count > 0 or is_soft)):
         candidate = add_candidate(store.memory.association, slot, NO_FIX, scan.link_count)
         swept = _swept_share(store, track, mixture)
         _set_silence(store, candidate, math.exp(log_in_beam), swept)

@@ -1,11 +1,16 @@
 """What the tracker keeps from scan to scan, and the probabilities and times that rule a track's life."""
 
+import math
 from typing import Annotated, NamedTuple
 
 from fusion_node.association.hypotheses import Association
+from fusion_node.association.selection import Selection
+from fusion_node.association.windows import Window
 from fusion_node.config.network import Motion
 from fusion_node.filtering.imm import Modes
-from fusion_node.model.clutter import ClutterMap
+from fusion_node.initiation.triangulation import Bearings
+from fusion_node.initiation.unaided.sweep import Sweep
+from fusion_node.model.clutter import ClutterMap, PastEcho
 from fusion_node.model.detection import Target
 from fusion_node.model.records import LoadedScan, SensorModel
 from fusion_node.numerics.arrays import Floats
@@ -15,6 +20,9 @@ from fusion_node.tracking.lone_echoes import LoneEchoes
 
 # A message has a track's position and its velocity.
 PUBLISHED = 6
+MOST_PENDING = 1 << 16
+# After so many fixes in a row with no echo to spare, a track may be a ghost.
+UNVOUCHED = 2
 
 
 class Life(NamedTuple):
@@ -22,14 +30,21 @@ class Life(NamedTuple):
 
     confirmed: float = 0.99  # the probability of existence at which a track is published
     lost: float = 0.05  # a confirmed track ends below this
-    given_up: float = 1e-5  # and a tentative one below this
-    least_birth: float = 2e-4  # a track that starts from unclaimed echoes has at least this
+    given_up: float = 0.05  # and a tentative one below this share of what it began with
+    least_birth: float = 1e-7  # none begins with less
     births: float = 1e-3  # the number of new targets that a scan is expected to show
     unheard: float = 0.5  # that a sensor which has not yet heard a target cannot hear it at all
     silent: float = 0.99  # the same, for a receiver that was silent beside its transmitter's plot
+    stray: float = (
+        0.3  # that a target's echo comes through a sidelobe; and that a reflector repeats it
+    )
+    wrong_speed: float = 0.05  # that one look misleads about a speed, as a turbine's blades do
+    crossing: float = 0.2  # that a target which seems beyond the sites' plane has just crossed it
     lifetime_coasts: float = 10.0  # a target's mean life
     fade_coasts: float = 1 / 30  # a fade's mean length
-    exposure_coasts: float = 1 / 15  # the mean time in which a ghost gives itself away
+    rival_coasts: float = (
+        0.1  # the mean time in which the tracks that would expose a ghost catch up
+    )
     memory_coasts: float = 2.0  # for which clutter is remembered
     bias_coasts: float = 20.0  # for which the error of a stated height lasts
     tentative_coasts: float = 0.5  # the coast limit of a tentative track
@@ -39,6 +54,7 @@ class Life(NamedTuple):
 
 
 LIFE = Life()
+PLAIN_LOG_ODDS = math.log(LIFE.confirmed / (1.0 - LIFE.confirmed))
 
 
 class TrackState(Target):
@@ -53,18 +69,23 @@ class TrackState(Target):
     # The probability that its filter has lost the target, which its fixes still show.
     divergence: float
     gap_to_fix: Annotated[Floats, 3]  # from its state to its latest fix
+    # The probability that its target is at its mirror image in the sites' plane; see images.py.
+    image_probability: float
+    gap_to_image: Annotated[Floats, 3]
 
     # Whether it is of a target.
     existence: float  # the probability that something gives its echoes
-    ghost_probability: float  # that those are several targets' echoes, which fit together by chance
+    least_existence: float  # below which it ends
+    window: Window
+    is_established: bool  # see decisions.py
     visibility: float  # the probability that it has not faded
     searched_share: float  # of its Gaussian, what the beam has just passed over in vain
-    probabilities_at: float  # the time at which those four hold
+    probabilities_at: float  # the time at which those probabilities hold
     # The probability that its first fix was of nothing known; zero once that is counted.
     novelty: float
+    speed_odds: float  # the log odds that it is no slower than `speed_min_mps`
     faintness: float  # the log odds that it is heard half as often as a target
     unchecked_fixes: int  # how many of its latest fixes in a row had no echo to spare
-    reviewed_at: float  # when it last had a fix of its own
 
     # Its life.
     born_at: float
@@ -84,22 +105,27 @@ class TrackState(Target):
     stated_at: float
     bias_sigma: float
 
-    # Whether it moves at the least speed; see impostors.py.
-    has_travelled: bool
-    mark: Annotated[Floats, 3]  # an earlier position, from which its travel is measured
-    mark_variance: float
-    marked_at: float
-    proved_at: float  # when it will have kept that speed for long enough; zero if it is too slow
-
 
 class Claim(Record):
     """What a part of a frame leaves of one echo for the frame's review; see `Echo`."""
 
     frame: int  # the number of the frame that it is for, counted from 1
+    serial: int
     claimed: float
     reserved: float
     clutter_weight: float
     owner: int
+
+
+class PendingEcho(PastEcho):
+    """One of which it is not yet known whether a new track will explain it; see unexplained.py."""
+
+    serial: int
+    sensor: int
+    time: float
+    free: float  # the probability that it is no established track's
+    weight: float  # the clutter map's, when it was counted in the coarse cells
+    explained: float  # the greatest probability of any tentative track that has had it
 
 
 class Memory(Record):
@@ -112,11 +138,14 @@ class Memory(Record):
     known_height: float  # or NaN
     learns: bool
     has_angles: bool
+    has_notch: bool
     gives_assignments: bool  # for every scan, and not only for the parts of frames
 
     # What has been learnt.
     clutter: ClutterMap
+    pending: Annotated[Records[PendingEcho], MOST_PENDING]  # a ring
     lone_echoes: LoneEchoes
+    bearings: Bearings
     transient_rate: float  # the fixes in a scan, of late, that were of nothing that lasted
     scans: int  # over which that is averaged
     height_scatter: float  # the variance of stated heights
@@ -124,9 +153,12 @@ class Memory(Record):
 
     # Running totals.
     frames: int
+    echoes: int
+    settled_echoes: int  # that are no longer pending
     started: int
     confirmed: int
     refused: int
+    cut: int
     unsound: int
 
     count: int  # of the live tracks, which fill the first slots
@@ -134,6 +166,8 @@ class Memory(Record):
     messages: int
     assignments: int
     association: Association
+    selection: Selection
+    sweep: Sweep
 
 
 class Message(Record):
@@ -186,3 +220,9 @@ def limits_of(memory: Memory) -> Motion:
 def stated_heights(store: Store) -> SensorModel:
     """Their `sigma` is that of the part of a stated height's error that lasts."""
     return store.sensors[len(store.sensors) - 1]
+
+
+@inlined
+def assumed_existence(track: TrackState) -> float:
+    """A tentative track is associated as if it were sure, since its odds may be too small to count."""
+    return track.existence if track.is_established else 1.0

@@ -16,6 +16,8 @@ from fusion_node.tracking.records import Store, TrackState
 
 # Of the greatest acceleration, what is taken to act unseen between a track's time and an echo's.
 USUAL_ACCELERATION = 0.3
+# No linear model holds over a prediction whose deviation is this share of its distance from a site.
+WIDEST = 0.25
 
 
 @kernel

@@ -30,9 +30,9 @@ def _read_map(
     echo.values[AZIMUTH] = math.nan
     for k in range(gains.shape[1]):
         echo.values[PATH], echo.values[RATE] = (k + 0.5) * _CELL_SIGMAS * sensor.sigma, math.nan
-        usual = max(density_in(clutter, sensor, SECTORS, echo, 1), clutter.density)
+        usual = max(density_in(clutter, sensor, SECTORS, echo.values, 1), clutter.density)
         for sector in range(SECTORS):
-            gains[sector, k] = density_in(clutter, sensor, sector, echo, _LEVELS) / usual
+            gains[sector, k] = density_in(clutter, sensor, sector, echo.values, _LEVELS) / usual
 
 
 def survey(

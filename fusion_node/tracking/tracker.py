@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Tracking
+from fusion_node.initiation.known_clutter import KnownClutter
 from fusion_node.model.assignments import Assignment, Followed
 from fusion_node.model.links import Links, digest_of
 from fusion_node.model.records import blank_scan, sensor_table
@@ -32,7 +33,7 @@ _TRACK_SIGMAS = 0.1
 # Beyond what one scan can give, the room that lets one call of the kernel take many.
 _SPARE_MESSAGES, _SPARE_ASSIGNMENTS = 1024, 16_384
 _MOST_NAMES = 32_768  # beyond these, those that no track has are forgotten
-_TOTALS = "started", "confirmed", "refused", "unsound"
+_TOTALS = "started", "confirmed", "refused", "cut", "unsound"
 
 
 def first_memory(network: Network) -> Records[Memory]:
@@ -42,6 +43,7 @@ def first_memory(network: Network) -> Records[Memory]:
     memory.speed_max, memory.climb_max, memory.acceleration_max = network.motion
     memory.speed_min, memory.known_height = config.targets.speed_min_mps, network.known_height_m
     memory.coast, memory.learns = (config.tracking or Tracking()).coast_s, config.association.learn
+    memory.has_notch = any(sensor.rate_notch_mps for sensor in config.sensors)
     memory.has_angles = network.has_angles
     memory.clutter.density, memory.clutter.rate_span = network.clutter
     memory.clutter.memory = LIFE.memory_coasts * memory.coast
@@ -141,6 +143,10 @@ class Tracker:
         gains = np.sqrt(np.minimum(1 + (step / _TRACK_SIGMAS) ** 2, most))[:, None, None, None]
         spreads[..., :3, :] *= gains
         spreads[..., :, :3] *= gains
+
+    def share_clutter(self, known: KnownClutter, time_us: int) -> None:
+        self.follow()  # or the map would depend on where the caller's batch has ended
+        known.renew(time_us, self._memory.clutter, self._sensors)
 
     def survey(self) -> dict[str, list[Any]]:
         """Any thread may ask. It only reads, and a cell that changes meanwhile does no harm."""

@@ -9,9 +9,10 @@ from fusion_node.association.hypotheses import NO_FIX, Candidate, Hypothesis, hy
 from fusion_node.filtering.curved_axes import turn_with_step
 from fusion_node.filtering.fixes import update_by_fix
 from fusion_node.filtering.gaussian import POSITION, STATE, VELOCITY, Gaussian, forget, merge
+from fusion_node.filtering.imm import states_of
 from fusion_node.filtering.limits import confine_to_beam, view_at
 from fusion_node.filtering.linear_model import update_by_picks
-from fusion_node.filtering.motion import MODES
+from fusion_node.filtering.motion import STOPPED
 from fusion_node.initiation.plots import coarse_sigma, is_plot
 from fusion_node.model.detection import (
     learn_deafness,
@@ -26,11 +27,12 @@ from fusion_node.numerics.jit import inlined, kernel
 from fusion_node.numerics.linalg import ZERO, put_vector, vector_at
 from fusion_node.numerics.stack import copy_into, copy_of, unset
 from fusion_node.solver.model.quantities import AZIMUTH, HEIGHT, PATH
-from fusion_node.tracking.birth import count_transients
 from fusion_node.tracking.coarse_azimuths import update_by_coarse_azimuth
 from fusion_node.tracking.heights import note_stated_height
-from fusion_node.tracking.impostors import weigh_faintness
-from fusion_node.tracking.records import Store, TrackState
+from fusion_node.tracking.late_copies import weigh_faintness
+from fusion_node.tracking.records import UNVOUCHED, Store, TrackState, assumed_existence
+from fusion_node.tracking.scatter import weigh_scatter
+from fusion_node.tracking.scores import score_scan
 from fusion_node.tracking.states import (
     finest_sigma,
     is_sound,
@@ -121,8 +123,10 @@ def update_state(store: Store, candidate: Candidate, undetected: float) -> None:
     track = store.tracks[candidate.track]
     detections = hypotheses_of(store.memory.association, candidate)[1:]
     modes, whole = track.modes, 0.0
-    for mode in range(MODES):
-        total = expected = undetected * track.predicted.probabilities[mode]
+    count, modes.probabilities[STOPPED] = len(states_of(track.predicted)), 0.0
+    for mode in range(count):
+        if_silent = track.predicted.probabilities[mode] * candidate.silences_by_mode[mode]
+        total = expected = undetected * if_silent / candidate.silence
         copy_into(modes.states[mode], track.predicted.states[mode])
         for hypothesis in detections:
             expected += _probability_with(hypothesis, mode)
@@ -135,8 +139,10 @@ def update_state(store: Store, candidate: Candidate, undetected: float) -> None:
                     total += weight
                     merge(modes.states[mode], state, weight / total)
         modes.probabilities[mode], whole = total + 1e-300, whole + total + 1e-300
-    for mode in range(MODES):
+    for mode in range(count):
         modes.probabilities[mode] = max(modes.probabilities[mode] / whole, _LEAST_MODE_PROBABILITY)
+    if modes.probabilities[STOPPED] == _LEAST_MODE_PROBABILITY:
+        modes.probabilities[STOPPED] = 0.0
     track.time = max(track.time, store.scan.time)
     put_vector(track.held_curvature, 0, vector_at(track.curvature, 0))
     summarise(track, unset(Gaussian))
@@ -166,8 +172,12 @@ def _learn_links(store: Store, candidate: Candidate, in_view: float, detected: f
     for k in range(scan.link_count):
         link, pick = scan.links[k], best.picks[k]
         sensor, is_group = store.sensors[link.sensor], pick >= link.first_group
-        if store.memory.learns:
-            learn_detection(sensor, link, track, pick != MISS, 1.0 if best.hits else in_view)
+        if store.memory.learns and track.is_established:
+            # A ghost that was excused its misses would score as well as the targets that it mixes.
+            is_excused = track.unchecked_fixes < UNVOUCHED
+            learn_detection(
+                sensor, link, track, pick != MISS, 1.0 if best.hits else in_view, is_excused
+            )
         heard = detected if likeliest.picks[k] != MISS else 0.0
         learn_deafness(link, track, heard, min(detected + in_view, 1.0))
         if pick != MISS:
@@ -206,7 +216,7 @@ def _pruned(
 
 @kernel
 def update_track(store: Store, candidate: Candidate) -> None:
-    """Update a track's existence, visibility and state from its marginal probabilities."""
+    """Update a track's existence, visibility, score and state from its marginal probabilities."""
     scan, track = store.scan, store.tracks[candidate.track]
     hypotheses, detected, hits = hypotheses_of(store.memory.association, candidate), 0.0, 0.0
     for hypothesis in hypotheses[1:]:
@@ -214,19 +224,23 @@ def update_track(store: Store, candidate: Candidate) -> None:
         hits += hypothesis.probability * hypothesis.hits
     # By Bayes' rule, P(exists | no echo) = P(exists)·P(no echo | exists) / P(no echo). This is the part
     # of that which does not depend on why it was silent, times the probability that it gave no echo.
-    scale = hypotheses[0].probability * track.existence
-    scale /= 1.0 - track.existence * (1.0 - candidate.silence)
+    assumed = assumed_existence(track)
+    scale = hypotheses[0].probability * assumed / (1.0 - assumed * (1.0 - candidate.silence))
     undetected = scale * candidate.silence
     best = _likeliest_detection(store, candidate)
-    if not track.number and best.hits == 1 and _has_plot(scan, best) and coarse_sigma(scan.beam):
+    score_scan(store, candidate, best, detected)
+    if (
+        not track.is_established
+        and best.hits == 1
+        and _has_plot(scan, best)
+        and coarse_sigma(scan.beam)
+    ):
         undetected = _pruned(store, track, detected, undetected, scale)
     undetected_and_visible = min(scale * track.visibility * candidate.visible_silence, undetected)
     existence = detected + undetected + 1e-300
-    if existence < 0.2 * track.existence:  # a new track that fails so soon was of a transient
-        count_transients(store.memory, track.novelty, 0)
-        track.novelty = 0.0
     track.searched_share *= 1.0 - detected / existence
-    track.existence = min(existence, 1.0)
+    if track.is_established:
+        track.existence = min(existence, 1.0)
     track.visibility = min((detected + undetected_and_visible) / existence, 1.0)
 
     is_heard = detected > 0.5 * existence
@@ -238,10 +252,17 @@ def update_track(store: Store, candidate: Candidate) -> None:
             set_detection_probabilities(scan, store.sensors, track)
         if track.beam_loss < 0.5 and (is_heard or scan.is_part):
             weigh_faintness(scan, track, hits / existence)
-    if not detected > 10.0 * _LEAST_SHARE * existence:
+    # Silence leaves a state as it was, unless it may mean that the target has stopped in a notch.
+    may_have_stopped = track.predicted.probabilities[STOPPED] > _LEAST_SHARE
+    if not (may_have_stopped or detected > 10.0 * _LEAST_SHARE * existence):
         return
+    if track.is_established and is_heard and best.hits == 1 and best.picks[0] != MISS:
+        time_by_picks(scan, best.picks)
+        weigh_scatter(store, track, scan.echoes[best.picks[0]])
     update_state(store, candidate, undetected)
     track.hits += hits / existence
+    if track.existence * track.modes.probabilities[STOPPED] > 0.5:
+        track.hits = max(track.hits, 2.0)  # that silence is as good as two links' echoes
     if is_heard and _has_plot(scan, best):
         track.hits, track.heard_by = (
             max(track.hits, 2.0),

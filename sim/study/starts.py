@@ -86,16 +86,18 @@ def _drone_scene(rng: np.random.Generator, drones: list[Target], notch_mps: floa
     return scenario, Network(config)
 
 
-def swarm_scene(seed: int, count: int = 20, apart_m: float = 80.0) -> Scene:
-    """Drones in rows of five. Their velocities differ by about 0.5 m/s, and they turn together."""
+def swarm_scene(
+    seed: int, count: int = 20, apart_m: float = 80.0, spread_mps: float = 0.9
+) -> Scene:
+    """Drones in rows of five. They turn together, and their velocities have this deviation."""
     rng = np.random.default_rng((seed, 4))
     corner, turn = _anywhere(rng, 800, 2000, 0.0), rng.uniform(-1.5, 1.5)
     velocity = level_velocity(rng.uniform(10, 20), rng.uniform(0, math.tau))
     drones = []
     for k in range(count):
         place = np.add(corner, (apart_m * (k % 5), apart_m * (k // 5), 0.0))
-        place += rng.uniform((-15, -15, 60), (15, 15, 150))
-        own = velocity + rng.normal(0, (0.5, 0.5, 0.1))
+        place += rng.uniform((-15, -15, 55), (15, 15, 110))
+        own = velocity + spread_mps * rng.normal(0, (1, 1, 0.4))
         drones.append(Target(tuple(place.tolist()), tuple(own.tolist()), turn))
     return _drone_scene(rng, drones, 0.0)
 
@@ -209,10 +211,11 @@ def finders_scene(seed: int, boats: int = 3) -> Scene:
 TRIALS = {
     "three pairs": Trial(lambda seed: passive_scene(seed, 3), 90, 0, 1000.0),
     "three pairs at one site": Trial(one_site_scene, 90, 0, 1000.0),
-    "swarm": Trial(swarm_scene, 40, 0, 60.0),
+    "swarm": Trial(swarm_scene, 40, 0, 87.5),
+    "rigid swarm": Trial(lambda seed: swarm_scene(seed, spread_mps=0.4), 40, 0, 87.5),
     "sonar": Trial(sonar_scene, 1200, 0, 300.0, 30.0),
-    "hover": Trial(hover_scene, 65, 0, 90.0),
-    "low drones": Trial(low_scene, 30, 0, 150.0),
+    "hover": Trial(hover_scene, 65, 0, 87.5),
+    "low drones": Trial(low_scene, 30, 0, 200.0),
     "four finders": Trial(finders_scene, 120, 30, 400.0),
 }
 

@@ -42,7 +42,8 @@ class DwellSearch(Search):
         self._place = {sensor: k for k, sensor in enumerate(radar.sensors)}
         self._cache = GeometryCache(own, context.counters)
         self._search = EchoSearch(own, self._cache.geometries)
-        self._unaided = UnaidedSearch(self._network, _MISSED_WORK, _FEWEST_UNAIDED)
+        self._unaided = UnaidedSearch(self._network, _MISSED_WORK, _FEWEST_UNAIDED, context.clutter)
+        self._clutter = context.clutter
         self._engine = Engine(
             self._cache.geometries,
             estimator_named(solver.estimator),
@@ -184,6 +185,8 @@ class DwellSearch(Search):
             if i in self._place
         }
         self._search.load(reports, geometry[0], geometry[1:])
+        view = view_of(dwell.view, self.beam_origin(dwell))
+        self._search.allow_for(self._clutter, self._sensors, view)
         sets = self._find_in_crowd(dwell, count, geometry)
         if not solver.require_transmitter:
             sets += self._find_missed(dwell, sets, geometry)

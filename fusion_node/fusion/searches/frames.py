@@ -53,7 +53,7 @@ class FrameSearch(Search):
         super().__init__(context, network.config.node.kind)
         self._fewest, self.overtakes_frames = fewest_paths(network), False
         self._engine = SetEngine(self._links, 2 if network.has_angles else self._fewest)
-        self._search = UnaidedSearch(network, MAX_WORK, min(self._fewest, 3))
+        self._search = UnaidedSearch(network, MAX_WORK, min(self._fewest, 3), context.clutter)
         self._angles = AngleSearch(self._links, self._fewest) if network.has_angles else None
         self._tones = defaultdict[int, Tones](Tones)
 
@@ -140,12 +140,12 @@ class FrameSearch(Search):
             lenders = [taken.owners[pick] for pick in target.picks.items() if pick in taken.owners]
             if not lenders:
                 new.append(target)
-            elif len(lenders) < len(target.picks):
-                own = taken.targets.get(lenders[0])
-                if own and own.picks.items() < target.picks.items():
-                    taken.targets[lenders[0]] = target
-                else:
-                    rivals.append(target)
+                continue
+            own = taken.targets.get(lenders[0])
+            if own and len(set(lenders)) == 1 and own.picks.items() < target.picks.items():
+                taken.targets[lenders[0]] = target
+            elif not (own and own.picks.items() >= target.picks.items()):
+                rivals.append(target)
         published = [*taken.targets.values(), *new]
         self._counters["detections"] += len(published)
         sets = self._queue(frame, heard, published + rivals)

@@ -26,7 +26,7 @@ class LookSearch(Search):
         super().__init__(context, network.config.node.kind)
         self._fewest, self.overtakes_frames = fewest_paths(network), bool(network.loose)
         self._engine = SetEngine(self._links, 2, drops_outside=True)
-        self._unaided = UnaidedSearch(network, MAX_WORK, min(self._fewest, 3))
+        self._unaided = UnaidedSearch(network, MAX_WORK, min(self._fewest, 3), context.clutter)
         self._angles = AngleSearch(self._links, self._fewest)
         self._plot_radars = frozenset(network.plot_radars)
         self._sweeps = {k: Sweep(period_s) for k, period_s in network.scan_periods_s.items()}

@@ -9,6 +9,7 @@ import msgspec
 
 from fusion_node.calibration.sensors import SensorWatch
 from fusion_node.fusion.counters import Counters, count_loss
+from fusion_node.initiation.known_clutter import KnownClutter
 from fusion_node.model.assignments import Followed
 from fusion_node.model.dwell import Dwell, Picks, Solved
 from fusion_node.model.estimates import EstimatePacker, Results
@@ -25,6 +26,7 @@ class Context(NamedTuple):
     counters: Counters
     watch: SensorWatch
     run: int
+    clutter: KnownClutter
 
 
 class EchoSet(msgspec.Struct, gc=False):

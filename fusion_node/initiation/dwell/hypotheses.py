@@ -180,7 +180,7 @@ def extend(
             if choice != MISS:
                 echo = echoes[choice]
                 innovation = innovation_of(_predicted_by(expectations[k]), echo.path, echo.sigma)
-                score = parents[k].score + hit_score + log_density(innovation)
+                score = parents[k].score + hit_score - echo.log_excess + log_density(innovation)
             if count == len(children) and not score > children[weakest].score:
                 continue
             child = children[count if count < len(children) else weakest]
@@ -250,11 +250,15 @@ def search_echoes(
 
     # Each leaf is traced back to its root, and scored again with the model linearised at its own state.
     for k in range(count):
-        chosen[k, 0], at, score = detection, k, 0.0
+        chosen[k, 0], at, score = detection, k, -own_echo.log_excess
         for i in range(sensors - 1, 0, -1):
             branch = tree[i][at]
             chosen[k, i], at = branch.echo, branch.parent
-            score += miss_scores[i] if branch.echo == MISS else hit_score
+            score += (
+                miss_scores[i]
+                if branch.echo == MISS
+                else hit_score - echoes[branch.echo].log_excess
+            )
         leaf = tree[sensors - 1][k]
         tile, state = tile_at(scene, leaf.tile), _state_of(leaf)
         score += log_likelihood(scene, links, echoes, chosen[k], tile, state, speed_max)

@@ -27,13 +27,13 @@ _LINEARISATIONS = 2
 
 
 class Echo(Record):
-    """The fields of a `links.Detection`, in metres and metres a second."""
+    """It begins with the fields of a `links.Detection`, in metres and metres a second."""
 
     path: float
     sigma: float
     rate: float  # NaN if it has none
     rate_sigma: float
-    index: int  # in its sensor's report
+    log_excess: float  # of the clutter's density there, over the config's
 
 
 @kernel

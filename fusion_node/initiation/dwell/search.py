@@ -1,14 +1,16 @@
 """Rank the sets of a dwell's echoes that one target could explain. This is the kernel's Python side."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fusion_node.config.network import Network
+from fusion_node.initiation.dwell.clutter import set_excesses
 from fusion_node.initiation.dwell.hypotheses import MAX_BRANCHES, Branch, search_echoes
 from fusion_node.initiation.dwell.likelihood import MISS, Echo
+from fusion_node.initiation.known_clutter import KnownClutter
 from fusion_node.model.links import Detection
 from fusion_node.numerics.records import Records
 from fusion_node.numerics.table import table_of
@@ -27,7 +29,7 @@ class Hypothesis(NamedTuple):
     echoes: frozenset[int]  # the receivers' echoes, numbered through the dwell
 
 
-NO_TARGET = Hypothesis(0.0, frozenset())
+NO_TARGET, _NO_ECHO = Hypothesis(0.0, frozenset()), frozenset((MISS,))
 
 
 class EchoSearch:
@@ -67,17 +69,39 @@ class EchoSearch:
             starts.append(len(self.detections))
             # A sensor that did not report says nothing against a target.
             miss_scores.append(self._miss_score if i in reports else 0.0)
-        self._echoes = np.array([each[:5] for each in self.detections], Echo.dtype).view(Records)
+        self._echoes = np.array([(*each[:4], 0.0) for each in self.detections], Echo.dtype).view(
+            Records
+        )
+        self._rankings, self._taken = dict[int, tuple[list[Hypothesis], bool]](), set[int]()
         self._is_taken = np.zeros(len(self.detections), np.bool_)
         self._slot, self._starts, self._miss_scores = slot, np.array(starts), np.array(miss_scores)
 
+    def allow_for(
+        self, clutter: KnownClutter, sensors: Sequence[int], view: Sequence[float]
+    ) -> None:
+        """After `load`. `sensors` are the radar's indices in the network, and `view` its `ScanBeam`."""
+        set_excesses(self._echoes, self._starts, np.array(sensors), np.array(view), *clutter.read())
+
     def mark(self, hypothesis: Hypothesis, *, taken: bool) -> None:
         """Withhold a hypothesis's echoes from the searches that follow, or give them back."""
-        for echo in hypothesis.echoes:
-            self._is_taken[echo] = taken
+        (self._taken.update if taken else self._taken.difference_update)(hypothesis.echoes)
 
     def hypotheses(self, detection: int) -> list[Hypothesis]:
-        """Those that have enough echoes and are likelier than clutter, best first; then NO_TARGET."""
+        """Those that have enough free echoes and are likelier than clutter, best first; then NO_TARGET.
+
+        A detection is searched again only if none of its first hypotheses is free, and more were left out.
+        """
+        if not self._taken and detection not in self._rankings:
+            self._rankings[detection] = self._search(detection)
+        first, has_more = self._rankings.get(detection, ([], True))
+        found = [each for each in first if self._taken.isdisjoint(each.echoes)]
+        self.work += len(first)
+        return [*(found or (self._search(detection)[0] if has_more else ())), NO_TARGET]
+
+    def _search(self, detection: int) -> tuple[list[Hypothesis], bool]:
+        """The hypotheses; and whether they were most of the tree's leaves, and so may have crowded others out."""
+        self._is_taken[:] = False
+        self._is_taken[list(self._taken)] = True
         count, work = search_echoes(
             self._geometries.scenes,
             self._geometries.sites,
@@ -98,11 +122,15 @@ class EchoSearch:
             self._scores,
         )
         self.work += work + _CALL_WORK
-        fewest, found = self._network.config.solver.min_receivers, []
+        scores, found = self._scores[:count], dict[frozenset[int], Hypothesis]()
+        likely = np.flatnonzero(scores > 0)
+        if not len(likely):
+            return [], False
+        likely = likely[np.argsort(-scores[likely], kind="stable")]
+        fewest = self._network.config.solver.min_receivers
         for score, row in zip(
-            self._scores[:count].tolist(), self._chosen[:count, 1:].tolist(), strict=True
+            scores[likely].tolist(), self._chosen[likely, 1:].tolist(), strict=True
         ):
-            if score > 0 and len(row) - row.count(MISS) >= fewest:
-                found.append(Hypothesis(score, frozenset(row) - {MISS}))
-        found.sort(key=lambda hypothesis: -hypothesis.score)
-        return [*found, NO_TARGET]
+            if len(echoes := frozenset(row) - _NO_ECHO) >= fewest and echoes not in found:
+                found[echoes] = Hypothesis(score, echoes)
+        return list(found.values()), 2 * len(likely) > count

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fusion_node.config.network import Network
+from fusion_node.initiation.known_clutter import KnownClutter
 from fusion_node.initiation.unaided.sweep import Sweep, sweep_echoes
 from fusion_node.model.links import Detection
-from fusion_node.model.records import MISS, MOST_LINKS, blank_scan, sensor_table
+from fusion_node.model.records import MISS, MOST_LINKS, blank_scan
 from fusion_node.model.scan import Scan, pack
 from fusion_node.wire.messages import Report
 
@@ -21,7 +22,9 @@ class Found(NamedTuple):
 
 
 class UnaidedSearch:
-    def __init__(self, network: Network, most_work: int, fewest: int) -> None:
+    def __init__(
+        self, network: Network, most_work: int, fewest: int, clutter: KnownClutter | None = None
+    ) -> None:
         """A unit of work is about one prediction of a path and its rate."""
         self.was_cut = False  # whether the last search left anything out
         self._network, self._fewest, self._turn = network, fewest, 0
@@ -31,7 +34,10 @@ class UnaidedSearch:
         self._sweep = sweep = sweeps[0]
         sweep.speed_max, sweep.climb_max, sweep.fewest = *network.motion[:2], fewest
         sweep.log_hit, sweep.log_rates, sweep.log_miss = network.echo_odds
-        self._tables = sweeps, blank_scan(network), sensor_table(network)
+        self._tables, self._clutter = (
+            (sweeps, blank_scan(network)),
+            clutter or KnownClutter(network),
+        )
 
     def targets(
         self, scan: Scan, free: Mapping[int, Sequence[Detection]], reports: Mapping[int, Report]
@@ -52,7 +58,7 @@ class UnaidedSearch:
         sweep = self._sweep
         sweep.work, sweep.count, sweep.crowded_out = self._most_work, 0, 0
         values, fixes = pack([scan], scan.time_us)
-        sweep_echoes(values, fixes, *self._tables)
+        sweep_echoes(values, fixes, *self._tables, *self._clutter.read())
         found = sweep.found[: sweep.count]
         sets = found["indices"][:, : len(sensors)]
         is_unchecked = (sets != MISS).sum(axis=1) == self._fewest

@@ -12,6 +12,7 @@ from fusion_node.association.gates import Gate, log_likelihood_ratio, may_be_wit
 from fusion_node.filtering.limits import view_at
 from fusion_node.initiation.unaided.guess import Guess, fitted, set_gate_of_guess
 from fusion_node.initiation.unaided.surface import Tile, surface_of, tile_of
+from fusion_node.model.clutter import ClutterMap, log_excess, sector_in_map
 from fusion_node.model.fixes import Fix
 from fusion_node.model.records import MISS, MOST_LINKS, LoadedScan, ScanLink, SensorModel, links_of
 from fusion_node.model.scan import Cursor, load_scan
@@ -42,6 +43,7 @@ from fusion_node.solver.model.quantities import PATH, RATE
 class FoundSet(Record):
     score: float  # the log of its likelihood as one target's over that as clutter
     point: Annotated[Floats, 3]
+    covariance: Annotated[Floats, 3, 3]
     indices: Annotated[
         Integers, MOST_LINKS
     ]  # for each link, an echo's index in its report, or MISS
@@ -162,6 +164,8 @@ def _keep(search: Search, guess: Guess, log_tiles: float) -> None:
     if slot == sweep.count or score > found[slot].score:
         sweep.count, found[slot].score = max(sweep.count, slot + 1), score
         put_vector(found[slot].point, 0, guess.position.mean)
+        for i in range(3):
+            put_vector(found[slot].covariance[i], 0, guess.position.covariance[i])
         for k in range(m):
             found[slot].indices[k] = _index_of(search, k)
 
@@ -223,25 +227,14 @@ def _try_tile(search: Search, first: int, anchor: int, tile: Tile, log_tiles: fl
 _NO_GUESS = Guess(Gaussian3(ZERO, ZERO_MATRIX), Gaussian3(ZERO, ZERO_MATRIX), 0.0, 0.0)
 
 
-@entry
-def sweep_echoes(
-    values: Floats,
-    fixes: Records[Fix],
-    sweeps: Records[Sweep],
-    scans: Records[LoadedScan],
-    sensors: Records[SensorModel],
-) -> None:
-    """Write the sets of one scan that have enough echoes, which may overlap, until the work runs out."""
-    scan, own = scans[0], sweeps[0]
-    load_scan(scan, sensors, values, fixes, Cursor(0, 0))
+@kernel
+def sweep_scan(own: Sweep, scan: LoadedScan) -> None:
+    """Write the sets that have enough echoes, which may overlap, until the work runs out."""
     search = Search(own, scan, unset(_Picks).echoes[: scan.link_count])
-    for link in links_of(scan):
-        for echo in scan.echoes[link.first : link.end]:
-            echo.log_clutter = -own.log_hit - (
-                0.0 if math.isnan(echo.values[RATE]) else own.log_rates
-            )
     for k in range(scan.link_count - own.fewest + 1):
         for anchor in range(scan.links[k].first, scan.links[k].end):
+            if scan.echoes[anchor].is_barred:
+                continue
             surface = surface_of(
                 scan.scene, scan.links[k], scan.echoes[anchor].values[PATH], scan.beam
             )
@@ -250,3 +243,25 @@ def sweep_echoes(
                 if scan.echoes[anchor].is_barred or own.work < 0:
                     break
                 _try_tile(search, k, anchor, tile_of(surface, number), math.log(tiles))
+
+
+@entry
+def sweep_echoes(
+    values: Floats,
+    fixes: Records[Fix],
+    sweeps: Records[Sweep],
+    scans: Records[LoadedScan],
+    maps: Records[ClutterMap],
+    sensors: Records[SensorModel],
+) -> None:
+    """`sweep_scan` for a packed scan, against the config's clutter, or the map's where that is denser."""
+    scan, own = scans[0], sweeps[0]
+    load_scan(scan, sensors, values, fixes, Cursor(0, 0))
+    sector = sector_in_map(scan.beam)
+    for link in links_of(scan):
+        for echo in scan.echoes[link.first : link.end]:
+            echo.log_clutter = log_excess(maps[0], sensors[link.sensor], sector, echo.values)
+            echo.log_clutter -= own.log_hit + (
+                0.0 if math.isnan(echo.values[RATE]) else own.log_rates
+            )
+    sweep_scan(own, scan)
