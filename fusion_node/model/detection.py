@@ -168,10 +168,10 @@ def set_detection_at_pace(
 @kernel
 def learn_deafness(link: ScanLink, target: Target, heard: float, in_view: float) -> None:
     """Bayes' rule, after `set_detection_probabilities`. `heard` is the probability that the link has
-    heard the target, and `in_view` that it was there to be heard."""
+    heard the target, and `in_view` that it was there to be heard, in the light of the whole scan."""
     k = link.sensor % MOST_LINKS
     if target.deafness[k]:
-        if_silent = target.deafness[k] / (1.0 + in_view * math.expm1(link.log_miss))
+        if_silent = target.deafness[k] * (1.0 + in_view * math.expm1(-link.log_miss))
         target.deafness[k] = (1.0 - heard) * min(if_silent, _MOST_DEAF) if heard < 0.9 else 0.0
 
 

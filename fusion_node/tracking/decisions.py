@@ -10,7 +10,14 @@ import math
 from fusion_node.association.selection import MOST_RIVALS, margin_of, select
 from fusion_node.association.windows import overlap
 from fusion_node.numerics.jit import kernel
-from fusion_node.tracking.records import LIFE, PLAIN_LOG_ODDS, Store, TrackState, live_tracks
+from fusion_node.tracking.records import (
+    LIFE,
+    PLAIN_LOG_ODDS,
+    UNKNOWNS,
+    Store,
+    TrackState,
+    live_tracks,
+)
 
 
 @kernel
@@ -72,13 +79,17 @@ def _set_overlaps(store: Store) -> None:
 
 
 @kernel
-def _decide_tentative(store: Store, track: TrackState, margin: float) -> None:
+def _decide_tentative(store: Store, track: TrackState, margin: float, shared: float) -> None:
     """As many echoes as unknowns fit some place, and the tracks that would explain them better may have
-    begun later, or not yet. So a track with no echo to spare must lead by what those could still make up."""
+    begun later, or not yet. So a track with no echo to spare must lead by what those could still make up.
+
+    `shared` is its overlap with the best set. Each echo in that spoils a whole fix of such a track.
+    """
     age, coast = store.scan.time - track.born_at, store.memory.coast
     track.is_over = margin < -PLAIN_LOG_ODDS and age > LIFE.tentative_coasts * coast
     if track.unchecked_fixes:
         margin -= track.window.score * math.exp(1.0 - age / (LIFE.rival_coasts * coast))
+        margin -= (UNKNOWNS - 1) * shared
     if margin > PLAIN_LOG_ODDS and track.existence > LIFE.confirmed:
         track.is_established, track.least_existence, track.novelty = True, LIFE.lost, 0.0
 
@@ -98,6 +109,8 @@ def decide(store: Store) -> None:
     for k in range(selection.count):
         track, margin = store.tracks[selection.slots[k]], margin_of(selection, k)
         if not track.is_established:
-            _decide_tentative(store, track, margin)
+            _decide_tentative(
+                store, track, margin, track.window.score - selection.best.net_scores[k]
+            )
         elif margin < -PLAIN_LOG_ODDS:
             track.is_over = True

@@ -13,10 +13,10 @@ from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import put_vector, vector_at
 from fusion_node.solver.model.quantities import AZIMUTH, RATE
 from fusion_node.tracking.birth import weigh_fix
-from fusion_node.tracking.records import LIFE, Store
+from fusion_node.tracking.records import LIFE, UNKNOWNS, Store
 
 # In the units of `UnaidedSearch`.
-_MOST_WORK, _FEWEST = 200_000, 3
+_MOST_WORK = 200_000
 
 
 @kernel
@@ -56,7 +56,7 @@ def _set_fix(scan: LoadedScan, fix: ScanFix, found: FoundSet) -> None:
             if scan.echoes[n].index == found.indices[k]:
                 fix.picks[k], count = n, count + 1
     fix.lag = outgoing_flight(scan, scan.links[0], point)
-    fix.is_checked, fix.is_ambiguous = count > _FEWEST, False
+    fix.is_checked, fix.is_ambiguous = count > UNKNOWNS, False
 
 
 @kernel
@@ -75,8 +75,12 @@ def add_fixes_of_free_echoes(store: Store) -> None:
     """After the scan's own fixes have been weighed. It leaves no echo barred."""
     scan, memory, sweep = store.scan, store.memory, store.memory.sweep
     sweep.work, sweep.count, sweep.crowded_out = _MOST_WORK, 0, 0
-    if _bar_taken_echoes(scan, memory.speed_min) >= _FEWEST:
-        sweep.speed_max, sweep.climb_max, sweep.fewest = memory.speed_max, memory.climb_max, _FEWEST
+    if _bar_taken_echoes(scan, memory.speed_min) >= UNKNOWNS:
+        sweep.speed_max, sweep.climb_max, sweep.fewest = (
+            memory.speed_max,
+            memory.climb_max,
+            UNKNOWNS,
+        )
         sweep_scan(sweep, scan)
     memory.cut += sweep.crowded_out + (sweep.work < 0)
     for link in links_of(scan):

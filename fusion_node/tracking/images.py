@@ -4,8 +4,8 @@ Both give nearly the same paths, and a filter that comes near that plane may lea
 So a track keeps the probability of its image, its messages cover both, and it changes sides when the limits
 on height or the echoes say so.
 
-A leg of length D, from a site at the height z, grows by (h′ − h)·(h′ + h − 2z)/2D when a target goes from h
-to h′. The sum h′ + h, and the level step for each metre of h′ − h, that best undo this follow by least squares.
+A leg of length D, from a site at the height z, grows by (h′ − h)·(h′ + h − 2z)/2D when a target goes from
+h to h′. Least squares gives the sum h′ + h, and the level step for each metre of h′ − h, that best undo this.
 """
 
 import math

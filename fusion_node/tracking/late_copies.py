@@ -5,20 +5,24 @@ import math
 from fusion_node.model.detection import path_in_vacuum, position_at
 from fusion_node.model.records import MANY, LoadedScan, ScanLink, links_of
 from fusion_node.numerics.jit import kernel
-from fusion_node.numerics.linalg import (
-    clamp,
-    vector_at,
-)
+from fusion_node.numerics.linalg import clamp, norm, vector_at
 from fusion_node.solver.model.measurement import predict
 from fusion_node.solver.model.quantities import RATE
 from fusion_node.solver.model.scene import Scene
-from fusion_node.tracking.records import LIFE, PLAIN_LOG_ODDS, Store, TrackState, live_tracks
+from fusion_node.tracking.records import (
+    LIFE,
+    PLAIN_LOG_ODDS,
+    UNKNOWNS,
+    Store,
+    TrackState,
+    live_tracks,
+)
 from fusion_node.tracking.speeds import is_too_slow
 from fusion_node.tracking.states import USUAL_ACCELERATION
 
 # In an echo's deviations: how much longer a copy's path may be, and how far its rate may differ.
 _COPY_PATH_SIGMAS, _COPY_RATE_SIGMAS = 200.0, 6.0
-_UNKNOWNS, _MOST_COPY_SPANS = 3, 0.5
+_MOST_COPY_SPANS = 0.5
 
 
 @kernel
@@ -35,8 +39,13 @@ def weigh_faintness(scan: LoadedScan, track: TrackState, hits: float) -> None:
 @kernel
 def is_too_faint(track: TrackState) -> bool:
     """Clutter that stays feeds a track a little in each look, and in the end that adds up. So one that is
-    heard less than a target must have earned, within its window, the odds against any birth."""
-    return track.faintness > 0.0 and track.window.score < -math.log(LIFE.least_birth)
+    heard less than a target must have earned, within its window, the odds against any birth.
+
+    Any three echoes that stay fit a place that stays, so it must also move or have an echo to spare.
+    """
+    is_still = norm(vector_at(track.velocity, 0)) < 3.0 * track.velocity_sigma
+    is_unproved = track.window.score < -math.log(LIFE.least_birth)
+    return track.faintness > 0.0 and (is_unproved or (is_still and track.unchecked_fixes > 0))
 
 
 @kernel
@@ -62,7 +71,7 @@ def _trails(store: Store, track: TrackState, other: TrackState) -> bool:
         rate_slack = _COPY_RATE_SIGMAS * sensor.rate_sigma + change + track.velocity_sigma
         if is_late and abs(rate - their_rate) < rate_slack:
             count += 1
-    return count >= _UNKNOWNS
+    return count >= UNKNOWNS
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Tracks from the bearings of one direction finder that moves. Its earlier places stand in for other sensors."""
+"""Tracks from one direction finder that moves. Its earlier places stand in for other sensors."""
 
 import math
 

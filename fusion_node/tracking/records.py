@@ -23,6 +23,7 @@ PUBLISHED = 6
 MOST_PENDING = 1 << 16
 # After so many fixes in a row with no echo to spare, a track may be a ghost.
 UNVOUCHED = 2
+UNKNOWNS = 3  # so many echoes make a fix with none to spare
 
 
 class Life(NamedTuple):

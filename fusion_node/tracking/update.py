@@ -24,7 +24,7 @@ from fusion_node.model.records import MANY, MISS, SIZE, LoadedScan
 from fusion_node.model.sweeps import time_by_picks
 from fusion_node.numerics.arrays import Integers, Vector
 from fusion_node.numerics.jit import inlined, kernel
-from fusion_node.numerics.linalg import ZERO, put_vector, vector_at
+from fusion_node.numerics.linalg import TINY, ZERO, put_vector, vector_at
 from fusion_node.numerics.stack import copy_into, copy_of, unset
 from fusion_node.solver.model.quantities import AZIMUTH, HEIGHT, PATH
 from fusion_node.tracking.coarse_azimuths import update_by_coarse_azimuth
@@ -160,15 +160,18 @@ def _likeliest_detection(store: Store, candidate: Candidate) -> Hypothesis:
 
 
 @kernel
-def _learn_links(store: Store, candidate: Candidate, in_view: float, detected: float) -> None:
+def _learn_links(store: Store, candidate: Candidate, visible: float, detected: float) -> None:
     """Learn from a track's best set how often each link detects a target, and splits its echo.
 
     An echo that fits counts as heard whoever gets it, or two tracks could share one target.
+    `visible` is the probability that it gave no echo though it had not faded.
     """
     scan, track = store.scan, store.tracks[candidate.track]
     best = store.memory.association.hypotheses[candidate.best]
     likeliest = _likeliest_detection(store, candidate)
-    set_detection_probabilities(scan, store.sensors, track)
+    unheard = set_detection_probabilities(scan, store.sensors, track)
+    in_view = visible * (1.0 - candidate.visible_silence)
+    overlooked = in_view * unheard / ((1.0 - unheard) * candidate.visible_silence + TINY)
     for k in range(scan.link_count):
         link, pick = scan.links[k], best.picks[k]
         sensor, is_group = store.sensors[link.sensor], pick >= link.first_group
@@ -179,7 +182,7 @@ def _learn_links(store: Store, candidate: Candidate, in_view: float, detected: f
                 sensor, link, track, pick != MISS, 1.0 if best.hits else in_view, is_excused
             )
         heard = detected if likeliest.picks[k] != MISS else 0.0
-        learn_deafness(link, track, heard, min(detected + in_view, 1.0))
+        learn_deafness(link, track, heard, min(detected + overlooked, 1.0))
         if pick != MISS:
             if track.number:
                 learn_splitting(sensor, is_group, best.probability)
@@ -246,8 +249,7 @@ def update_track(store: Store, candidate: Candidate) -> None:
     is_heard = detected > 0.5 * existence
     if scan.emitter == MANY:
         if not scan.is_review:
-            in_view = (1.0 - candidate.visible_silence) * undetected_and_visible / existence
-            _learn_links(store, candidate, in_view, detected / existence)
+            _learn_links(store, candidate, undetected_and_visible / existence, detected / existence)
         else:
             set_detection_probabilities(scan, store.sensors, track)
         if track.beam_loss < 0.5 and (is_heard or scan.is_part):

@@ -96,7 +96,7 @@ def test_with_three_pairs_a_track_needs_more_time():
             own[0].time_us / 1e6 for _, _, own in through_node(scene[1], flown(scene, 30)) if own
         )
 
-    assert first_track_s(5) < 4 < 8 < first_track_s(3)
+    assert first_track_s(5) < 3 < first_track_s(3)
 
 
 def test_two_pairs_keep_a_confirmed_track_going():

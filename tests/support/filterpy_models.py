@@ -5,7 +5,7 @@ from filterpy.common import Q_continuous_white_noise
 from filterpy.kalman import KalmanFilter
 
 from fusion_node.filtering.gaussian import STATE, TURN_RATE, Gaussian
-from fusion_node.filtering.motion import STRAIGHT, process_noise
+from fusion_node.filtering.motion import STOPPED, STRAIGHT, process_noise
 from tests.support.filters import LIMITS, SIGMA_M, SITES_M, UP, flown_on, paths_by_state, paths_of
 from tests.support.geometry import finite_differences
 
@@ -27,6 +27,8 @@ class ModeFilter(KalmanFilter):
         self.x, self.P, self.mode, self.dt = mean, covariance, mode, dt
 
     def _step(self, x):
+        if self.mode == STOPPED:
+            return np.r_[x[:3] + 0.5 * self.dt * x[3:6], np.zeros(3), x[6:]]
         return flown_on(x, UP, self.dt, self.mode != STRAIGHT)
 
     def predict(self, u=None):

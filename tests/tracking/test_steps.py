@@ -9,6 +9,7 @@ from fusion_node.filtering.imm import mix
 from fusion_node.model.records import MISS, echoes_of, links_of
 from fusion_node.tracking.follow import associate, prepare_scan, start_tracks, update_tracks
 from fusion_node.tracking.records import AssignmentRecord, live_tracks
+from fusion_node.tracking.tentative import follow_tentative_tracks
 from tests.support.filters import SIGMA_M, load, new_store, paths_by_state, paths_of, scan_of
 
 STARTS_M = np.array([[4e3, 3e3, 7e3], [-6e3, 9e3, 5e3]])
@@ -37,8 +38,13 @@ def cycle(store, scan):
     prepare_scan(store)
     associate(store)
     update_tracks(store)
+    follow_tentative_tracks(store)
     start_tracks(store, assignments)
     return assignments[: store.memory.assignments]
+
+
+def establish(store):
+    live_tracks(store)["is_established"], live_tracks(store)["existence"] = True, 0.9
 
 
 @pytest.fixture
@@ -78,6 +84,7 @@ def test_each_fix_that_no_track_has_starts_one():
 
 
 def test_each_track_is_associated_with_its_own_echoes_and_no_false_one(store):
+    establish(store)
     paths_m = paths_for(NEXT_M)
     load(store, scan_of(np.c_[paths_m[:, 1], paths_m[:, 0] + 2e3, paths_m[:, 0]], STEP_S))
     prepare_scan(store)
@@ -109,6 +116,7 @@ def test_a_track_that_is_heard_gains_and_one_that_is_not_loses(store):
 
 
 def test_a_fix_of_a_tracks_own_echoes_starts_no_other(store):
+    establish(store)
     targets_m = np.array([*NEXT_M, (9e3, -2e3, 3e3)])
     assignments = cycle(store, scan_of(paths_for(targets_m), STEP_S, targets_m))
     assert live_tracks(store)["serial"].tolist() == [1, 2, 3]

@@ -99,7 +99,7 @@ class EchoSearch:
         return [*(found or (self._search(detection)[0] if has_more else ())), NO_TARGET]
 
     def _search(self, detection: int) -> tuple[list[Hypothesis], bool]:
-        """The hypotheses; and whether they were most of the tree's leaves, and so may have crowded others out."""
+        """The hypotheses; and whether they were most of the leaves, and may have crowded others out."""
         self._is_taken[:] = False
         self._is_taken[list(self._taken)] = True
         count, work = search_echoes(
