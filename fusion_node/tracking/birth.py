@@ -214,13 +214,15 @@ def _slot_for(store: Store, existence: float) -> int:
 
 @kernel
 def _doubt_other_links(store: Store, track: TrackState, fix: ScanFix) -> None:
-    """A sensor that had no part in a new track may be unable to hear its target, and its silence
-    must then not end the track."""
+    """A sensor of another sort than those that began a track may be unable to hear its target, and its
+    silence must then not end the track."""
     for k in range(MOST_LINKS):
         track.deafness[k] = LIFE.unheard
     for k in range(store.scan.link_count):
-        if fix.picks[k] != MISS:
-            track.deafness[store.scan.links[k].sensor % MOST_LINKS] = 0.0
+        for j in range(store.scan.link_count):
+            link = store.scan.links[j]
+            if fix.picks[k] != MISS and link.quantity == store.scan.links[k].quantity:
+                track.deafness[link.sensor % MOST_LINKS] = 0.0
 
 
 @kernel

@@ -10,6 +10,7 @@ import math
 from fusion_node.association.selection import MOST_RIVALS, margin_of, select
 from fusion_node.association.windows import overlap
 from fusion_node.numerics.jit import kernel
+from fusion_node.solver.model.quantities import PATH
 from fusion_node.tracking.records import (
     LIFE,
     PLAIN_LOG_ODDS,
@@ -89,7 +90,7 @@ def _decide_tentative(store: Store, track: TrackState, margin: float, shared: fl
     track.is_over = margin < -PLAIN_LOG_ODDS and age > LIFE.tentative_coasts * coast
     if track.unchecked_fixes:
         margin -= track.window.score * math.exp(1.0 - age / (LIFE.rival_coasts * coast))
-        margin -= (UNKNOWNS - 1) * shared
+        margin -= (UNKNOWNS - 1) * shared * (store.scan.links[0].quantity == PATH)
     if margin > PLAIN_LOG_ODDS and track.existence > LIFE.confirmed:
         track.is_established, track.least_existence, track.novelty = True, LIFE.lost, 0.0
 

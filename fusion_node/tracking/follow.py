@@ -3,9 +3,7 @@
 import math
 
 from fusion_node.association.hypotheses import (
-    Hypothesis,
     candidates_of,
-    claims_of,
     has_room,
     list_claims,
 )
@@ -32,6 +30,7 @@ from fusion_node.numerics.arrays import Floats
 from fusion_node.numerics.jit import entry, kernel
 from fusion_node.numerics.records import Records
 from fusion_node.numerics.stack import unset
+from fusion_node.tracking.alternatives import propose_alternatives
 from fusion_node.tracking.birth import (
     enter_fixes,
     start_from_plot,
@@ -97,35 +96,6 @@ def prepare_scan(store: Store) -> None:
 
 
 @kernel
-def _bar_rivals_echoes(scan: LoadedScan, best: Hypothesis, is_barred: bool) -> None:
-    """Those that any other candidate's best set has."""
-    for k in range(scan.link_count):
-        for n in range(scan.links[k].first, scan.links[k].first_group):
-            own = 1 if best.picks[k] == n else 0
-            scan.echoes[n].is_barred = is_barred and scan.echoes[n].wanted > own
-
-
-@kernel
-def _propose_alternatives(store: Store) -> None:
-    """Each track whose best echoes another wants too looks for what it would take without them."""
-    association, scan = store.memory.association, store.scan
-    list_claims(association, scan)
-    for candidate in candidates_of(association):
-        for echo in claims_of(association, association.hypotheses[candidate.best]):
-            scan.echoes[echo].wanted += 1
-    for candidate in candidates_of(association):
-        best, is_contested = association.hypotheses[candidate.best], False
-        for echo in claims_of(association, best):
-            is_contested |= scan.echoes[echo].wanted > 1
-        if is_contested:
-            _bar_rivals_echoes(scan, best, True)
-            first_choice, candidate.best = candidate.best, candidate.first
-            propose(store, candidate)
-            candidate.best = first_choice
-            _bar_rivals_echoes(scan, best, False)
-
-
-@kernel
 def _propose_groups(store: Store) -> None:
     """Each track looks once more, now that it may take groups of echoes too."""
     has_groups = False
@@ -149,8 +119,7 @@ def associate(store: Store) -> None:
         track = store.tracks[slot]
         if track.is_established and may_be_in_scan(store, track, sector) and has_room(association):
             enter_track(store, slot)
-    if association.candidate_count > 1:
-        _propose_alternatives(store)
+    propose_alternatives(store)
     _propose_groups(store)
     if scan.fix_count and association.candidate_count:
         enter_fixes(store)

@@ -7,7 +7,7 @@ from fusion_node.model.records import MANY, LoadedScan, ScanLink, links_of
 from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import clamp, norm, vector_at
 from fusion_node.solver.model.measurement import predict
-from fusion_node.solver.model.quantities import RATE
+from fusion_node.solver.model.quantities import PATH, RATE
 from fusion_node.solver.model.scene import Scene
 from fusion_node.tracking.records import (
     LIFE,
@@ -37,13 +37,14 @@ def weigh_faintness(scan: LoadedScan, track: TrackState, hits: float) -> None:
 
 
 @kernel
-def is_too_faint(track: TrackState) -> bool:
+def is_too_faint(scan: LoadedScan, track: TrackState) -> bool:
     """Clutter that stays feeds a track a little in each look, and in the end that adds up. So one that is
     heard less than a target must have earned, within its window, the odds against any birth.
 
-    Any three echoes that stay fit a place that stays, so it must also move or have an echo to spare.
+    Any three paths that stay fit a place that stays, so it must also move or have an echo to spare.
     """
     is_still = norm(vector_at(track.velocity, 0)) < 3.0 * track.velocity_sigma
+    is_still &= scan.links[0].quantity == PATH
     is_unproved = track.window.score < -math.log(LIFE.least_birth)
     return track.faintness > 0.0 and (is_unproved or (is_still and track.unchecked_fixes > 0))
 

@@ -119,7 +119,7 @@ def _confirm_and_publish(store: Store, track: TrackState, messages: Records[Mess
     track.updated_at = track.time
     weigh_speed(store, track, silence)
     is_proved = track.is_established and track.existence > LIFE.confirmed
-    is_proved &= is_fast_enough(track) and not is_too_faint(track)
+    is_proved &= is_fast_enough(track) and not is_too_faint(store.scan, track)
     if is_proved and is_late_copy(store, track):
         # One that is not yet published stays, and keeps its echoes from new tracks.
         track.is_over = track.number > 0

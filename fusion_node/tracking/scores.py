@@ -48,6 +48,13 @@ def _weigh_existence(track: TrackState, log_ratio: float) -> None:
 
 
 @kernel
+def score_silence(track: TrackState, silence: float) -> None:
+    """For a tentative track that gives no echo with this probability, and is taken to have given none."""
+    add_looks(track.window, 1.0 - silence, math.log(silence))
+    _weigh_existence(track, math.log(silence))
+
+
+@kernel
 def score_scan(store: Store, candidate: Candidate, best: Hypothesis, detected: float) -> None:
     """`best` is its likeliest set of echoes, and `detected` the probability that it gave any."""
     scan, track = store.scan, store.tracks[candidate.track]
