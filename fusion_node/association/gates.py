@@ -8,11 +8,10 @@ from fusion_node.filtering.linear_model import expected_value, spans_period
 from fusion_node.model.records import Echo, ScanLink
 from fusion_node.numerics.arrays import Floats
 from fusion_node.numerics.jit import inlined, kernel
-from fusion_node.numerics.kalman import Innovation, chi2_of, update_in_place
 from fusion_node.numerics.records import Record
 from fusion_node.numerics.stack import copy_of, unset
 from fusion_node.solver.model.measurement import residual
-from fusion_node.solver.model.quantities import QUANTITIES
+from fusion_node.solver.model.quantities import QUANTITIES, RATE
 
 # A target's own path and rate lie outside this once in 60,000 times.
 GATE_CHI2 = 22.0
@@ -26,10 +25,6 @@ class Gate(Record):
     mean: Annotated[Floats, QUANTITIES]
     covariance: Annotated[Floats, QUANTITIES, QUANTITIES]
     periods: Annotated[Floats, QUANTITIES]
-
-
-class _Column(Record):
-    values: Annotated[Floats, QUANTITIES]
 
 
 @kernel
@@ -55,13 +50,32 @@ def may_be_within(gate: Gate, echo: Echo, quantity: int) -> bool:
     return bool(gap * gap < GATE_CHI2 * variance)
 
 
+@inlined
+def may_be_in_gate(gate: Gate, echo: Echo, quantity: int) -> bool:
+    """By a link's own quantity, and by the rate."""
+    if echo.is_barred or not may_be_within(gate, echo, quantity):
+        return False
+    return math.isnan(echo.values[RATE]) or may_be_within(gate, echo, RATE)
+
+
+@kernel
+def greatest_log_likelihood_ratio(link: ScanLink, echo: Echo) -> float:
+    """That of an echo which a state with no doubt has predicted exactly."""
+    volume = 1.0
+    for i in range(QUANTITIES):
+        if not math.isnan(echo.values[i]):
+            variance, period = link.models[i].noise + echo.sigmas[i] ** 2, link.periods[i]
+            volume *= period * period if spans_period(variance, period) else math.tau * variance
+    return -0.5 * math.log(volume) - echo.log_clutter
+
+
 @kernel
 def log_likelihood_ratio(gate: Gate, echo: Echo) -> float:
     """Of an echo as the target's over that as clutter; −∞ outside the gate.
 
     Each of its measurements is judged given those before it.
     """
-    rest, column, chi2, volume = copy_of(gate), unset(_Column).values, 0.0, 1.0
+    rest, chi2, volume = copy_of(gate), 0.0, 1.0
     last = count = 0
     for i in range(QUANTITIES):
         if not math.isnan(echo.values[i]):
@@ -73,12 +87,14 @@ def log_likelihood_ratio(gate: Gate, echo: Echo) -> float:
         if spans_period(variance, period):
             volume *= period * period
             continue
-        innovation = Innovation(residual(echo.values[i], rest.mean[i], period), variance)
-        chi2, volume = chi2 + chi2_of(innovation), volume * math.tau * variance
+        gap = residual(echo.values[i], rest.mean[i], period)
+        chi2, volume = chi2 + gap * gap / variance, volume * math.tau * variance
         if i < last:
-            for j in range(last + 1):
-                column[j] = rest.covariance[j, i]
-            update_in_place(rest.mean[: last + 1], rest.covariance, column, innovation)
+            for j in range(i + 1, last + 1):
+                weight = rest.covariance[i, j] / variance
+                rest.mean[j] += weight * gap
+                for k in range(j, last + 1):
+                    rest.covariance[j, k] -= weight * rest.covariance[i, k]
     if not chi2 < GATE_CHI2 + _CHI2_A_QUANTITY * max(count - 2, 0):
         return -math.inf
     return -0.5 * (chi2 + math.log(volume)) - echo.log_clutter

@@ -7,7 +7,13 @@ wide prediction takes only echoes that agree with each other.
 import math
 from typing import Annotated
 
-from fusion_node.association.gates import Gate, log_likelihood_ratio, may_be_within, set_gate
+from fusion_node.association.gates import (
+    Gate,
+    greatest_log_likelihood_ratio,
+    log_likelihood_ratio,
+    may_be_in_gate,
+    set_gate,
+)
 from fusion_node.association.hypotheses import NO_FIX, Association, Candidate, offer
 from fusion_node.filtering.gaussian import POSITION, Gaussian
 from fusion_node.filtering.limits import log_probability_in_beam, view_at
@@ -19,7 +25,6 @@ from fusion_node.numerics.jit import inlined, kernel
 from fusion_node.numerics.linalg import vector_at
 from fusion_node.numerics.records import Record, Records
 from fusion_node.numerics.stack import copy_into, local, unset
-from fusion_node.solver.model.quantities import QUANTITIES
 
 # A set that is this much less likely than the best is not looked for.
 _MARGIN = math.log(300.0)
@@ -58,15 +63,11 @@ def _log_name_odds(scan: LoadedScan, echo: Echo) -> float:
 @kernel
 def _greatest_gain(scan: LoadedScan, link: ScanLink, state: Gaussian) -> float:
     """What the best echo in the gate would add, if the other links had left no doubt of the state."""
-    gate, exact, most = local(Gate), local(Gate), -math.inf
+    gate, most = local(Gate), -math.inf
     set_gate(gate, state, link)
     for echo in scan.echoes[link.first : link.end]:
-        if may_be_within(gate, echo, link.quantity) and not echo.is_barred:
-            for i in range(QUANTITIES):
-                if not math.isnan(echo.values[i]):
-                    exact.mean[i], exact.periods[i] = echo.values[i], link.periods[i]
-                    exact.covariance[i, i] = link.models[i].noise
-            most = max(most, log_likelihood_ratio(exact, echo) + _log_name_odds(scan, echo))
+        if may_be_in_gate(gate, echo, link.quantity):
+            most = max(most, greatest_log_likelihood_ratio(link, echo) + _log_name_odds(scan, echo))
     return most + link.log_hit
 
 
@@ -74,17 +75,21 @@ def _greatest_gain(scan: LoadedScan, link: ScanLink, state: Gaussian) -> float:
 def next_choice(
     scan: LoadedScan, link: ScanLink, state: Gaussian, tried: float
 ) -> tuple[int, float]:
-    """The best choice that is worse than the last one tried, and its gain."""
+    """The best choice that is worse than the last one tried, and its gain. The first call for a state,
+    with `tried` infinite, leaves each echo's gain for the others."""
     best, top = MISS, link.log_miss if link.log_miss < tried else -math.inf
-    if link.end > link.first:
+    if link.end > link.first and tried == math.inf:
         gate = local(Gate)
         set_gate(gate, state, link)
-        for n in range(link.first, link.end):
-            echo = scan.echoes[n]
-            if may_be_within(gate, echo, link.quantity) and not echo.is_barred:
-                gain = link.log_hit + log_likelihood_ratio(gate, echo) + _log_name_odds(scan, echo)
-                if top < gain < tried:
-                    best, top = n, gain
+        for echo in scan.echoes[link.first : link.end]:
+            echo.gain = -math.inf
+            if may_be_in_gate(gate, echo, link.quantity):
+                echo.gain = (
+                    link.log_hit + log_likelihood_ratio(gate, echo) + _log_name_odds(scan, echo)
+                )
+    for n in range(link.first, link.end):
+        if top < scan.echoes[n].gain < tried:
+            best, top = n, scan.echoes[n].gain
     return best, top
 
 

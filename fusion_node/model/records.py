@@ -125,6 +125,7 @@ class Echo(Record):
     path_density: float  # the same in path alone, and not as a log
     is_crowded: bool  # whether it has more neighbours than targets would give
     is_barred: bool  # from the search in hand
+    gain: float  # what it would add to the set in hand
     wanted: int  # the number of candidates whose best set has it
     claimed: float  # the probability that it is any target's
     reserved: float  # that probability, as far as the tracks hold it against a new target
