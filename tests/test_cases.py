@@ -13,12 +13,12 @@ from fusion_node.config.network import load_network
 from fusion_node.offline.run import Run
 from fusion_node.offline.tables.options import Options
 from fusion_node.offline.tables.reader import Table
-from fusion_node.offline.tables.solving import solve_cases, solve_table
+from fusion_node.offline.tables.solving import solve_table
 from sim.track_scoring import score
 from tests.support.commands import run
 from tests.support.offline import watch
 from tests.support.scenes import ROOT
-from tests.support.tables import command_with_code
+from tests.support.tables import command_with_code, tracks_of
 
 CASES = ROOT.parent / "shared" / "cases"
 pytestmark = pytest.mark.skipif(not CASES.is_dir(), reason="the cases are not beside the checkout")
@@ -158,6 +158,38 @@ def test_real_radar_echoes_through_a_live_node_give_one_track(start_node):
     assert ((since_s >= 0) & (since_s < 0.3)).any(axis=1).mean() >= 0.97
 
 
+@pytest.mark.parametrize(
+    ("name", "tracks", "most_nees"),
+    [
+        ("three-pairs", 3, 5),
+        ("swarm", 10, None),
+        ("sonar-clutter", 2, 5),
+        ("hover", 1, 5),
+        ("low-drone", 1, 5),
+        ("ping-time", 1, 4),
+        ("another-sky", 8, 5),
+    ],
+)
+@pytest.mark.sweep_except("hover-*", "low-*", "ping-*")
+def test_the_cases_of_starts(name, tracks, most_nees):
+    messages = tracks_of(CASES / name / "input.csv", load_network(CASES / name / "node.toml"))
+    assert len({message.track for message in messages}) == tracks
+    paths = {}
+    for row in csv.DictReader((CASES / name / "truth.csv").read_text().splitlines()):
+        if row.get("role", "target") == "target":
+            own = paths.setdefault(row.get("object") or row["target"], [])
+            own.append([float(row[key]) for key in ("time_s", "x_m", "y_m", "z_m")])
+    flights, nees = (
+        [CubicSpline(own[:, 0], own[:, 1:]) for own in map(np.array, paths.values())],
+        [],
+    )
+    for message in messages:
+        errors = (message.position_m - flight(message.time_us / 1e6) for flight in flights)
+        error = min(errors, key=np.linalg.norm)
+        nees.append(error @ np.linalg.solve(message.covariance_m2, error))
+    assert most_nees is None or np.mean(nees) < most_nees
+
+
 @pytest.mark.sweep
 def test_an_ordinary_sky(tmp_path):
     folder, config = CASES / "ordinary-sky", tmp_path / "node.toml"
@@ -167,12 +199,7 @@ def test_an_ordinary_sky(tmp_path):
     config.write_text(
         text.replace("[transmitter.beam]", '[transmitter.beam]\npattern = "gaussian"')
     )
-    network, tracks = load_network(config), []
-    list(
-        solve_cases(
-            Run(network, take_tracks=tracks.extend), Table(folder / "input.csv", network).cases()
-        )
-    )
+    tracks = tracks_of(folder / "input.csv", load_network(config))
     truth = np.loadtxt(folder / "truth.csv", delimiter=",", skiprows=1)
     truth_at = CubicSpline(truth[::8, 0], truth[:, 2:].reshape(-1, 8, 3))
     times_s = np.maximum.accumulate([track.time_us / 1e6 for track in tracks])

@@ -37,16 +37,18 @@ def weigh_faintness(scan: LoadedScan, track: TrackState, hits: float) -> None:
 
 
 @kernel
-def is_too_faint(scan: LoadedScan, track: TrackState) -> bool:
+def lives_on_clutter(track: TrackState) -> bool:
     """Clutter that stays feeds a track a little in each look, and in the end that adds up. So one that is
-    heard less than a target must have earned, within its window, the odds against any birth.
+    heard less than a target must have earned, within its window, the odds against any birth."""
+    return track.faintness > 0.0 and track.window.score < -math.log(LIFE.least_birth)
 
-    Any three paths that stay fit a place that stays, so it must also move or have an echo to spare.
-    """
+
+@kernel
+def is_too_faint(scan: LoadedScan, track: TrackState) -> bool:
+    """Any three paths that stay fit a place that stays, so it must also move or have an echo to spare."""
     is_still = norm(vector_at(track.velocity, 0)) < 3.0 * track.velocity_sigma
-    is_still &= scan.links[0].quantity == PATH
-    is_unproved = track.window.score < -math.log(LIFE.least_birth)
-    return track.faintness > 0.0 and (is_unproved or (is_still and track.unchecked_fixes > 0))
+    is_still &= scan.links[0].quantity == PATH and track.unchecked_fixes > 0
+    return lives_on_clutter(track) or (track.faintness > 0.0 and is_still)
 
 
 @kernel

@@ -13,10 +13,11 @@ from fusion_node.numerics.records import Records
 from fusion_node.numerics.stack import copy_into, unset
 from fusion_node.tracking.birth import count_transients
 from fusion_node.tracking.decisions import decide
-from fusion_node.tracking.late_copies import is_late_copy, is_too_faint
+from fusion_node.tracking.late_copies import is_late_copy, is_too_faint, lives_on_clutter
 from fusion_node.tracking.records import (
     LIFE,
     PUBLISHED,
+    UNVOUCHED,
     Memory,
     Message,
     Store,
@@ -123,6 +124,9 @@ def _confirm_and_publish(store: Store, track: TrackState, messages: Records[Mess
     if is_proved and is_late_copy(store, track):
         # One that is not yet published stays, and keeps its echoes from new tracks.
         track.is_over = track.number > 0
+        return
+    if track.number and track.unchecked_fixes >= UNVOUCHED and lives_on_clutter(track):
+        track.is_over = True
         return
     if not (track.number or is_proved):
         return

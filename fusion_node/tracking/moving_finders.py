@@ -2,6 +2,9 @@
 
 import math
 
+from fusion_node.association.gates import GATE_CHI2
+from fusion_node.filtering.fixes import compare
+from fusion_node.filtering.gaussian import Gaussian
 from fusion_node.initiation.triangulation import remember, triangulate
 from fusion_node.model.links import NAMELESS
 from fusion_node.model.records import MISS, NAME_ODDS, ScanFix
@@ -12,7 +15,7 @@ from fusion_node.solver.model.quantities import AZIMUTH
 from fusion_node.solver.model.scene import place
 from fusion_node.tracking.birth import begin_track, initialise
 from fusion_node.tracking.records import LIFE, Store
-from fusion_node.tracking.states import WIDEST
+from fusion_node.tracking.states import WIDEST, summarise
 
 
 @kernel
@@ -20,6 +23,19 @@ def _slot_of_name(store: Store, emitter: float) -> int:
     for slot in range(store.memory.count if emitter > NAMELESS else 0):
         if store.tracks[slot].emitter == emitter and not store.tracks[slot].is_over:
             return slot
+    return MISS
+
+
+@kernel
+def _slot_at(store: Store, fix: ScanFix) -> int:
+    """That of a nameless track which has taken no bearing, and fits the fix; or MISS."""
+    state = unset(Gaussian)
+    for slot in range(store.memory.count):
+        track = store.tracks[slot]
+        if track.emitter == NAMELESS and track.hits < 0.5 and not track.is_over:
+            summarise(track, state)
+            if compare(fix, state, store.scan.time - track.time).chi2 < GATE_CHI2:
+                return slot
     return MISS
 
 
@@ -44,15 +60,18 @@ def _follow_bearing(store: Store, n: int) -> None:
     if not (is_bounded or fix.covariance[0, 0] + fix.covariance[1, 1] < (WIDEST * reach) ** 2):
         return
     fix.picks[0] = n
+    log_odds = fix.log_evidence + math.log(NAME_ODDS if latest.emitter else LIFE.births)
+    existence = 1.0 / (1.0 + math.exp(-log_odds))
+    if slot == MISS and not latest.emitter:
+        slot = _slot_at(store, fix)
     if slot != MISS:
         initialise(store, store.tracks[slot], fix)
-        store.tracks[slot].hits = 2.0
-        return
-    log_odds = fix.log_evidence + math.log(NAME_ODDS if latest.emitter else LIFE.births)
-    if log_odds > 0.0:
-        slot = begin_track(store, fix, 1.0 / (1.0 + math.exp(-log_odds)), fix.log_evidence)
-        if slot != MISS:
-            store.tracks[slot].window.score, store.tracks[slot].hits = log_odds, 2.0
+    elif log_odds > 0.0:
+        slot = begin_track(store, fix, existence, fix.log_evidence)
+    if slot != MISS:
+        track = store.tracks[slot]
+        track.existence, track.hits = max(track.existence, existence), 2.0
+        track.window.score = max(track.window.score, log_odds)
 
 
 @kernel

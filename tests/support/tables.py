@@ -12,6 +12,9 @@ from fusion_node.config.network import Network
 from fusion_node.config.schema import Config, Node, Receiver, Site, Targets, Transmitter
 from fusion_node.config.tomlfile import as_toml
 from fusion_node.errors import InputError
+from fusion_node.offline.run import Run
+from fusion_node.offline.tables.reader import Table
+from fusion_node.offline.tables.solving import solve_cases
 
 MICROPHONES_M = np.array(
     [(0, 0, 1), (90, 5, 9), (130, 60, 2), (70, 120, 14), (-10, 100, 1), (50, 55, 20.0)]
@@ -92,3 +95,9 @@ def walk(count):
     """A tag's places in the hall, and its ranges to the anchors."""
     places = np.linspace((3, 3, 1), (10, 7, 1), count)
     return places, np.linalg.norm(places[:, None] - ANCHORS_M, axis=2)
+
+
+def tracks_of(table, network):
+    tracks = []
+    list(solve_cases(Run(network, take_tracks=tracks.extend), Table(table, network).cases()))
+    return tracks

@@ -1,4 +1,4 @@
-"""The radars of a boat and of a ferry, which NTNU recorded. `docs/plots.md` has the credits."""
+"""The radars of a boat and of a ferry, and bearings to radio collars. `docs/plots.md` has the credits."""
 
 import csv
 import math
@@ -10,23 +10,24 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from fusion_node.config.network import load_network
-from fusion_node.offline.run import Run
-from fusion_node.offline.tables.reader import Table
-from fusion_node.offline.tables.solving import solve_cases
+from fusion_node.config.network import Network, load_network
+from fusion_node.config.schema import DirectionFinder
 from fusion_node.wire.messages import Track
 from sim.demo import on_free_ports
 from sim.track_scoring import score
 from tests.support.commands import run
 from tests.support.scenes import ROOT
+from tests.support.tables import tracks_of
 
 FOLDER = ROOT.parent / "shared" / "data" / "joyride-radar"
 FERRY = FOLDER.parent / "ferry-radar"
+COLLARS = FOLDER.parent / "collar-bearings"
 LASTS_S, FAR_M = 5.0, 1e9
 
 
 def as_line(updates):
     """One track's messages, such that it goes straight from each update to the next."""
+    updates = list({update.time_us: update for update in updates}.values())
     for one, after in pairwise(updates):
         step_s = (after.time_us - one.time_us) / 1e6
         chord = np.subtract(after.position_m, one.position_m) / step_s
@@ -89,21 +90,61 @@ def test_a_live_node_follows_the_boat(start_node):
     assert rmse_m <= 25
 
 
-@pytest.mark.sweep
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the node is behind the reference")
-@pytest.mark.skipif(not FERRY.is_dir(), reason="the ferry's data are not beside the checkout")
-def test_the_ferrys_tracks_are_ahead_of_a_nearest_neighbour_tracker():
-    network, totals = load_network(FERRY / "node.toml"), np.zeros(5)
-    for table in sorted(FERRY.glob("*/radar.csv")):
-        tracks = []
-        list(solve_cases(Run(network, take_tracks=tracks.extend), Table(table, network).cases()))
-        own = figures_of(tracks, paths_in(table.with_name("truth.csv")), 20.0)
+def ferry_figures(folder, *, is_measured, more=()):
+    """The shares held and false, and the RMSE, of all runs together. `more` are tables beside the radar's.
+
+    `is_measured` takes the scatter of plots from scan to scan as their noise, in place of the config's.
+    """
+    config, totals = load_network(FERRY / "node.toml").config, np.zeros(5)
+    if is_measured:
+        radar = replace(config.transmitters[0], range_sigma_m=2.0, azimuth_sigma_deg=1.0)
+        config = replace(
+            config, transmitters=(radar,), targets=replace(config.targets, extent_m=0.0)
+        )
+    if "lidar" in more:
+        keys = {"range_sigma_m": 3.0, "azimuth_sigma_deg": 3.0, "range_max_m": 150.0}
+        lidar = replace(config.transmitters[0], id="lidar", **keys)
+        config = replace(config, transmitters=(*config.transmitters, lidar))
+    if "cameras" in more:
+        keys = {"position_m": (0.0, 0.0, 0.0), "azimuth_sigma_deg": 3.0, "range_max_m": 500.0}
+        cameras = tuple(DirectionFinder(name, **keys) for name in ("ir", "eo"))
+        config = replace(config, direction_finders=cameras)
+    for truth in sorted(FERRY.glob("*/truth.csv")):
+        tables = [
+            truth.with_name(f"{name}.csv").read_text().splitlines() for name in ("radar", *more)
+        ]
+        rows = sorted(chain(*(own[1:] for own in tables)), key=lambda row: float(row.split(",")[0]))
+        (folder / "all.csv").write_text("\n".join([tables[0][0], *rows]))
+        own = figures_of(tracks_of(folder / "all.csv", Network(config)), paths_in(truth), 20.0)
         totals += own.covered, own.missed, own.live, own.false, own.position_m2
-        print(f"{table.parent.name}: {own.held_share:.0%} held, {own.false_share:.0%} false")
+        print(f"{truth.parent.name}: {own.held_share:.0%} held, {own.false_share:.0%} false")
     covered, missed, live, false, position_m2 = totals
-    held_share, false_share = 1 - missed / covered, false / live
-    rmse_m = math.sqrt(position_m2 / (live - false))
-    print(f"{held_share:.1%} held, {false_share:.1%} false, RMSE {rmse_m:.1f} m")
+    figures = 1 - missed / covered, false / live, math.sqrt(position_m2 / (live - false))
+    print("{:.1%} held, {:.1%} false, RMSE {:.1f} m".format(*figures))
+    return figures
+
+
+_JUST_BEHIND = pytest.mark.xfail(strict=True, raises=AssertionError, reason="it is a point behind")
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("is_measured", [pytest.param(False, marks=_JUST_BEHIND), True])
+@pytest.mark.skipif(not FERRY.is_dir(), reason="the ferry's data are not beside the checkout")
+def test_the_ferrys_tracks_are_ahead_of_a_nearest_neighbour_tracker(is_measured, tmp_path):
+    held_share, false_share, rmse_m = ferry_figures(tmp_path, is_measured=is_measured)
     assert held_share > 0.74
     assert false_share < 0.23
     assert rmse_m <= 6.6
+
+
+@pytest.mark.skipif(not COLLARS.is_dir(), reason="the collars' data are not beside the checkout")
+def test_a_walking_observer_finds_the_collars_and_is_honest():
+    tracks = tracks_of(COLLARS / "bearings.csv", load_network(COLLARS / "node.toml"))
+    last, errors_m, chi2 = {track.emitter: track for track in tracks}, [], []
+    for row in csv.DictReader((COLLARS / "truth.csv").read_text().splitlines()):
+        track = last[row["emitter"]]
+        error = np.subtract(track.position_m[:2], (float(row["x_m"]), float(row["y_m"])))
+        errors_m.append(np.linalg.norm(error))
+        chi2.append(error @ np.linalg.solve(np.array(track.covariance_m2)[:2, :2], error))
+    assert np.median(errors_m) <= 135
+    assert np.sum(np.less(chi2, 5.99)) >= 16
