@@ -310,13 +310,14 @@ class SensorWatch:
     def _find_noise(self) -> None:
         """Find the noisy sensors. One sensor's noise shows in every sensor's scores, and most strongly
         in its own."""
-        spreads = {}
+        # The one that is named stays so while it is among the likeliest, or two equals would take turns.
+        spreads, named = {}, self.noisy[0][0] if self.noisy else None
         for i, summary in self._summaries.items():
             is_rare = self.histories[i].kept_share < _RARELY_KEPT
             limit = (
                 _NOISY_SPREAD_IN_CLUTTER
                 if is_rare
-                else max(_NOISY_SPREAD, 1 + 6 / math.sqrt(summary.samples))
+                else max(_NOISY_SPREAD, 1 + 6 / math.sqrt(summary.samples) * (i != named))
             )
             if (
                 summary.samples >= _FEWEST_FOR_NOISE
@@ -329,6 +330,7 @@ class SensorWatch:
         tied = [i for i in spreads if spreads[i] > 0.85 * max(spreads.values())]
         # Among equals, the sensor whose echoes the fit rejects most often is the likeliest source.
         tied.sort(key=lambda i: self.histories[i].kept_share - spreads[i] / max(spreads.values()))
+        tied.sort(key=lambda i: i != named)
         self.noisy = [
             (i, math.sqrt(1 + (spreads[i] ** 2 - 1) / self._summaries[i].own_share)) for i in tied
         ]

@@ -15,6 +15,8 @@ _LATEST_S, _BEFORE_S = 8.0, 20.0
 _FALLEN_TO, _FALSE_ALARM = 0.6, 0.01
 # After so long, the lower rate is the usual one.
 _LONGEST_S = 300.0
+# Tracks that take fewer of the fixes than this may be of chance, and those come and go.
+_CHANCE_SHARE = 0.05
 
 
 class _Totals(NamedTuple):
@@ -50,6 +52,11 @@ class Decline:
         self._since, self._troubled_at = 0.0, -math.inf
         self._sound: _Rates | None = None  # the latest from a time with no problem
 
+    @property
+    def taken_hz(self) -> float:
+        """Before a decline."""
+        return self._usual.taken_hz if self._usual else 0.0
+
     def update(
         self, now: float, taken: int, given: int, is_troubled: bool
     ) -> tuple[float, float] | None:
@@ -68,9 +75,9 @@ class Decline:
             self._usual, self._since = _rates(history[0], middle), now
             if self._troubled_at < history[0].at:
                 self._sound = self._usual
-            elif self._sound and self._sound.given_hz < self._usual.given_hz:
+            elif self._sound is None or self._sound.given_hz < self._usual.given_hz:
                 # A fault can bring false results, and the end of those is no decline.
-                self._usual = self._sound
+                self._usual = self._sound or _Rates(self._usual.taken_hz, 0.0)
         usual, present = self._usual, _rates(middle, latest)
         if self._has_fallen(usual, present, now - middle.at):
             return usual.given_hz, present.given_hz
@@ -108,7 +115,11 @@ class Declines:
                 "Fixes that fit have fallen from {:.3g} to {:.3g} a second, and echoes have not."
             )
             yield Problem("fewer_results", message.format(*of_fixes))
-        elif of_tracks and not self._has_plots:
+        elif (
+            of_tracks
+            and not self._has_plots
+            and of_tracks[0] > _CHANCE_SHARE * self._tracks.taken_hz
+        ):
             message = (
                 "Track updates have fallen from {:.3g} to {:.3g} a second, and fixes have not."
             )

@@ -255,6 +255,7 @@ class Located(msgspec.Struct, gc=False):
     _message: bytes
     _estimate: Estimate | None = None
     is_tracked: bool = False  # whether a confirmed track had taken its echoes before it was made
+    is_doubtful: bool = False  # whether it may be of clutter or of multipath
 
     @property
     def estimate(self) -> Estimate:

@@ -114,7 +114,9 @@ class Health:
                 break
         self._latency_sum_s += sum(latencies_s)
         self._echoes += sum([d.size - REPORT_OVERHEAD * len(d.reports) for d in self._unchecked])
-        self._good_fixes += sum([_DOUBTFUL.isdisjoint(e.flags) for e in self._unchecked_solved])
+        self._good_fixes += sum(
+            [_DOUBTFUL.isdisjoint(e.flags) and not e.is_doubtful for e in self._unchecked_solved]
+        )
         self.findings.note(self._unchecked, self._unchecked_solved)
         self._latencies_s, self._unchecked, self._unchecked_solved = [], [], []
 

@@ -70,7 +70,7 @@ def mirror_at(scan: LoadedScan, fix: ScanFix, point: Vector) -> Mirror:
         if fix.picks[k] != MISS and link.legs == 2:
             (row, value), weight = (
                 _equation_of(link, point),
-                scan.echoes[fix.picks[k]].sigmas[PATH] ** -2,
+                1.0 / scan.echoes[fix.picks[k]].sigmas[PATH] ** 2,
             )
             normal, right, count = (
                 plus_outer(normal, weight, row),

@@ -15,7 +15,7 @@ from fusion_node.tracking.records import LIFE, PLAIN_LOG_ODDS, Store, TrackState
 from fusion_node.tracking.states import summarise
 
 # At these log odds a thing is a target for good, and may stop. Until then its track can be withdrawn.
-SETTLED_LOG_ODDS = 4.0 * PLAIN_LOG_ODDS
+SETTLED_LOG_ODDS = 3.0 * PLAIN_LOG_ODDS
 
 
 @inlined

@@ -6,11 +6,8 @@ import pytest
 from tests.support.any_track import run_any
 from tests.support.checks import assert_covariance
 
-# A still target in the plane of its sites, whose track settles on the mirror image: 1.3 times.
-MIRRORED = pytest.param(25, marks=pytest.mark.xfail(strict=True))
 
-
-@pytest.mark.parametrize("seed", [MIRRORED if k == 25 else k for k in range(100)])
+@pytest.mark.parametrize("seed", range(100))
 @pytest.mark.sweep_except("[0-7]")
 def test_a_track_is_within_the_limits_and_as_good_as_its_fixes(seed):
     run = run_any(seed)

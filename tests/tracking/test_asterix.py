@@ -2,7 +2,6 @@
 
 import json
 import socket
-import struct
 import subprocess
 
 import numpy as np
@@ -14,19 +13,14 @@ from fusion_node.bridges.asterix import Encoder, correlations
 from fusion_node.wire.messages import Estimate, Geodetic, Track
 from sim.scenario import load_scenario
 from tests.support.commands import refusal, run, started, system_program
+from tests.support.pcaps import pcap_of
 
 FOOT_M = 0.3048
 
 
 def decoded(datagrams, folder):
     """For each, its fields by name, such as 062_105_LAT."""
-    capture = struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 101)  # raw IP
-    for data in datagrams:
-        loopback = socket.inet_aton("127.0.0.1")
-        packet = struct.pack(">BBHIBBH", 0x45, 0, 28 + len(data), 0, 64, 17, 0) + 2 * loopback
-        packet += struct.pack(">HHHH", 8600, 8600, 8 + len(data), 0) + data
-        capture += struct.pack("<IIII", 0, 0, len(packet), len(packet)) + packet
-    (folder / "sent.pcap").write_bytes(capture)
+    (folder / "sent.pcap").write_bytes(pcap_of(datagrams))
     command = [system_program("tshark"), "-n", "-r", folder / "sent.pcap", "-T", "json"]
     text = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert "malformed" not in text.lower()

@@ -12,7 +12,10 @@ _SAME_RATE_SIGMAS = 6
 
 
 def without_doubtful(solved: Solved, links: Links) -> Solved:
-    return [each for each in solved if not (each.dwell.detections and _is_doubtful(each, links))]
+    """It marks the others as such."""
+    for each in solved:
+        each.is_doubtful = bool(each.dwell.detections) and _is_doubtful(each, links)
+    return [each for each in solved if not each.is_doubtful]
 
 
 def _is_doubtful(located: Located, links: Links) -> bool:
