@@ -154,8 +154,10 @@ def warm_up(announce: Callable[[str], object], network: Network | None = None) -
     network = network or load_network()
     config, searches = network.config, ["dwells", "pattern"] if network.radars else []
     has_other_links = not network.is_one_radar
-    if has_other_links or not config.solver.require_transmitter:
-        searches.append(network.kind.search)
+    if network.listeners:
+        searches.append("emissions")
+    if not network.is_tdoa and (has_other_links or not config.solver.require_transmitter):
+        searches.append("unaided")
     if network.has_angles:
         searches += [
             "angles",

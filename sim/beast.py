@@ -11,16 +11,22 @@ import numpy as np
 from msgspec.structs import replace
 
 from fusion_node.bridges.beast.stream import TICKS_HZ
+from fusion_node.bridges.sbs import address_of
 from fusion_node.cli.common import note
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError
 from fusion_node.wire.messages import Arrivals
 from sim import mode_s
 from sim.clocks import ClockedSignals
+from sim.groups import scenario_of_part
 from sim.noise import USUAL_SNR_DB
 from sim.scenario import Scenario, load_scenario
+from sim.sender import began_at
 
-TARGETS, BEACONS = 0x3C0000, 0x4B0000  # each aircraft's address is its number more than these
+TARGETS, BEACONS = (
+    0x3C0000,
+    0x4B0000,
+)  # an aircraft with no address for a name has its number more than these
 _SLICE_S, _IDENTIFIES_EVERY = 0.02, 3
 
 Piece = tuple[float, int, bytes]  # when it is heard, by which receiver, and a Beast frame
@@ -38,6 +44,9 @@ def beast_steps(
         )
     signals = replace(scenario.signals, named=True, states_height=True)
     targets = tuple(replace(each, name=None) for each in scenario.targets)  # known by their numbers
+    addresses = {
+        f"T{k}": address_of(each.name) or TARGETS + k for k, each in enumerate(scenario.targets, 1)
+    }
     own = replace(scenario, signals=signals, targets=targets)
     traffic = ClockedSignals(own, network, snr_db, seed)
     counters = rng.integers(1 << 30, 1 << 44, len(network.ids)).tolist()
@@ -55,6 +64,9 @@ def beast_steps(
             for time_s, tick, name, height_m, place_m in zip(
                 times_s.tolist(), ticks, *said, strict=False
             ):
+                target = int(name[1:]) - 1 if name and not place_m else None
+                if target is not None and network.ids[i] in scenario.targets[target].unheard_by:
+                    continue
                 if name is None:  # a damaged reply, which decodes as some new aircraft
                     reply = mode_s.altitude_reply(int(rng.integers(1 << 24)), 9000.0)
                 elif name in made:
@@ -64,9 +76,9 @@ def beast_steps(
                         BEACONS + int(name[1:]), frame.geodetic(place_m), number % 2 == 1
                     )
                 elif number % _IDENTIFIES_EVERY == 0:
-                    reply = mode_s.all_call_reply(TARGETS + int(name[1:]))
+                    reply = mode_s.all_call_reply(addresses[name])
                 else:
-                    reply = mode_s.altitude_reply(TARGETS + int(name[1:]), height_m or 0.0)
+                    reply = mode_s.altitude_reply(addresses[name], height_m or 0.0)
                 made[name or ""] = reply
                 pieces.append((time_s, i, mode_s.beast_frame(counters[i] + tick, reply)))
         yield sorted(pieces)
@@ -96,6 +108,9 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.scenario or "dongles", getattr(arguments, "config", None)
     )
     scenario = replace(scenario, rate_hz=arguments.rate or scenario.rate_hz)
+    if network.listeners and not network.is_tdoa:
+        network = network.part(network.listeners, "tdoa")
+        scenario = scenario_of_part(scenario, network)
     snr_db = USUAL_SNR_DB if arguments.snr is None else arguments.snr
     steps = islice(beast_steps(scenario, network, snr_db, arguments.seed), arguments.dwells)
     first = next(steps)  # a wrong scenario is refused before anything is served
@@ -105,7 +120,7 @@ def run(arguments: argparse.Namespace) -> None:
         note("serving; read these with: fusion-node beast --config node.toml ID=HOST:PORT ...")
         pairs = zip(network.ids, listeners, strict=True)
         print(*(f"{name}=127.0.0.1:{own.getsockname()[1]}" for name, own in pairs), flush=True)
-        ports, started = list(map(_Port, listeners)), time.monotonic()
+        ports, started = list(map(_Port, listeners)), began_at(getattr(arguments, "start_us", None))
         for step in chain([first], steps):
             for number, pieces in groupby(step, lambda piece: piece[0] // _SLICE_S + 1):
                 time.sleep(max(started + number * _SLICE_S - time.monotonic(), 0))

@@ -52,6 +52,12 @@ def build_parser() -> common.Parser:
         "--table", type=Path, metavar="FILE", help="write a table with truth; send nothing"
     )
     parser.add_argument(
+        "--asterix",
+        default="",
+        metavar="HOST:PORT",
+        help="send only the radars' plots, as ASTERIX over UDP on loopback; or write them to FILE.ast",
+    )
+    parser.add_argument(
         "--form",
         choices=("wide", "long"),
         help="of the table (default: wide if that loses nothing)",
@@ -66,7 +72,7 @@ def build_parser() -> common.Parser:
         nargs="+",
         type=Path,
         metavar="FILE",
-        help="a table; or recordings, blah2's .detection files, or their folder",
+        help="a table; or recordings, ASTERIX, pcaps, KrakenSDR's or blah2's files",
     )
     play.add_argument(
         "--speed",
@@ -77,6 +83,7 @@ def build_parser() -> common.Parser:
     )
     common.add_connection_flags(play)
     common.add_table_flags(play)
+    common.add_date_flag(play)
 
     demo = command("demo", "run a node and a simulator, and show estimates beside truth (at 20 dB)")
     _add_scenario_flags(demo)
@@ -90,6 +97,14 @@ def build_parser() -> common.Parser:
         default=0,
         metavar="N",
         help="the first receiver's; the others' follow (default: free ones)",
+    )
+
+    beast.add_argument(
+        "--start-us",
+        type=common.ranged(int, 0, 4e18),
+        default=argparse.SUPPRESS,
+        metavar="N",
+        help="the Unix time at which the scenario begins (default: now)",
     )
 
     study = command("study", "run the Monte Carlo experiments; write tables and plots")

@@ -53,7 +53,7 @@ def _rows(network: Network, dwells: Iterable[SimulatedDwell]) -> Iterator[Row]:
         for report, sources in sorted(pairs, key=lambda pair: pair[0].time_us * dwell.is_staggered):
             shared: Row = {"time_us": report.time_us, "sensor": report.sensor}
             shared |= zip(_SENSOR_COLUMNS, report.position_m or (), strict=False)
-            if beam := report.beam or dwell.reports[0].beam:
+            if beam := report.beam or (None if dwell.is_staggered else dwell.reports[0].beam):
                 shared |= zip(_BEAM_COLUMNS, (beam.azimuth_deg, beam.elevation_deg), strict=True)
             if not sources:
                 yield shared  # the sensor looked, and heard nothing

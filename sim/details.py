@@ -27,6 +27,7 @@ def has_details(scenario: Scenario, network: Network) -> bool:
     options: list[Detection | SensorTruth] = [scenario.detection, *scenario.sensors]
     return (
         network.has_angles
+        or network.kind.name == "mixed"
         or any(each.named or each.states_height for each in options)
         or any(each.range_min_m or each.range_max_m for each in network.config.sensors)
     )

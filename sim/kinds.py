@@ -3,6 +3,7 @@
 from fusion_node.config.network import Network
 from sim.clocks import ClockedSignals
 from sim.details import has_details
+from sim.groups import Groups
 from sim.mixed import Mixed, Stations
 from sim.pairs import PairTraffic
 from sim.scenario import Scenario
@@ -18,6 +19,8 @@ def traffic_for(
     scenario: Scenario, network: Network, snr_db: float, seed: int = 0, start_us: int = 0
 ) -> Source:
     run = scenario, network, snr_db, seed, start_us
+    if network.kind.name == "mixed":
+        return Groups(traffic_for, *run)
     if not stepping_sensors(network):
         return Stations(*run)
     kind: type[Source] = (

@@ -67,7 +67,7 @@ class Station(ABC):
 
     def _new_report(self, i: int, time_s: float) -> Report:
         time_us, truth = self._start_us + round(1e6 * time_s), self._truths[i]
-        report = self._network.kind.report(VERSION, truth.id, time_us, [], next(self._numbers[i]))
+        report = Report(VERSION, truth.id, time_us, [], next(self._numbers[i]))
         if truth.velocity_mps:
             report.position_m = tuple(self._site_m(i, time_s).tolist())
             report.velocity_mps = truth.velocity_mps if self._rates else None

@@ -13,7 +13,7 @@ from sim.schedule import dwelling_transmitters, has_stations, station_radars
 from sim.traffic import SimulatedDwell, Source
 
 
-def _with_reports(dwell: SimulatedDwell, heard: list[Heard]) -> SimulatedDwell:
+def with_reports(dwell: SimulatedDwell, heard: list[Heard]) -> SimulatedDwell:
     heard = sorted(heard, key=lambda each: each[0].time_us)
     return dwell._replace(reports=[each[0] for each in heard], sources=[each[1] for each in heard])
 
@@ -36,7 +36,7 @@ class Stations(Source):
             span_s = number / rate_hz, (number + 1) / rate_hz
             time_us = self._start_us + round(1e6 * time_s)
             dwell = SimulatedDwell(time_us, [], targets_m, [], velocities_mps, is_staggered=True)
-            yield _with_reports(dwell, [each for own in stations for each in own.between(*span_s)])
+            yield with_reports(dwell, [each for own in stations for each in own.between(*span_s)])
 
 
 class Mixed(Source):
@@ -89,6 +89,6 @@ class Mixed(Source):
             for share, dwell in zip(shares, usual, strict=False):
                 if dwell.is_staggered:
                     own = zip(dwell.reports, dwell.sources, strict=True)
-                    yield _with_reports(dwell, [*own, *share])
+                    yield with_reports(dwell, [*own, *share])
                 else:
-                    yield from (dwell, _with_reports(step, share))
+                    yield from (dwell, with_reports(step, share))

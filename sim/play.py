@@ -18,7 +18,7 @@ _LONGEST_WAIT_S = 60.0
 def run(arguments: argparse.Namespace) -> None:
     network, paths = network_of(arguments), inputs_in(arguments.files)
     bursts: Iterator[Burst]
-    if messages := stored_messages(paths, network, note):
+    if messages := stored_messages(paths, network, note, arguments.date):
         if (first := next(messages, None)) is None:
             raise InputError(f"{arguments.files[0]}: holds no messages")
         messages = chain([first], messages)

@@ -33,6 +33,7 @@ _OF_EXAMPLES = (
     "hydrophones",
     "plots",
     "bearings",
+    "airport",
 )
 MIN_RATE_HZ, MAX_RATE_HZ = 1e-3, 1e6
 
@@ -73,6 +74,7 @@ class Target(Section, frozen=True):
     braking_s: Positive = 20.0
     name: Name | None = None  # by default T1, T2 and so on
     hover_s: NotNegative | None = None  # after which it speeds up as it braked; by default never
+    unheard_by: tuple[str, ...] = ()  # the sensors that never detect it, in a mixed network
 
     def __post_init__(self) -> None:
         if self.turn_end_s is not None:
@@ -248,6 +250,7 @@ class Scenario(Section, frozen=True):
 _OF_TDOA = ("signals", SignalOptions()), ("clocks", ClockOptions()), ("beacons", ())
 _FOREIGN = {
     "active": _OF_TDOA,
+    "mixed": (("random_targets", None), ("sky", None)),
     "tdoa": (("scan", Scan()), ("noise", Noise()), ("clutter", None), ("sky", None)),
     "passive": (
         ("scan", Scan()),
@@ -270,6 +273,9 @@ def _unused_keys(scenario: Scenario, network: Network) -> Iterator[tuple[str, st
     for key in ("clutter", "random_targets", "sky"):
         if getattr(scenario, key) and not stepping:
             yield key, "other sensors; for plots and bearings use [[targets]] and [false_alarms]"
+    for name in (name for target in scenario.targets for name in target.unheard_by):
+        if name not in network.ids or network.kind.name != "mixed":
+            yield f"unheard_by {name[:64]!r}", 'a sensor of that id, and kind = "mixed"'
     for each in scenario.sensors:
         i = network.ids.index(each.id)
         if each.period_s and (i in network.scan_periods_s or i not in (*radars, *network.finders)):
@@ -318,7 +324,7 @@ def load_scenario(name_or_file: str, config: Path | None = None) -> tuple[Scenar
         for key, default in _FOREIGN[network.config.node.kind]
         if getattr(scenario, key) != default
     ]
-    foreign += ["tones" for sensor in scenario.sensors if sensor.tones and not network.is_passive]
+    foreign += ["tones" for sensor in scenario.sensors if sensor.tones and not network.pairs]
     for key in foreign:
         raise InputError(
             f'{path}: {key} has no meaning for {network.path}, whose kind is "{network.config.node.kind}"; '

@@ -33,7 +33,18 @@ def dwelling_transmitters(network: Network) -> list[int]:
     return [k for k in stepping if k < len(network.beams)]
 
 
+def parts_of(network: Network) -> list[Network]:
+    """A mixed network as networks of one kind each. The direction finders go with the first."""
+    others = [i for i in range(network.finders.start) if network.transmitter_of[i] >= 0]
+    parts = [(others, "active"), (network.pairs, "passive"), (network.listeners, "tdoa")]
+    first, *rest = [part for part in parts if part[0]] or parts[:1]
+    return [
+        network.part([*first[0], *network.finders], first[1]),
+        *(network.part(*own) for own in rest),
+    ]
+
+
 def dwells_a_step(network: Network) -> int:
-    if is_framed(network):
+    if network.kind.name == "mixed" or is_framed(network):
         return 1
     return max(len(dwelling_transmitters(network)), 1) * (1 + has_stations(network))

@@ -13,7 +13,14 @@ from fusion_node.wire.messages import Report, frames_of
 Message = tuple[int, Sequence[bytes]]  # the socket that it leaves by, and its frames
 Burst = tuple[float, list[Message]]  # it is due so many seconds from the start
 
-_PATIENCE_S = 1.0
+_PATIENCE_S, _NEAR_S = 1.0, 60.0
+
+
+def began_at(start_us: int | None) -> float:
+    """On the monotonic clock, when a scenario begins. Two commands with one start near the present thus
+    keep in step; with any other it begins now."""
+    ahead_s = 0.0 if start_us is None else start_us / 1e6 - time.time()
+    return time.monotonic() + (ahead_s if abs(ahead_s) < _NEAR_S else 0.0)
 
 
 def burst_of(due_s: float, reports: Iterable[Report]) -> Burst:

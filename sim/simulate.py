@@ -1,20 +1,25 @@
 """`radar-sim --snr DB`: send a scenario's traffic, or write it as a table."""
 
 import argparse
+import re
 import time
+from collections.abc import Iterable
 from itertools import islice
+from pathlib import Path
 
 from msgspec.structs import replace
 
-from fusion_node.cli.common import endpoint_of, keys_of, network_of, note
+from fusion_node.cli.common import endpoint_of, host_and_port, keys_of, network_of, note
+from fusion_node.cli.datagrams import Sender
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError
 from fusion_node.wire.messages import frames_of
+from sim.asterix import Encoder
 from sim.detail_table import write_detail_table
 from sim.details import has_details
 from sim.kinds import traffic_for
 from sim.scenario import DEFAULT_SCENARIO, Doppler, Scenario, load_scenario
-from sim.sender import Burst, Message, send_bursts
+from sim.sender import Burst, Message, began_at, send_bursts
 from sim.table import fits_wide_form, write_table
 from sim.traffic import SimulatedDwell
 
@@ -49,6 +54,26 @@ def _bursts_of(dwell: SimulatedDwell, start_us: int, sockets: dict[str, int]) ->
     return sorted(bursts, key=lambda burst: burst[0])
 
 
+def _send_asterix(
+    destination: str, network: Network, dwells: Iterable[SimulatedDwell], start_us: int
+) -> None:
+    """Only the radars' plots, each at its time; or all at once to a file."""
+    encoder = Encoder(network)
+    reports = (own for dwell in dwells for own in dwell.reports if own.sensor in encoder.radars)
+    if destination.endswith(".ast"):
+        with Path(destination).open("wb") as file:
+            file.writelines(encoder.blocks(reports))
+        return
+    host, _ = host_and_port(destination, "--asterix")
+    if not re.fullmatch(r"localhost|127(\.\d+){3}", host):
+        raise InputError("--asterix: simulated plots go to loopback only, as in 127.0.0.1:8601")
+    sender, started = Sender(destination, 0), began_at(start_us)
+    for report in reports:
+        time.sleep(max(started + (report.time_us - start_us) / 1e6 - time.monotonic(), 0))
+        for block in encoder.blocks([report]):
+            sender.send(block)
+
+
 def run(arguments: argparse.Namespace) -> None:
     if arguments.snr is None:
         raise InputError("--snr is missing; try radar-sim --snr 20, or radar-sim demo")
@@ -57,9 +82,11 @@ def run(arguments: argparse.Namespace) -> None:
     traffic = traffic_for(scenario, network, arguments.snr, arguments.seed, start_us)
     dwells = islice(traffic, arguments.dwells)
     is_moving = any(sensor.velocity_mps for sensor in scenario.sensors)
-    if arguments.table and arguments.dwells is None:
-        raise InputError("--table needs --dwells")
-    if arguments.table and (is_moving or has_details(scenario, network)):
+    if (arguments.table or arguments.asterix.endswith(".ast")) and arguments.dwells is None:
+        raise InputError(f"{'--table' if arguments.table else '--asterix FILE'} needs --dwells")
+    if arguments.asterix:
+        _send_asterix(arguments.asterix, network, dwells, start_us)
+    elif arguments.table and (is_moving or has_details(scenario, network)):
         if is_moving and scenario.doppler:
             raise InputError(
                 "--table: a table has no place for the velocity that a rate needs of a moving sensor"

@@ -25,18 +25,17 @@ _FIRST_RETRY_S, _LONGEST_RETRY_S, _ACCOUNT_EVERY_S = 0.25, 5.0, 60.0
 
 
 def _addresses(words: list[str], network: Network) -> dict[str, tuple[str, int]]:
-    if not (network.is_tdoa and network.frame):
+    if not (network.listeners and network.frame):
         raise InputError(
-            f'{network.path}: this needs node.kind = "tdoa" and receivers with sites; give --config, '
-            "which fusion-node init dongles writes"
+            f'{network.path}: this needs node.kind = "tdoa" or "mixed", and receivers with sites; '
+            "give --config, which fusion-node init dongles writes"
         )
     addresses = {}
     for word in words:
         name, _, address = word.partition("=")
-        if name not in network.ids:
+        if name not in (ids := [network.ids[i] for i in network.listeners]):
             raise InputError(
-                f"{network.path} has no receiver {printable(name, 64)}; write "
-                f"{network.ids[0]}=HOST:30005"
+                f"{network.path} has no receiver {printable(name, 64)}; write {ids[0]}=HOST:30005"
             )
         if name in addresses:
             raise InputError(f"the receiver {name} is given twice")

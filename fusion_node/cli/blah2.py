@@ -58,15 +58,16 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _check_against(radars: list[Radar], network: Network) -> None:
-    if not network.is_passive:
+    if not network.pairs:
         raise InputError(
-            f'{network.path}: node.kind must be "passive"; --write-config makes such a file'
+            f'{network.path}: node.kind must be "passive", or "mixed" with illuminators; '
+            "--write-config makes such a file"
         )
-    references = {receiver.id: receiver.delay_reference for receiver in network.config.receivers}
+    references = {own.id: own.delay_reference for own in network.config.receivers_of("illuminator")}
     for radar in radars:
         if radar.id not in references:
             raise InputError(
-                f"{network.path} has no receiver {radar.id}; name each radar as {network.ids[0]}=URL"
+                f"{network.path} has no receiver {radar.id}; name each radar as {next(iter(references))}=URL"
             )
         if references[radar.id] != "direct_path":
             raise InputError(

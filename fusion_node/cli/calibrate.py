@@ -6,11 +6,13 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from fusion_node.bridges.asterix_in.files import is_asterix
 from fusion_node.cli.common import network_of, note, open_table
 from fusion_node.config.network import Network
 from fusion_node.config.tomlfile import as_toml
 from fusion_node.diagnosis.problems import MENDS
 from fusion_node.errors import InputError, printable
+from fusion_node.offline.adsb_truth import plots_with_truth
 from fusion_node.offline.angle_calibration import AngleFits, fit_angles, with_angle_fits
 from fusion_node.offline.calibration import MIN_DELAYS, SensorFit, calibrated, fit_sensors
 from fusion_node.offline.survey import PlaceFit, fit_places, moved
@@ -64,6 +66,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _rows_with_truth(path: Path, network: Network, arguments: argparse.Namespace) -> list[Case]:
+    if is_asterix(path):
+        return plots_with_truth(path, network, arguments.cat021, note)
     if network.has_free_clocks:
         raise InputError(
             f'{network.path}: a receiver with clock = "free" has no fixed offset to fit'

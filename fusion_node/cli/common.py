@@ -9,6 +9,7 @@ import re
 import signal
 import sys
 from collections.abc import Callable, Coroutine
+from datetime import UTC, date, datetime, time
 from importlib import import_module
 from pathlib import Path
 from types import FrameType
@@ -44,7 +45,7 @@ def command_adder(parser: Parser, package: str) -> Callable[[str, str], Parser]:
 
     def add(name: str, job: str) -> Parser:
         command = commands.add_parser(name, help=job, description=job)
-        command.set_defaults(run=run_from(f"{package}.{name}"))
+        command.set_defaults(run=run_from(f"{package}.{name.replace('-', '_')}"))
         return command
 
     return add
@@ -213,6 +214,22 @@ def add_table_flags(parser: argparse.ArgumentParser) -> None:
         "--time-zone",
         metavar="ZONE",
         help="of dates that name no offset, as in Europe/Berlin or UTC+01:00 (default: UTC)",
+    )
+
+
+def add_date_flag(parser: argparse.ArgumentParser) -> None:
+    def midnight_s(text: str) -> float:
+        try:
+            return datetime.combine(date.fromisoformat(text), time(), UTC).timestamp()
+        except ValueError:
+            raise argparse.ArgumentTypeError(f"must look like 2026-05-02, not {text!r}") from None
+
+    parser.add_argument(
+        "--date",
+        type=midnight_s,
+        default=0.0,
+        metavar="DAY",
+        help="the UTC day on which a file of ASTERIX begins (default: times count from its first midnight)",
     )
 
 

@@ -1,10 +1,13 @@
-"""Send a bridge's output over UDP."""
+"""A bridge's input and output over UDP."""
 
+import ipaddress
 import socket
 from typing import Any
 
 from fusion_node.cli.common import host_and_port, note
-from fusion_node.errors import InputError
+from fusion_node.errors import InputError, printable
+
+_RECEIVE_BYTES = 1 << 22
 
 
 class Sender:
@@ -32,3 +35,21 @@ class Sender:
             if not self._is_failing:
                 note(f"cannot send: {error.strerror}; trying on")
             self._is_failing = True
+
+
+def listener(address: str, interface: str) -> socket.socket:
+    """A multicast group is joined on the interface that has this address."""
+    host, port = host_and_port(address, "--listen", lowest_port=0)
+    own = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    try:
+        group = ipaddress.IPv4Address(socket.gethostbyname(host))
+        own.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BYTES)
+        if group.is_multicast:
+            own.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # a display may listen too
+            membership = group.packed + ipaddress.IPv4Address(interface).packed
+            own.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
+        own.bind((str(group), port))
+    except (OSError, ValueError) as error:
+        own.close()
+        raise InputError(f"--listen {printable(address, 80)}: {error}") from None
+    return own

@@ -118,6 +118,41 @@ def build_parser() -> common.Parser:
         help="hops of a multicast (default: 1)",
     )
 
+    feed = command("asterix-in", "send radars' ASTERIX to a node, or list the radars of a capture")
+    feed.add_argument(
+        "--listen",
+        action="append",
+        metavar="HOST:PORT",
+        help="a local address or a multicast group; may be repeated",
+    )
+    feed.add_argument(
+        "--interface",
+        default="0.0.0.0",
+        metavar="ADDRESS",
+        help="the local one on which to join a group (default: the system's choice)",
+    )
+    feed.add_argument(
+        "--list",
+        type=Path,
+        nargs="+",
+        metavar="FILE",
+        help="print the start of a config for the radars in raw files or pcaps, and end",
+    )
+    common.add_config_flag(feed)
+    common.add_connection_flags(feed)
+
+    kraken = command("kraken", "send the bearings of KrakenSDR direction finders to a node")
+    kraken.add_argument(
+        "finders", nargs="+", metavar="ID=URL", help="such as tower=http://192.168.1.30:8081"
+    )
+    kraken.add_argument(
+        "--nameless",
+        action="store_true",
+        help="do not name each bearing by its frequency, as where many emitters share one",
+    )
+    common.add_config_flag(kraken)
+    common.add_connection_flags(kraken)
+
     blah2 = command("blah2", "send the frames of blah2 passive radars to a node")
     blah2.add_argument(
         "radars", nargs="+", metavar="[ID=]URL", help="such as north=http://192.168.1.20:3000"
@@ -161,7 +196,7 @@ def build_parser() -> common.Parser:
         type=Path,
         nargs="+",
         metavar="FILE",
-        help="a table (- for standard input); or recordings, blah2's .detection files, or their folder",
+        help="a table (- for standard input); or recordings, ASTERIX, pcaps, KrakenSDR's or blah2's files",
     )
     solve.add_argument(
         "--tracks",
@@ -183,6 +218,7 @@ def build_parser() -> common.Parser:
         help="copy this column to the output",
     )
     common.add_table_flags(solve)
+    common.add_date_flag(solve)
 
     calibrate = command("calibrate", "fit each sensor's offset and noise from a table with truth")
     calibrate.add_argument("table", type=Path, metavar="TABLE.csv")
@@ -192,6 +228,11 @@ def build_parser() -> common.Parser:
         nargs="+",
         metavar="OTHER.csv",
         help="judge the fit on these (default: on the table's last quarter, which is then not fitted)",
+    )
+    calibrate.add_argument(
+        "--cat021",
+        metavar="EDITION",
+        help="of the ADS-B in a file of ASTERIX, which is then the truth",
     )
     calibrate.add_argument("--positions", action="store_true", help="also fit the sensors' places")
     common.add_table_flags(calibrate)

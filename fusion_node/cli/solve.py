@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> int:
     network, paths = network_of(arguments).unhurried(), inputs_in(arguments.files)
     network = network.with_tracking() if arguments.tracks else network.for_estimates()
     _check_outputs(arguments, network, [*paths, network.path])
-    messages = stored_messages(paths, network, note)
+    messages = stored_messages(paths, network, note, arguments.date)
     table = None if messages else open_table(paths[0], network, arguments)
     if arguments.keep and not table:
         raise InputError("--keep copies a table's columns, and this input is no table")
@@ -51,10 +51,8 @@ def run(arguments: argparse.Namespace) -> int:
     if table:
         rows = EstimateRows(network, table.has_rates, table.has_names)
     else:
-        has_rates = network.kind.always_has_rates or has_key(paths, b"rates_mps")
-        # A passive radar's input may be blah2's own files, which have no names.
-        is_recorded = not network.kind.always_has_rates
-        has_names = bool(network.kind.name_columns) or (is_recorded and has_key(paths, b"emitters"))
+        has_rates = network.kind.always_has_rates or has_key(paths, network, b"rates_mps")
+        has_names = bool(network.kind.name_columns) or has_key(paths, network, b"emitters")
         rows = EstimateRows(network, has_rates, has_names)
     kept = [
         f"input_{name}" if name in (*rows.header, "kind", "time") else name

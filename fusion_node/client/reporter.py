@@ -69,6 +69,7 @@ class Reporter:
         elevations_deg: Iterable[float | None] | None = None,
         azimuth_sigma_deg: Iterable[float] | None = None,
         elevation_sigma_deg: Iterable[float] | None = None,
+        antenna_azimuth_deg: float | None = None,
     ) -> bool:
         """Report one dwell, even with no delays. Returns whether the report is on its way.
 
@@ -99,6 +100,8 @@ class Reporter:
         report.elevations_deg = _angles("elevations_deg", elevations_deg, -90, 90)
         report.azimuth_sigma_deg = _listed(azimuth_sigma_deg)
         report.elevation_sigma_deg = _listed(elevation_sigma_deg)
+        _angles("antenna_azimuth_deg", [antenna_azimuth_deg], -180, 360)
+        report.antenna_azimuth_deg = antenna_azimuth_deg
         if unequal := report.unequal_lists():
             raise ValueError(unequal)
         frames = frames_of(report)

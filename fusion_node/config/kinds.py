@@ -3,15 +3,14 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from fusion_node.wire.messages import Arrivals, Report
-
 
 class Kind(NamedTuple):
     """What holds for a whole network. What holds for one link is in `Network`'s sequences."""
 
     name: str
-    report: type[Report]  # what its sensors send
-    search: str  # for the targets of the links that are of no radar
+    # What a receiver hears if it names no transmitter and no illuminator: one of those, or "emitter".
+    default_source: str
+    table: str  # what the delays of its tables are: "echoes", "arrivals" or "both"
     signal_source: str | None  # the word for what the config gives a frequency to
     centre: str  # the word for the places from whose middle ranges count
     summary: str  # how `check` describes it, as a template
@@ -23,16 +22,16 @@ class Kind(NamedTuple):
 KINDS = {
     "active": Kind(
         name="active",
-        report=Report,
-        search="unaided",
+        default_source="transmitter",
+        table="echoes",
         signal_source="transmitter",
         centre="sites",
         summary="of the sites' middle; {transmitters} transmitters",
     ),
     "tdoa": Kind(
         name="tdoa",
-        report=Arrivals,
-        search="emissions",
+        default_source="emitter",
+        table="arrivals",
         signal_source=None,
         centre="receivers",
         summary="of their middle; tdoa",
@@ -40,8 +39,8 @@ KINDS = {
     ),
     "passive": Kind(
         name="passive",
-        report=Report,
-        search="unaided",
+        default_source="illuminator",
+        table="echoes",
         signal_source="illuminator",
         centre="receivers",
         summary="of their middle; {illuminators} illuminators; passive",
@@ -51,13 +50,26 @@ KINDS = {
             "echo, with the columns time_s, sensor, delay_us and rate_mps"
         ),
     ),
+    "mixed": Kind(
+        name="mixed",
+        default_source="emitter",
+        table="both",
+        signal_source="transmitter and illuminator",
+        centre="sites",
+        summary="of the sites' middle; {transmitters} transmitters; {illuminators} illuminators; mixed",
+        name_columns=("signal", "emitter"),
+        wide_table_refusal=(
+            "a mixed network's sensors keep no common schedule, so its table has a row for each "
+            "detection, with the columns time_s and sensor"
+        ),
+    ),
 }
 _OF_ACTIVE = (
     *("transmitter", "transmitters", "receivers.transmitter"),
     *("input.time_tolerance_us", "solver.estimator", "solver.refine"),
     *("solver.require_transmitter", "solver.geometry_cache_entries"),
 )
-# The keys that not every kind has, each with the kinds that do.
+# The keys that not every kind has, each with the kinds that do. A mixed network has them all.
 _KINDS_OF = {
     **dict.fromkeys(_OF_ACTIVE, ("active",)),
     **dict.fromkeys(("association", "receivers.delay_reference"), ("active", "passive")),
@@ -93,9 +105,15 @@ def check_kind(document: dict[str, Any]) -> None:
     kind = node.get("kind", "active") if isinstance(node, dict) else "active"
     keys = set(_keys_of(document))
     for key, kinds in _KINDS_OF.items():
-        if key in keys and isinstance(kind, str) and kind in KINDS and kind not in kinds:
+        if (
+            key in keys
+            and isinstance(kind, str)
+            and kind in KINDS
+            and kind not in (*kinds, "mixed")
+        ):
             raise ValueError(
                 f'{key} belongs to kind = "{kinds[0]}", and node.kind is "{kind}"; remove it'
+                ', or set kind = "mixed"'
             )
     for key in _OF_DELAYS:
         if f"direction_finders.{key}" in keys:

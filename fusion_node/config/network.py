@@ -17,7 +17,9 @@ from fusion_node.config.kinds import KINDS, check_kind
 from fusion_node.config.schema import (
     DEFAULT_CONFIG,
     Beacon,
+    Clocks,
     Config,
+    DirectionFinder,
     Illuminator,
     Receiver,
     Sensor,
@@ -28,6 +30,7 @@ from fusion_node.config.tomlfile import load_toml
 from fusion_node.errors import InputError
 from fusion_node.solver.model.beam import Beam, Vector, beam_axes, beam_tangents, range_limits
 from fusion_node.solver.model.world import World
+from fusion_node.wire.messages import Arrivals, Report
 
 # No echo travels farther than this; a longer path is a delay in the wrong unit.
 MAX_PATH_M = 3e7
@@ -44,8 +47,8 @@ _LAYER_SIGMAS = 0.01
 _FASTEST_SOUND_MPS = 2e4
 UNHURRIED = 100
 # As a dwell's `transmitter`, each of these names the search that takes it: that of emissions or of
-# frames; that of looks; and that of the frames of direction finders beside emitters' receivers.
-NO_TRANSMITTER, LOOKS, BEARINGS = -1, -2, -3
+# frames; that of looks; and that of frames, in a network that has emissions too.
+NO_TRANSMITTER, LOOKS, FRAMES = -1, -2, -3
 # Where no sensor can tell a height and the config gives no limit, targets fly up to this far above it.
 _CEILING_M = 20_000.0
 
@@ -94,18 +97,30 @@ class Network:
         self.config, self.path, self._sensors = config, path, config.sensors
         self.kind = KINDS[config.node.kind]
         self.speed_mps = config.node.propagation_speed_mps
-        self.is_radar = config.node.kind == "active"
-        self.is_tdoa, self.is_passive = config.node.kind == "tdoa", config.node.kind == "passive"
         self.is_sound = self.speed_mps < _FASTEST_SOUND_MPS
-        # For each sensor's link: its number of legs, and whether its paths share an unknown offset,
-        # as arrivals share the time of their emission.
         timed, finders = (
             len(config.sensors) - len(config.direction_finders),
             config.direction_finders,
         )
-        self.legs_of = (1 if self.is_tdoa else 2,) * timed + (1,) * len(finders)
-        self.shares_offset = (self.is_tdoa,) * timed + (False,) * len(finders)
         self.finders = range(timed, len(config.sensors))
+        sources = list(
+            enumerate(map(config.source_of, config.receivers), len(config.all_transmitters))
+        )
+        # The receivers that time the targets' own emissions, and those of passive pairs.
+        self.listeners = [i for i, source in sources if source == "emitter"]
+        self.pairs = [i for i, source in sources if source == "illuminator"]
+        # Whether all the sensors that measure times are of one sort.
+        self.is_radar = not (self.listeners or self.pairs)
+        self.is_tdoa, self.is_passive = (
+            0 < len(own) == timed for own in (self.listeners, self.pairs)
+        )
+        # For each sensor's link: whether its paths share an unknown offset, as arrivals share the time
+        # of their emission; and its number of legs.
+        listeners = set(self.listeners)
+        self.shares_offset = tuple(i in listeners for i in range(len(config.sensors)))
+        self.legs_of = tuple(
+            1 if own or i >= timed else 2 for i, own in enumerate(self.shares_offset)
+        )
         self.azimuths = tuple(
             _angle(each.azimuth_sigma_deg, each.azimuth_offset_deg) for each in config.sensors
         )
@@ -121,7 +136,7 @@ class Network:
                 f"{path}: targets.speed_min_mps {config.targets.speed_min_mps:g} is above the "
                 f"greatest speed, {self.motion.speed_mps:g}; lower it, or raise speed_max_mps"
             )
-        self.max_delay_s = MAX_ARRIVAL_S if self.is_tdoa else MAX_PATH_M / self.speed_mps
+        self.max_delay_s = MAX_ARRIVAL_S if listeners else MAX_PATH_M / self.speed_mps
         self.stated_height_sigma_m = config.targets.stated_height_sigma_m
         self.ids = tuple(sensor.id for sensor in config.sensors)
         transmitters = config.all_transmitters
@@ -131,16 +146,17 @@ class Network:
         self.transmitter_of = (
             *places.values(),
             *(
-                places.get(r.transmitter or "", 0 if places else NO_TRANSMITTER)
-                for r in config.receivers
+                places.get(r.transmitter or "", 0) if source == "transmitter" else NO_TRANSMITTER
+                for r, (_, source) in zip(config.receivers, sources, strict=True)
             ),
             *(NO_TRANSMITTER for _ in finders),
         )
         members: list[list[int]] = [[] for _ in transmitters]
-        for i, k in enumerate(self.transmitter_of[:timed] if transmitters else ()):
-            members[k].append(i)
+        for i, k in enumerate(self.transmitter_of):
+            if k != NO_TRANSMITTER:
+                members[k].append(i)
         self._radars = [tuple(own) for own in members if len(own) > config.solver.min_receivers]
-        self.is_one_radar = len(self._radars) == len(transmitters) == 1 and not finders
+        self.is_one_radar = [len(own) for own in self._radars] == [len(self.ids)]
         self.is_scattered = not (self.is_one_radar or self.is_tdoa)  # paths begin at several places
         in_radars = {i for own in self._radars for i in own}
         # The other transmitters that measure azimuths. Each of their echoes, or plots, is a fix.
@@ -151,9 +167,11 @@ class Network:
             k: each.scan_period_s for k, each in enumerate(transmitters) if each.scan_period_s
         }
         # The links that are left, but for emitters' receivers, are joined into frames.
-        joined = {*in_radars, *self.plot_radars, *(range(timed) if self.is_tdoa else ())}
+        joined = {*in_radars, *self.plot_radars, *listeners}
+        # Whether its sorts of sensor come by ways of their own, and so are late by different amounts.
+        self.has_own_delays = bool(finders) or config.node.kind == "mixed"
         self.loose = [i for i in range(len(self.ids)) if i not in joined]
-        self.frames_key = BEARINGS if self.is_tdoa else NO_TRANSMITTER
+        self.frames_key = FRAMES if listeners else NO_TRANSMITTER
         low_m, high_m = config.targets.height_min_m, config.targets.height_max_m
         self.known_height_m = low_m if low_m is not None and low_m == high_m else math.nan
         self.frame = self._local_frame()
@@ -205,8 +223,8 @@ class Network:
     def _number_clocks(self) -> None:
         """Each free receiver has a clock, and the others have the first between them."""
         is_free = [isinstance(s, Receiver) and s.clock == "free" for s in self._sensors]
-        # A bearing's time need not be precise, so a direction finder has no say in the clocks.
-        are_all_free = any(is_free) and all(is_free[: self.finders.start])
+        # Only an arrival's time need be precise, so the other sensors have no say in the clocks.
+        are_all_free = any(is_free) and all(is_free[i] for i in self.listeners)
         self.has_free_clocks, self.shared_clock = any(is_free), None if are_all_free else 0
         numbers = count(0 if are_all_free else 1)
         self.clock_of = [next(numbers) if own else 0 for own in is_free]
@@ -245,7 +263,7 @@ class Network:
         """Of the signal that it hears, if the config gives the frequency."""
         own, k = self._sensors[sensor], self.transmitter_of[sensor]
         hertz = self.config.all_transmitters[k].frequency_hz if k != NO_TRANSMITTER else None
-        if self.is_passive and isinstance(own, Receiver):
+        if isinstance(own, Receiver) and sensor in self.pairs:
             hertz = self.config.illuminator_of(own).frequency_hz
         return self.speed_mps / hertz if hertz else None
 
@@ -263,17 +281,34 @@ class Network:
     def groups(self) -> dict[int, Sequence[int]]:
         """The sensors whose reports are joined together, by the `transmitter` of their dwells."""
         groups: dict[int, Sequence[int]] = {own[0]: own for own in self._radars}
-        if others := range(self.finders.start) if self.is_tdoa else self.loose:
-            groups[NO_TRANSMITTER] = others
+        if self.loose:
+            groups[self.frames_key] = self.loose
+        if self.listeners:
+            groups[NO_TRANSMITTER] = self.listeners
         return groups
 
-    def part(self, sensors: Sequence[int]) -> "Network":
-        """A transmitter and its receivers as a network of their own, in the same coordinates."""
-        transmitter, *receivers = (self._sensors[i] for i in sensors)
-        node = replace(self.config.node, origin=self.frame and self.frame.origin)
-        own = {"transmitter": None, "transmitters": (transmitter,), "receivers": tuple(receivers)}
-        config = replace(self.config, node=node, direction_finders=(), **own)
+    def part(self, sensors: Sequence[int], kind: str = "active") -> "Network":
+        """Some sensors as a network of their own, in the same coordinates."""
+        own, config = [self._sensors[i] for i in sensors], self.config
+        config = replace(
+            config,
+            node=replace(config.node, kind=kind, origin=self.frame and self.frame.origin),
+            transmitter=None,
+            transmitters=tuple(each for each in own if isinstance(each, Transmitter)),
+            receivers=tuple(each for each in own if isinstance(each, Receiver)),
+            direction_finders=tuple(each for each in own if isinstance(each, DirectionFinder)),
+            illuminators=config.illuminators if kind == "passive" else (),
+            beacons=config.beacons if kind == "tdoa" else (),
+            clocks=config.clocks if kind == "tdoa" else Clocks(),
+        )
         return Network(config, self.path, self.effort)
+
+    def report_type(self, sensor: int) -> type[Report]:
+        """What it sends."""
+        return Arrivals if self.shares_offset[sensor] else Report
+
+    def longest_delay_s(self, sensor: int) -> float:
+        return MAX_ARRIVAL_S if self.shares_offset[sensor] else MAX_PATH_M / self.speed_mps
 
     @property
     def clutter(self) -> tuple[float, float]:
@@ -349,8 +384,11 @@ class Network:
             )
         # With no floor, each target of a passive radar has a twin below. With no limits at all, a
         # range and an azimuth fit anywhere on half a circle.
-        is_flat = self.has_angles and not (any(self.elevations) or self.config.receivers)
-        if (self.is_passive or is_flat) and targets.height_min_m is None:
+        has_receivers = len(self.config.receivers) > len(self.listeners + self.pairs) * bool(
+            self.plot_radars
+        )
+        is_flat = self.has_angles and not (any(self.elevations) or has_receivers)
+        if (self.pairs or is_flat) and targets.height_min_m is None:
             floor_m = heights_and_ups(world, self.sites_m)[0].min() - _VALLEY_SPANS * self.span_m
             if floor_m < world.height_max_m:
                 world = world._replace(height_min_m=float(floor_m))
@@ -363,11 +401,12 @@ class Network:
 
     def sources_at(self, positions_m: Sequence[Vector]) -> tuple[Vector, ...]:
         """Where each sensor's paths begin, when the sensors are at these places."""
-        if self.illuminators_m:
-            illuminators = map(self.config.illuminator_of, self.config.receivers)
-            sources = [self.illuminators_m[each.id] for each in illuminators]
-        else:
-            sources = [positions_m[max(k, 0)] for k in self.transmitter_of[: self.finders.start]]
+        sources = [positions_m[max(k, 0)] for k in self.transmitter_of[: self.finders.start]]
+        first = len(self.beams)
+        for i in self.pairs:
+            sources[i] = self.illuminators_m[
+                self.config.illuminator_of(self.config.receivers[i - first]).id
+            ]
         return (*sources, *positions_m[self.finders.start :])
 
     def _position_of(self, sensor: Sensor | Illuminator | Beacon) -> Vector:
@@ -381,7 +420,7 @@ class Network:
         middle = [statistics.median(axis) for axis in zip(*self.sites_m, strict=True)]
         distances = [math.dist(position, middle) for position in self.sites_m]
         limit = max(
-            _STRAY_LISTENER_M if self.is_tdoa else _STRAY_M, 5 * statistics.median(distances)
+            _STRAY_LISTENER_M if self.listeners else _STRAY_M, 5 * statistics.median(distances)
         )
         for sensor, distance in zip(self._placed(), distances, strict=True):
             if distance > limit:
@@ -393,9 +432,11 @@ class Network:
                 )
 
     def _refuse_wrong_units(self) -> None:
-        for sensor in self.config.sensors:
+        for i, sensor in enumerate(self.config.sensors):
             for key in ("sigma_s", "delay_offset_s"):
-                longest_s = MAX_PATH_M / self.speed_mps if key == "sigma_s" else self.max_delay_s
+                longest_s = (
+                    MAX_PATH_M / self.speed_mps if key == "sigma_s" else self.longest_delay_s(i)
+                )
                 if abs(getattr(sensor, key) or 0.0) > longest_s:
                     raise InputError(
                         f"{self.path}: sensor {sensor.id}: {key} = {getattr(sensor, key)} is longer "

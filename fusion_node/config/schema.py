@@ -27,6 +27,7 @@ Seconds = Annotated[float, Meta(gt=0, le=3600)]
 Speed = Annotated[float, Meta(ge=1e-3, le=1e5)]
 AngleSigma = Annotated[float, Meta(ge=1e-9, le=90)]
 AngleOffset = Annotated[float, Meta(ge=-360, le=360)]
+Octet = Annotated[int, Meta(ge=0, le=255)]
 Text = Annotated[str, Meta(max_length=1000)]
 MAX_RECEIVERS, MAX_FREE_CLOCKS = 4096, 256
 _FOLD_SIGMAS = 6.0
@@ -263,9 +264,15 @@ class Transmitter(Sensor, frozen=True):
     frequency_hz: Annotated[float, Meta(ge=1, le=1e15)] | None = None
     range_sigma_m: Positive | None = None
     scan_period_s: Annotated[float, Meta(ge=1e-3, le=3600)] | None = None
+    sac: Octet | None = None
+    sic: Octet | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if (self.sac is None) != (self.sic is None):
+            raise ValueError("sac and sic name a source of ASTERIX together; give both")
+        if self.sac is not None and not self.azimuth_sigma_deg:
+            raise ValueError("a radar that sends ASTERIX measures azimuths; add azimuth_sigma_deg")
         if self.sigma_s and self.range_sigma_m:
             raise ValueError("give either sigma_s or range_sigma_m, not both")
         if not (self.sigma_s or self.range_sigma_m):
@@ -346,22 +353,26 @@ class Config(Section, frozen=True, kw_only=True):
             raise ValueError("give either [transmitter] or [[transmitters]], not both")
         if not any(sensor.azimuth_sigma_deg for sensor in self.sensors):
             self._check_enough_delays()
-        if self.node.kind == "passive":
-            self._check_illuminators()
-        elif self.all_transmitters:
-            self._check_sources("transmitter", [each.id for each in self.all_transmitters])
+        self._check_illuminators()
+        self._check_sources("transmitter", [each.id for each in self.all_transmitters])
+        self._check_listeners()
         self._check_clocks()
         seen: set[str] = set()
         for sensor in self.sensors:
             if sensor.id in seen:
                 raise ValueError(f"two sensors have the id {sensor.id}; give each its own")
             seen.add(sensor.id)
+        sources = Counter((t.sac, t.sic) for t in self.all_transmitters if t.sac is not None)
+        if twice := [source for source, count in sources.items() if count > 1]:
+            raise ValueError(
+                "two transmitters have sac = {} and sic = {}; give each its own".format(*twice[0])
+            )
         bind = self.input.bind
         if bind == self.output.bind and not bind.endswith((":0", ":*")):
             raise ValueError(f"input.bind and output.bind are both {bind}; change one")
 
     def _check_clocks(self) -> None:
-        ids, reference = [receiver.id for receiver in self.receivers], self.clocks.reference
+        ids, reference = [each.id for each in self.receivers_of("emitter")], self.clocks.reference
         if reference not in (None, *ids):
             raise ValueError(
                 f"clocks.reference {str(reference)[:64]!r} is no receiver; name one of {', '.join(ids[:20])}"
@@ -397,14 +408,16 @@ class Config(Section, frozen=True, kw_only=True):
         names = [illuminator.id for illuminator in self.illuminators]
         if twice := [name for name, count in Counter(names).items() if count > 1]:
             raise ValueError(f"two illuminators have the id {twice[0]}; give each its own")
-        if not names:
+        if not names and (self.node.kind == "passive" or self.receivers_of("illuminator")):
             raise ValueError(
                 "a passive network needs [[illuminators]], each with an id and a place"
             )
         self._check_sources("illuminator", names)
 
     def _check_sources(self, key: str, names: list[str]) -> None:
-        for receiver in self.receivers:
+        for receiver in self.receivers_of(key):
+            if not names:
+                raise ValueError(f"receiver {receiver.id} hears a {key}, and the file has none")
             if (name := getattr(receiver, key)) not in (
                 *names,
                 *([None] if len(names) == 1 else ()),
@@ -413,6 +426,38 @@ class Config(Section, frozen=True, kw_only=True):
                 raise ValueError(
                     f"receiver {receiver.id} {fault}; name one of {', '.join(names[:20])}"
                 )
+
+    def _check_listeners(self) -> None:
+        """A receiver of a mixed network that lacks its key would silently be taken for one."""
+        listeners = self.receivers_of("emitter")
+        if len(listeners) == 1 and self.node.kind == "mixed":
+            raise ValueError(
+                f"receiver {listeners[0].id} names no transmitter and no illuminator, so it times the "
+                "targets' own emissions, which takes two such receivers or more; name what it hears"
+            )
+        for each in self.receivers:
+            if each.transmitter and each.illuminator:
+                raise ValueError(
+                    f"receiver {each.id} has a transmitter and an illuminator; list it once for each"
+                )
+            is_listener = self.source_of(each) == "emitter"
+            if each.clock == "free" and not is_listener:
+                raise ValueError(
+                    f'receiver {each.id} hears echoes, so it cannot have clock = "free"'
+                )
+            if each.delay_reference != "transmit" and is_listener:
+                raise ValueError(
+                    f"receiver {each.id} has a delay_reference; name its transmitter or illuminator"
+                )
+
+    def source_of(self, receiver: Receiver) -> str:
+        """Whose signal it hears: a "transmitter", an "illuminator" or an "emitter"."""
+        if receiver.transmitter or receiver.illuminator:
+            return "transmitter" if receiver.transmitter else "illuminator"
+        return KINDS[self.node.kind].default_source
+
+    def receivers_of(self, source: str) -> list[Receiver]:
+        return [each for each in self.receivers if self.source_of(each) == source]
 
     def illuminator_of(self, receiver: Receiver) -> Illuminator:
         return next(each for each in self.illuminators if receiver.illuminator in (None, each.id))

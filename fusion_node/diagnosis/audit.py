@@ -36,7 +36,9 @@ _FASTEST = 1.2e-6
 
 
 class Audit:
-    def __init__(self, radar: Radar) -> None:
+    def __init__(self, radar: Radar, has_company: bool = False) -> None:
+        """`has_company` says whether the network has other sensors, so that its problems must name it."""
+        self._has_company = has_company
         network, self._sensors = radar.network, radar.sensors
         self._network, self._random = network, random.Random(0)
         self._pipelines = {needs: plain_pipeline(network, needs) for needs in (True, False)}
@@ -137,14 +139,16 @@ class Audit:
                     )
                     yield Problem("beam_pointing", message, transmitter)
         if self._weights["lasting"] >= _ENOUGH:
+            name, sensor = (
+                (transmitter, transmitter) if self._has_company else ("the transmitter", None)
+            )
             if signs["starved"] > signs["unsupported"]:
-                message = "Too few receivers hear the targets that the transmitter does."
-                yield Problem("too_few_receivers", message)
+                message = f"Too few receivers hear the targets that {name} does."
+                yield Problem("too_few_receivers", message, sensor)
             else:
-                message = (
-                    "The transmitter hears targets, but the receivers' echoes fit none in view."
-                )
-                yield Problem("no_support", message)
+                name = sensor or "The transmitter"
+                message = f"{name} hears targets, but the receivers' echoes fit none in view."
+                yield Problem("no_support", message, sensor)
         if self._weights["heard"] >= _ENOUGH:
             yield deaf_sensor(transmitter)
 

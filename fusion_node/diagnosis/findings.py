@@ -1,12 +1,11 @@
 """What the dwells, estimates and tracks say is wrong. A live node and `solve` both ask this."""
 
-from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Protocol
 
 from fusion_node.calibration.clocks.synchroniser import Synchroniser
 from fusion_node.calibration.sensors import SensorWatch
-from fusion_node.config.network import Network
+from fusion_node.config.network import Network, Radar
 from fusion_node.diagnosis.clock_faults import clock_faults
 from fusion_node.diagnosis.faults import sensor_faults
 from fusion_node.diagnosis.height_signs import HeightSigns
@@ -24,17 +23,17 @@ from fusion_node.tracking.names import in_two_places
 if TYPE_CHECKING:
     from fusion_node.fusion.pipeline import Pipeline
 
-_UPDATED_S, _REMEMBERED_DWELLS = 10.0, 4096
-# One cause gets one problem: these causes, and targets out of reach, also show as the symptoms.
-_CAUSES = (
-    "swapped_sensors",
-    "rate_scale",
-    "zero_delays",
-    "height_sign",
-    "sites_in_degrees",
-    "angle_convention",
-)
+_UPDATED_S = 10.0
+# One cause gets one problem. Each of these, and targets out of reach, also show as other problems.
 _SYMPTOMS = "bias", "noisy_sensor", "deaf_sensor", "no_support", "beam_pointing", "soft_beam"
+_EXPLAINS = {
+    **dict.fromkeys(
+        ("swapped_sensors", "rate_scale", "zero_delays", "sites_in_degrees"), _SYMPTOMS
+    ),
+    "height_sign": (*_SYMPTOMS, "wrong_limits"),
+    "angle_convention": (*_SYMPTOMS, "scan_period"),
+    "folded_rates": ("rate_scale",),  # a fold can pass for any factor
+}
 
 
 class Check(Protocol):
@@ -66,14 +65,15 @@ class Findings:
         self.watch = pipeline.watch if pipeline else SensorWatch(network)
         self._timing = pipeline.timing if pipeline else None
         self._checks, self._reach = list[Check](), ReachWatch(network)
-        self._unsolved_us: deque[int] = deque(maxlen=_REMEMBERED_DWELLS)  # that had a detection
+        self._group_of = {network.ids[i]: key for key, own in network.groups.items() for i in own}
         if pipeline is None:
             return
         from fusion_node.diagnosis.angles.watch import AngleConventions
         from fusion_node.diagnosis.audit import Audit
         from fusion_node.diagnosis.swaps import SwapWatch
 
-        self._checks = [*map(Audit, network.radars), self._reach, SwapWatch(network)]
+        self._checks = [Audit(radar, not network.is_one_radar) for radar in network.radars]
+        self._checks += [self._reach, SwapWatch(network)]
         if network.has_angles and len(network.ids) > 1:
             self._checks.append(AngleConventions(network))
         if network.scan_periods_s:
@@ -84,43 +84,62 @@ class Findings:
     def note(self, dwells: list[Dwell], solved: Solved) -> None:
         for check in self._checks:
             check.note(dwells, solved)
-        if self._network.radars:
-            self._unsolved_us += [
-                dwell.time_us for dwell in dwells if dwell.dropped > dwell.estimates == 0
-            ]
 
-    def _has_targets_that_fit(self, now: float) -> bool:
-        """A track that lives on a transmitter's echoes alone says nothing for its receivers."""
-        times_us = [t.latest.time_us for t in self.trails.live.values() if now - t.at < _UPDATED_S]
-        unsolved_us = set(self._unsolved_us)
-        return 2 * sum(time_us in unsolved_us for time_us in times_us) < len(times_us)
+    def _has_targets_that_fit(self, radar: Radar, now: float) -> bool:
+        """A track that lives on its transmitter or on other sensors says nothing for its receivers."""
+        transmitter, *receivers = radar.network.ids
+        fits = [
+            len(set(receivers).intersection(own.latest.sensors)) > 1
+            for own in self.trails.live.values()
+            if now - own.at < _UPDATED_S and transmitter in own.latest.sensors
+        ]
+        return 2 * sum(fits) > len(fits)
+
+    def _are_of_one_group(self, sensor: str | None, other: str | None) -> bool:
+        """One that is not named, or is in no group, may have to do with any."""
+        groups = [self._group_of.get(name or "") for name in (sensor, other)]
+        return None in groups or groups[0] == groups[1]
+
+    def _hidden(
+        self, found: list[Problem], now: float
+    ) -> Iterator[tuple[Iterable[str], str | None]]:
+        """The problems that another cause explains, each with a sensor of the group that it holds for."""
+        ids = self._network.ids
+        if self._reach.explains_all:
+            yield _SYMPTOMS, None
+        for problem in found:
+            yield _EXPLAINS.get(problem.code, ()), problem.sensor
+        for i, _ in (
+            *self.watch.noisy,
+            *self.watch.suspects,
+        ):  # they throw targets out of the beam too
+            yield ("beam_pointing", "soft_beam"), ids[i]
+        if self._timing and self._timing.doubts_a_link:  # a wrong time makes wrong paths
+            yield ("bias", "noisy_sensor", "deaf_sensor"), ids[self._network.loose[0]]
+        for radar in self._network.radars:
+            if self._has_targets_that_fit(radar, now):
+                # What lasts and fits nothing, beside targets that do fit, is clutter.
+                yield ("no_support", "too_few_receivers"), ids[radar.sensors[0]]
 
     def problems(self, now: float, clocks: Synchroniser | None) -> list[Problem]:
-        network, hidden = self._network, set[str]()
+        network = self._network
         found = [
             *sensor_faults(network, self.watch),
             *(p for check in self._checks for p in check.problems(now)),
         ]
         if self.watch.corrects_suspects:  # where targets keep to one place, a swap can mimic a bias
             found = [problem for problem in found if problem.code != "swapped_sensors"]
-        if self._reach.explains_all or any(p.code in _CAUSES for p in found):
-            hidden.update(_SYMPTOMS)
-        if any(p.code == "height_sign" for p in found):
-            hidden.add("wrong_limits")
-        if any(p.code == "folded_rates" for p in found):  # a fold can pass for any factor
-            hidden.add("rate_scale")
-        if self.watch.noisy or self.watch.suspects:  # they throw targets out of the beam too
-            hidden.update(("beam_pointing", "soft_beam"))
-        if any(p.code == "angle_convention" for p in found):
-            hidden.add("scan_period")
         if self._timing:
             found += wrong_clocks_of(network, self._timing.wrong_clocks)
-            if self._timing.doubts_a_link:  # a wrong time makes wrong paths
-                hidden.update(("bias", "noisy_sensor", "deaf_sensor"))
-        if self._has_targets_that_fit(now):
-            # What lasts and fits nothing, beside targets that do fit, is clutter.
-            hidden.update(("no_support", "too_few_receivers"))
-        found = [problem for problem in found if problem.code not in hidden]
+        hidden = list(self._hidden(found, now))
+        found = [
+            problem
+            for problem in found
+            if not any(
+                problem.code in codes and self._are_of_one_group(problem.sensor, sensor)
+                for codes, sensor in hidden
+            )
+        ]
         if clocks:
             found += clock_faults(network, clocks)
         if names := self.trails.names.shared:

@@ -140,6 +140,8 @@ class Diagnosis:
 
     def _of_solving(self) -> Iterator[Problem]:
         network = self._network
+        if len(network.groups) + len(network.plot_radars) > 1:
+            yield from self._of_solving_by_group()
         if any(network.azimuths):
             yield from self._of_solving_with_azimuths()
             return
@@ -155,6 +157,25 @@ class Diagnosis:
                 f"and {live} of {len(receivers)} receivers report."
             )
             yield Problem("too_few_receivers", message)
+
+    def _of_solving_by_group(self) -> Iterator[Problem]:
+        """The other sensors may keep the tracks going, and must not hide that a group gives no fixes."""
+        network, sensors = self._network, self._intake.sensors
+        groups = [
+            (f"the receivers of {network.ids[own[0]]}", own[0], own[1:])
+            for own, _ in network.radars
+        ]
+        if listeners := tuple(network.listeners):
+            groups.append(("the receivers of emissions", listeners[0], listeners))
+        for name, first, members in groups:
+            live = sum(not self._activity.is_silent(sensors[i]) for i in members)
+            needed = min(
+                max(network.config.solver.min_receivers, 3 * network.shares_offset[first]),
+                len(members),
+            )
+            if live < needed:
+                message = f"Of {name}, {live} of {len(members)} report, and a fix needs {needed}."
+                yield Problem("too_few_receivers", message, network.ids[first])
 
     def _of_solving_with_azimuths(self) -> Iterator[Problem]:
         """Two quantities may give a place. A sensor that is alone by design has nothing to lose."""

@@ -1,7 +1,7 @@
 """Bytes to a checked report, or the reason why they are none."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Annotated, Any, Literal, NamedTuple, cast
 
@@ -31,17 +31,23 @@ class _Version(msgspec.Struct):
     v: int
 
 
-def strict_decoder(network: Network) -> msgspec.msgpack.Decoder[Report]:
-    """A decoder that checks, as it goes, all that a type can say of this network's reports."""
-    delay = Annotated[float, Meta(ge=-network.max_delay_s, le=network.max_delay_s)]
-    delays = Annotated[list[delay], Meta(max_length=MAX_DELAYS)]
-    fields: list[Any] = [
-        ("v", Annotated[int, Meta(ge=VERSION, le=VERSION)]),
-        ("sensor", Literal[tuple(network.ids)]),  # which spares each report a string of its own
-        ("delays_s", delays, []) if network.finders else ("delays_s", delays),
-    ]
-    checked = msgspec.defstruct("Report", fields, bases=(network.kind.report,), gc=False)
-    return msgspec.msgpack.Decoder(checked)
+def strict_decoders(network: Network) -> list[Callable[[bytes], Report]]:
+    """For each sensor, one that checks, as it goes, all that a type can say of its reports."""
+
+    @cache
+    def decoder(report: type[Report], longest_s: float) -> Callable[[bytes], Report]:
+        delay = Annotated[float, Meta(ge=-longest_s, le=longest_s)]
+        delays = Annotated[list[delay], Meta(max_length=MAX_DELAYS)]
+        fields: list[Any] = [
+            ("v", Annotated[int, Meta(ge=VERSION, le=VERSION)]),
+            ("sensor", Literal[tuple(network.ids)]),  # which spares each report a string of its own
+            ("delays_s", delays, []) if network.finders else ("delays_s", delays),
+        ]
+        checked = msgspec.defstruct("Report", fields, bases=(report,), gc=False)
+        return msgspec.msgpack.Decoder(cast(type[Report], checked)).decode
+
+    sensors = range(len(network.ids))
+    return [decoder(network.report_type(i), network.longest_delay_s(i)) for i in sensors]
 
 
 @cache
@@ -89,9 +95,8 @@ def diagnose(network: Network, frames: Sequence[bytes]) -> Refusal:
     try:
         if (version := msgspec.msgpack.decode(payload, type=_Version).v) != VERSION:
             return Refusal("bad_version", f"v is {version}, not {VERSION}", sender)
-        kind = (
-            _with_delays_optional(network.kind.report) if network.finders else network.kind.report
-        )
+        kind = network.report_type(network.ids.index(sender) if sender else 0)
+        kind = _with_delays_optional(kind) if network.finders else kind
         report = msgspec.msgpack.decode(payload, type=kind)
     except msgspec.ValidationError as error:
         reason = "length_mismatch" if UNEQUAL in str(error) else "invalid"
@@ -111,7 +116,8 @@ def _fault_of(network: Network, first_frame: bytes, report: Report) -> tuple[str
         return "too_many_delays", f"{len(delays)} delays; the limit is {MAX_DELAYS}"
     if not all(map(math.isfinite, delays)):
         return "not_finite", "a delay is NaN or infinite"
-    if (longest := max(delays, key=abs, default=0.0)) and abs(longest) > network.max_delay_s:
+    longest = max(delays, key=abs, default=0.0)
+    if abs(longest) > network.longest_delay_s(network.ids.index(report.sensor)):
         return "implausible_delay", f"a delay of {longest:.6g} s"
     if report.sigma_s is not None and len(report.sigma_s) != len(delays):
         return "sigma_mismatch", f"{len(report.sigma_s)} sigmas for {len(delays)} delays"

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, count_loss
-from fusion_node.fusion.decode import Refusal, diagnose, fault_of_details, strict_decoder
+from fusion_node.fusion.decode import Refusal, diagnose, fault_of_details, strict_decoders
 from fusion_node.fusion.discards import Discards
 from fusion_node.fusion.joins.network import NetworkJoin
 from fusion_node.fusion.sensors import SensorLog
@@ -17,7 +17,7 @@ class Intake:
         self.join = NetworkJoin(network, self.sensors, counters)
         self.last_refusals: dict[str, Refusal] = {}  # by reason, as examples for logs and status
         self.network, self._counters = network, counters
-        self._decode = strict_decoder(network).decode
+        self._decoders = strict_decoders(network)
         self._by_topic = {topic("delay", sensor.id): sensor for sensor in self.sensors}
         self._discards = Discards(self.join, self._by_topic, counters)
         self._by_id = {sensor.id: sensor for sensor in self.sensors}
@@ -25,13 +25,14 @@ class Intake:
     def take_all(self, messages: Sequence[Sequence[bytes]], now: float) -> None:
         """Decode a batch of messages and give each to the join, or count why it is refused. `now` is
         the node's own time."""
-        decode, add, by_topic, refused = self._decode, self.join.add, self._by_topic, 0
+        decoders, add, by_topic, refused = self._decoders, self.join.add, self._by_topic, 0
         first_finder = self.network.finders.start
         for frames in messages:
             try:
                 first_frame, payload = frames
                 sensor = by_topic[first_frame]
-                report = decode(payload) if len(payload) <= MAX_MESSAGE_BYTES else None
+                is_small = len(payload) <= MAX_MESSAGE_BYTES
+                report = decoders[sensor.index](payload) if is_small else None
             except (KeyError, ValueError, *DECODE_ERRORS):
                 report = None
             if (

@@ -140,8 +140,8 @@ class LinkAccuracy(Accuracy):
 
 
 class AngleAccuracy(Accuracy):
-    """Of a network that measures angles: the median Cramér-Rao bound, where there is a position.
-    It is of the level error, since many such networks cannot tell a height."""
+    """Of a network that measures angles, or mixes arrivals with echoes: the median Cramér-Rao bound, where
+    there is a position. It is of the level error, since many such networks cannot tell a height."""
 
     map_label = "least level error of a fix (m)"
 
@@ -162,7 +162,7 @@ class AngleAccuracy(Accuracy):
 
 
 def accuracy_of(network: Network) -> Accuracy:
-    if network.has_angles:
+    if network.has_angles or (network.listeners and network.is_scattered):
         return AngleAccuracy(network)
     if network.is_scattered:
         return LinkAccuracy(network)

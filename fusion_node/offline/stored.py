@@ -1,10 +1,12 @@
-"""Files that hold a node's messages: its own recordings, or the frames that blah2 radars saved."""
+"""Files that hold a node's messages: its own recordings, or what radars and direction finders saved."""
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 from pathlib import Path
 
+from fusion_node.bridges.asterix_in.files import file_messages, is_asterix
 from fusion_node.bridges.blah2 import saved
+from fusion_node.bridges.kraken.saved import is_kraken_recording, kraken_messages
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError
 from fusion_node.wire.recording import Message, files_in, is_recording, read_recording, run_of
@@ -23,9 +25,12 @@ def inputs_in(paths: Sequence[Path]) -> list[Path]:
 
 
 def stored_messages(
-    paths: Sequence[Path], network: Network, warn: Callable[[str], None]
+    paths: Sequence[Path], network: Network, warn: Callable[[str], None], midnight_s: float = 0.0
 ) -> Iterator[Message] | None:
-    """None for one table. A wrong file is refused at once, before any message."""
+    """None for one table. A wrong file is refused at once, before any message.
+
+    `midnight_s` is the Unix time of the day on which ASTERIX begins.
+    """
     if all(path.suffix == saved.SUFFIX for path in paths):
         return saved.saved_messages(paths, network, warn)
     if all(map(is_recording, paths)):
@@ -35,8 +40,15 @@ def stored_messages(
         # A node may be writing to the last file, even the very messages that are read from it.
         sizes = {path: path.stat().st_size for path in paths}
         return (message for path in paths for message in read_recording(path, warn, sizes[path]))
+    if all(map(is_kraken_recording, paths)):
+        return kraken_messages(paths, network, warn)
+    if all(map(is_asterix, paths)):
+        return file_messages(paths, network, warn, midnight_s)
     if len(paths) > 1:
-        raise InputError(f"give one table, or any number of recordings, or of {saved.SUFFIX} files")
+        raise InputError(
+            f"give one table, or any number of recordings, or of {saved.SUFFIX} files, or of "
+            "ASTERIX, or of KrakenSDR's"
+        )
     return None
 
 

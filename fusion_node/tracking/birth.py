@@ -36,6 +36,7 @@ from fusion_node.numerics.records import Record
 from fusion_node.numerics.stack import clear, copy_into, copy_of, local, unset
 from fusion_node.solver.model.quantities import AZIMUTH, PATH
 from fusion_node.solver.model.scene import place
+from fusion_node.tracking.feeders import note_feeder
 from fusion_node.tracking.lone_echoes import follows_on
 from fusion_node.tracking.records import (
     LIFE,
@@ -255,11 +256,14 @@ def begin_track(store: Store, fix: ScanFix, existence: float, log_evidence: floa
     track.window.score, count = math.log(existence), 0
     for pick in fix.picks[: scan.link_count]:
         count += pick != MISS
+    for k in range(scan.link_count):
+        if fix.picks[k] != MISS:
+            note_feeder(track.feeders, scan.links[k].sensor, scan.time)
     for pick in fix.picks[: scan.link_count]:
         if pick != MISS:
             track.emitter = track.emitter or scan.echoes[pick].emitter
             add_echo(track.window, scan.echoes[pick].serial, max(log_evidence / count, 0.0))
-    if memory.has_angles:
+    if memory.is_mixed:
         _doubt_other_links(store, track, fix)
     track.existence, track.visibility = existence, VISIBLE
     track.least_existence = LIFE.given_up * min(existence, LIFE.births)
@@ -314,7 +318,6 @@ def start_from_plot(store: Store, fix: ScanFix, k: int, n: int) -> int:
         return MISS
     track = store.tracks[slot]
     track.time = scan.time + link.report_lag + echo.lag
-    track.heard_by = link.sensor
     curvature = curvature_at(scan.links[k : k + 1], vector_at(fix.mean, 0), 0.0)
     put_vector(track.held_curvature, 0, curvature)
     _doubt_other_links(store, track, fix)

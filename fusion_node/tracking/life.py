@@ -11,8 +11,10 @@ from fusion_node.numerics.jit import kernel
 from fusion_node.numerics.linalg import cholesky, clamp, moved, norm, vector_at
 from fusion_node.numerics.records import Records
 from fusion_node.numerics.stack import copy_into, unset
+from fusion_node.solver.model.quantities import AZIMUTH, PATH
 from fusion_node.tracking.birth import count_transients
 from fusion_node.tracking.decisions import decide
+from fusion_node.tracking.feeders import has_fed_since, list_feeders
 from fusion_node.tracking.late_copies import is_late_copy, is_too_faint, lives_on_clutter
 from fusion_node.tracking.records import (
     LIFE,
@@ -110,6 +112,7 @@ def _publish(memory: Memory, track: TrackState, messages: Records[Message]) -> N
     message, memory.messages = messages[memory.messages], memory.messages + 1
     message.number, message.is_end, message.time = track.number, track.is_over, track.time
     message.emitter = track.emitter
+    list_feeders(track.feeders, track.time - LIFE.lately_coasts * memory.coast, message.sensors)
     message.probability = track.existence
 
 
@@ -139,6 +142,18 @@ def _confirm_and_publish(store: Store, track: TrackState, messages: Records[Mess
     if track.emitter > NAMELESS:
         track.coast = clamp(LIFE.silences * silence, track.coast, LIFE.named_coasts * memory.coast)
     _publish(memory, track, messages)
+
+
+@kernel
+def _lives_on_bearings(store: Store, track: TrackState) -> bool:
+    """One direction finder keeps a published track for a while, since its range changes but slowly."""
+    if not (track.number and track.hits > 0.5 and store.scan.links[0].quantity == AZIMUTH):
+        return False
+    since = track.time - LIFE.bearing_coasts * store.memory.coast
+    for sensor in range(len(store.sensors)):
+        if store.sensors[sensor].quantity == PATH and has_fed_since(track.feeders, sensor, since):
+            return True
+    return False
 
 
 @kernel
@@ -173,7 +188,8 @@ def conclude_scan(store: Store, messages: Records[Message]) -> None:
         keeps_track = track.is_established and not track.number
         if track.existence < track.least_existence or (is_too_slow(track) and not keeps_track):
             track.is_over = True
-        if track.hits > _TWO_LINKS and not track.is_over:
+        is_heard = track.hits > _TWO_LINKS or _lives_on_bearings(store, track)
+        if is_heard and not track.is_over:
             _confirm_and_publish(store, track, messages)
         track.hits = 0.0
         track.is_waiting = track.is_split = track.has_neighbours = False

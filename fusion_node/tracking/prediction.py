@@ -53,6 +53,7 @@ from fusion_node.solver.model.measurement import predict, residual
 from fusion_node.solver.model.paths import leg_from
 from fusion_node.solver.model.quantities import AZIMUTH, PATH
 from fusion_node.solver.model.scene import place
+from fusion_node.tracking.feeders import has_fed_since
 from fusion_node.tracking.records import (
     LIFE,
     Store,
@@ -314,10 +315,7 @@ def _swept_share(store: Store, track: TrackState, mixture: Gaussian) -> float:
     if scan.beam.swept_share == 1.0:
         return 1.0
     radar = scan.links[0].sensor
-    if (
-        track.heard_by == radar
-        and scan.time - track.updated_at < 0.25 * store.sensors[radar].scan_period
-    ):
+    if has_fed_since(track.feeders, radar, scan.time - 0.25 * store.sensors[radar].scan_period):
         return 0.0
     return swept_probability(
         scan, vector_at(mixture.mean, POSITION), block(mixture, POSITION, POSITION)

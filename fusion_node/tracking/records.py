@@ -12,10 +12,11 @@ from fusion_node.initiation.triangulation import Bearings
 from fusion_node.initiation.unaided.sweep import Sweep
 from fusion_node.model.clutter import ClutterMap, PastEcho
 from fusion_node.model.detection import Target
-from fusion_node.model.records import LoadedScan, SensorModel
-from fusion_node.numerics.arrays import Floats
+from fusion_node.model.records import MOST_LINKS, LoadedScan, SensorModel
+from fusion_node.numerics.arrays import Floats, Integers
 from fusion_node.numerics.jit import inlined
 from fusion_node.numerics.records import Record, Records
+from fusion_node.tracking.feeders import Feeders
 from fusion_node.tracking.lone_echoes import LoneEchoes
 
 # A message has a track's position and its velocity.
@@ -49,6 +50,10 @@ class Life(NamedTuple):
     memory_coasts: float = 2.0  # for which clutter is remembered
     bias_coasts: float = 20.0  # for which the error of a stated height lasts
     tentative_coasts: float = 0.5  # the coast limit of a tentative track
+    lately_coasts: float = 0.5  # for which a message names a sensor that has fed its track
+    bearing_coasts: float = (
+        4.0  # for which bearings alone keep a track that other sensors have lost
+    )
     # A name lets a track outlast so many of its own longest silences, up to a limit.
     silences: float = 10.0
     named_coasts: float = 30.0
@@ -91,7 +96,7 @@ class TrackState(Target):
     # Its life.
     born_at: float
     updated_at: float  # when two links last heard it
-    heard_by: int  # the first link of the last scan in which it had a plot
+    feeders: Feeders
     coast: float  # how long after that it ends
     is_over: bool
 
@@ -138,7 +143,7 @@ class Memory(Record):
     coast: float
     known_height: float  # or NaN
     learns: bool
-    has_angles: bool
+    is_mixed: bool  # whether some sensors may be unable to hear a target that others do
     has_notch: bool
     gives_assignments: bool  # for every scan, and not only for the parts of frames
 
@@ -180,6 +185,7 @@ class Message(Record):
     time: float
     probability: float
     emitter: float  # the digest of its name, or NAMELESS
+    sensors: Annotated[Integers, MOST_LINKS]  # that have fed it of late, among MISSes
     mean: Annotated[Floats, PUBLISHED]
     covariance: Annotated[Floats, PUBLISHED, PUBLISHED]
 

@@ -1,6 +1,7 @@
 """The Python side of the tracker: scans go in, and track messages and assignments come out."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache, partial
 from itertools import count
 from typing import Any
 
@@ -13,7 +14,7 @@ from fusion_node.config.schema import Tracking
 from fusion_node.initiation.known_clutter import KnownClutter
 from fusion_node.model.assignments import Assignment, Followed
 from fusion_node.model.links import Links, digest_of
-from fusion_node.model.records import blank_scan, sensor_table
+from fusion_node.model.records import MOST_LINKS, blank_scan, sensor_table
 from fusion_node.model.scan import Scan, pack
 from fusion_node.numerics.arrays import Saved
 from fusion_node.numerics.jit import bound
@@ -44,10 +45,15 @@ def first_memory(network: Network) -> Records[Memory]:
     memory.speed_min, memory.known_height = config.targets.speed_min_mps, network.known_height_m
     memory.coast, memory.learns = (config.tracking or Tracking()).coast_s, config.association.learn
     memory.has_notch = any(sensor.rate_notch_mps for sensor in config.sensors)
-    memory.has_angles = network.has_angles
+    memory.is_mixed = network.has_angles or network.has_own_delays
     memory.clutter.density, memory.clutter.rate_span = network.clutter
     memory.clutter.memory = LIFE.memory_coasts * memory.coast
     return memories
+
+
+def _ids_in(ids: Sequence[str], feeders: bytes) -> tuple[str, ...]:
+    """In the config's order. The last of the tracker's sensors, which states heights, has no id."""
+    return tuple(ids[i] for i in sorted(np.frombuffer(feeders, np.int64)) if 0 <= i < len(ids))
 
 
 class Tracker:
@@ -80,6 +86,8 @@ class Tracker:
         self._counts = self._memories[[*_TOTALS, "messages", "assignments"]]
         self._heads = messages[["number", "is_end", "scan", "time", "probability", "emitter"]]
         self._means, self._covariances = messages["mean"], messages["covariance"]
+        self._feeders = np.asarray(messages)["sensors"].view(f"V{8 * MOST_LINKS}")[:, 0]
+        self._ids_of = lru_cache(_MOST_NAMES // 8)(partial(_ids_in, network.ids))
         self._assignments = np.asarray(assignments)
         self._counted = [0] * len(_TOTALS)  # the kernel's totals, as far as the counters have them
 
@@ -224,10 +232,11 @@ class Tracker:
     def _add_messages(self, count: int, scans: list[Scan]) -> None:
         network, latest, zero_us = self._links.network, self._latest, self._clock.zero_us
         node, frame = network.config.node.id, network.frame
-        for (number, is_end, place, time_s, probability, digest), mean, p in zip(
+        for (number, is_end, place, time_s, probability, digest), mean, p, feeders in zip(
             self._heads[:count].tolist(),
             self._means[:count].tolist(),
             self._covariances[:count].tolist(),
+            self._feeders[:count].tolist(),
             strict=True,
         ):
             if is_end:  # its last message repeats its last update
@@ -257,6 +266,7 @@ class Tracker:
                 emitter,
                 probability,
                 self.numbering,
+                self._ids_of(feeders),
             )
             self.messages.append(message)
         self._counters["track_messages"] += count

@@ -28,6 +28,7 @@ from fusion_node.numerics.linalg import TINY, ZERO, put_vector, vector_at
 from fusion_node.numerics.stack import copy_into, copy_of, unset
 from fusion_node.solver.model.quantities import AZIMUTH, HEIGHT, PATH
 from fusion_node.tracking.coarse_azimuths import update_by_coarse_azimuth
+from fusion_node.tracking.feeders import note_feeder
 from fusion_node.tracking.heights import note_stated_height
 from fusion_node.tracking.late_copies import weigh_faintness
 from fusion_node.tracking.records import UNVOUCHED, Store, TrackState, assumed_existence
@@ -266,10 +267,10 @@ def update_track(store: Store, candidate: Candidate) -> None:
     if track.existence * track.modes.probabilities[STOPPED] > 0.5:
         track.hits = max(track.hits, 2.0)  # that silence is as good as two links' echoes
     if is_heard and _has_plot(scan, best):
-        track.hits, track.heard_by = (
-            max(track.hits, 2.0),
-            scan.links[0].sensor,
-        )  # as good as two links
+        track.hits = max(track.hits, 2.0)  # as good as two links
+    for k in range(scan.link_count * is_heard):
+        if best.picks[k] != MISS:
+            note_feeder(track.feeders, scan.links[k].sensor, scan.time)
     if scan.emitter != MANY and detected > 0.5:
         track.emitter = max(scan.emitter, track.emitter)
     if detected > 0.5 and (scan.emitter != MANY or scan.has_details):

@@ -49,6 +49,7 @@ class Report(msgspec.Struct, omit_defaults=True, gc=False):
     elevation_sigma_deg: list[AngleSigma] | None = None
     emitters: list[Name | None] | None = None
     stated_heights_m: list[Coordinate | None] | None = None
+    antenna_azimuth_deg: Azimuth | None = None  # where a turning radar points at `time_us`
 
     @property
     def count(self) -> int:
@@ -179,3 +180,4 @@ class Track(msgspec.Struct, omit_defaults=True, gc=False):
     emitter: str | None = None
     probability: float | None = None  # that it is a target; None only from a node that predates it
     numbering: int | None = None  # the run in which its numbers began; None likewise
+    sensors: tuple[str, ...] = ()  # those that have fed it of late

@@ -1,6 +1,7 @@
 """Seeded scenes of turning radars, and the score of their tracks beside the told filter's."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from sim.doppler import CLUTTER
 from sim.flights import Flights
 from sim.scenario import Detection, FalseAlarms, Scenario, Target, load_scenario
 from sim.study.flights import Scene, flown, level_velocity, through_node
-from sim.study.told import Plot, told_track
+from sim.study.told import Bearing, Emission, Plot, Sighting, told_track
 from sim.track_scoring import Figures, Published, score
 from sim.traffic import SimulatedDwell
 
@@ -85,7 +86,7 @@ def _one_by_one(dwells: Iterable[SimulatedDwell]) -> Iterator[SimulatedDwell]:
             yield SimulatedDwell(report.time_us, [report], targets_m, [sources])
 
 
-def _node_messages(network: Network, dwells: Iterable[SimulatedDwell]) -> list[Published]:
+def node_messages(network: Network, dwells: Iterable[SimulatedDwell]) -> list[Published]:
     """An end counts from when the node gave it, which is after the track's last update."""
     return [
         (max(track.time_us, dwell.time_us * track.ended) / 1e6, track)
@@ -94,21 +95,37 @@ def _node_messages(network: Network, dwells: Iterable[SimulatedDwell]) -> list[P
     ]
 
 
+def _sightings_in(network: Network, dwell: SimulatedDwell) -> Iterator[tuple[int, Sighting]]:
+    """Each with its target. A target emits at most once in a step."""
+    arrivals = defaultdict[int, list[tuple[float, ...]]](list)
+    for report, sources in zip(dwell.reports, dwell.sources, strict=True):
+        i, time_s = network.ids.index(report.sensor), report.time_us / 1e6
+        angle, site_m, sigma_m = (
+            network.azimuths[i],
+            np.array(network.positions_m[i]),
+            network.sigmas_m[i],
+        )
+        for n, k in ((n, k) for n, k in enumerate(sources) if k != CLUTTER):
+            azimuth = math.radians((report.azimuths_deg or sources)[n] or 0.0)
+            if angle is None:
+                arrivals[k].append((time_s + report.delays_s[n], sigma_m, *site_m))
+            elif report.delays_s:
+                range_m = report.delays_s[n] * network.speed_mps / 2
+                yield k, Plot(time_s, site_m, range_m, azimuth, sigma_m / 2, angle.sigma)
+            else:
+                yield k, Bearing(time_s, site_m, azimuth, angle.sigma)
+    for k, own in arrivals.items():
+        if len(rows := np.array(own)) > 1:
+            paths_m = network.speed_mps * (rows[:, 0] - rows[0, 0])
+            yield k, Emission(rows[:, 0].min(), rows[:, 2:], paths_m, rows[:, 1])
+
+
 def told_messages(scene: Scene, dwells: Iterable[SimulatedDwell]) -> list[Published]:
     scenario, network = scene
-    plots: list[list[Plot]] = [[] for _ in scenario.targets]
+    plots: list[list[Sighting]] = [[] for _ in scenario.targets]
     for dwell in dwells:
-        for report, sources in zip(dwell.reports, dwell.sources, strict=True):
-            i = network.ids.index(report.sensor)
-            angle, site_m = network.azimuths[i], np.array(network.positions_m[i])
-            assert angle
-            for k, delay_s, azimuth in zip(
-                sources, report.delays_s, report.azimuths_deg or (), strict=True
-            ):
-                if k != CLUTTER and azimuth is not None:
-                    measured = delay_s * network.speed_mps / 2, math.radians(azimuth)
-                    sigmas = network.sigmas_m[i] / 2, angle.sigma
-                    plots[k].append(Plot(report.time_us / 1e6, site_m, *measured, *sigmas))
+        for k, sighting in sorted(_sightings_in(network, dwell), key=lambda each: each[1].time_s):
+            plots[k].append(sighting)
     flights = Flights(scenario.targets, network)
     starts = zip(flights.positions_m(0.0), flights.velocities_mps(0.0), plots, strict=True)
     return [
@@ -133,6 +150,6 @@ def scores_of(scene: Scene, seed: int, seconds: int = SECONDS) -> Scores:
     def scored(messages: list[Published], judged_axes: int = 2) -> Figures:
         return score(messages, flights.positions_m, due, _CUTOFF_M, axes=2, judged_axes=judged_axes)
 
-    own = _node_messages(network, dwells)
+    own = node_messages(network, dwells)
     told = scored(told_messages(scene, dwells)) if network.plot_radars else None
     return Scores(scored(own), scored(own, 3), told)

@@ -1,5 +1,5 @@
-"""The reference for tracks of plots: two interacting constant-velocity filters (an IMM) that are
-told which plot is whose. They start near the truth, and do not know an aircraft's height.
+"""The reference for tracks: two interacting constant-velocity filters (an IMM) that are told which plot,
+emission or bearing is whose. They start near the truth, and do not know an aircraft's height.
 
 It is written for a flat Earth, and shares no code with the node's filters.
 """
@@ -18,6 +18,10 @@ _CLIMB_NOISE_M2PS3 = 1.0
 _SWITCH = 0.05  # the chance of a change of model between two plots
 _FIRST_HEIGHT_M = 5000.0
 _FIRST_SIGMAS = np.array([300.0, 300.0, 3000.0, 30.0, 30.0, 3.0])
+_ITERATIONS = 4  # for an emission, which knows far more than a first prediction
+
+# At a point: the measurements less their predictions, their slopes by position, and their covariance.
+Linear = tuple[Floats, Floats, Floats]
 
 
 class Plot(NamedTuple):
@@ -27,6 +31,49 @@ class Plot(NamedTuple):
     azimuth: float  # in radians, as is its deviation
     range_sigma_m: float
     azimuth_sigma: float
+
+    def linearised(self, point_m: Floats) -> Linear:
+        line = point_m - self.site_m
+        turn, slope, _ = Bearing(self.time_s, self.site_m, self.azimuth, 0.0).linearised(point_m)
+        range_m, noise = math.hypot(*line), np.diag([self.range_sigma_m, self.azimuth_sigma]) ** 2
+        return np.append(self.range_m - range_m, turn), np.vstack([line / range_m, slope]), noise
+
+
+class Bearing(NamedTuple):
+    time_s: float
+    site_m: Floats
+    azimuth: float
+    sigma: float
+
+    def linearised(self, point_m: Floats) -> Linear:
+        east, north, _ = point_m - self.site_m
+        turn = math.remainder(self.azimuth - math.atan2(east, north), math.tau)
+        return (
+            np.array([turn]),
+            np.array([[north, -east, 0]]) / (east**2 + north**2),
+            np.array([[self.sigma**2]]),
+        )
+
+
+class Emission(NamedTuple):
+    time_s: float
+    sites_m: Floats
+    paths_m: Floats  # from any one time
+    sigmas_m: Floats
+
+    def linearised(self, point_m: Floats) -> Linear:
+        """Of each arrival less the first."""
+        lines, differences = point_m - self.sites_m, np.eye(len(self.paths_m))[1:]
+        ranges_m, differences[:, 0] = np.linalg.norm(lines, axis=1), -1.0
+        noise = differences @ np.diag(self.sigmas_m**2) @ differences.T
+        return (
+            differences @ (self.paths_m - ranges_m),
+            differences @ (lines / ranges_m[:, None]),
+            noise,
+        )
+
+
+Sighting = Plot | Bearing | Emission
 
 
 def _mixture(weights: Floats, means: Floats, spreads: Floats) -> tuple[Floats, Floats]:
@@ -42,21 +89,21 @@ def _predicted(mean: Floats, spread: Floats, step_s: float, noise: float) -> tup
     return motion @ mean, motion @ spread @ motion.T + added
 
 
-def _updated(mean: Floats, spread: Floats, plot: Plot) -> tuple[Floats, Floats, float]:
+def _updated(mean: Floats, spread: Floats, plot: Sighting) -> tuple[Floats, Floats, float]:
     """By the extended Kalman filter. The last is the log of the plot's likelihood."""
-    east, north, _ = line = mean[:3] - plot.site_m
-    range_m, slopes = math.hypot(*line), np.zeros((2, 6))
-    slopes[0, :3], slopes[1, :2] = line / range_m, np.array([north, -east]) / (east**2 + north**2)
-    turn = math.remainder(plot.azimuth - math.atan2(east, north), math.tau)
-    innovation = np.array([plot.range_m - range_m, turn])
-    scatter = slopes @ spread @ slopes.T + np.diag([plot.range_sigma_m, plot.azimuth_sigma]) ** 2
-    gain = np.linalg.solve(scatter, slopes @ spread).T
+    around = mean
+    for _ in range(_ITERATIONS if isinstance(plot, Emission) else 1):
+        errors, by_position, noise = plot.linearised(around[:3])
+        slopes = np.hstack([by_position, 0 * by_position])
+        innovation, scatter = errors + slopes @ (around - mean), slopes @ spread @ slopes.T + noise
+        gain = np.linalg.solve(scatter, slopes @ spread).T
+        around = mean + gain @ innovation
     misfit = innovation @ np.linalg.solve(scatter, innovation) + np.linalg.slogdet(scatter)[1]
     return mean + gain @ innovation, spread - gain @ scatter @ gain.T, -misfit / 2
 
 
 def told_track(
-    number: int, position_m: Floats, velocity_mps: Floats, plots: Iterable[Plot]
+    number: int, position_m: Floats, velocity_mps: Floats, plots: Iterable[Sighting]
 ) -> Iterator[Track]:
     """A message for each of one target's plots, given its true state at time zero."""
     first = np.array([*position_m[:2], _FIRST_HEIGHT_M, *velocity_mps[:2], 0.0])

@@ -88,7 +88,9 @@ def _targets(network, count, rng):
 def _report(network, i, time_s, places_m, rng):
     own, site = network.config.sensors[i], np.array(network.positions_m[i])
     east, north, up = (np.reshape(places_m, (-1, 3)) - site).T
-    report = network.kind.report(VERSION, own.id, round(1e6 * time_s), [])
+    report = network.report_type(network.ids.index(own.id))(
+        VERSION, own.id, round(1e6 * time_s), []
+    )
     if i not in network.finders:
         paths_m = np.sqrt(east**2 + north**2 + up**2)
         if network.legs_of[i] == 2:

@@ -26,7 +26,7 @@ Warn = Callable[[str], object]
 
 def saved_messages(paths: Sequence[Path], network: Network, warn: Warn) -> Iterator[Message]:
     """In order of time. A wrong file is refused at once, before any message."""
-    if not network.is_passive:
+    if not network.pairs:
         raise InputError(
             f'{paths[0]}: is a passive radar\'s; give a --config with kind = "passive", such as '
             "fusion-node blah2 --write-config makes"
@@ -65,16 +65,16 @@ def saved_messages(paths: Sequence[Path], network: Network, warn: Warn) -> Itera
 
 def _receiver_of(path: Path, network: Network) -> int:
     for name in (path.stem, path.absolute().parent.name):
-        if name in network.ids:
+        if name in [network.ids[i] for i in network.pairs]:
             return network.ids.index(name)
     raise InputError(
         f"{path}: nothing says whose it is; name it, or its folder, after one of the receivers of "
-        f"{network.path}, such as {network.ids[0]}{SUFFIX}"
+        f"{network.path}, such as {network.ids[network.pairs[0]]}{SUFFIX}"
     )
 
 
 def _frequency_hz(network: Network, i: int) -> float:
-    tower = network.config.illuminator_of(network.config.receivers[i])
+    tower = network.config.illuminator_of(network.config.receivers[i - len(network.beams)])
     if tower.frequency_hz is None:
         raise InputError(
             f"{network.path}: illuminator {tower.id} needs frequency_hz, to make rates of Dopplers"

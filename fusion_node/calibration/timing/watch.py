@@ -7,7 +7,6 @@ from fusion_node.calibration.timing.links import LinkLeads
 from fusion_node.calibration.timing.order import OrderWatch
 from fusion_node.calibration.timing.radars import RadarLeads
 from fusion_node.calibration.timing.references import ReferenceClocks
-from fusion_node.config.network import NO_TRANSMITTER
 from fusion_node.model.dwell import Dwell, Solved
 from fusion_node.model.links import Links
 
@@ -31,15 +30,16 @@ class TimingWatch:
     def __init__(self, links: Links) -> None:
         network, self.witnesses = links.network, ReferenceClocks()
         radars = len(network.radars)
-        # Frames of bearings may come late, and are then no sign of a wrong clock.
-        self._sources = set(network.groups) - ({network.frames_key} if network.finders else set())
+        # Bearings, and the other links of a mixed network, may come late with no wrong clock.
+        self._sources = {radar.sensors[0] for radar in network.radars}
+        self._sources |= set() if network.has_own_delays else set(network.groups)
         self._order = OrderWatch(self.witnesses) if len(self._sources) > 1 else None
         self._radars = RadarLeads(network, self.witnesses) if radars > 1 else None
         framed = [i for i in network.loose if i not in network.finders]
         self._links = LinkLeads(links, framed) if len(framed) >= _FEWEST_LINKS else None
         self.has_work = bool(self._order or self._links)
         # By a dwell's transmitter: what judges its fixes.
-        self._judges: dict[int, RadarLeads | LinkLeads | None] = {NO_TRANSMITTER: self._links}
+        self._judges: dict[int, RadarLeads | LinkLeads | None] = {network.frames_key: self._links}
         self._judges |= {radar.sensors[0]: self._radars for radar in network.radars}
         self._reviewed_us: dict[int, int] = {}  # by source, since their times may be far apart
 

@@ -49,7 +49,7 @@ class NamedJoin:
     ) -> None:
         self.open: OrderedDict[_Entry, Emission] = OrderedDict()
         self._network = network
-        self._sensors = sensors
+        self._sensors = {sensor.index: sensor for sensor in sensors}
         self._backlog = backlog
         self._counters = counters
         self._timeout_s = network.config.input.join_timeout_s

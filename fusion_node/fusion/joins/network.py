@@ -46,9 +46,7 @@ class NetworkJoin:
         for join, radar in zip(self._radars, network.radars, strict=True):
             self._joins.append(join)
             self._join_of.update(dict.fromkeys(radar.sensors, join))
-        emissions = self._open(
-            EmissionJoin, range(network.finders.start) if network.is_tdoa else ()
-        )
+        emissions = self._open(EmissionJoin, network.listeners)
         self.synchroniser = emissions.synchroniser if emissions else None
         self._loose = frozenset(network.loose)
         self._has_frames = False  # whether any of those links has sent more than named detections

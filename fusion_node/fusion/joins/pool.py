@@ -49,7 +49,7 @@ class Pool:
     ) -> None:
         self.waiting: list[_Arrival] = []
         self._network = network
-        self._sensors = sensors
+        self._sensors = {sensor.index: sensor for sensor in sensors}
         self._backlog = backlog
         self._counters = counters
         self._timeout_s, self._due = network.config.input.join_timeout_s, math.inf
@@ -190,7 +190,7 @@ class Pool:
             if len(earliest) >= max(_FEWEST, network.config.solver.min_receivers):
                 continue
             # With no name, three arrivals are one emission only if they are all that there can be.
-            is_one_emitter = name is not None or len(own) == len(network.ids)
+            is_one_emitter = name is not None or len(own) == len(self._sensors)
             heard = sorted(earliest.values(), key=lambda arrival: arrival[:4])
             if is_one_emitter and self._gives_fix(heard):
                 self._close(heard, now)

@@ -14,7 +14,7 @@ def searches_for(context: Context) -> dict[int, Search]:
     searches: dict[int, Search] = {
         radar.sensors[0]: DwellSearch(context, radar) for radar in network.radars
     }
-    if network.is_tdoa:
+    if network.listeners:
         searches[NO_TRANSMITTER] = ArrivalSearch(context)
     # A table's row can hold echoes of several radars, and is then a frame too.
     if network.loose or len(network.radars) > 1:

@@ -24,7 +24,10 @@ class LookSearch(Search):
     def __init__(self, context: Context) -> None:
         network = context.links.network
         super().__init__(context, network.config.node.kind)
-        self._fewest, self.overtakes_frames = fewest_paths(network), bool(network.loose)
+        self._fewest, self.overtakes_frames = (
+            fewest_paths(network),
+            bool(network.loose or network.listeners),
+        )
         self._engine = SetEngine(self._links, 2, drops_outside=True)
         self._unaided = UnaidedSearch(network, MAX_WORK, min(self._fewest, 3), context.clutter)
         self._angles = AngleSearch(self._links, self._fewest)
@@ -166,6 +169,12 @@ class LookSearch(Search):
         del self._sectors[radar]
         time_us, plots, sightings = max(each.time_us for each in looks), [], []
         for each in looks:
+            antenna_deg, own = (
+                each.reports[radar].antenna_azimuth_deg,
+                self._network.azimuths[radar],
+            )
+            if own and antenna_deg is not None:
+                sightings.append((each.time_us, math.radians(antenna_deg) - own.offset, own.sigma))
             for plot in each.detections[radar]:
                 plots.append(Detection(*plot[:-1], (each.time_us - time_us) / 1e6))
                 if not math.isnan(plot.azimuth):

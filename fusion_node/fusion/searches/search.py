@@ -55,7 +55,7 @@ class Search(ABC):
         self._knows_height = not math.isnan(self._network.known_height_m)
         # Whether its dwells go on while a frame of earlier reports waits. Among radars alone such a
         # delay is rather taken for a wrong clock.
-        self.overtakes_frames = bool(self._network.finders)
+        self.overtakes_frames = self._network.has_own_delays
         self.packer = EstimatePacker(self._network, context.run, estimator, radar)
 
     @abstractmethod

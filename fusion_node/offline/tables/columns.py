@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from fusion_node.config.network import Network
-from fusion_node.wire.messages import Arrivals, Report
 
 ANGLES = ("azimuth", "elevation")
 # In a long table these are measured angles instead, in the rows of a sensor that measures them.
@@ -97,7 +96,7 @@ def _echo_columns(network: Network, keys: list[str], is_long: bool) -> NumberCol
     known, given = _long_columns(network, keys)
     known |= _height_columns(keys)
     # Beside delays, a column of ranges is of use only where some sensors have one and some the other.
-    if network.config.transmitters or "delay" not in given:
+    if network.config.transmitters or network.listeners or "delay" not in given:
         known |= {
             "range_m": ("range", 2 / network.speed_mps),
             "range_km": ("range", 2e3 / network.speed_mps),
@@ -119,8 +118,12 @@ def _arrival_columns(network: Network, keys: list[str], is_long: bool) -> Number
     return known
 
 
+def _mixed_columns(network: Network, keys: list[str], is_long: bool) -> NumberColumns:
+    return _arrival_columns(network, keys, is_long) | _echo_columns(network, keys, is_long)
+
+
 class Vocabulary(NamedTuple):
-    """The columns of a table that holds one type of report."""
+    """The columns of a table of one kind of network."""
 
     number_columns: Callable[[Network, list[str], bool], NumberColumns]
     # Whether a delay is itself a time, so that a table needs only one of the two.
@@ -128,6 +131,7 @@ class Vocabulary(NamedTuple):
 
 
 VOCABULARIES = {
-    Report: Vocabulary(_echo_columns, are_delays_times=False),
-    Arrivals: Vocabulary(_arrival_columns, are_delays_times=True),
+    "echoes": Vocabulary(_echo_columns, are_delays_times=False),
+    "arrivals": Vocabulary(_arrival_columns, are_delays_times=True),
+    "both": Vocabulary(_mixed_columns, are_delays_times=True),
 }

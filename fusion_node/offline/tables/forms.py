@@ -1,4 +1,4 @@
-"""What differs between a table of echoes and one of arrivals, once its header is read."""
+"""What differs between a table of echoes, one of arrivals and one of both, once its header is read."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
@@ -11,12 +11,16 @@ from fusion_node.fusion.intake import Intake
 from fusion_node.offline.tables import emissions
 from fusion_node.offline.tables.emissions import Case
 from fusion_node.offline.tables.frames import joined_dwells, row_dwells
-from fusion_node.offline.tables.long import LongArrivalReader, LongEchoReader, LongReader
+from fusion_node.offline.tables.long import (
+    LongArrivalReader,
+    LongEchoReader,
+    LongMixedReader,
+    LongReader,
+)
 from fusion_node.offline.tables.sheet import Instant, Sheet
 from fusion_node.offline.tables.timeline import unwrapped_rows
 from fusion_node.offline.tables.units import coarse_times_of, counts_time_twice
 from fusion_node.offline.tables.wide import WideArrivalReader, WideEchoReader, WideReader
-from fusion_node.wire.messages import Arrivals, Report
 
 Warn = Callable[[str], object]
 
@@ -100,7 +104,8 @@ class EchoForm(Form):
 
 
 class ArrivalForm(Form):
-    _long_reader, _wide_reader = LongArrivalReader, WideArrivalReader
+    _long_reader: Callable[[Sheet], LongReader] = LongArrivalReader
+    _wide_reader = WideArrivalReader
 
     def __init__(self, sheet: Sheet, warn: Warn) -> None:
         super().__init__(sheet, warn)
@@ -135,4 +140,11 @@ class ArrivalForm(Form):
         return emissions.patient(super().network_to_join(), longest_delay_s)
 
 
-FORMS: dict[type[Report], type[Form]] = {Report: EchoForm, Arrivals: ArrivalForm}
+class MixedForm(ArrivalForm):
+    _long_reader = LongMixedReader
+
+    def joined_cases(self, intake: Intake, instants: Iterable[Instant]) -> Iterator[Case]:
+        return joined_dwells(intake, instants)
+
+
+FORMS: dict[str, type[Form]] = {"echoes": EchoForm, "arrivals": ArrivalForm, "both": MixedForm}

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from fusion_node.config.network import Network, Radar
 from fusion_node.fusion.intake import Intake
-from fusion_node.model.dwell import Dwell, Frame
+from fusion_node.model.dwell import Dwell, Frame, as_stated
 from fusion_node.offline.account import detections_of
 from fusion_node.offline.tables.emissions import Case, repeated_row, round_of
 from fusion_node.offline.tables.sheet import Instant
@@ -55,7 +55,8 @@ class _Joining:
     def add(self, sensor: int, instant: Instant) -> None:
         key = id(instant.reports[sensor])
         self._instants[key] = sensor, instant
-        self._unseen.add(key)
+        if sensor not in instant.arrivals:  # The join counts the arrivals that it loses.
+            self._unseen.add(key)
 
     def case_of(self, dwell: Dwell) -> Case:
         truths, kept = (
@@ -64,7 +65,7 @@ class _Joining:
         )
         for i, report in dwell.joined_reports():
             self._unseen.discard(id(report))
-            if own := self._instants.get(id(report)):
+            if own := self._instants.get(id(as_stated(report))):
                 truths |= {key: at for key, at in own[1].truths_m.items() if key[0] == i}
                 kept |= {key: cells for key, cells in own[1].kept.items() if key[0] == i}
         return Case(dwell, dwell.time_us, truths, (), kept)
@@ -72,7 +73,7 @@ class _Joining:
     def forget_before(self, time_s: float) -> None:
         while self._instants:
             key, (i, instant) = next(iter(self._instants.items()))
-            if instant.reports[i].time_us >= 1e6 * time_s:
+            if (instant.time_us or 0) >= 1e6 * time_s:
                 return
             del self._instants[key]
             if key in self._unseen:
@@ -109,6 +110,7 @@ def joined_dwells(intake: Intake, instants: Iterable[Instant]) -> Iterator[Case]
             else:
                 joining.add(i, instant)
             intake.sensors[i].last_heard = now
+            intake.sensors[i].reports += network.shares_offset[i]
         yield from closed()
         if instant.errors:
             yield Case(Dwell(0, {}), instant.time_us, {}, instant.errors)

@@ -206,8 +206,8 @@ def _interpret(
     is_long |= len(ids) == 1 and bool(network.azimuths[0]) and "azimuth_deg" in keys
     if network.kind.wide_table_refusal and not is_long:
         raise InputError(network.kind.wide_table_refusal)
-    number_columns, are_delays_times = VOCABULARIES[network.kind.report]
-    if is_long and are_delays_times and TIME_COLUMNS.keys().isdisjoint(keys):
+    number_columns, are_delays_times = VOCABULARIES[network.kind.table]
+    if is_long and network.kind.table == "arrivals" and TIME_COLUMNS.keys().isdisjoint(keys):
         whole = {name + end: f"time{end}" for name in (*ARRIVAL_NAMES, "delay") for end in UNITS_S}
         keys = [whole.get(key, key) for key in keys]
     if not is_long:

@@ -97,7 +97,8 @@ def check_long(
         raise InputError(
             "a table with a sensor column needs delay_s, _ms, _us or _ns, or path_m or range_m"
         )
-    if "doppler" in values and not all(map(network.wavelength_m, range(network.finders.start))):
+    timed = [i for i, legs in enumerate(network.legs_of) if legs == 2] or network.listeners
+    if "doppler" in values and not all(map(network.wavelength_m, timed)):
         mend = "give rate_mps instead"
         if source := network.kind.signal_source:
             mend = f"give each {source} a frequency_hz in {network.path}"

@@ -167,7 +167,8 @@ class LongReader(ABC):
                 } | reports
         for i, report in reports.items():
             report.time_us = transmitted_us.get(network.transmitter_of[i], time_us)
-            report.time_us += self.timeline.offsets_us[i] if self.timeline else 0
+            if self.timeline and network.shares_offset[i]:
+                report.time_us += self.timeline.offsets_us[i]
             report.time_us = bearings_us.get(i, report.time_us)
         time_us = min(transmitted_us.values(), default=time_us)
         return instant._replace(time_us=time_us, reports=reports, errors=tuple(errors))
@@ -182,8 +183,7 @@ class LongReader(ABC):
         items = details.angles(line, i)
         is_empty = items.get("azimuths_deg") is None if is_bearing else math.isnan(delay)
         if (report := instant.reports.get(i)) is None:
-            kind = Report if is_bearing else network.kind.report
-            report = kind(VERSION, network.ids[i], instant.time_us or 0, [])
+            report = network.report_type(i)(VERSION, network.ids[i], instant.time_us or 0, [])
         if sheet.header.sensor_place:
             self._place(report, line, i)
         if items.get("azimuths_deg") is not None:
@@ -284,6 +284,26 @@ class LongReader(ABC):
                 "and none in this"
             )
 
+    def _check_units(self) -> None:
+        check_units(self._sheet, islice(self._echo_delays(), _UNIT_SAMPLE_ROWS))
+
+    def _echo_delays(self) -> Iterator[tuple[int, float, int, int]]:
+        sheet = self._sheet
+        columns = [own for name, own in sheet.header.values.items() if name in ("delay", "range")]
+        for line, (column, unit_s) in ((line, own) for line in sheet.lines() for own in columns):
+            with contextlib.suppress(InputError):
+                delay_s = sheet.read(line, column, sheet.number) * unit_s
+                i = self._sensor_of(line)
+                if self._network.legs_of[i] == 2 and (i not in self._zero_is_miss or delay_s != 0):
+                    yield i, delay_s, line.number, column
+
+    def _echo_delay_s(self, line: Line, sensor: int) -> float:
+        sheet, values = self._sheet, self._sheet.header.values
+        delay_s = sheet.delay_s(line, *values["delay"]) if "delay" in values else math.nan
+        if "range" not in values:
+            return delay_s
+        return self._either(line, sensor, delay_s, sheet.delay_s(line, *values["range"]), "range")
+
     def _order_us(self, line: Line, row: Time) -> int:
         """The time by which a row is put in order, and with others into an instant."""
         return row[0]
@@ -301,36 +321,24 @@ class LongEchoReader(LongReader):
 
     def __init__(self, sheet: Sheet) -> None:
         super().__init__(sheet, echo_sensors_with_zero_for_miss(sheet))
-        check_units(sheet, islice(self._delays(), _UNIT_SAMPLE_ROWS))
+        self._check_units()
         self._is_ordered = self._are_rows_in_order()
 
-    def _delays(self) -> Iterator[tuple[int, float, int, int]]:
-        sheet = self._sheet
-        columns = [own for name, own in sheet.header.values.items() if name in ("delay", "range")]
-        for line, (column, unit_s) in ((line, own) for line in sheet.lines() for own in columns):
-            with contextlib.suppress(InputError):
-                delay_s = sheet.read(line, column, sheet.number) * unit_s
-                i = self._sensor_of(line)
-                if i not in self._network.finders and (i not in self._zero_is_miss or delay_s != 0):
-                    yield i, delay_s, line.number, column
-
     def _delay_s(self, line: Line, sensor: int, instant: Instant) -> float:
-        sheet, values = self._sheet, self._sheet.header.values
-        delay_s = sheet.delay_s(line, *values["delay"]) if "delay" in values else math.nan
-        if "range" not in values:
-            return delay_s
-        return self._either(line, sensor, delay_s, sheet.delay_s(line, *values["range"]), "range")
+        return self._echo_delay_s(line, sensor)
 
 
 class LongArrivalReader(LongReader):
     """An instant is only a batch of arrivals. The join finds the emissions among them."""
+
+    _least_step_s = 1.0
 
     def __init__(self, sheet: Sheet) -> None:
         super().__init__(sheet, frozenset())
         network = self._network
         # Arrivals that count from far back are put with others of their own time, in steps of this.
         if "delay" in sheet.header.values:
-            self.longest_delay_s = max(1.0, network.span_m / network.speed_mps)
+            self.longest_delay_s = max(self._least_step_s, network.span_m / network.speed_mps)
         if network.has_free_clocks:
             self.timeline = Timeline(network, filter(None, map(self._stamp, sheet.lines())))
         self._is_ordered = self._are_rows_in_order()
@@ -362,12 +370,15 @@ class LongArrivalReader(LongReader):
         texts = self._sheet.header.texts
         with contextlib.suppress(InputError):
             self._sheet.check_width(line)
-            if (at := self._arrival(line)) and self._sensor_of(line) not in self._network.finders:
+            if (at := self._arrival(line)) and self._is_arrival(line):
                 columns = [texts[name] for name in ("signal", "emitter") if name in texts]
                 name = tuple(tidy(line.cells[k]) if k < len(line.cells) else "" for k in columns)
                 is_named = "signal" in texts and name[0] != ""
                 return Stamp(self._sensor_of(line), at[0], name if is_named else ())
         return None
+
+    def _is_arrival(self, line: Line) -> bool:
+        return self._network.shares_offset[self._sensor_of(line)]
 
     def _arrival(self, line: Line) -> Time | None:
         at, values = self._sheet.time(line), self._sheet.header.values
@@ -393,3 +404,30 @@ class LongArrivalReader(LongReader):
 
     def _of_signal(self, report: Report, line: Line) -> Items:
         return self._details.of_signal(report, line) if isinstance(report, Arrivals) else {}
+
+
+class LongMixedReader(LongArrivalReader):
+    """Each row is read as its own sensor's kind would have it."""
+
+    # The join waits for twice this, and the other sensors' rows go on meanwhile.
+    _least_step_s = 0.05
+
+    def __init__(self, sheet: Sheet) -> None:
+        super().__init__(sheet)
+        self._check_units()
+
+    def _is_full(self, group: list[tuple[int, Line]], line: Line) -> bool:
+        with contextlib.suppress(InputError):
+            return self._is_arrival(line) and super()._is_full(group, line)
+        return False
+
+    def _order_us(self, line: Line, row: Time) -> int:
+        with contextlib.suppress(InputError):
+            if self._is_arrival(line):
+                return super()._order_us(line, row)
+        return row[0]
+
+    def _delay_s(self, line: Line, sensor: int, instant: Instant) -> float:
+        if self._network.shares_offset[sensor]:
+            return super()._delay_s(line, sensor, instant)
+        return self._echo_delay_s(line, sensor)

@@ -41,7 +41,7 @@ class Table:
         self.has_times = header.time is not None or bool(header.arrivals)
         self.kept = [header.names[column] for column in header.kept]
         self.crosses_summer_time = sheet.crosses_summer_time
-        self._form = FORMS[network.kind.report](sheet, warn)
+        self._form = FORMS[network.kind.table](sheet, warn)
         self._reader, self._long = self._form.reader, self._form.long
         self._against_truth = AnglesAgainstTruth(network)
         missing = []

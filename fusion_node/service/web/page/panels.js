@@ -122,6 +122,7 @@ export function showSelection(estimate, status) {
   }
   for (const name of ["emitter", "signal"]) if (estimate[name] != null) facts.push(pair(name, estimate[name]));
   if (estimate.track) {
+    if (estimate.sensors) facts.push(pair("fed by", estimate.sensors.join(", ")));
     fill("selection", [element("dl", "", ...facts)]);
     return;
   }

@@ -1,0 +1,1 @@
+"""Radars' own ASTERIX, from files, captures and datagrams, as reports."""

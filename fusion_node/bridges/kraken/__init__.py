@@ -1,0 +1,1 @@
+"""KrakenSDR direction finders, live and from their recordings."""
