@@ -39,6 +39,9 @@ async def _relay(
         elif has_tracks:
             sender.send(encoder.track(message))
         else:
+            # A mixed network's estimates are each of one sort of sensor.
+            encoder.is_multilateration = status["kind"] == "tdoa" or message.estimator == "tdoa"
+            is_cat020 |= encoder.is_multilateration
             sender.send((encoder.emitter_plot if is_cat020 else encoder.radar_plot)(message))
 
 
