@@ -33,6 +33,7 @@ def run(arguments: argparse.Namespace) -> None:
     ]
     report = REPORTS[type(accuracy_of(network))](network, arguments.range_m, warnings)
     print(f"{network.path} is valid.\n{report.summary()}\n", flush=True)
+    report.show_groups()
     report.show()
     if arguments.map:
         from fusion_node.offline.error_map import draw_error_map

@@ -11,6 +11,7 @@ from rich.table import Table
 
 from fusion_node.cli.common import note
 from fusion_node.config.network import Network
+from fusion_node.errors import printable
 from fusion_node.offline.angle_bounds import angle_bounds_at
 from fusion_node.offline.coverage import bounds_at, median
 from fusion_node.offline.geometry import floor_advice
@@ -69,6 +70,29 @@ class CheckReport(ABC):
             "illuminators": len(config.illuminators),
         }
         return f"{_size(self._network)} {self._network.kind.summary.format_map(counts)}."
+
+    def show_groups(self) -> None:
+        """In a mixed network, a receiver that lacks a key is silently of another sort."""
+        network = self._network
+        groups = {
+            f"hear {network.ids[k]}": [
+                i for i, own in enumerate(network.transmitter_of) if own == k != i
+            ]
+            for k in range(len(network.beams))
+        }
+        groups |= {
+            "are passive pairs": network.pairs,
+            "time the targets' emissions": network.listeners,
+        }
+        for job, sensors in (
+            groups.items()
+            if network.kind.default_source == "emitter" and network.is_scattered
+            else ()
+        ):
+            if sensors:
+                print(
+                    f"These receivers {job}: {printable(', '.join(network.ids[i] for i in sensors))}."
+                )
 
     def show(self) -> None:
         if len(self._network.ids) >= 3 - self._network.world.is_level:

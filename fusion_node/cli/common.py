@@ -222,7 +222,9 @@ def add_date_flag(parser: argparse.ArgumentParser) -> None:
         try:
             return datetime.combine(date.fromisoformat(text), time(), UTC).timestamp()
         except ValueError:
-            raise argparse.ArgumentTypeError(f"must look like 2026-05-02, not {text!r}") from None
+            raise argparse.ArgumentTypeError(
+                f"must be a day such as 2026-05-02, not {text!r}"
+            ) from None
 
     parser.add_argument(
         "--date",

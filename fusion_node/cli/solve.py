@@ -121,12 +121,14 @@ def _why_unused(solving: "Run") -> str:
             "give --config the config of the node that made the recording"
         )
     if not fates:
-        return "it holds no delays"
+        return "it holds no delays of the config's sensors"
     # Empty rows and beacons never give an estimate, so they are the cause only if there is no other.
     fate, count = max(fates.items(), key=lambda item: (item[0] not in (EMPTY, "beacon"), item[1]))
     why = f"{count:,} of {fates.total():,} {words_for(fate)}"
     if network.loose and any(network.beams) and counters["tracks_confirmed"]:
         why += "; a radar that sees a target alone gives only tracks, which --tracks writes"
+    elif network.finders and counters["tracks_confirmed"]:
+        why += "; one direction finder gives only tracks, which --tracks writes"
     return why
 
 

@@ -33,7 +33,7 @@ from fusion_node.solver.model.scene import place
 _REMEMBERED, _MOST_USED = 1024, 48
 # The grid has so many steps of range and of angle, and closes in on the posterior so many times.
 _STEPS, _PASSES = 24, 3
-# With no limit on range, it reaches from the finder's way divided by this to that way times this.
+# It begins at the finder's way divided by this. With no limit on range, it ends at that way times its square.
 _REACH_WAYS = 50.0
 # The probability that an earlier bearing is of the same emitter: if it has the same name, and if it has none.
 _SAME_NAMED, _SAME_NAMELESS = 0.95, 0.5
@@ -194,7 +194,7 @@ def triangulate(
         )
     if not way > 0.0:
         return False
-    far = math.log(min(_REACH_WAYS * way, scan.scene.reach))
+    far = math.log(scan.scene.reach if scan.scene.reach < math.inf else _REACH_WAYS**2 * way)
     near = min(math.log(way), far) - math.log(_REACH_WAYS)
     box, mass = (
         _Box(

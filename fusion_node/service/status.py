@@ -198,6 +198,7 @@ class Health:
 
     def _sensor_status(self, sensor: SensorLog, is_faulty: bool) -> Status:
         activity, last, clocks = self._activity, sensor.last_report, self._intake.join.synchroniser
+        clocks = clocks if self.network.shares_offset[sensor.index] else None
         if self.state != "starting" and activity.is_silent(sensor):
             state = (
                 "faulty" if activity.sensors[sensor.index].total() > 0 and not last else "silent"

@@ -28,8 +28,8 @@ def _is_contender(track: TrackState) -> bool:
 
 @kernel
 def _list_contenders(store: Store) -> None:
-    """The tentative tracks that are likelier than clutter. The best get half of the room, and the
-    others wait for as long as they might have been left out of the best set."""
+    """List the tentative tracks that are likelier than clutter, in at most half of the selection's room.
+    One that finds no place waits for one, and is ended if it is old."""
     selection = store.memory.selection
     selection.count = 0
     for slot in range(store.memory.count):
@@ -81,7 +81,9 @@ def _set_overlaps(store: Store) -> None:
 
 @kernel
 def _decide_tentative(store: Store, track: TrackState, margin: float, shared: float) -> None:
-    """As many echoes as unknowns fit some place, and the tracks that would explain them better may have
+    """Establish it, end it, or let it wait, by its margin in the selection.
+
+    As many echoes as unknowns fit some place, and the tracks that would explain them better may have
     begun later, or not yet. So a track with no echo to spare must lead by what those could still make up.
 
     `shared` is its overlap with the best set. Each echo in that spoils a whole fix of such a track.
@@ -97,7 +99,10 @@ def _decide_tentative(store: Store, track: TrackState, margin: float, shared: fl
 
 @kernel
 def decide(store: Store) -> None:
-    """It costs next to nothing unless a tentative track has just been heard, and is plainly no clutter."""
+    """Choose the best set, and establish or end tracks by it.
+
+    It costs next to nothing unless a tentative track has just been heard, and is plainly no clutter.
+    """
     is_due, selection = False, store.memory.selection
     for track in live_tracks(store):
         is_due |= _is_contender(track) and track.existence > LIFE.confirmed and track.hits > 0.5

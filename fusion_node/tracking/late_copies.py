@@ -45,10 +45,14 @@ def lives_on_clutter(track: TrackState) -> bool:
 
 @kernel
 def is_too_faint(scan: LoadedScan, track: TrackState) -> bool:
-    """Any three paths that stay fit a place that stays, so it must also move or have an echo to spare."""
+    """Whether it must not yet be published. One that is heard less than a target, and has no path to
+    spare, must have earned those odds with each path of its fix. It must move too, since any three paths
+    that stay fit a place that stays."""
+    if not (track.faintness > 0.0 and track.unchecked_fixes and scan.links[0].quantity == PATH):
+        return lives_on_clutter(track)
     is_still = norm(vector_at(track.velocity, 0)) < 3.0 * track.velocity_sigma
-    is_still &= scan.links[0].quantity == PATH and track.unchecked_fixes > 0
-    return lives_on_clutter(track) or (track.faintness > 0.0 and is_still)
+    is_weak = track.window.score < -UNKNOWNS * math.log(LIFE.least_birth)
+    return is_still or is_weak
 
 
 @kernel

@@ -35,10 +35,14 @@ def holder_of(store: Store, fix: ScanFix) -> int:
     """The slot of the established track that has a fix's echoes, or else of the best tentative one
     that has every one of them; or MISS."""
     scan, holder, top = store.scan, _established_owner_of(store, fix), -math.inf
-    for slot in range(store.memory.count if holder == MISS else 0):
+    if holder != MISS:
+        return holder
+    for slot in range(store.memory.count):
         track = store.tracks[slot]
-        has_all = track.hits > 0.5 and track.window.score > top and not track.is_over
-        for pick in fix.picks[: scan.link_count * has_all]:
+        if track.hits <= 0.5 or track.window.score <= top or track.is_over:
+            continue
+        has_all = True
+        for pick in fix.picks[: scan.link_count]:
             has_all &= pick == MISS or has_echo(track.window, scan.echoes[pick].serial)
         if has_all:
             holder, top = slot, track.window.score

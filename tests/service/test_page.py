@@ -303,6 +303,14 @@ def test_bearings_are_lines_from_their_finder_and_a_fix_lists_them(page, node, c
     assert page.locator("img").count() == 0
 
 
+@pytest.mark.parametrize("node", ["airport"], indirect=True)
+def test_a_track_of_a_mixed_network_says_which_sensors_feed_it(page, node):
+    with started("radar-sim", "--scenario", "airport", "--snr", 20, "--connect", node.input):
+        node.wait_until(lambda: page.locator("#tracks tr").count())
+        page.locator("#tracks tr").first.click()
+        node.wait_until(lambda: "radar" in page.inner_text("#selection").partition("fed by")[2])
+
+
 @pytest.mark.sweep
 def test_the_plan_follows_a_radar_that_moves(browser, start_node, cleanup):
     node = start_node(config=plot_scene(0, radars=1)[1].config)

@@ -102,6 +102,10 @@ def test_one_finder_in_a_car_locates_a_still_emitter(name, seed):
     covariance = np.array(tracks[-1].covariance_m2)[:2, :2]
     assert error @ np.linalg.solve(covariance, error) < 13.8  # once in a thousand times
     assert np.trace(covariance) < 60**2
+    assert (
+        math.dist(tracks[0].position_m[:2], emitter_m)
+        < 4 * np.trace(tracks[0].covariance_m2) ** 0.5
+    )
 
 
 def test_plots_that_scatter_less_than_they_say_give_a_quicker_velocity_and_the_whole_error():

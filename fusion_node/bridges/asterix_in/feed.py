@@ -8,7 +8,7 @@ from fusion_node.bridges.asterix_in.framing import Block
 from fusion_node.bridges.asterix_in.records import DAY_S, Mark, Plot, Source, mark_of, plot_of
 
 _REMEMBERED_BLOCKS, _MOST_RADARS = 1024, 1024
-_IN_STEP_S = 60.0  # two times this close bear each other out
+IN_STEP_S = 60.0  # two times this close bear each other out
 
 Timed = tuple[float, Plot | Mark]
 
@@ -52,6 +52,7 @@ class Feed:
     def _time_of(self, record: Plot | Mark, arrived_s: float | None) -> float:
         near_s = arrived_s or self.now_s
         sure_s, last_s = self._times_s.get(record.source, (near_s, math.inf))
+        # Live, a short time is completed from its radar's whole ones, and all else from this machine's.
         if arrived_s and (
             record.wrap_s == DAY_S or record.time_s is None or abs(sure_s - near_s) > DAY_S / 4
         ):
@@ -60,7 +61,7 @@ class Feed:
             return sure_s
         time_s = sure_s + math.remainder(record.time_s - sure_s, record.wrap_s)
         # One damaged time must not turn the date for all that follow.
-        if abs(time_s - last_s) < _IN_STEP_S:
+        if abs(time_s - last_s) < IN_STEP_S:
             sure_s = self.now_s = time_s
         elif last_s == math.inf:
             sure_s = time_s

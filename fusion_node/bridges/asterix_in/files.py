@@ -9,9 +9,9 @@ from itertools import chain, count, islice
 from pathlib import Path
 
 from fusion_node.bridges.asterix_in.captures import datagrams_in, is_capture
-from fusion_node.bridges.asterix_in.feed import Feed, Timed, records_of
+from fusion_node.bridges.asterix_in.feed import IN_STEP_S, Feed, Timed, records_of
 from fusion_node.bridges.asterix_in.framing import Block, blocks_in
-from fusion_node.bridges.asterix_in.records import DAY_S
+from fusion_node.bridges.asterix_in.records import CAT001_WRAP_S, DAY_S
 from fusion_node.bridges.asterix_in.reports import Radars, account_of
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError
@@ -22,7 +22,6 @@ SUFFIXES = ".ast", ".asterix", ".pcap", ".pcapng"
 _CHUNK_BYTES, _SNIFFED_BYTES, _SAMPLE_BLOCKS = 1 << 18, 4096, 20_000
 # Records that step back by less than this are put in order. A feed has about half a second of that.
 _ORDER_S, _MOST_HELD = 2.0, 20_000
-_LONGEST_STEP_S = 60.0
 
 
 def is_asterix(path: Path) -> bool:
@@ -64,7 +63,8 @@ def first_time_s(paths: Sequence[Path]) -> float:
     )
     pairs = zip(times_s, [*times_s[1:], *times_s[:1]], strict=True)
     return next(
-        (one for one, other in pairs if abs(one - other) < 60), times_s[0] if times_s else 256.0
+        (one for one, other in pairs if abs(one - other) < IN_STEP_S),
+        times_s[0] if times_s else CAT001_WRAP_S / 2,
     )
 
 
@@ -103,7 +103,7 @@ def file_messages(
             now_us = report.time_us if now_us is None else now_us
             if (
                 name not in leads_us
-                or abs(report.time_us - leads_us[name] - now_us) > 1e6 * _LONGEST_STEP_S
+                or abs(report.time_us - leads_us[name] - now_us) > 1e6 * IN_STEP_S
             ):
                 leads_us[name] = report.time_us - now_us
             now_us = max(now_us, report.time_us - leads_us[name])

@@ -80,6 +80,7 @@ def _block_near(data: bytes, at: int, gaps: tuple[int, ...]) -> tuple[Block, int
             return block, gap
     for gap in gaps:
         start, end = at + gap, at + gap + _length_at(data, at + gap)
+        # Where no block went before, it is not yet known whether blocks have trailers.
         leads_on = any(
             _leads_on(data, start, own) for own in ((gap,) if gaps[1:] else (0, _TRAILER))
         )
@@ -103,6 +104,7 @@ def blocks_in(chunks: Iterable[bytes], counts: Counter[str]) -> Iterator[Block]:
                 return
             elif found := _block_near(data, at, gaps):
                 block, gap = found
+                # The next gap is likely the same, and else it is the other of none and a trailer.
                 at, gaps = at + gap + len(block.data), (gap, _TRAILER - gap)
                 yield block
             else:  # Its length may be what is damaged, so the next block is sought from its start on.

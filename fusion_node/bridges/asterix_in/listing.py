@@ -11,6 +11,11 @@ from fusion_node.bridges.asterix_in.records import Mark, Plot, Source
 
 _SHORTEST_TURN_S, _LONGEST_TURN_S, _MOST_STEPS, _MOST_ADDRESSES = 0.5, 20.0, 1000, 4096
 _HEAD = """\
+[node]
+geoid_height_m = 0.0             # how far sea level lies above the ellipsoid here
+
+[http]
+
 [targets]
 height_min_m = -500.0            # a pressure altitude can be below zero
 height_max_m = 16000.0
@@ -105,7 +110,11 @@ def config_of(records: Iterable[Timed]) -> str:
     radars = defaultdict[Source, _Radar](_Radar)
     for time_s, record in records:
         radars[record.source].note(time_s, record)
-    busiest = max(radars.values(), key=lambda radar: radar.counts["plots"], default=None)
+    busiest = max(
+        radars.values(),
+        key=lambda radar: radar.counts["plots"] - radar.counts["untimed"],
+        default=None,
+    )
     has_sites, tables = any(radar.site for radar in radars.values()), []
     for source, radar in sorted(radars.items()):
         is_placed = bool(radar.site) or (radar is busiest and not has_sites)

@@ -7,6 +7,7 @@ from fusion_node.config.network import Network
 from fusion_node.diagnosis.problems import Problem
 from fusion_node.diagnosis.silences import idlers
 from fusion_node.diagnosis.wrong_clocks import clocks_apart
+from fusion_node.errors import printable
 from fusion_node.fusion.intake import Intake
 from fusion_node.offline.tables import emissions
 from fusion_node.offline.tables.emissions import Case
@@ -142,6 +143,23 @@ class ArrivalForm(Form):
 
 class MixedForm(ArrivalForm):
     _long_reader = LongMixedReader
+
+    def __init__(self, sheet: Sheet, warn: Warn) -> None:
+        super().__init__(sheet, warn)
+        network, header = self._network, sheet.header
+        for column, is_there, sensors in (
+            (
+                "azimuth_deg",
+                "azimuth_deg" in header.pointing,
+                [*network.plot_radars, *network.finders],
+            ),
+            ("delay_s or delay_us", "delay" in header.values, [*network.pairs, *network.listeners]),
+        ):
+            if sensors and not is_there:
+                names = printable(", ".join(network.ids[i] for i in sensors))
+                warn(
+                    f"{sheet.path}: warning: it has no column {column}, which any rows of {names} need"
+                )
 
     def joined_cases(self, intake: Intake, instants: Iterable[Instant]) -> Iterator[Case]:
         return joined_dwells(intake, instants)

@@ -4,6 +4,7 @@ const WORDS = {
   active: { dwells: "dwells", echo: "echo", source: "▲ transmitter", unsolved: "detections were rejected as false alarms" },
   passive: { dwells: "frames", echo: "echo", source: "▲ illuminator", unsolved: "sets of echoes were rejected as false alarms" },
   tdoa: { dwells: "emissions", echo: "arrival", source: "", unsolved: "emissions could not be located" },
+  mixed: { dwells: "looks", echo: "detection", source: "▲ transmitter", unsolved: "detections gave no estimate" },
 };
 
 export const wordsOf = (status) => WORDS[status?.kind ?? "active"];
