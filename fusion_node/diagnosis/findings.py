@@ -33,6 +33,7 @@ _EXPLAINS = {
     "height_sign": (*_SYMPTOMS, "wrong_limits"),
     "angle_convention": (*_SYMPTOMS, "scan_period"),
     "folded_rates": ("rate_scale",),  # a fold can pass for any factor
+    "wrong_clock": ("no_support",),  # such a radar feeds no track, which would speak for it
 }
 
 

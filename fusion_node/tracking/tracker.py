@@ -266,7 +266,7 @@ class Tracker:
                 emitter,
                 probability,
                 self.numbering,
-                self._ids_of(feeders),
+                list(self._ids_of(feeders)),
             )
             self.messages.append(message)
         self._counters["track_messages"] += count

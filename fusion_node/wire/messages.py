@@ -180,4 +180,4 @@ class Track(msgspec.Struct, omit_defaults=True, gc=False):
     emitter: str | None = None
     probability: float | None = None  # that it is a target; None only from a node that predates it
     numbering: int | None = None  # the run in which its numbers began; None likewise
-    sensors: tuple[str, ...] = ()  # those that have fed it of late
+    sensors: list[str] = []  # those that have fed it of late

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import socket
 import subprocess
 from collections import Counter
 from itertools import islice
@@ -21,7 +22,7 @@ from sim.asterix import Encoder
 from sim.flights import Flights
 from sim.kinds import traffic_for
 from sim.scenario import load_scenario
-from tests.support.commands import refusal, run, system_program
+from tests.support.commands import refusal, run, started, system_program
 from tests.support.pcaps import pcap_of
 from tests.support.scenes import ROOT
 
@@ -294,3 +295,20 @@ def test_wrong_files_and_configs_are_named(tmp_path):
     )
     assert "sac and sic" in refusal("fusion-node", "solve", tmp_path / "own.ast")
     assert "--listen" in refusal("fusion-node", "asterix-in")
+
+
+def test_the_bridge_joins_a_multicast_group_on_loopback(start_node, cleanup):
+    node, sender = start_node(config=NETWORK.config), socket.socket(type=socket.SOCK_DGRAM)
+    flags = "--listen", "239.255.86.1:0", "--interface", "127.0.0.1", "--connect", node.input
+    bridge = cleanup.enter_context(
+        started("fusion-node", "asterix-in", *flags, "--config", NETWORK.path)
+    )
+    port = int(next(line for line in bridge.stderr if "listening" in line).split(":")[-1])
+    with sender:
+        sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton("127.0.0.1"))
+        sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 0)
+        for datagram in (b"rubbish", plot_block(), plot_block(), plot_block(i140=130)):
+            sender.sendto(datagram, ("239.255.86.1", port))
+    node.wait_until(lambda: len(node.estimates) == 2)
+    bridge.terminate()
+    assert "2 plots passed on; 1 damaged blocks or runs of them; 1 repeated" in bridge.stderr.read()
