@@ -17,13 +17,7 @@ class Summary(NamedTuple):
     samples: int
     median: float  # the median score, in deviations
     spread: float  # of the scores; one for a sensor whose sigma is true
-    excess_m: float
     own_share: float
-
-    @property
-    def error(self) -> float:
-        """The standard error of the median."""
-        return 1.25 * max(self.spread, 1.0) / math.sqrt(self.samples)
 
 
 def _robust_sigma(errors: Floats, has_clutter: bool) -> float:
@@ -64,7 +58,7 @@ class History:
             _robust_sigma(deviations - median, has_clutter),
             _robust_sigma(about_length, has_clutter),
         )
-        return Summary(count, median, spread, excess_m, share)
+        return Summary(count, median, spread, share)
 
     def latest_spread(self, has_clutter: bool) -> float:
         latest = self.scores[-_LATEST:, DEVIATIONS]

@@ -34,11 +34,10 @@ class RecoveryTest:
     def __init__(self) -> None:
         self._sums = defaultdict[Hashable, float](float)
 
-    def has_no_bias(self, sensor: int, as_reported: Floats, as_corrected: Floats) -> bool:
-        """Test a bias by the sensor's normalised residuals without its correction and with it."""
-        if len(as_reported) != len(as_corrected):
-            return False
-        return self._add(("bias", sensor), _log_density(as_reported) - _log_density(as_corrected))
+    def has_no_cause(self, costs_without: Floats, costs_with: Floats) -> bool:
+        """Test what calibration has found by each sample's cost without its correction and with it."""
+        most = 0.5 * _MOST_SIGMAS**2
+        return self._add("cause", np.nan_to_num(costs_with - costs_without).clip(-most, most))
 
     def has_no_lead(self, sensor: int, log_odds: float) -> bool:
         """Test a clock's lead by the log likelihood ratio of no lead to that lead."""

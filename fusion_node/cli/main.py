@@ -220,13 +220,15 @@ def build_parser() -> common.Parser:
     common.add_table_flags(solve)
     common.add_date_flag(solve)
 
-    calibrate = command("calibrate", "fit each sensor's offset and noise from a table with truth")
-    calibrate.add_argument("table", type=Path, metavar="TABLE.csv")
+    calibrate = command("calibrate", "fit a config's offsets, noise, speed and sites to data")
+    calibrate.add_argument(
+        "table", type=Path, metavar="INPUT", help="a table, a recording or ASTERIX"
+    )
     calibrate.add_argument(
         "--test",
         type=Path,
         nargs="+",
-        metavar="OTHER.csv",
+        metavar="OTHER",
         help="judge the fit on these (default: on the table's last quarter, which is then not fitted)",
     )
     calibrate.add_argument(

@@ -13,7 +13,7 @@ from rich.progress import Progress
 
 from fusion_node.cli.common import network_of, note, open_table
 from fusion_node.config.network import Network
-from fusion_node.diagnosis.problems import MENDS, Problem
+from fusion_node.diagnosis.problems import CALIBRATED, MENDS, Problem
 from fusion_node.errors import InputError, printable
 from fusion_node.fusion.counters import REASONS
 from fusion_node.offline.account import EMPTY, UNREADABLE, lines_of, words_for
@@ -85,14 +85,14 @@ def _problems(solving: "Run", table: "Table | None") -> list[Problem]:
         return _problems_of_messages(solving)
     found, told = list(table.problems()), set[str]()
     if any(problem.code == "coarse_times" for problem in found):
-        told.update(("coarse_times", "wrong_clock", "bias", "noisy_sensor", "swapped_sensors"))
+        told.update(("coarse_times", "wrong_clock", *CALIBRATED, "noisy_sensor", "swapped_sensors"))
     if any(problem.code == "wrapping_counter" for problem in found):
         told.update(("unsynchronised", "lying_beacon"))
     if table.crosses_summer_time:  # A repeated hour puts each emitter in two places at once.
         told.add("shared_name")
     # The truth is a better witness than any sensor, and wrong angles spoil what those show.
     if any(problem.code == "angle_convention" for problem in found):
-        told.update(("angle_convention", "bias", "noisy_sensor", "no_support"))
+        told.update(("angle_convention", *CALIBRATED, "noisy_sensor", "no_support"))
     return found + [problem for problem in solving.problems() if problem.code not in told]
 
 

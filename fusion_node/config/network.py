@@ -16,6 +16,7 @@ from fusion_node.config.geodesy import LocalFrame
 from fusion_node.config.kinds import KINDS, check_kind
 from fusion_node.config.schema import (
     DEFAULT_CONFIG,
+    FASTEST_SOUND_MPS,
     Beacon,
     Clocks,
     Config,
@@ -28,6 +29,7 @@ from fusion_node.config.schema import (
 )
 from fusion_node.config.tomlfile import load_toml
 from fusion_node.errors import InputError
+from fusion_node.numerics.arrays import Floats
 from fusion_node.solver.model.beam import Beam, Vector, beam_axes, beam_tangents, range_limits
 from fusion_node.solver.model.world import World
 from fusion_node.wire.messages import Arrivals, Report
@@ -44,7 +46,6 @@ _LEAST_MISS_PROBABILITY = 1e-3
 _VALLEY_SPANS = 0.002
 # A known height is a layer this thick each way, in the finest sensor's deviations.
 _LAYER_SIGMAS = 0.01
-_FASTEST_SOUND_MPS = 2e4
 UNHURRIED = 100
 # As a dwell's `transmitter`, each of these names the search that takes it: that of emissions or of
 # frames; that of looks; and that of frames, in a network that has emissions too.
@@ -97,7 +98,7 @@ class Network:
         self.config, self.path, self._sensors = config, path, config.sensors
         self.kind = KINDS[config.node.kind]
         self.speed_mps = config.node.propagation_speed_mps
-        self.is_sound = self.speed_mps < _FASTEST_SOUND_MPS
+        self.is_sound = self.speed_mps < FASTEST_SOUND_MPS
         timed, finders = (
             len(config.sensors) - len(config.direction_finders),
             config.direction_finders,
@@ -120,6 +121,13 @@ class Network:
         self.shares_offset = tuple(i in listeners for i in range(len(config.sensors)))
         self.legs_of = tuple(
             1 if own or i >= timed else 2 for i, own in enumerate(self.shares_offset)
+        )
+        self.is_from_direct_path = tuple(
+            isinstance(each, Receiver) and each.delay_reference == "direct_path"
+            for each in config.sensors
+        )
+        self.position_sigmas_m = np.array(
+            [np.broadcast_to(each.position_sigma_m, 3) for each in config.sensors], np.float64
         )
         self.azimuths = tuple(
             _angle(each.azimuth_sigma_deg, each.azimuth_offset_deg) for each in config.sensors
@@ -255,6 +263,11 @@ class Network:
         tracking = (self.config.tracking or Tracking()) if is_on else None
         return Network(replace(self.config, tracking=tracking), self.path, self.effort)
 
+    def uncorrected(self) -> "Network":
+        """Its faults are only named."""
+        solver = replace(self.config.solver, correct_biases=False)
+        return Network(replace(self.config, solver=solver), self.path, self.effort)
+
     def unhurried(self) -> "Network":
         """For a file, where nothing is gained by keeping up."""
         return self if self.effort > 1 else Network(self.config, self.path, UNHURRIED)
@@ -268,8 +281,9 @@ class Network:
         return self.speed_mps / hertz if hertz else None
 
     def for_estimates(self) -> "Network":
-        """With no tracks, unless its estimates depend on them, as those of frames do."""
-        return self if self.loose else self.with_tracking(False)
+        """With no tracks, unless its estimates depend on them, as those of frames and aligned radars do."""
+        has_plots_to_align = self.plot_radars and len(self.ids) > 1
+        return self if self.loose or has_plots_to_align else self.with_tracking(False)
 
     @cached_property
     def radars(self) -> list[Radar]:
@@ -339,10 +353,23 @@ class Network:
         return self.pair_offset_m(i, source_m, positions_m[i])
 
     def pair_offset_m(self, i: int, source_m: Vector, site_m: Vector) -> float:
-        sensor, baseline = self._sensors[i], 0.0
-        if isinstance(sensor, Receiver) and sensor.delay_reference == "direct_path":
-            baseline = self.path_m(source_m, site_m)
-        return baseline - self.speed_mps * sensor.delay_offset_s
+        offset_m = -self.speed_mps * self._sensors[i].delay_offset_s
+        if self.is_from_direct_path[i]:
+            return offset_m + self.path_m(source_m, site_m)
+        if any(wind_mps := self.config.node.wind_mps):
+            offset_m -= float(self.wind_slopes_s(i, source_m, site_m) @ wind_mps)
+        return offset_m
+
+    def wind_slopes_s(self, i: int, source_m: Vector, site_m: Vector) -> Floats:
+        """What each m/s of wind towards the east, the north and up adds to a link's paths, in metres.
+
+        To first order a wind w shortens a leg d by w·d / c, so a path depends only on its two ends. An
+        emitter's own part is the same for all receivers, and goes into the time of its emission.
+        """
+        if self.is_from_direct_path[i]:  # The direct signal gains as much as the echo.
+            return np.zeros(3)
+        start_m = self.centre_m if self.shares_offset[i] else source_m
+        return np.asarray(np.subtract(start_m, site_m) / self.speed_mps)
 
     def path_m(self, *points_m: Sequence[float]) -> float:
         """The length of the path through these points, as the air makes it."""

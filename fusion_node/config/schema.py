@@ -1,5 +1,6 @@
 """A node's config file: its tables and keys, and their checks."""
 
+import math
 import re
 from collections import Counter
 from pathlib import Path
@@ -30,7 +31,8 @@ AngleOffset = Annotated[float, Meta(ge=-360, le=360)]
 Octet = Annotated[int, Meta(ge=0, le=255)]
 Text = Annotated[str, Meta(max_length=1000)]
 MAX_RECEIVERS, MAX_FREE_CLOCKS = 4096, 256
-_FOLD_SIGMAS = 6.0
+FASTEST_SOUND_MPS = 2e4
+_FOLD_SIGMAS, _FASTEST_WIND_SHARE = 6.0, 0.1
 
 
 def check_id(name: str) -> None:
@@ -71,8 +73,16 @@ class Node(Section, frozen=True):
     refractivity: Number = 0.0
     kind: str = "active"
     geoid_height_m: Annotated[float, Meta(ge=-200, le=200)] = 0.0
+    wind_mps: Position = (0.0, 0.0, 0.0)
 
     def __post_init__(self) -> None:
+        if any(self.wind_mps) and self.propagation_speed_mps >= FASTEST_SOUND_MPS:
+            raise ValueError("wind_mps carries sound; remove it, or set propagation_speed_mps")
+        if math.hypot(*self.wind_mps) > _FASTEST_WIND_SHARE * self.propagation_speed_mps:
+            raise ValueError(
+                f"wind_mps is over {_FASTEST_WIND_SHARE:.0%} of propagation_speed_mps; "
+                "give metres a second towards the east, the north and up"
+            )
         if self.kind not in KINDS:
             raise ValueError(f"kind must be one of {', '.join(KINDS)}, not {self.kind[:40]!r}")
         check_id(self.id)
@@ -239,9 +249,17 @@ class Sensor(Section, frozen=True):
     elevation_offset_deg: AngleOffset = 0.0
     range_min_m: NotNegative = 0.0
     range_max_m: Positive | None = None
+    # Bounds within this union would crash msgspec's garbage collection, so they are checked below.
+    position_sigma_m: float | tuple[float, ...] = 0.0
 
     def __post_init__(self) -> None:
         _check_place(self.id, self.position_m, self.site)
+        stated = self.position_sigma_m
+        sigmas_m = stated if isinstance(stated, tuple) else (stated,) * 3
+        if len(sigmas_m) != 3 or not all(0 <= sigma_m <= 1e10 for sigma_m in sigmas_m):
+            raise ValueError(
+                "position_sigma_m must be one number from 0 to 1e10, or three for [east, north, up]"
+            )
         for angle in ("azimuth", "elevation"):
             if getattr(self, f"{angle}_offset_deg") and not getattr(self, f"{angle}_sigma_deg"):
                 raise ValueError(

@@ -34,6 +34,7 @@ _TYPE_WORDS = {
     "`str | null`": "text in quotes",
     "`array | null`": "a list",
     "`object | null`": "a table",
+    "`float | array`": "a number or a list",
     "`float`": "a number",
     "`int`": "a whole number",
     "`str`": "text in quotes",

@@ -1,43 +1,14 @@
-"""The problems that the sensor watch has found, in words."""
+"""The problems that the watch for noise has found, in words."""
 
 from collections.abc import Iterator, Mapping
 
-from fusion_node.calibration.sensors import SensorWatch
+from fusion_node.calibration.noise import NoiseWatch
 from fusion_node.config.network import Network
 from fusion_node.diagnosis.problems import Problem
 
 
-def sensor_faults(network: Network, watch: SensorWatch) -> Iterator[Problem]:
+def sensor_faults(network: Network, watch: NoiseWatch) -> Iterator[Problem]:
     ids = network.ids
-
-    def seconds(path_m: float) -> str:
-        return f"{path_m / network.speed_mps:+.3g} s"
-
-    def lasting(path_m: float) -> str:
-        return f"a lasting bias of {seconds(path_m)} ({path_m:+,.4g} m of path)"
-
-    known = watch.settled_m | dict(watch.suspects if len(watch.suspects) == 1 else ())
-    for i, path_m in known.items():
-        # These are all corrected at once, however slight a bias.
-        if watch.joint and abs(path_m) < network.sigmas_m[i] / 2:
-            continue
-        message = f"The delays of {ids[i]} have {lasting(path_m)}; add that to its delay_offset_s."
-        yield Problem(
-            "bias",
-            message + (" Until then the node corrects it." if i in watch.corrections_m else ""),
-            ids[i],
-        )
-    if len(watch.suspects) > 1:
-        (i, path_m), *others = watch.suspects
-        rivals = " or ".join(f"{seconds(size)} in {ids[k]}" for k, size in others)
-        message = (
-            f"The delays of {ids[i]} may have {lasting(path_m)}, but {rivals} would look the same."
-        )
-        yield Problem(
-            "bias",
-            message + (" The covariances cover each." if watch.corrects_suspects else ""),
-            ids[i],
-        )
     if watch.noisy:
         (i, factor), *rest = watch.noisy
         message = (

@@ -4,13 +4,14 @@ from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Protocol
 
 from fusion_node.calibration.clocks.synchroniser import Synchroniser
-from fusion_node.calibration.sensors import SensorWatch
+from fusion_node.calibration.live import Calibration
 from fusion_node.config.network import Network, Radar
+from fusion_node.diagnosis.causes import calibration_problems, has_wrong_scale, suspects_of
 from fusion_node.diagnosis.clock_faults import clock_faults
 from fusion_node.diagnosis.faults import sensor_faults
 from fusion_node.diagnosis.height_signs import HeightSigns
 from fusion_node.diagnosis.missing_keys import FoldWatch, StillTracks
-from fusion_node.diagnosis.problems import Problem
+from fusion_node.diagnosis.problems import CALIBRATED, Problem
 from fusion_node.diagnosis.rate_signs import RateSigns
 from fusion_node.diagnosis.reach import ReachWatch
 from fusion_node.diagnosis.scan_periods import ScanPeriods
@@ -18,6 +19,7 @@ from fusion_node.diagnosis.trails import Trails
 from fusion_node.diagnosis.wrong_clocks import wrong_clocks_of
 from fusion_node.diagnosis.zero_delays import ZeroDelays
 from fusion_node.model.dwell import Dwell, Solved
+from fusion_node.model.links import Links
 from fusion_node.tracking.names import in_two_places
 
 if TYPE_CHECKING:
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
 
 _UPDATED_S = 10.0
 # One cause gets one problem. Each of these, and targets out of reach, also show as other problems.
-_SYMPTOMS = "bias", "noisy_sensor", "deaf_sensor", "no_support", "beam_pointing", "soft_beam"
+_SYMPTOMS = *CALIBRATED, "noisy_sensor", "deaf_sensor", "no_support", "beam_pointing", "soft_beam"
 _EXPLAINS = {
     **dict.fromkeys(
         ("swapped_sensors", "rate_scale", "zero_delays", "sites_in_degrees"), _SYMPTOMS
@@ -63,7 +65,7 @@ class Findings:
     def __init__(self, network: Network, pipeline: "Pipeline | None" = None) -> None:
         """With a pipeline it loads the solver, which some checks use again."""
         self.trails, self._network = Trails(), network
-        self.watch = pipeline.watch if pipeline else SensorWatch(network)
+        self.calibration = pipeline.calibration if pipeline else Calibration(Links(network))
         self._timing = pipeline.timing if pipeline else None
         self._checks, self._reach = list[Check](), ReachWatch(network)
         self._group_of = {network.ids[i]: key for key, own in network.groups.items() for i in own}
@@ -106,30 +108,32 @@ class Findings:
     ) -> Iterator[tuple[Iterable[str], str | None]]:
         """The problems that another cause explains, each with a sensor of the group that it holds for."""
         ids = self._network.ids
-        if self._reach.explains_all:
+        if self._reach.explains_all and not has_wrong_scale(self.calibration.knowledge):
             yield _SYMPTOMS, None
         for problem in found:
             yield _EXPLAINS.get(problem.code, ()), problem.sensor
-        for i, _ in (
-            *self.watch.noisy,
-            *self.watch.suspects,
-        ):  # they throw targets out of the beam too
+        suspects = suspects_of(self.calibration.knowledge)
+        suspects += (i for i, _ in self.calibration.watch.noisy)
+        for i in suspects:  # they throw targets out of the beam too
             yield ("beam_pointing", "soft_beam"), ids[i]
         if self._timing and self._timing.doubts_a_link:  # a wrong time makes wrong paths
-            yield ("bias", "noisy_sensor", "deaf_sensor"), ids[self._network.loose[0]]
+            yield (*CALIBRATED, "noisy_sensor", "deaf_sensor"), ids[self._network.loose[0]]
         for radar in self._network.radars:
             if self._has_targets_that_fit(radar, now):
                 # What lasts and fits nothing, beside targets that do fit, is clutter.
                 yield ("no_support", "too_few_receivers"), ids[radar.sensors[0]]
 
     def problems(self, now: float, clocks: Synchroniser | None) -> list[Problem]:
-        network = self._network
+        network, knowledge = self._network, self.calibration.knowledge
         found = [
-            *sensor_faults(network, self.watch),
+            *calibration_problems(network, knowledge),
+            *sensor_faults(network, self.calibration.watch),
             *(p for check in self._checks for p in check.problems(now)),
         ]
-        if self.watch.corrects_suspects:  # where targets keep to one place, a swap can mimic a bias
+        if suspects_of(knowledge):  # where targets keep to one place, a swap can mimic a bias
             found = [problem for problem in found if problem.code != "swapped_sensors"]
+        if has_wrong_scale(knowledge):
+            found = [problem for problem in found if problem.code != "wrong_limits"]
         if self._timing:
             found += wrong_clocks_of(network, self._timing.wrong_clocks)
         hidden = list(self._hidden(found, now))

@@ -22,6 +22,10 @@ MENDS = {
     "flooding": "Check its clock, and how often it reports.",
     "lost_reports": "Check the link, and whether the sender's queue overflows.",
     "bias": "Check its cable, clock and surveyed position; fusion-node calibrate fits the offset.",
+    "shared_offset": "Check the delay of the tags, or of any shared part; fusion-node calibrate fits it.",
+    "propagation_speed": "Set node.propagation_speed_mps; for sound it follows the temperature.",
+    "wind": "Set node.wind_mps, if the wind or the current is steady.",
+    "survey": "Survey the sites again, or fit them with fusion-node calibrate --positions.",
     "noisy_sensor": "Check its front end and its clock, or raise its sigma_s; fusion-node calibrate fits it.",
     "deaf_sensor": "Check its antenna, cable, tuning and threshold, and that it looks where the others do.",
     "beam_pointing": "Check the antenna's north and tilt against the azimuth and elevation that it states.",
@@ -56,6 +60,8 @@ MENDS = {
     "restart_needed": "Restart the node for these keys; all others are in force.",
     "recording_stopped": "Free some space or mend the folder, then restart the node.",
 }
+# Those that calibration raises.
+CALIBRATED = "bias", "shared_offset", "propagation_speed", "wind", "survey"
 
 
 class Problem(NamedTuple):

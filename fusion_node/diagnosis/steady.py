@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from fusion_node.diagnosis.problems import Problem
+from fusion_node.diagnosis.problems import CALIBRATED, Problem
 
 _HOLD_S, _HOLD_AFTER_RETURN_S, _MEMORY_S = 8.0, 18.0, 900.0
 # A silence, and what follows from one, ends with the first report. `intermittent` names its returns.
@@ -12,7 +12,7 @@ _PROMPT = (
     *("too_few_receivers", "unsynchronised", "fewer_results"),
 )
 # Once a cause is found, these symptoms of it need not run out their holds.
-_SYMPTOMS = {"wrong_clock": ("bias", "noisy_sensor"), "noisy_sensor": ("noisy_sensor",)}
+_SYMPTOMS = {"wrong_clock": (*CALIBRATED, "noisy_sensor"), "noisy_sensor": ("noisy_sensor",)}
 
 
 class Steady:

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from itertools import count, groupby
 from typing import cast
 
-import numpy as np
-
-from fusion_node.calibration.sensors import SensorWatch
+from fusion_node.calibration.live import Calibration
 from fusion_node.calibration.timing.watch import TimingWatch
+from fusion_node.calibration.unknowns import changes_in_sigmas
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, count_loss
 from fusion_node.fusion.idle import idle_s
@@ -16,31 +15,30 @@ from fusion_node.fusion.searches.frames import FrameSearch
 from fusion_node.fusion.searches.search import Context, Search
 from fusion_node.fusion.sensors import SensorLog
 from fusion_node.initiation.known_clutter import KnownClutter
-from fusion_node.model.dwell import Dwell, Frame, Located, Solved
+from fusion_node.model.dwell import Dwell, Frame, Solved
 from fusion_node.model.links import Links
 from fusion_node.numerics.arrays import Saved
-from fusion_node.numerics.covariance import is_covariance
 from fusion_node.tracking.tracker import Tracker
 from fusion_node.wire.messages import Track
 
 # What the watches find takes effect at the end of an epoch: so many dwells, or so much of their time.
 # Batches end there, so that the estimates do not depend on how the dwells came batched.
 _EPOCH_DWELLS, _EPOCH_US = 32, 1_000_000
-_UNKNOWNS = 3
 
 
 class Pipeline:
     def __init__(self, network: Network, counters: Counters, run: int = 0) -> None:
         self._links, self._counters = Links(network), counters
-        self.watch, self.timing = SensorWatch(network), TimingWatch(self._links)
+        self.calibration, self.timing = Calibration(self._links), TimingWatch(self._links)
         self.tracker = Tracker(self._links, counters, run) if network.config.tracking else None
         self._track_seq = self.tracker.seq if self.tracker else count()
         self._clutter = KnownClutter(network)
-        self._locator = Locator(Context(self._links, counters, self.watch, run, self._clutter))
+        self._locator = Locator(Context(self._links, counters, run, self._clutter))
         searches = list(self._locator.searches.values())
         self._only_search = searches[0] if len(searches) == 1 else None
         self._epoch_left = self._epoch_us = 0
         self._last_scanned: Dwell | None = None
+        self._covered = 0  # how many of the tracker's messages allow for calibration's doubt
 
     @property
     def best_batch(self) -> int:
@@ -72,7 +70,8 @@ class Pipeline:
             self.tracker.flush()
         else:
             self.tracker.follow()
-        messages, self.tracker.messages = self.tracker.messages, []
+        self._cover_tracks()
+        messages, self.tracker.messages, self._covered = self.tracker.messages, [], 0
         return messages
 
     def let_tracks_coast(self, sensors: Sequence[SensorLog], now: float) -> None:
@@ -87,8 +86,8 @@ class Pipeline:
         self, biases: Saved, tracker: Saved | None, kept: dict[int, int], is_same_world: bool
     ) -> None:
         """`kept` gives the present index of each sensor that has not changed."""
-        self.watch.restore(biases, kept)
-        self._links.correct(self.watch.corrections_m)
+        self.calibration.restore(biases, kept)
+        self._links.correct(self.calibration.corrections)
         if self.tracker and tracker:
             self.tracker.restore(tracker, kept, is_same_world)
 
@@ -102,24 +101,41 @@ class Pipeline:
     def _start_epoch(self, dwell: Dwell) -> None:
         if self.timing.has_work:
             self._review_timing(dwell)
-        self.watch.review(dwell.time_us)
         if self.tracker and self._clutter.is_stale(dwell.time_us):
             self.tracker.share_clutter(self._clutter, dwell.time_us)
-        old_m, new_m = self._links.biases_m, self.watch.corrections_m
-        if new_m != old_m:
-            if self.tracker and self.watch.joint:
-                changes_m = {i: new_m.get(i, 0.0) - old_m.get(i, 0.0) for i in old_m | new_m}
-                self.tracker.allow_for(changes_m)
-            self._links.correct(new_m)
+        if self.tracker:
+            # The tracks so far get the old doubt, wherever the caller's batch has ended.
+            self.tracker.follow()
+            self._cover_tracks()
+        self.calibration.review(dwell.time_us, self.tracker.latest if self.tracker else ())
+        old, new = self._links.corrections, self.calibration.corrections
+        if new is not old:
+            if self.tracker and (changes := changes_in_sigmas(self._links.network, old, new)):
+                self.tracker.allow_for(max(changes.values()))
+            self._links.correct(new)
 
     def _review_timing(self, dwell: Dwell) -> None:
-        known = set(self.timing.links_off)
-        self.timing.review(dwell, bool(self.watch.settled_m or self.watch.noisy or self.watch.deaf))
+        known, calibration, network = (
+            set(self.timing.links_off),
+            self.calibration,
+            self._links.network,
+        )
+        watch = calibration.watch
+        self.timing.review(
+            dwell, bool(calibration.corrections.paths_m or watch.noisy or watch.deaf)
+        )
         for link, lead_s in self.timing.links_off.items():
             if link not in known:
-                self.watch.start_again()  # its wrong paths have passed for biases
+                calibration.start_again()  # its wrong paths have passed for biases
                 if self.tracker:
-                    self.tracker.allow_for({link: lead_s * self._links.network.motion.speed_mps})
+                    error_m = abs(lead_s) * network.motion.speed_mps
+                    self.tracker.allow_for(error_m / network.sigmas_m[link])
+
+    def _cover_tracks(self) -> None:
+        if self.tracker:
+            if self.calibration.covers_tracks:
+                self.calibration.cover_tracks(self.tracker.messages[self._covered :])
+            self._covered = len(self.tracker.messages)
 
     def _solve_batch(self, dwells: list[Dwell]) -> Solved:
         if self._only_search:
@@ -134,6 +150,9 @@ class Pipeline:
         is_timed = (
             self.timing.has_work and dwells and dwells[0].transmitter in self._links.network.groups
         )
+        if sites_m := self._links.corrections.sites_m:
+            for dwell in dwells:
+                dwell.place_sensors(sites_m)
         if is_timed:
             for dwell in dwells:
                 self.timing.screen(dwell)
@@ -144,10 +163,10 @@ class Pipeline:
             solved = self._locator.locate(search, dwells)
         self._count(dwells, solved)
         trusted = search.trusted(solved)
-        if self._links.network.has_angles:
-            trusted = list(filter(self._has_paths_to_judge, trusted))
-        self.watch.offer(trusted)
+        self._show_calibration(dwells, solved, trusted)
         if is_timed:
+            if self._links.network.has_angles:
+                trusted = list(filter(self.calibration.selection.is_of_paths, trusted))
             self.timing.offer(dwells[0].transmitter, trusted)
         if self.tracker:
             if search.overtakes_frames:
@@ -160,10 +179,13 @@ class Pipeline:
                     self._last_scanned = dwell
         return solved
 
-    def _has_paths_to_judge(self, located: Located) -> bool:
-        """The watches know only paths, and need one to spare."""
-        has_bearings = max(located.dwell.reports) in self._links.network.finders
-        return not has_bearings and len(located.estimate.measurements) > _UNKNOWNS
+    def _show_calibration(self, dwells: list[Dwell], solved: Solved, trusted: Solved) -> None:
+        selection = self.calibration.selection
+        selection.offer(dwells, trusted)
+        if selection.pairs:
+            selection.pairs.offer(solved)
+        if solved and self.calibration.covers_fixes:
+            self.calibration.cover_fixes(solved)
 
     def _locate_frame(self, search: FrameSearch, frame: Frame) -> Solved:
         """The tracks take their echoes first, so that only the rest need be searched."""
@@ -171,22 +193,9 @@ class Pipeline:
         if tracker is None or frame.is_out_of_time or frame.is_one_target:
             return self._locator.locate(search, [frame])
         solved = self._locator.locate(search, [frame], tracker.follow_parts(parts))
-        earlier, self._last_scanned = len(tracker.messages), frame
+        self._last_scanned = frame
         tracker.follow(search.review_of(frame))
-        self._add_bias_errors(tracker.messages[earlier:])
         return solved
-
-    def _add_bias_errors(self, tracks: list[Track]) -> None:
-        """What is not yet known of the links' biases is an error that no number of scans averages out."""
-        if not (tracks and self.watch.joint):
-            return
-        covariances = np.array([track.state_covariance for track in tracks])
-        points_m = np.array([track.position_m for track in tracks])
-        covariances[:, :3, :3] += self.watch.joint.covariance_at(points_m, self._links.biases_m)
-        for track, covariance in zip(tracks, covariances.tolist(), strict=True):
-            if is_covariance(covariance):
-                track.state_covariance = covariance
-                track.covariance_m2 = [row[:3] for row in covariance[:3]]
 
     def _count(self, dwells: list[Dwell], solved: Solved) -> None:
         counters = self._counters

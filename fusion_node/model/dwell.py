@@ -40,6 +40,10 @@ def as_stated(report: Report) -> Report:
     return report.stated or report if isinstance(report, Synchronised) else report
 
 
+def _placed(report: Report, site_m: Vector | None) -> Report:
+    return replace(report, position_m=site_m) if site_m and not report.position_m else report
+
+
 class Dwell(msgspec.Struct, gc=False):
     time_us: int
     reports: dict[int, Report]  # by the sensor's index
@@ -75,6 +79,10 @@ class Dwell(msgspec.Struct, gc=False):
         for index, report in self.reports.items():
             positions[index] = report.position_m or positions[index]
         return tuple(positions)
+
+    def place_sensors(self, sites_m: Mapping[int, Vector]) -> None:
+        """Give these places to the sensors whose reports state none."""
+        self.reports = {i: _placed(own, sites_m.get(i)) for i, own in self.reports.items()}
 
     @property
     def is_staggered(self) -> bool:
@@ -189,6 +197,10 @@ class Frame(Dwell):
 
     def echoes(self) -> list[tuple[int, int]]:
         return [(i, k) for i, report in self.reports.items() for k in nameless(report)]
+
+    def place_sensors(self, sites_m: Mapping[int, Vector]) -> None:
+        super().place_sensors(sites_m)
+        self.in_order = [(i, _placed(own, sites_m.get(i))) for i, own in self.in_order]
 
     def echoes_set_aside(self) -> dict[str, int]:
         if not self.in_order:

@@ -6,7 +6,7 @@ and an emitter's links have no transmitter. Importing this does not load numba.
 
 import hashlib
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -57,6 +57,28 @@ def _angle(
     return math.radians(value_deg) - own.offset, sigma
 
 
+class Corrections(NamedTuple):
+    """What calibration has found wrong with the config. Each map is by sensor."""
+
+    paths_m: Mapping[int, float] = {}  # by which its paths are too long
+    azimuths: Mapping[int, float] = {}  # by which its angles are too large, in radians
+    elevations: Mapping[int, float] = {}
+    stretch: float = 0.0  # the share by which all flights take longer than the config's speed says
+    sites_m: Mapping[int, Vector] = {}  # where it stands
+
+
+NO_CORRECTIONS = Corrections()
+
+
+def _with_offsets(
+    angles: Sequence[Angle | None], offsets: Mapping[int, float]
+) -> list[Angle | None]:
+    return [
+        own and own._replace(offset=own.offset + offsets.get(i, 0.0))
+        for i, own in enumerate(angles)
+    ]
+
+
 class Links:
     def __init__(self, network: Network) -> None:
         self.network = network
@@ -66,14 +88,29 @@ class Links:
         extent_m = network.config.targets.extent_m
         self._extent_sigmas_m = [legs * extent_m / math.sqrt(12) for legs in network.legs_of]
         self._has_extent = extent_m > 0
-        self.correct({})
+        self.correct(NO_CORRECTIONS)
 
-    def correct(self, biases_m: dict[int, float]) -> None:
-        """Take these off the sensors' paths from now on."""
-        self.biases_m = biases_m
-        self._offsets_m = self._stated_offsets_m.copy()
-        for sensor, bias_m in biases_m.items():
-            self._offsets_m[sensor] -= bias_m
+    def correct(self, corrections: Corrections) -> None:
+        """Apply these to each report from now on. The sites are for the caller to write into them."""
+        network, self.corrections = self.network, corrections
+        self.speed_mps = network.speed_mps / (1 + corrections.stretch)
+        self.azimuths = _with_offsets(network.azimuths, corrections.azimuths)
+        self._elevations = _with_offsets(network.elevations, corrections.elevations)
+        self._offsets_m = [
+            self._corrected_offset_m(i, offset_m, network.sources_m[i], network.positions_m[i])
+            for i, offset_m in enumerate(self._stated_offsets_m)
+        ]
+
+    def _corrected_offset_m(
+        self, sensor: int, offset_m: float, source_m: Vector, site_m: Vector
+    ) -> float:
+        """What to add to speed × delay. A baseline is a length, and so is not stretched."""
+        offset_m -= self.corrections.paths_m.get(sensor, 0.0)
+        if stretch := self.corrections.stretch:
+            if self.network.is_from_direct_path[sensor]:
+                offset_m += stretch * math.dist(source_m, site_m)
+            offset_m /= 1 + stretch
+        return offset_m
 
     def ends_m(self, sensor: int, report: Report, source: Report | None) -> tuple[Vector, Vector]:
         """Where its paths begin and end. `source` is its transmitter's report, if there is one."""
@@ -87,7 +124,7 @@ class Links:
         each of these sensors stands still, and has one delay with nothing beside it. Else None."""
         if self.network.has_angles:
             return None
-        speed, offsets_m, paths_m, sigmas_m = self.network.speed_mps, self._offsets_m, [], []
+        speed, offsets_m, paths_m, sigmas_m = self.speed_mps, self._offsets_m, [], []
         try:
             for i in sensors:
                 report = reports[i]
@@ -116,9 +153,10 @@ class Links:
         """A report's echoes, or those of `indices`. `since_s` is added to each delay."""
         network, offset_m = self.network, self._offsets_m[sensor]
         if report.position_m or (source and source.position_m):
-            offset_m = network.pair_offset_m(sensor, *self.ends_m(sensor, report, source))
-            offset_m -= self.biases_m.get(sensor, 0.0)
-        speed, delays, sigmas = network.speed_mps, report.delays_s, report.sigma_s
+            ends_m = self.ends_m(sensor, report, source)
+            offset_m = network.pair_offset_m(sensor, *ends_m)
+            offset_m = self._corrected_offset_m(sensor, offset_m, *ends_m)
+        speed, delays, sigmas = self.speed_mps, report.delays_s, report.sigma_s
         rates, found, has_details = report.rates_mps, [], self.has_details(sensor, report)
         for k in range(report.count) if indices is None else indices:
             sigma_m = speed * sigmas[k] if sigmas else network.sigmas_m[sensor]
@@ -147,10 +185,10 @@ class Links:
         """The fields of a detection from its azimuth on."""
         network, names, heights_m = self.network, report.emitters, report.stated_heights_m
         azimuth, azimuth_sigma = _angle(
-            k, report.azimuths_deg, report.azimuth_sigma_deg, network.azimuths[sensor]
+            k, report.azimuths_deg, report.azimuth_sigma_deg, self.azimuths[sensor]
         )
         elevation, elevation_sigma = _angle(
-            k, report.elevations_deg, report.elevation_sigma_deg, network.elevations[sensor]
+            k, report.elevations_deg, report.elevation_sigma_deg, self._elevations[sensor]
         )
         if self._has_extent and network.transmitter_of[sensor] == sensor and path_m > 0:
             spread = self._extent_sigmas_m[sensor] / path_m

@@ -34,6 +34,7 @@ class Run:
         self.fates = Counter[str]()  # of the input's rows or echoes
         self.intake: Intake | None = None  # for a reader that joins to set
         self._pipeline, self._take_tracks = Pipeline(network, self.counters), take_tracks
+        self.calibration = self._pipeline.calibration
         self._findings = Findings(network, self._pipeline)
         self._looks = self._unseen = 0
         # Each problem, with how often it was seen and when last.

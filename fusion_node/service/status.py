@@ -160,7 +160,7 @@ class Health:
         join, activity = self._intake.join, self._activity
         config, frame = self.network.config, self.network.frame
         faulty = {problem.sensor for problem in problems}
-        histories = self.findings.watch.histories
+        histories = self.findings.calibration.watch.histories
         sensors = {
             sensor.id: self._sensor_status(sensor, sensor.id in faulty)
             | (histories[i].statistics() if i in histories else _NO_STATISTICS)

@@ -71,7 +71,7 @@ class Tracker:
         self._order = ScanOrder(tracking.coast_s, counters)
         self.add, self._clock = self._order.add, self._order.clock
         self.wait_for_frames = self._clock.wait_for_frames
-        self._latest: dict[int, Track] = {}  # each live track's last message
+        self._latest: dict[int, Track] = {}
 
         self._names: dict[float, str] = {}  # that detections have carried, by their digests
         self._memories, self._sensors = first_memory(network), sensor_table(network)
@@ -100,6 +100,11 @@ class Tracker:
     def usual_step_s(self) -> float:
         """Between its latest scans."""
         return 1e-6 * self._clock.step_us
+
+    @property
+    def latest(self) -> Iterable[Track]:
+        """Each live track's last message."""
+        return self._latest.values()
 
     def give_assignments(self) -> None:
         """From now on, say of every scan which detections each track took."""
@@ -140,11 +145,10 @@ class Tracker:
         if (is_over := now_s - tracks["updated_at"] > tracks["coast"]).any():
             self._end(is_over)
 
-    def allow_for(self, errors_m: dict[int, float]) -> None:
-        """The tracks have followed these sensors' paths with these errors, so make them less sure."""
+    def allow_for(self, step: float) -> None:
+        """The tracks have followed measurements that were off by so many sigmas, so make them less sure."""
         self.follow()  # or the result would depend on where the caller's batch has ended
         network = self._links.network
-        step = max(abs(error_m) / network.sigmas_m[i] for i, error_m in errors_m.items())
         spreads = self._live_tracks()["modes"]["states"]["covariance"]
         variances = np.trace(spreads[:, 0, :3, :3], axis1=1, axis2=2)
         most = np.maximum((_WIDEST_SPANS * network.span_m) ** 2 / variances, 1.0)

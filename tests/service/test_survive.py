@@ -3,6 +3,7 @@
 import random
 import signal
 import time
+from collections import Counter
 
 import msgpack
 import pytest
@@ -143,7 +144,7 @@ def test_overload_sheds_whole_dwells_oldest_first(start_node, radar_for):
     arrived = list(dict.fromkeys(estimate["time_us"] for estimate in node.estimates))
     assert arrived == sorted(arrived)
     shed = node.counters["dwells_dropped_overload"]
-    assert len(arrived) + shed == len(radar.times), node.counters
+    assert len(arrived) + shed == len(radar.times), str(+Counter(node.counters))
     assert node.counters["dwells_timed_out"] == 0
 
     radar.dwell()

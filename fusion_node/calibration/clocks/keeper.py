@@ -26,6 +26,7 @@ from fusion_node.calibration.clocks.deadlocks import Splits, Stall
 from fusion_node.calibration.clocks.ensemble import ClockLine, Ensemble
 from fusion_node.calibration.clocks.noise import Noise
 from fusion_node.calibration.clocks.pings import BeaconArrival, Ping, Pings, PingTime, RateLimiter
+from fusion_node.calibration.clocks.wander import MOST_WANDER_S
 from fusion_node.calibration.clocks.wraps import Unwrapper
 from fusion_node.config.network import Network
 from fusion_node.numerics.arrays import Integers, Saved
@@ -78,8 +79,10 @@ class Keeper:
         self.ensemble = Ensemble(len(self.clocks), network.shared_clock, network.is_sound)
         self.beacons, self._counters = Beacons(network), counters
         self._network, self._offset_max_s = network, config.clocks.offset_max_s
-        self._flight_s = network.span_m / network.speed_mps
-        self.pings = Pings(self._flight_s, self._offset_max_s)
+        # Arrivals that are this near in time may be of one ping. In a hall a signal's flight is far
+        # shorter than a sound clock's wander.
+        self._near_s = max(network.span_m / network.speed_mps, MOST_WANDER_S)
+        self.pings = Pings(self._near_s, self._offset_max_s)
         self._rate_limiter = RateLimiter(len(self.clocks))
         self._lone: deque[_Unmatched] = deque(maxlen=_MOST_LONE)  # whose pings may yet close
         self.zero_us: int | None = None
@@ -271,7 +274,7 @@ class Keeper:
         self.pings.expect_disorder(max(each.disorder_s for each in self.clocks))
         for heard, flight_s, received_s in recent[::-1]:  # those whose pings are still open
             sent_s = self.time_s(clock, heard.time_us, heard.delay_s) - flight_s
-            if sent_s > max(found.time_s + self._flight_s, self.now_s - self.pings.wait_s):
+            if sent_s > max(found.time_s + self._near_s, self.now_s - self.pings.wait_s):
                 self.pings.add(heard, sent_s, _GATE_SIGMAS * heard.sigma_s, received_s)
 
     def _acquire(self, clock: int, unmatched: list[_Unmatched]) -> ClockLine | str:
@@ -302,7 +305,7 @@ class Keeper:
         """Yield the offset that the clock would have for each ping that this arrival may belong to."""
         heard, ensemble, zero_us = arrival.heard, self.ensemble, self.zero_us or 0
         pings = [p for p in self.pings.history.get(heard.name, ()) if p.clocks != {clock}]
-        reach_s = self._offset_max_s + self._flight_s
+        reach_s = self._offset_max_s + self._near_s
 
         def around(time_s: float) -> list[PingTime]:
             return [p for p in pings if abs(1e-6 * (p.time_us - zero_us) - time_s) <= reach_s]
@@ -409,7 +412,7 @@ class Keeper:
         self._splits.clear()
         sent_us = (self.zero_us or 0) + 1e6 * ping.time_s
         earlier = self.pings.history.get(ping.name, ())
-        if any(abs(sent.time_us - sent_us) < 1e6 * self._flight_s for sent in earlier):
+        if any(abs(sent.time_us - sent_us) < 1e6 * self._near_s for sent in earlier):
             # The groups agree on the time, and one's arrivals only come too late to join the other's.
             self.pings.note_lateness(ping.received_s - ping.time_s)
             return False
@@ -430,14 +433,14 @@ class Keeper:
         return all(abs(self.now_s - arrival.received_s) > _RECENT_S for arrival in latest)
 
     def _drops_diverged_clocks(self, clocks: Integers, time_s: float) -> bool:
-        """Dismiss the clocks whose sigma has outgrown a flight across the network, and say whether
+        """Dismiss the clocks whose sigma has outgrown the width of a ping, and say whether
         there were any.
 
         That happens after days with no beacon. If it is all of them, or time has gone far back, the
         ensemble restarts.
         """
         ensemble = self.ensemble
-        lost = [c for c in clocks.tolist() if not ensemble.variance(c, time_s) < self._flight_s**2]
+        lost = [c for c in clocks.tolist() if not ensemble.variance(c, time_s) < self._near_s**2]
         if (
             ensemble.time_s - time_s > _RESTART_S + 4 * self.pings.wait_s
             or len(lost) >= ensemble.members - 1 > 0
@@ -465,7 +468,7 @@ class Keeper:
         if not gaps:
             return False
         gap_s, time_s = min(gaps)
-        if gap_s <= self._flight_s:
+        if gap_s <= self._near_s:
             self.pings.note_lateness(lone.received_s - time_s)
         elif not self.beacons.is_faulty(lone.heard.name[0]):
             self._note_miss(clock, lone.heard, lone.received_s)

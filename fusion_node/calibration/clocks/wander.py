@@ -17,6 +17,8 @@ _FORGETTING, _LEAST_LOG_ODDS = 0.995, -25.0
 # A block's variance is inflated, since it is measured against clocks whose errors outlast it.
 _VARIANCE_INFLATION = 2.0
 MOST_RATE = 3e-4
+# The deviation of the worst of those crystals after a minute with no beacon.
+MOST_WANDER_S = float(np.sqrt(INTENSITIES[-1] * 60.0**3 / 3))
 
 
 class Wander:

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusion_node.calibration.joint import BIAS_SIGMAS, FINEST_SHARE, MOST_PAIRS, chi2_limit
+from fusion_node.calibration.causes import BIAS_SIGMAS
 from fusion_node.calibration.paths import predict_paths
 from fusion_node.calibration.recovery import RecoveryTest
+from fusion_node.calibration.samples import FINEST_SHARE
 from fusion_node.calibration.timing.radars import SHORT_LEAD_S
 from fusion_node.model.dwell import Located, Solved
 from fusion_node.model.links import Links
@@ -32,6 +33,13 @@ _MOST_REDUCED_CHI2 = 1.5
 _UNKNOWNS, _MOST_SUSPECTS = 3, 4
 # Each fix is weighed as under Student's t with this freedom, since some hold another target's echo.
 _STUDENT_FREEDOM = 4.0
+
+_MOST_LINKS = 128
+
+
+def _median_chi2(freedom: int) -> float:
+    """By the approximation of Wilson and Hilferty (1931)."""
+    return freedom * (1 - 2 / (9 * freedom)) ** 3
 
 
 class _NormalEquations(NamedTuple):
@@ -70,7 +78,7 @@ class LinkLeads:
         self.is_in_doubt = False  # whether one may be, which a few more fixes will show
         self._suspicious_for = 0  # reviews
         self._links, self._network = links, links.network
-        self._members = list(members)[:MOST_PAIRS]
+        self._members = list(members)[:_MOST_LINKS]
         self._place = {sensor: k for k, sensor in enumerate(self._members)}
         self._sigmas_m = np.array(links.network.sigmas_m)[self._members]
         self._fitted = np.zeros(2 * len(self._members))  # the biases, and the likeliest lead
@@ -151,7 +159,7 @@ class LinkLeads:
             weighted_errors / seen, -abs(rates) * SHORT_LEAD_S, abs(rates) * SHORT_LEAD_S
         )
         least = errors @ weighted_errors - np.max(2 * shifts * weighted_errors - shifts**2 * seen)
-        if not least < BIAS_SIGMAS**2 * chi2_limit(len(own) - _UNKNOWNS, 0.0):
+        if not least < BIAS_SIGMAS**2 * _median_chi2(len(own) - _UNKNOWNS):
             return None
         return errors, np.hstack([each, -each * rates[:, None]]), weights
 
@@ -192,7 +200,10 @@ class LinkLeads:
                     rate_sigma + own_sigma
                 ):
                     error_m = (
-                        path_m + links.biases_m.get(i, 0.0) - (rate + gap) * lag_s - expected_m
+                        path_m
+                        + links.corrections.paths_m.get(i, 0.0)
+                        - (rate + gap) * lag_s
+                        - expected_m
                     )
                     found.append(
                         (abs(error_m), self._place[i], error_m, rate + gap, sigma_m, *slope)

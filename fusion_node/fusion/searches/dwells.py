@@ -57,7 +57,7 @@ class DwellSearch(Search):
         self._is_enough = len(own.ids) > solver.min_receivers  # if all receivers hear
         self._first_echoes = dict.fromkeys(self._sensors, 0)
         self._is_in_order = list(self._sensors) == sorted(self._sensors)[:MOST_LINKS]
-        self._beam_moves, self._alternatives = False, context.watch.alternatives
+        self._beam_moves = False
         self._refits, self._queued = Refits(self._links, self._place), 0
         self._has_details = False  # whether the dwell in hand has angles, names or heights
         measures_azimuths = self._network.azimuths[self._transmitter]
@@ -70,8 +70,7 @@ class DwellSearch(Search):
 
         A batch has fewer dwells than the geometry cache has slots, so it evicts none of its own.
         """
-        self._alternatives = self._watch.alternatives
-        self.is_plain = not self._alternatives
+        self.is_plain = True
         sets, lone_paths, usual = list[EchoSet](), self._links.lone_paths, 0
         for dwell in dwells:
             if self._is_enough and (paths := lone_paths(self._sensors, dwell.reports)):
@@ -244,7 +243,7 @@ class DwellSearch(Search):
                 self._add_row(
                     EchoSet(dwell, other_picks), geometry, self._paths_of(dwell, other_picks)
                 )
-            echoes.odds = [*echoes.odds, *(odds for odds, _ in others)]
+            echoes.odds = [odds for odds, _ in others]
             sets.append(echoes)
         return sets
 
@@ -279,22 +278,14 @@ class DwellSearch(Search):
         return paths, sigmas
 
     def _queue(self, dwell: Dwell, picks: Picks, geometry: Geometry, paths: Paths) -> EchoSet:
-        """Queue the paths, and then a shifted copy for each other sensor that may be the biased one."""
         if dwell.view and dwell.view.pattern != "hard":
             self.is_plain = False
         self._add_row(echoes := EchoSet(dwell, picks), geometry, paths)
-        for shifts_m in self._alternatives:
-            pairs = zip(self._sensors, paths[0], strict=True)
-            shifted = [path_m + shifts_m.get(sensor, 0.0) for sensor, path_m in pairs]
-            self._add_row(EchoSet(dwell, picks), geometry, (shifted, paths[1]))
-            echoes.odds = [*echoes.odds, 1.0]
         return echoes
 
     def _add_row(self, echoes: EchoSet, geometry: Geometry, paths: Paths) -> None:
         self._engine.add(geometry, paths)
         if self._has_details:
             picked = {i: echoes.dwell.detections[i][k] for i, k in echoes.picks.items()}
-            for i in picked.keys() & self._place.keys():
-                picked[i] = picked[i]._replace(path_m=paths[0][self._place[i]])
             self._refits.add(self._queued, echoes, picked)
         self._queued += 1

@@ -4,7 +4,7 @@ import math
 
 from fusion_node.fusion.searches.doubts import without_doubtful
 from fusion_node.fusion.searches.search import Context, EchoSet, Search
-from fusion_node.fusion.searches.sets import SetEngine, label_paths, shifted
+from fusion_node.fusion.searches.sets import SetEngine, label_paths
 from fusion_node.model.assignments import Followed
 from fusion_node.model.dwell import Dwell, Emission, Picks, Solved, Synchronised
 from fusion_node.model.estimates import NO_DETECTION, Results
@@ -57,7 +57,7 @@ class ArrivalSearch(Search):
         """Its time is that of the emission, to the microsecond, and its paths count from there."""
         emission, network = echoes.dwell, self._network
         assert isinstance(emission, Emission)
-        speed_mps, used = network.speed_mps * emission.speed_share, 0
+        speed_mps, used = self._links.speed_mps * emission.speed_share, 0
         since_us = round(1e6 * offset_m / speed_mps)
         label_paths(network, echoes, estimate)
         for echo in estimate.measurements:
@@ -83,9 +83,7 @@ class ArrivalSearch(Search):
         scan, arrivals = Scan(self._links, dwell.time_us), [detections[i][0] for i in sensors]
         rates = sorted(each.rate_mps for each in arrivals if not math.isnan(each.rate_mps)) or [0.0]
         carrier_mps = rates[len(rates) // 2]
-        later_m = (
-            1e-6 * (dwell.time_us - dwell.zero_us) * self._network.speed_mps * dwell.speed_share
-        )
+        later_m = 1e-6 * (dwell.time_us - dwell.zero_us) * self._links.speed_mps * dwell.speed_share
         for i, own in zip(sensors, arrivals, strict=True):
             arrival = Detection._make(
                 (own.path_m - later_m, own.sigma_m, own.rate_mps - carrier_mps, *own[3:])
@@ -129,21 +127,14 @@ class ArrivalSearch(Search):
         return [] if stated_m is None else [height_row(stated_m, network.stated_height_sigma_m)]
 
     def _queue(self, emission: Emission, heights: list[Row]) -> EchoSet:
-        """Queue the paths, and then a shifted copy for each other sensor that may be the biased one."""
         picks, reports = dict(sorted(emission.picks.items())), emission.reports
         # The paths count from the lowest sensor's arrival, whichever report came first.
         sensor, index = next(iter(picks.items()))
         delay_us = round(1e6 * reports[sensor].delays_s[index])
         emission.time_us = reports[sensor].time_us + delay_us + emission.reference_us
-        detections, alternatives = self._detect(emission), self._watch.alternatives
+        detections, echoes = self._detect(emission), EchoSet(emission, picks)
         self.has_rates = self.has_rates or any(reports[i].rates_mps is not None for i in picks)
-        echoes, picked = (
-            EchoSet(emission, picks, [1.0] * len(alternatives)),
-            {i: detections[i][0] for i in picks},
-        )
-        self._engine.add(echoes, picked, more=heights)
-        for shifts_m in alternatives:
-            self._engine.add(EchoSet(emission, picks), shifted(picked, shifts_m), more=heights)
+        self._engine.add(echoes, {i: detections[i][0] for i in picks}, more=heights)
         return echoes
 
     def _detect(self, emission: Emission) -> dict[int, list[Detection]]:

@@ -171,7 +171,7 @@ class LookSearch(Search):
         for each in looks:
             antenna_deg, own = (
                 each.reports[radar].antenna_azimuth_deg,
-                self._network.azimuths[radar],
+                self._links.azimuths[radar],
             )
             if own and antenna_deg is not None:
                 sightings.append((each.time_us, math.radians(antenna_deg) - own.offset, own.sigma))

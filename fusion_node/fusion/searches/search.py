@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import msgspec
 
-from fusion_node.calibration.sensors import SensorWatch
 from fusion_node.fusion.counters import Counters, count_loss
 from fusion_node.initiation.known_clutter import KnownClutter
 from fusion_node.model.assignments import Followed
@@ -24,7 +23,6 @@ class Context(NamedTuple):
 
     links: Links
     counters: Counters
-    watch: SensorWatch
     run: int
     clutter: KnownClutter
 
@@ -50,7 +48,7 @@ class Search(ABC):
     is_plain = False
 
     def __init__(self, context: Context, estimator: str, radar: Sequence[str] = ()) -> None:
-        self._links, self._counters, self._watch = context.links, context.counters, context.watch
+        self._links, self._counters = context.links, context.counters
         self._network = context.links.network
         self._knows_height = not math.isnan(self._network.known_height_m)
         # Whether its dwells go on while a frame of earlier reports waits. Among radars alone such a

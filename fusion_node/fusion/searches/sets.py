@@ -46,10 +46,6 @@ def has_position(detections: Sequence[Detection], fewest_paths: int) -> bool:
     return paths >= fewest_paths or (azimuths > 0 and paths + azimuths > 1)
 
 
-def shifted(picked: Picked, shifts_m: Mapping[int, float]) -> Picked:
-    return {i: own._replace(path_m=own.path_m + shifts_m.get(i, 0.0)) for i, own in picked.items()}
-
-
 def label_paths(network: Network, echoes: EchoSet, estimate: Estimate) -> None:
     """Say whose each path of an estimate is. The picks that are left over are bearings."""
     reports = echoes.dwell.reports

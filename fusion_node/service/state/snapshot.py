@@ -48,7 +48,7 @@ def snapshot(intake: Intake, pipeline: "Pipeline") -> Saved:
     return {
         "world": _world_of(intake.network),
         "sensors": _identities(intake.network),
-        "biases": pipeline.watch.saved(),
+        "biases": pipeline.calibration.saved(),
         "tracker": pipeline.tracker.saved() if pipeline.tracker else None,
         "clocks": clocks.keeper.saved() if clocks and clocks.keeper else None,
     }
