@@ -93,9 +93,8 @@ class Adjustment:
             steps, gains = self.target_steps(state)
             if not (shares * gains).mean() > _SETTLED:
                 break
-            tried = self.state_at(
-                state.values, state.targets + shares[:, None] * steps, state.scale
-            )
+            targets = self.model.moved(state.targets, shares[:, None] * steps)
+            tried = self.state_at(state.values, targets, state.scale)
             is_worse = ~(tried.costs <= state.costs)
             shares = np.where(is_worse, shares / 4, np.minimum(2 * shares, 1.0))
             rows = is_worse[sample_of]

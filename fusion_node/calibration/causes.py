@@ -30,8 +30,9 @@ BIAS_SIGMAS = 4.0
 _SOUND_STRETCH, _SOUND_DRIFT_PER_ROOT_S = 0.02, 0.003 / math.sqrt(3600)
 _RADIO_STRETCH = 3e-4  # The air slows radio by this much.
 _WIND_MPS = 5.0
-# Sites that could all be anywhere would explain anything, so their errors are at most this share of the span.
-_WORST_SURVEY_SPANS = 0.03
+# Sites that could be anywhere would explain anything. So the error of one, and of all, has a sigma of at
+# most this share of the network's span.
+_WORST_SITE_SPANS, _WORST_SURVEY_SPANS = 0.1, 0.03
 # The prior probability of each sort of cause. Evidence is a likelihood ratio, so by Markov's inequality a
 # sound network is blamed in at most this share of the looks at it.
 FALSE_ALARM_PROBABILITY = 1e-5
@@ -119,10 +120,13 @@ def of_sites(network: Network, sensors: Sequence[int]) -> Iterator[Cause]:
     for i in exact:
         own = {entry_of(i, MOVE + axis): BIAS_SIGMAS * network.sigmas_m[i] for axis in range(3)}
         every |= own
-        yield _cause(SITE, own, len(exact))
+        yield _at_most(_cause(SITE, own, len(exact)), _WORST_SITE_SPANS * network.span_m)
     if len(exact) > 1:
-        most_m = _WORST_SURVEY_SPANS * network.span_m
-        yield _cause(SITES, every)._replace(most_factor=max(most_m / max(every.values()), 1.0))
+        yield _at_most(_cause(SITES, every), _WORST_SURVEY_SPANS * network.span_m)
+
+
+def _at_most(cause: Cause, sigma: float) -> Cause:
+    return cause._replace(most_factor=max(sigma / max(cause.sigmas), 1.0))
 
 
 def stated_sites(network: Network) -> tuple[Cause, ...]:

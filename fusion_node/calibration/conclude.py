@@ -13,6 +13,7 @@ from fusion_node.calibration.explain import Explanation, Fit, Fitter, Keys, expl
 from fusion_node.calibration.knowledge import Doubt, Fault, Knowledge, doubt_of, faults_of
 from fusion_node.calibration.noise import NOISY_SPREAD
 from fusion_node.calibration.samples import NOBODY
+from fusion_node.calibration.scores import DEVIATIONS, scores_of
 
 # Only so many sensors are suspected at once, so that a large network costs no more than this one.
 _MOST_SUSPECTS = 32
@@ -61,8 +62,32 @@ def explanation_of(fitter: Fitter, given: Sequence[Cause], standing: Keys) -> Ex
             found = explain(fitter, given, usual, plain=plain)
             if found.best is plain:
                 return found
-    usual += untaken(*causes.of_sites(network, sensors))
-    return explain(fitter, given, usual, standing, plain)
+    plain = plain or fitter.fit(given, fitter.first)
+    cost_of_noise, is_one_sensor = _one_noisy_sensor(fitter, plain)
+    sites = untaken(*causes.of_sites(network, sensors))
+    usual += [cause for cause in sites if not (is_one_sensor and cause.sort == causes.SITES)]
+    found = explain(fitter, given, usual, standing, plain)
+    if found.best is not plain and cost_of_noise < fitter.cost(found.best.state):
+        normal = fitter.adjustment.normal_equations(plain.state, found.normal.entries)
+        return Explanation(plain, [], plain, normal)
+    return found
+
+
+def _one_noisy_sensor(fitter: Fitter, plain: Fit) -> tuple[float, bool]:
+    """The cost of the likeliest explanation in which one sensor's paths are only noisier than it says,
+    and whether the other sensors then agree with each other."""
+    adjustment, least = fitter.adjustment, (math.inf, False)
+    errors = plain.state.residuals.errors
+    gains = adjustment.target_steps(plain.state._replace(weights=np.ones(len(errors))))[1]
+    chi2 = float(errors @ errors - 2 * gains.sum())
+    for own in scores_of(adjustment, plain.state, np.ones(len(errors), bool)).values():
+        count, squares = len(own), float(own[:, DEVIATIONS] @ own[:, DEVIATIONS])
+        others, left = max(fitter.freedom - count, 0.0), max(chi2 - squares, 0.0)
+        variance, own_variance = max(left / max(others, 1.0), 1.0), max(squares / count, 1.0)
+        doubled = left / variance + others * math.log(variance)
+        doubled += squares / own_variance + count * math.log(own_variance)
+        least = min(least, (doubled / 2, others > count / 2 and variance < NOISY_SPREAD**2))
+    return least
 
 
 def is_enough(found: Explanation) -> bool:

@@ -19,7 +19,7 @@ from fusion_node.wire.messages import Estimate, Track
 def shifts_and_covariances(model: Model, values: Floats, doubt: Doubt) -> tuple[Floats, Floats]:
     """For each sample's fix: how far each column of the doubt's root moves it, and its own covariance."""
     residuals = model.residuals(values, model.first_targets(values))
-    by_target, weights = residuals.by_target, 1.0 * ~model.is_guess
+    by_target, weights = residuals.by_target, 1.0 * model.is_kept
     covariances = Adjustment(model).target_covariances(by_target, weights)
     errors = model.slopes(residuals, doubt.entries) @ doubt.root * weights[:, None]
     pulls = model.total(by_target[:, :, None] * errors[:, None])

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fusion_node.calibration.adjustment import Adjustment, Normal, State
-from fusion_node.calibration.causes import SITES, Cause
+from fusion_node.calibration.causes import SITE, SITES, Cause
 from fusion_node.calibration.evidence import Posterior, entries_of, weigh
+from fusion_node.calibration.noise import NOISY_SPREAD
 from fusion_node.numerics.arrays import Floats
 
 Keys = frozenset[tuple[str, int]]
@@ -23,10 +24,11 @@ LOG_PLAIN_ODDS = math.log(1e3)
 # No model is exact, so with enough samples any cause would have evidence. One number must therefore gain
 # this log likelihood in each sample, as a bias of half a deviation does, and n numbers log₂(1 + n) times it.
 _LEAST_GAIN = 0.5 * 0.5**2
-_FITS_A_ROUND, _MOST_RIVALS = 2, 5
+_FITS_A_ROUND, _MOST_RIVALS = 3, 5
 # No further fit is begun after so many steps, or after so many steps of a row if that is sooner. The
 # next window goes on from the best.
 _MOST_STEPS, _MOST_ROW_STEPS = 64, 80_000
+_MOST_SIGMAS = 5.0
 _SETTLED = 0.3  # A fit ends once a step gains less than this log likelihood.
 
 
@@ -54,8 +56,7 @@ class Fitter:
         self.first = adjustment.state_at(values, model.first_targets(values), 1.0)
         by_target = self.first.residuals.by_target
         spare = 1 - adjustment.leverages(by_target, np.ones(len(by_target)))
-        if not model.network.world.is_level:
-            spare[model.limit_rows] = 0.0
+        spare[model.limit_rows] = 0.0
         self.freedom = max(float(spare.sum()), 1.0)
         self._steps_left = max(min(_MOST_STEPS, _MOST_ROW_STEPS // len(spare)), 3 * steps)
 
@@ -63,7 +64,8 @@ class Fitter:
     def has_time(self) -> bool:
         return self._steps_left > 0
 
-    def _cost(self, state: State) -> float:
+    def cost(self, state: State) -> float:
+        """The negative log likelihood."""
         return float(state.costs.sum()) + self.freedom * math.log(state.scale)
 
     def _settled(self, state: State) -> State:
@@ -80,7 +82,8 @@ class Fitter:
     def _moved(self, state: State, normal: Normal, values: Floats) -> State:
         targets, self._steps_left = state.targets, self._steps_left - 1
         if normal.target_slopes is not None:
-            targets = targets + normal.target_slopes @ (values - state.values)[normal.entries]
+            steps = normal.target_slopes @ (values - state.values)[normal.entries]
+            targets = self.adjustment.model.moved(targets, steps)
         return self._settled(self.adjustment.state_at(values, targets, state.scale))
 
     def fit(self, causes: Sequence[Cause], state: State) -> Fit:
@@ -96,7 +99,7 @@ class Fitter:
 
         def cost(own: State) -> float:
             sizes = own.values[posterior.entries] / posterior.sigmas
-            return self._cost(own) + 0.5 * float(sizes @ sizes)
+            return self.cost(own) + 0.5 * float(sizes @ sizes)
 
         for _ in range(self._steps):
             step = posterior.values_like(state.values) - state.values
@@ -109,6 +112,10 @@ class Fitter:
             if abs(gain) < _SETTLED:
                 break
         mean, log_evidence = state.values[posterior.entries], posterior.log_occam - cost(state)
+        # With samples enough, a fit can pay for leaving its prior. It is then no longer that cause.
+        bounded = [e for cause in causes if cause.sort in (SITE, SITES) for e in cause.entries]
+        if (abs(mean / posterior.sigmas)[np.isin(posterior.entries, bounded)] > _MOST_SIGMAS).any():
+            log_evidence = -math.inf
         return Fit(posterior._replace(mean=mean, log_evidence=log_evidence), state)
 
 
@@ -119,7 +126,8 @@ def _neighbours(held: Sequence[Cause], causes: Sequence[Cause]) -> Iterator[list
     for rest in dict.fromkeys(map(tuple, rests)):
         yield [*given, *rest]
         for cause in causes:
-            if rest and SITES in (cause.sort, rest[0].sort):  # They have unknowns enough alone.
+            # Sites have unknowns enough alone.
+            if rest and {cause.sort, rest[0].sort} & {SITE, SITES}:
                 continue
             apart = [c for c in rest if set(c.entries).isdisjoint(cause.entries)]
             yield [*given, *apart, cause]
@@ -181,14 +189,21 @@ def explain(
                 gain = _expected_gain(fitter, best.state, other := weigh(normal, own), linear)
                 net = gain - price(other) + price(linear)
                 is_alike = best is not plain and gain > -LOG_PLAIN_ODDS and _is_rival(other, linear)
-                if net > 0 or is_alike:
+                # Where much misfit is left, the gain is likely to be more than it seems.
+                if net > 0 or is_alike or (gain > 0 and best.state.scale > NOISY_SPREAD):
                     ranked.append((net, other))
         ranked.sort(key=lambda each: -each[0])
-        for _, other in ranked[:_FITS_A_ROUND]:
+        # A large set fits at once what a small one fits only in full, so the small ones go first.
+        small = [other for _, other in ranked if _size(other) <= _size(best.posterior) + 2]
+        due = small[:_FITS_A_ROUND]
+        if ranked and not (best is plain and due and len(fits) <= 1 + bool(held)):
+            due = [ranked[0][1], *(other for other in due[:-1] if other is not ranked[0][1])]
+        for other in due:
             if fitter.has_time:
-                fits[other.keys] = fitter.fit(other.causes, best.state)
+                start = fitter.first if best is plain else best.state
+                fits[other.keys] = fitter.fit(other.causes, start)
         earlier, best = best, max(fits.values(), key=merit)
-        if not fitter.has_time or (best is earlier and len(ranked) <= _FITS_A_ROUND):
+        if not fitter.has_time or (best is earlier and len(ranked) == len(due)):
             break
     least = best.posterior.log_evidence - LOG_PLAIN_ODDS
     rivals = [

@@ -106,7 +106,7 @@ class Calibration:
     def _add(self, new: Samples) -> None:
         adjustment, values = Adjustment(self._model(new)), self.knowledge.values
         state = adjustment.state_at(values, adjustment.model.first_targets(values), self._usual[0])
-        scores = scores_of(adjustment, state)
+        scores = scores_of(adjustment, state, adjustment.model.is_kept)
         state = adjustment.with_targets_fitted(state, 3)
         if self._has_fault_ended(adjustment, state, scores):
             self._patience = min(2 * self._lasted, WINDOW) or self._patience
@@ -182,10 +182,12 @@ class Calibration:
         )
 
     def _without_clutter(self, own: Samples) -> Samples:
-        """A guess counts only where its sensor's guesses agree with each other."""
-        sensors, is_guess = own.rows[:, samples.SENSOR], own.rows[:, samples.IS_GUESS] > 0
+        """A radar's guess may be any echo, so it counts only if its sensor's guesses agree."""
+        sensors, is_guess = own.rows[:, samples.SENSOR], own.rows[:, samples.ROLE] == samples.GUESS
         guessed = np.unique(sensors[is_guess]).astype(int).tolist()
-        deaf = [i for i in guessed if not self.watch.hears_targets(i)]
+        deaf = [
+            i for i in guessed if i in self._network.in_radars and not self.watch.hears_targets(i)
+        ]
         return own.without_rows(is_guess & np.isin(sensors, deaf)) if deaf else own
 
     def _fitter(self) -> Fitter:

@@ -35,28 +35,29 @@ class Residuals(NamedTuple):
     by_source: Floats
 
 
-def _with_limits(network: Network, samples: Samples) -> tuple[Floats, Integers, float]:
-    """The rows with one more for each sample, which keeps its target within the limits on height; each
-    sample's size; and how far that row's height may be missed at no cost."""
+def _with_limits(network: Network, samples: Samples) -> Floats:
+    """The rows with one more for each sample, which keeps its target within the limits on height."""
     low_m = max(network.world.height_min_m, -_NO_LIMIT_M)
     high_m = min(network.world.height_max_m, _NO_LIMIT_M)
     limit = np.zeros(row.COLUMNS)
     limit[[row.SENSOR, row.SITE_OWNER, row.SOURCE_OWNER]] = NOBODY
     limit[row.QUANTITY], limit[row.MEASURED] = HEIGHT, (low_m + high_m) / 2
     limit[row.SIGMA] = min(network.sigmas_m)
-    rows = np.insert(samples.rows, np.cumsum(samples.sizes), limit, axis=0)
-    return rows, samples.sizes + 1, 0.0 if network.world.is_level else (high_m - low_m) / 2
+    limit[row.SLACK] = 0.0 if network.world.is_level else (high_m - low_m) / 2
+    return np.insert(samples.rows, np.cumsum(samples.sizes), limit, axis=0)
 
 
 class Model:
     def __init__(self, network: Network, samples: Samples, common_slopes: Floats) -> None:
         self.network, self.samples = network, samples
-        self._rows, self.sizes, self._slack_m = _with_limits(network, samples)
+        self._rows, self.sizes = _with_limits(network, samples), samples.sizes + 1
         rows, ends = self._rows, np.cumsum(self.sizes)
-        self.starts, self.limit_rows = ends - self.sizes, ends - 1
+        self.starts, self.added_rows = ends - self.sizes, ends - 1
+        self.limit_rows = np.flatnonzero(rows[:, row.SLACK])
         self.sample_of = np.repeat(np.arange(len(ends)), self.sizes)
         self.sensors, self.quantities = rows[:, [row.SENSOR, row.QUANTITY]].T.astype(int)
-        self.sigmas, self.is_guess = rows[:, row.SIGMA], rows[:, row.IS_GUESS] > 0
+        self.sigmas, self.is_kept = rows[:, row.SIGMA], rows[:, row.ROLE] == row.KEPT
+        self.is_guess = rows[:, row.ROLE] == row.GUESS
         self._owners = rows[:, [row.SITE_OWNER, row.SOURCE_OWNER]].T.astype(int)
         self._is_path = self.quantities == PATH
         self._legs = np.take(network.legs_of, self.sensors)
@@ -81,6 +82,9 @@ class Model:
         pieces = ages_s[:, None] / (self.piece_s or 1.0) - np.arange(len(DRIFTS))
         self._ramps = np.column_stack([np.ones(len(ages_s)), pieces.clip(0.0, 1.0)])
         self.ridges = self._ridges()
+        has_source = self._is_path & (self._legs == 2)
+        ends_m = np.vstack([rows[self._is_path, row.SITE], rows[has_source, row.SOURCE]])
+        self._middle_m = ends_m.mean(axis=0) if len(ends_m) else np.array(network.centre_m)
 
     def _ridges(self) -> Floats:
         """The information that is assumed of each target where its measurements give none."""
@@ -97,6 +101,17 @@ class Model:
     def stretches(self, values: Floats) -> Floats:
         """At each sample's time."""
         return self._ramps @ values[STRETCH:COMMON]
+
+    def moved(self, targets: Floats, steps: Floats) -> Floats:
+        """A far target moves round the network, since its range is known far better than its direction."""
+        moved, lines_m = targets + steps, targets[:, :3] - self._middle_m
+        ranges_m = np.linalg.norm(lines_m, axis=1)
+        wanted_m = ranges_m + (lines_m * steps[:, :3]).sum(axis=1) / (ranges_m + 1e-300)
+        if (is_far := np.minimum(ranges_m, wanted_m) > self.network.span_m).any():
+            lines_m = moved[is_far, :3] - self._middle_m
+            shares = wanted_m[is_far] / np.linalg.norm(lines_m, axis=1)
+            moved[is_far, :3] = self._middle_m + shares[:, None] * lines_m
+        return moved
 
     def first_targets(self, values: Floats) -> Floats:
         """The samples' own positions, each with the offset that then fits its arrivals on average."""
@@ -148,12 +163,15 @@ class Model:
         return Residuals(errors / self.sigmas, by_target, lengths_m, slopes[1], slopes[2])
 
     def _loosen_limits(self, errors: Floats, by_position: Floats) -> None:
-        """Within its limits a height costs nothing, and is known to about their width."""
-        limits, slack_m = self.limit_rows, self._slack_m
-        beyond_m = np.maximum(abs(errors[limits]) - slack_m, 0.0) * ~self.samples.is_known
-        errors[limits] = np.copysign(beyond_m, errors[limits])
-        sigma_m = self.sigmas[-1]
-        by_position[limits[beyond_m == 0]] *= sigma_m / max(2 * slack_m, sigma_m)
+        """Within its limits a quantity costs nothing, and is known to about their width."""
+        limits = self.limit_rows
+        slacks, sigmas = self._rows[limits, row.SLACK], self.sigmas[limits]
+        beyond = np.maximum(abs(errors[limits]) - slacks, 0.0)
+        errors[limits] = np.copysign(beyond, errors[limits])
+        errors[self.added_rows[self.samples.is_known]] = 0.0
+        by_position[limits] *= np.where(beyond, 1.0, sigmas / np.maximum(2 * slacks, sigmas))[
+            :, None
+        ]
 
     def slopes(self, residuals: Residuals, entries: Integers, rows: slice = slice(None)) -> Floats:
         """Those of some rows' predictions by some unknowns, in the rows' sigmas."""

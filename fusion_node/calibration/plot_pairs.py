@@ -18,7 +18,7 @@ from fusion_node.calibration.sampling import Sampler
 from fusion_node.config.network import Network
 from fusion_node.model.dwell import Located, Solved
 from fusion_node.numerics.arrays import Floats
-from fusion_node.solver.model.quantities import AZIMUTH, ELEVATION, HEIGHT
+from fusion_node.solver.model.quantities import AZIMUTH, ELEVATION
 from fusion_node.wire.messages import Track
 
 # The deviation of the gap between two radars' pictures that is allowed for, as a share of the range.
@@ -109,7 +109,7 @@ class PlotPairs:
         """At the time of the first. To move the other's sites is the same as to move its target."""
         sample, lag_s = self._sampler.of_fix(fix.located), fix.time_s - other.time_s
         rows = np.reshape(self._sampler.of_fix(other.located).values, (-1, row.COLUMNS))
-        rows = rows[rows[:, row.QUANTITY] != HEIGHT]
+        rows = rows[rows[:, row.SENSOR] != row.NOBODY]
         travel_m = lag_s * np.array([*fix.track.velocity_mps[:2], 0.0])
         rows[:, row.SITE] += travel_m
         rows[:, row.SOURCE] += travel_m

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from fusion_node.numerics.arrays import Floats, Integers
 
-# In the place of a sensor's index: a height belongs to no sensor, and a site that a report states is
+# In the place of a sensor's index: a height or a limit is of no sensor, and a site that a report states is
 # not the config's.
 NOBODY = -1
 # A stated sigma counts as no less than this share of the config's, or one fix could outweigh all.
@@ -16,10 +16,12 @@ FINEST_SHARE = 0.01
 
 # The columns of a row. A row is one quantity of one detection, as the config alone would read it.
 SENSOR, QUANTITY, MEASURED, SIGMA = range(4)
-# Whether it is only the nearest echo of a sensor that the fix has left out.
-IS_GUESS = 4
+# What the fix made of it: it was kept, or rejected, or is only the nearest echo of a sensor that it lacks.
+ROLE, (KEPT, OUTLIER, GUESS) = 4, range(3)
 # Whose configured site each end is, and where the two ends are.
-SITE_OWNER, SOURCE_OWNER, SITE, SOURCE, COLUMNS = 5, 6, slice(7, 10), slice(10, 13), 13
+SITE_OWNER, SOURCE_OWNER, SITE, SOURCE = 5, 6, slice(7, 10), slice(10, 13)
+# A row may also be a limit on where the target is. It may then be missed by this much at no cost.
+SLACK, COLUMNS = 13, 14
 
 
 class Sample(NamedTuple):

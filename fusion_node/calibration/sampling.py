@@ -3,15 +3,18 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
-from fusion_node.calibration.samples import FINEST_SHARE, NOBODY, Sample
-from fusion_node.model.dwell import Dwell, Located
+from fusion_node.calibration.causes import BIAS_SIGMAS
+from fusion_node.calibration.samples import FINEST_SHARE, GUESS, KEPT, NOBODY, OUTLIER, Sample
+from fusion_node.model.dwell import Dwell, Emission, Located
 from fusion_node.model.links import Detection, Links
-from fusion_node.solver.model.beam import Vector
+from fusion_node.solver.model.beam import Beam, Vector, beam_axes
 from fusion_node.solver.model.quantities import AZIMUTH, ELEVATION, HEIGHT, PATH
-from fusion_node.wire.messages import Report
 
+GUESS_SIGMAS = 4 * BIAS_SIGMAS
+_BEAM_WIDTHS, _POINTING_ERROR = 2.0, math.radians(1.0)
+_STEEPEST = math.radians(60.0)  # Above this a beam has no steady width in azimuth.
 _ZERO = 0.0, 0.0, 0.0
-# Whose sites a link's receiver and source stand at, and then the two places.
+# Whose sites a link's receiver and source stand at, the two places, and no slack.
 _Ends = tuple[float, ...]
 
 
@@ -27,16 +30,25 @@ class Sampler:
         target_m, values, used = estimate.posterior_mean_m, list[float](), set[int]()
         for echo in estimate.measurements:
             used.add(i := index[echo.sensor])
-            values += self._path_row(dwell, i, echo.path_m or 0.0, echo.sigma_m or 0.0)
+            role = OUTLIER if echo.outlier else KEPT
+            values += self._path_row(dwell, i, echo.path_m or 0.0, echo.sigma_m or 0.0, role)
         for angle in estimate.angles:
             quantity = AZIMUTH if angle.quantity == "azimuth" else ELEVATION
             radians = math.radians(angle.angle_deg), math.radians(angle.sigma_deg)
             values += self._angle_row(dwell, index[angle.sensor], quantity, *radians)
         for i in left_out:
-            if i not in used and (report := dwell.simultaneous_report(i)) and report.delays_s:
-                values += self._guess(dwell, i, report, target_m)
+            if i not in used and i in dwell.reports and dwell.reports[i].delays_s:
+                values += self._guess(dwell, i, target_m)
+        if isinstance(dwell, Emission) and not self._network.has_free_clocks:
+            for i, report, k in dwell.near_misses:
+                since_s = 1e-6 * (report.time_us - estimate.time_us)
+                (own,) = self._links.detections(i, report, None, (k,), since_s)
+                heard = Dwell(dwell.time_us, {i: report})
+                values += self._path_row(heard, i, own.path_m, own.sigma_m, GUESS)
         if "height_outlier" not in estimate.flags:
             values += self._height_row(dwell, located.fix[1])
+        if dwell.view:
+            values += self._beam_rows(dwell, dwell.view)
         return Sample(estimate.time_us, target_m, values)
 
     def of_detections(
@@ -58,10 +70,10 @@ class Sampler:
         network, values = self._network, list[float]()
         for i in map(self._links.index.__getitem__, sensors):
             if i not in network.finders:
-                values += i, PATH, 0.0, network.sigmas_m[i], False, *self._usual_ends[i]
+                values += i, PATH, 0.0, network.sigmas_m[i], KEPT, *self._usual_ends[i]
             for quantity, own in ((AZIMUTH, network.azimuths), (ELEVATION, network.elevations)):
                 if angle := own[i]:
-                    values += i, quantity, 0.0, angle.sigma, False, *self._usual_ends[i]
+                    values += i, quantity, 0.0, angle.sigma, KEPT, *self._usual_ends[i]
         return Sample(0, position_m, values)
 
     def _ends(self, i: int, site_m: Vector | None, source_m: Vector | None) -> _Ends:
@@ -76,7 +88,7 @@ class Sampler:
             source_owner = NOBODY
         else:
             source_m = network.sources_m[i]
-        return owner, source_owner, *site_m, *source_m
+        return owner, source_owner, *site_m, *source_m, 0.0
 
     def _stated_m(self, dwell: Dwell, i: int) -> tuple[Vector | None, Vector | None]:
         source = dwell.reports.get(self._network.transmitter_of[i])
@@ -87,34 +99,62 @@ class Sampler:
         return self._ends(i, site_m, source_m) if site_m or source_m else self._usual_ends[i]
 
     def _path_row(
-        self, dwell: Dwell, i: int, path_m: float, sigma_m: float, is_guess: bool = False
+        self, dwell: Dwell, i: int, path_m: float, sigma_m: float, role: int = KEPT
     ) -> tuple[float, ...]:
         network, corrections = self._network, self._links.corrections
         ends, baseline_m = self._ends_in(dwell, i), 0.0
         if network.is_from_direct_path[i]:
             source = dwell.reports.get(network.transmitter_of[i])
             path_m -= math.dist(*self._links.ends_m(i, dwell.reports[i], source))
-            baseline_m = math.dist(ends[2:5], ends[5:])
+            baseline_m = math.dist(ends[2:5], ends[5:8])
         path_m = (1 + corrections.stretch) * path_m + baseline_m + corrections.paths_m.get(i, 0.0)
-        return i, PATH, path_m, max(sigma_m, FINEST_SHARE * network.sigmas_m[i]), is_guess, *ends
+        return i, PATH, path_m, max(sigma_m, FINEST_SHARE * network.sigmas_m[i]), role, *ends
 
     def _angle_row(
         self, dwell: Dwell, i: int, quantity: int, angle: float, sigma: float
     ) -> tuple[float, ...]:
         corrections = self._links.corrections
         offsets = corrections.azimuths if quantity == AZIMUTH else corrections.elevations
-        return i, quantity, angle + offsets.get(i, 0.0), sigma, False, *self._ends_in(dwell, i)
+        return i, quantity, angle + offsets.get(i, 0.0), sigma, KEPT, *self._ends_in(dwell, i)
 
-    def _guess(
-        self, dwell: Dwell, i: int, report: Report, target_m: Sequence[float]
-    ) -> tuple[float, ...]:
-        source = dwell.reports.get(self._network.transmitter_of[i])
+    def _guess(self, dwell: Dwell, i: int, target_m: Sequence[float]) -> tuple[float, ...]:
+        """A row or none. The echo of a report with a time of its own must be near enough for a bias."""
+        network, report = self._network, dwell.reports[i]
+        if network.shares_offset[i]:
+            return ()
+        source = dwell.reports.get(network.transmitter_of[i])
         source_m, site_m = self._links.ends_m(i, report, source)
-        expected_m = self._network.path_m(source_m, target_m, site_m)
+        expected_m = network.path_m(source_m, target_m, site_m)
         air_m = expected_m - math.dist(source_m, target_m) - math.dist(target_m, site_m)
         echoes = self._links.detections(i, report, source)
         nearest = min(echoes, key=lambda echo: abs(echo.path_m - expected_m))
-        return self._path_row(dwell, i, nearest.path_m - air_m, nearest.sigma_m, True)
+        path_m, sigma_m = nearest[:2]
+        if not dwell.simultaneous_report(i):
+            lag_s = (report.time_us - dwell.time_us) / 1e6
+            if math.isnan(nearest.rate_mps) or network.folds_mps[i]:
+                sigma_m = math.hypot(sigma_m, network.motion.speed_mps * lag_s)
+            else:
+                path_m -= nearest.rate_mps * lag_s
+            if abs(path_m - expected_m) > GUESS_SIGMAS * sigma_m:
+                return ()
+        return self._path_row(dwell, i, path_m - air_m, sigma_m, GUESS)
+
+    def _beam_rows(self, dwell: Dwell, beam: Beam) -> list[float]:
+        """Limits that lie well beyond its edges, so that a beam which points wrongly is no evidence."""
+        east, north, up = beam_axes(beam)[0]
+        elevation, values = math.asin(max(min(up, 1.0), -1.0)), list[float]()
+        across, along = math.radians(beam.half_azimuth_deg), math.radians(beam.half_elevation_deg)
+        if abs(elevation) + _BEAM_WIDTHS * along > _STEEPEST:
+            return values
+        origin_m = dwell.positions_m(self._network.positions_m)[dwell.transmitter]
+        for quantity, middle, half in (
+            (AZIMUTH, math.atan2(east, north), across / math.cos(elevation)),
+            (ELEVATION, elevation, along),
+        ):
+            slack = _BEAM_WIDTHS * half + _POINTING_ERROR
+            values += NOBODY, quantity, middle, slack / 8, KEPT, NOBODY, NOBODY
+            values += *origin_m, *origin_m, slack
+        return values
 
     def _height_row(self, dwell: Dwell, picks: Mapping[int, int]) -> list[float]:
         """One for the height that the target has stated, or none."""
@@ -122,5 +162,16 @@ class Sampler:
             heights_m = dwell.reports[i].stated_heights_m
             if heights_m and (height_m := heights_m[k]) is not None:
                 sigma_m = self._network.stated_height_sigma_m
-                return [NOBODY, HEIGHT, height_m, sigma_m, False, NOBODY, NOBODY, *_ZERO, *_ZERO]
+                return [
+                    NOBODY,
+                    HEIGHT,
+                    height_m,
+                    sigma_m,
+                    False,
+                    NOBODY,
+                    NOBODY,
+                    *_ZERO,
+                    *_ZERO,
+                    0.0,
+                ]
         return []

@@ -1,6 +1,7 @@
 """Each path's leave-one-out residual: its error once the other paths of its fix have placed the target."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fusion_node.calibration.adjustment import Adjustment, State
 from fusion_node.numerics.arrays import Floats
@@ -11,13 +12,14 @@ from fusion_node.solver.model.quantities import PATH
 DEVIATIONS, EXCESS_M = 0, 1
 
 
-def scores_of(adjustment: Adjustment, state: State) -> dict[int, Floats]:
+def scores_of(
+    adjustment: Adjustment, state: State, is_used: NDArray[np.bool_]
+) -> dict[int, Floats]:
     """By sensor, the score of each of its echoes that the other paths of the same fix can check.
 
-    A guess is scored too, but has no say in where the target is.
+    One that is not used has no say in where the target is. Of such guesses, only a radar's are scored.
     """
     model, (errors, by_target) = adjustment.model, state.residuals[:2]
-    is_used = ~model.is_guess
     # One step of plain least squares gives the residuals r and the leverages h.
     steps = adjustment.target_steps(state._replace(weights=1.0 * is_used))[0]
     errors = errors - (by_target * steps[model.sample_of]).sum(axis=1)
@@ -27,6 +29,7 @@ def scores_of(adjustment: Adjustment, state: State) -> dict[int, Floats]:
     shares[~(shares > 1e-3)] = np.nan
     excess = np.where(is_used, errors / shares, errors)
     scores = np.column_stack([excess * np.sqrt(shares), excess * model.sigmas, shares])
-    is_scored = (model.quantities == PATH) & np.isfinite(scores[:, DEVIATIONS])
+    is_scored = is_used | ~model.is_guess | np.isin(model.sensors, model.network.in_radars)
+    is_scored &= (model.quantities == PATH) & np.isfinite(scores[:, DEVIATIONS])
     scores, sensors = scores[is_scored], model.sensors[is_scored]
     return {i: scores[sensors == i] for i in dict.fromkeys(sensors.tolist())}

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from fusion_node.calibration.noise import NoiseWatch
 from fusion_node.calibration.plot_pairs import PlotPairs
-from fusion_node.calibration.samples import COLUMNS, Sample
+from fusion_node.calibration.samples import COLUMNS, SLACK, Sample
 from fusion_node.calibration.sampling import Sampler
 from fusion_node.model.dwell import Dwell, Emission, Located, Solved
 from fusion_node.model.links import Links
@@ -92,7 +92,8 @@ class Selection:
         return self.sampler.of_detections(emission, picked, self._network.centre_m)
 
     def _has_a_row_to_spare(self, sample: Sample) -> bool:
-        sensors = sample.values[::COLUMNS]
+        pairs = zip(sample.values[::COLUMNS], sample.values[SLACK::COLUMNS], strict=True)
+        sensors = [sensor for sensor, slack in pairs if not slack]
         shares = any(i >= 0 and self._network.shares_offset[int(i)] for i in sensors)
         has_only_bearings = all(i in self._network.finders for i in sensors)
         return len(sensors) + (self._is_level or has_only_bearings) > _UNKNOWNS + shares

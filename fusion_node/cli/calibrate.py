@@ -117,13 +117,13 @@ def _judged(
 ) -> _Verdict:
     from fusion_node.offline.calibration.fit import misfit_sigmas
 
+    samples = rows.samples(before)
+    old_sigmas, new_sigmas = (misfit_sigmas(before, samples, own) for own in (0 * values, values))
     if rows.cases:
         (old_m, old), (new_m, new) = (_rmse(own, rows.cases) for own in (before, after))
         line = f"RMSE on {name} ({len(rows.cases)} rows, not fitted): before {old}, after {new}"
-        return _Verdict(line, new_m > (1 + _WORSE_SHARE) * old_m)
-    old_sigmas, new_sigmas = (
-        misfit_sigmas(before, rows.fixes, own) for own in (0 * values, values)
-    )
+        # A sensor that is far off is left out of the fixes, so their RMSE does not show its mend.
+        return _Verdict(line, new_m > (1 + _WORSE_SHARE) * old_m and new_sigmas > old_sigmas / 2)
     line = (
         f"Misfit on {name} ({rows.size} rows, not fitted), in the config's sigmas: "
         f"before {old_sigmas:.3g}, after {new_sigmas:.3g}"

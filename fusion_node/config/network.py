@@ -166,7 +166,7 @@ class Network:
         self._radars = [tuple(own) for own in members if len(own) > config.solver.min_receivers]
         self.is_one_radar = [len(own) for own in self._radars] == [len(self.ids)]
         self.is_scattered = not (self.is_one_radar or self.is_tdoa)  # paths begin at several places
-        in_radars = {i for own in self._radars for i in own}
+        self.in_radars = in_radars = [i for own in self._radars for i in own]
         # The other transmitters that measure azimuths. Each of their echoes, or plots, is a fix.
         self.plot_radars = [
             k for k in range(len(transmitters)) if self.azimuths[k] and k not in in_radars

@@ -13,7 +13,7 @@ from fusion_node.config.network import Network
 from fusion_node.diagnosis.problems import Problem
 
 # Where every sensor has an offset fitted, one is named if it is so many standard errors from zero.
-_PLAIN_SIGMAS = 3.0
+_PLAIN_SIGMAS = 2.0
 _FOOT_M, _UNIT_TOLERANCE = 0.3048, 0.05
 _SITES_NAMED = 5
 

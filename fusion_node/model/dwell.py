@@ -148,6 +148,8 @@ class Emission(Dwell):
     speed_share: float = 1.0
     transmitter: int = NO_TRANSMITTER
     zero_us: int = 0  # from which the paths of `detections` count
+    # The arrivals that the join has narrowly left out: each one's sensor, report and index.
+    near_misses: Sequence[tuple[int, Report, int]] = ()
     _stated: tuple[str | None, float | None] | None = None
 
     def echoes(self) -> list[tuple[int, int]]:

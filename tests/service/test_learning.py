@@ -65,7 +65,7 @@ def test_a_state_that_holds_nan_is_mended_as_it_loads(scene, node, tmp_path):
     tracker["sensors"]["detection_probability"] = tracker["sensors"]["hearing"] = np.nan
     tracker["tracks"]["existence"] = tracker["learnt"]["flashes"] = np.nan
     tracker["clutter"]["cells"]["count"] = np.nan
-    saved["biases"]["settled"] = [(1, float("nan"))]
+    saved["biases"]["values"] = np.array([16]), np.array([np.nan])
     file.write_bytes(b"".join(codec.encode(saved)))
     node.start()
     node.play(scene.steps(5), scene.rate_hz)

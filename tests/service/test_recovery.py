@@ -7,8 +7,6 @@ from tests.support.recovery import WINDOW_S, trial
 
 # A problem takes a few seconds to appear.
 _NAMED_WITHIN_S = 5
-# For 11 s all paths are 2 km too long. The tracks follow them to wrong places, and nothing says so.
-_SHARED_OFFSET = pytest.param(80, marks=pytest.mark.xfail(strict=True, raises=AssertionError))
 
 
 def shortfalls(outcome):
@@ -29,7 +27,7 @@ def shortfalls(outcome):
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.sweep_except("0", "1", "2")  # an active radar, a passive one, and emitters
-@pytest.mark.parametrize("seed", [_SHARED_OFFSET if k == 80 else k for k in range(200)])
+@pytest.mark.parametrize("seed", range(200))
 def test_the_node_recovers_from_a_spell_of_faults(seed, tmp_path):
     outcome = trial(seed, tmp_path)
     assert list(shortfalls(outcome)) == [], outcome.spell.names

@@ -108,11 +108,12 @@ def test_what_belongs_to_a_changed_sensor_is_dropped_and_the_rest_is_kept():
     )
     first, *others = network.config.receivers
     clutter = node._pipeline.tracker.survey()["clutter"]
-    node._pipeline.watch.settled_m = {1: 50.0, 2: 70.0}
+    biases = {"sensors": 0, "settled": [(1, 50.0), (2, 70.0)]}
+    node._pipeline.calibration.restore(biases, {1: 1, 2: 2})
     receivers = (*others, replace(first, delay_offset_s=1e-7))
     again, changed = restarted(node, Network(replace(network.config, receivers=receivers)))
     assert changed == [first.id]
-    assert again._pipeline.watch.corrections_m == {1: 70.0}
+    assert again._pipeline.calibration.corrections.paths_m == {1: 70.0}
     assert again._pipeline.tracker.survey()["clutter"] == clutter != []
     transmitter = replace(network.config.transmitter, sigma_s=1e-7)
     again, _ = restarted(node, Network(replace(network.config, transmitter=transmitter)))

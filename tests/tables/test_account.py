@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
+from fusion_node.calibration.samples import NO_SAMPLES
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Config, Node, Receiver, Site, Targets
+from fusion_node.offline.tables.reader import Table
 from sim.kinds import traffic_for
 from sim.scenario import Doppler, load_scenario
 from sim.table import write_table
@@ -139,8 +141,9 @@ def test_targets_below_the_horizon_are_named(tmp_path):
 @pytest.mark.parametrize("kind", ["tdoa", "active"])
 @pytest.mark.sweep_except("tdoa")
 def test_a_moved_sensor_is_found_within_its_stated_error(kind, tmp_path):
-    from fusion_node.offline.survey import fit_places
-    from fusion_node.offline.tables.reader import Table
+    from fusion_node.calibration.unknowns import MOVE, blocks_of
+    from fusion_node.offline.calibration.fit import fit_network
+    from fusion_node.offline.calibration.gather import Gathered
 
     deviations = []
     for seed in range(20):
@@ -159,9 +162,11 @@ def test_a_moved_sensor_is_found_within_its_stated_error(kind, tmp_path):
                 *np.hstack([delays, points]).tolist(),
             ],
         )
-        fit = fit_places(network, list(Table(path, network).cases()))[seed % 6]
-        assert fit.is_fixed.all() and fit.error_m.max() < 1.5
-        deviations += ((MICROPHONES_M + fit.move_m - sites)[seed % 6] / fit.error_m).tolist()
+        rows = Gathered(list(Table(path, network).cases()), NO_SAMPLES, 30)
+        fit = fit_network(network, rows.samples(network), moves_sites=True)
+        move_m, error_m = (blocks_of(own)[seed % 6, MOVE:] for own in (fit.values, fit.errors))
+        assert error_m.max() < 1.5
+        deviations += ((MICROPHONES_M + move_m - sites)[seed % 6] / error_m).tolist()
     assert 0.5 < np.mean(np.square(deviations)) < 1.5
     assert np.abs(deviations).max() < 4
 

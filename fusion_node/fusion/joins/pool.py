@@ -4,9 +4,11 @@ for emissions."""
 import math
 from bisect import bisect_left, bisect_right
 from collections import defaultdict, deque
+from collections.abc import Iterable
 from itertools import combinations
 from typing import TYPE_CHECKING, NamedTuple
 
+from fusion_node.calibration.sampling import GUESS_SIGMAS
 from fusion_node.config.network import Network
 from fusion_node.fusion.counters import Counters, count_loss
 from fusion_node.fusion.joins.backlog import Backlog
@@ -15,7 +17,7 @@ from fusion_node.model.dwell import Emission, Synchronised
 from fusion_node.wire.messages import Arrivals
 
 if TYPE_CHECKING:
-    from fusion_node.initiation.emissions.search import EmissionSearch, Heard
+    from fusion_node.initiation.emissions.search import EmissionSearch, Heard, Source
 
 # A search waits this much longer than the timeout, so that it serves many arrivals and not one.
 _WAIT_FACTOR = 1.25
@@ -41,6 +43,16 @@ class _Arrival(NamedTuple):
     def states_height(self) -> bool:
         heights_m = self.report.stated_heights_m
         return heights_m is not None and heights_m[self.k] is not None
+
+
+def _near_misses(heard: list["Heard"], source: "Source") -> list[int]:
+    """Those that a bias could have kept out of an emission, of receivers that it lacks; the nearest last."""
+    has, gaps = {heard[k].sensor for k in source.heard}, {}
+    for k, own in enumerate(heard):
+        if own.sensor not in has:
+            expected_m = source.offset_m + math.dist(own.site_m, source.point_m)
+            gaps[k] = abs(own.path_m - expected_m) / own.sigma_m
+    return sorted((k for k in gaps if gaps[k] < GUESS_SIGMAS), key=lambda k: -gaps[k])
 
 
 class Pool:
@@ -153,7 +165,8 @@ class Pool:
             for source in sorted(emissions, key=lambda source: source.offset_m):
                 if not due.isdisjoint(source.heard):
                     search.remember(source)
-                    self._close([block[k] for k in source.heard], now)
+                    missed = {block[k].sensor: block[k] for k in _near_misses(heard, source)}
+                    self._close([block[k] for k in source.heard], now, missed.values())
                     done.update(source.heard)
             for source in echoes:
                 if not due.isdisjoint(source.heard):
@@ -241,7 +254,7 @@ class Pool:
         sigma_m = speed_mps * report.sigma_s[k] if report.sigma_s else network.sigmas_m[i]
         return Heard(i, report.position_m or network.positions_m[i], path_m, sigma_m)
 
-    def _close(self, arrivals: list[_Arrival], now: float) -> None:
+    def _close(self, arrivals: list[_Arrival], now: float, missed: Iterable[_Arrival] = ()) -> None:
         emission = Emission(
             arrivals[0].time_us, {}, arrivals[0].came_at, now, size=16 * len(arrivals)
         )
@@ -249,6 +262,7 @@ class Pool:
             emission.reports[arrival.sensor] = arrival.report
             emission.picks[arrival.sensor] = arrival.k
             self._sensors[arrival.sensor].joined += 1
+        emission.near_misses = [(each.sensor, each.report, each.k) for each in missed]
         self._counters["dwells_opened"] += 1
         self._counters["arrivals_joined"] += len(arrivals)
         self._closed.append(min(arrivals, key=lambda arrival: arrival.time_us))

@@ -101,7 +101,7 @@ def _noises(fitter: Fitter, fit: Fit) -> dict[int, Noise]:
 def _reweighted(stated: Model, fit: Fit, noises: dict[int, Noise], is_each_sure: bool) -> Model:
     """With each sensor's own noise, and the targets where the fit has them. Unless each sensor's is known
     on its own, none is taken as better than the rest, or the fit would come to rest on a few."""
-    rows, entries = stated.samples.rows.copy(), np.delete(stated.offset_entries, stated.limit_rows)
+    rows, entries = stated.samples.rows.copy(), np.delete(stated.offset_entries, stated.added_rows)
     usual = {entry: float(np.median(rows[entries == entry, samples.SIGMA])) for entry in noises}
     factors = {
         entry: own.sigma / usual[entry] for entry, own in noises.items() if own.sigma is not None
