@@ -67,7 +67,8 @@ def explanation_of(fitter: Fitter, given: Sequence[Cause], standing: Keys) -> Ex
     sites = untaken(*causes.of_sites(network, sensors))
     usual += [cause for cause in sites if not (is_one_sensor and cause.sort == causes.SITES)]
     found = explain(fitter, given, usual, standing, plain)
-    if found.best is not plain and cost_of_noise < fitter.cost(found.best.state):
+    best = found.best.posterior
+    if found.best is not plain and cost_of_noise < best.log_occam - best.log_evidence:
         normal = fitter.adjustment.normal_equations(plain.state, found.normal.entries)
         return Explanation(plain, [], plain, normal)
     return found

@@ -14,6 +14,7 @@ from fusion_node.calibration.adjustment import Adjustment, Normal, State
 from fusion_node.calibration.causes import SITE, SITES, Cause
 from fusion_node.calibration.evidence import Posterior, entries_of, weigh
 from fusion_node.calibration.noise import NOISY_SPREAD
+from fusion_node.calibration.unknowns import MOVE, blocks_of
 from fusion_node.numerics.arrays import Floats
 
 Keys = frozenset[tuple[str, int]]
@@ -28,8 +29,8 @@ _FITS_A_ROUND, _MOST_RIVALS = 3, 5
 # No further fit is begun after so many steps, or after so many steps of a row if that is sooner. The
 # next window goes on from the best.
 _MOST_STEPS, _MOST_ROW_STEPS = 64, 80_000
-_MOST_SIGMAS = 5.0
-_SETTLED = 0.3  # A fit ends once a step gains less than this log likelihood.
+# A fit ends after so many steps, or once a step gains less than this log likelihood.
+_LIVE, _OFFLINE = (8, 0.3), (40, 1e-3)
 
 
 class Fit(NamedTuple):
@@ -49,9 +50,11 @@ class Fitter:
     no less than one, so that sigmas which are too small do not pass for evidence."""
 
     def __init__(
-        self, adjustment: Adjustment, values: Floats, steps: int = 8, fits_scale: bool = True
+        self, adjustment: Adjustment, values: Floats, is_live: bool = True, fits_scale: bool = True
     ) -> None:
-        self.adjustment, self._steps, self._fits_scale = adjustment, steps, fits_scale
+        self.adjustment, self._fits_scale = adjustment, fits_scale
+        steps, self._settled_gain = _LIVE if is_live else _OFFLINE
+        self._steps = steps
         model = adjustment.model
         self.first = adjustment.state_at(values, model.first_targets(values), 1.0)
         by_target = self.first.residuals.by_target
@@ -64,7 +67,7 @@ class Fitter:
     def has_time(self) -> bool:
         return self._steps_left > 0
 
-    def cost(self, state: State) -> float:
+    def _cost(self, state: State) -> float:
         """The negative log likelihood."""
         return float(state.costs.sum()) + self.freedom * math.log(state.scale)
 
@@ -86,6 +89,18 @@ class Fitter:
             targets = self.adjustment.model.moved(targets, steps)
         return self._settled(self.adjustment.state_at(values, targets, state.scale))
 
+    def _log_sharpening(self, state: State) -> float:
+        """By how much moved sites shrink the volumes in which the targets fit. The evidence must pay for
+        that, or a noisy sensor would be moved to where the targets can absorb its noise."""
+        unmoved, weights = state.values.copy(), np.ones(len(state.weights))
+        blocks_of(unmoved)[:, MOVE:] = 0.0
+        before = self.adjustment.model.residuals(unmoved, state.targets)
+        old, new = (
+            np.linalg.slogdet(self.adjustment.target_covariances(own.by_target, weights))[1].sum()
+            for own in (before, state.residuals)
+        )
+        return max(float(old - new) / 2, 0.0)
+
     def fit(self, causes: Sequence[Cause], state: State) -> Fit:
         """From this state, whose other unknowns are first put back to zero."""
         adjustment, entries = self.adjustment, entries_of(causes)
@@ -99,7 +114,7 @@ class Fitter:
 
         def cost(own: State) -> float:
             sizes = own.values[posterior.entries] / posterior.sigmas
-            return self.cost(own) + 0.5 * float(sizes @ sizes)
+            return self._cost(own) + 0.5 * float(sizes @ sizes)
 
         for _ in range(self._steps):
             step = posterior.values_like(state.values) - state.values
@@ -109,13 +124,11 @@ class Fitter:
                 posterior = weigh(normal := adjustment.normal_equations(state, entries), causes)
             else:
                 share /= 4
-            if abs(gain) < _SETTLED:
+            if abs(gain) < self._settled_gain:
                 break
         mean, log_evidence = state.values[posterior.entries], posterior.log_occam - cost(state)
-        # With samples enough, a fit can pay for leaving its prior. It is then no longer that cause.
-        bounded = [e for cause in causes if cause.sort in (SITE, SITES) for e in cause.entries]
-        if (abs(mean / posterior.sigmas)[np.isin(posterior.entries, bounded)] > _MOST_SIGMAS).any():
-            log_evidence = -math.inf
+        if any(cause.sort in (SITE, SITES) for cause in causes):
+            log_evidence -= self._log_sharpening(state)
         return Fit(posterior._replace(mean=mean, log_evidence=log_evidence), state)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from fusion_node.calibration.causes import BIAS_SIGMAS
 from fusion_node.calibration.samples import FINEST_SHARE, GUESS, KEPT, NOBODY, OUTLIER, Sample
-from fusion_node.model.dwell import Dwell, Emission, Located
+from fusion_node.model.dwell import Dwell, Located
 from fusion_node.model.links import Detection, Links
 from fusion_node.solver.model.beam import Beam, Vector, beam_axes
 from fusion_node.solver.model.quantities import AZIMUTH, ELEVATION, HEIGHT, PATH
@@ -39,12 +39,10 @@ class Sampler:
         for i in left_out:
             if i not in used and i in dwell.reports and dwell.reports[i].delays_s:
                 values += self._guess(dwell, i, target_m)
-        if isinstance(dwell, Emission) and not self._network.has_free_clocks:
-            for i, report, k in dwell.near_misses:
-                since_s = 1e-6 * (report.time_us - estimate.time_us)
-                (own,) = self._links.detections(i, report, None, (k,), since_s)
-                heard = Dwell(dwell.time_us, {i: report})
-                values += self._path_row(heard, i, own.path_m, own.sigma_m, GUESS)
+        for i, report, k in () if self._network.has_free_clocks else dwell.near_misses:
+            since_s = 1e-6 * (report.time_us - estimate.time_us)
+            (own,) = self._links.detections(i, report, None, (k,), since_s)
+            values += self._path_row(Dwell(0, {i: report}), i, own.path_m, own.sigma_m, GUESS)
         if "height_outlier" not in estimate.flags:
             values += self._height_row(dwell, located.fix[1])
         if dwell.view:

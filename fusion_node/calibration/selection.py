@@ -21,24 +21,24 @@ _MOST_BARREN = 64  # dwells in a row in which enough sensors have echoes, and th
 
 class Selection:
     def __init__(self, links: Links) -> None:
-        self._network = network = links.network
+        self._links, self._network = links, links.network
+        network = links.network
         self.sampler = Sampler(links)
         self._is_level = not math.isnan(network.known_height_m)
         has_pairs = network.plot_radars and len(network.ids) > 1 and network.config.tracking
         self.pairs = PlotPairs(network, self.sampler) if has_pairs else None
-        self._sampled_at_us = self._taken_at_us = 0
+        self._offered_at_us = self._taken_at_us = 0
         self.start_again()
 
     def start_again(self) -> None:
         self._fixes: Solved = []
         self._unsolved: list[Emission] = []
         self._paired: list[Sample] = []
-        self._skipped = self._barren = 0
+        self._credit, self._barren = 0.0, 0
         self.set_pace(False, False)
 
     def set_pace(self, is_full: bool, is_calm: bool) -> None:
-        factor = is_full * (_CALM_FACTOR if is_calm else 1)
-        self._stride, self._stride_us = factor * _STRIDE, factor * _STRIDE_US
+        self._pace = (1 / _CALM_FACTOR if is_calm else 1.0) if is_full else float(_STRIDE)
         self._lot_us = math.inf if is_calm else _LOT_US
 
     @property
@@ -48,14 +48,15 @@ class Selection:
     def offer(self, dwells: list[Dwell], trusted: Solved) -> None:
         """`trusted` has those of the dwells' fixes by which the sensors may be judged."""
         for each in trusted:
-            self._skipped += 1
-            time_us = each.dwell.time_us
-            if (
-                self._skipped >= self._stride
-                or abs(time_us - self._sampled_at_us) >= self._stride_us
-            ) and "long_leg" not in each.flags:
+            # Each fix and each microsecond earn a share of a sample, up to a lot.
+            since_us, self._offered_at_us = (
+                abs(each.dwell.time_us - self._offered_at_us),
+                each.dwell.time_us,
+            )
+            self._credit += self._pace * max(1 / _STRIDE, since_us / _STRIDE_US)
+            if self._credit >= 1 and "long_leg" not in each.flags:
                 self._fixes.append(each)
-                self._skipped, self._sampled_at_us = 0, time_us
+                self._credit = min(self._credit, _LOT) - 1
         for dwell in dwells:
             if dwell.estimates:
                 self._barren = 0
@@ -74,6 +75,7 @@ class Selection:
         if count < (1 if is_old else _LOT):
             return []
         left_out = watch.note([each for each in self._fixes if self.is_of_paths(each)])
+        left_out = sorted({*left_out, *self._links.corrections.paths_m})
         samples = [self.sampler.of_fix(each, left_out) for each in self._fixes]
         samples += map(self._of_emission, self._unsolved)
         samples = [each for each in samples if self._has_a_row_to_spare(each)] + self._paired

@@ -35,10 +35,6 @@ def run(arguments: argparse.Namespace) -> None:
     stated = network_of(arguments)
     # Plots are paired by way of their tracks.
     network = (stated.with_tracking() if stated.plot_radars else stated).unhurried().for_estimates()
-    if network.has_free_clocks:
-        raise InputError(
-            f'{network.path}: a receiver with clock = "free" has no fixed offset to fit'
-        )
     fitted = whole = _gathered(arguments.table, network, arguments)
     tests = {str(path): _gathered(path, network, arguments) for path in arguments.test or ()}
     if not tests:
@@ -91,7 +87,13 @@ def _too_few(path: Path, whole: "Gathered", fewest: int) -> str:
 
 
 def _gathered(path: Path, network: Network, arguments: argparse.Namespace) -> "Gathered":
-    has_adsb = path.is_file() and is_asterix(path) and (arguments.cat021 or len(network.ids) == 1)
+    has_adsb = (
+        path.is_file() and is_asterix(path) and (arguments.cat021 or len(network.plot_radars) < 2)
+    )
+    if network.has_free_clocks and not has_adsb:
+        raise InputError(
+            f'{network.path}: a receiver with clock = "free" has no fixed offset to fit'
+        )
     plots = plots_with_truth(path, network, arguments.cat021, note) if has_adsb else None
     messages = None if has_adsb else stored_messages(inputs_in([path]), network, note)
     table = None if has_adsb or messages else open_table(path, network, arguments)

@@ -353,12 +353,12 @@ class Network:
         return self.pair_offset_m(i, source_m, positions_m[i])
 
     def pair_offset_m(self, i: int, source_m: Vector, site_m: Vector) -> float:
-        offset_m = -self.speed_mps * self._sensors[i].delay_offset_s
+        added_m = 0.0
         if self.is_from_direct_path[i]:
-            return offset_m + self.path_m(source_m, site_m)
-        if any(wind_mps := self.config.node.wind_mps):
-            offset_m -= float(self.wind_slopes_s(i, source_m, site_m) @ wind_mps)
-        return offset_m
+            added_m = self.path_m(source_m, site_m)
+        elif any(wind_mps := self.config.node.wind_mps):
+            added_m = -float(self.wind_slopes_s(i, source_m, site_m) @ wind_mps)
+        return added_m - self.speed_mps * self._sensors[i].delay_offset_s
 
     def wind_slopes_s(self, i: int, source_m: Vector, site_m: Vector) -> Floats:
         """What each m/s of wind towards the east, the north and up adds to a link's paths, in metres.

@@ -59,6 +59,8 @@ class Dwell(msgspec.Struct, gc=False):
     failure: str | None = None  # why it gave none
     waits_for_us: float = math.inf  # the time of one that was still open when this closed
     is_out_of_time: bool = False  # whether its clock is too far from the others' for the tracker
+    # The arrivals that the join has narrowly left out: each one's sensor, report and index.
+    near_misses: Sequence[tuple[int, Report, int]] = ()
     # As the locator found them:
     lone_paths: Paths | None = None  # of the usual dwell, which needs no `detections`
     fixes: tuple[FixOfEchoes, ...] = ()
@@ -148,8 +150,6 @@ class Emission(Dwell):
     speed_share: float = 1.0
     transmitter: int = NO_TRANSMITTER
     zero_us: int = 0  # from which the paths of `detections` count
-    # The arrivals that the join has narrowly left out: each one's sensor, report and index.
-    near_misses: Sequence[tuple[int, Report, int]] = ()
     _stated: tuple[str | None, float | None] | None = None
 
     def echoes(self) -> list[tuple[int, int]]:

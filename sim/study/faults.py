@@ -157,3 +157,23 @@ def trial(name: str, seed: int) -> tuple[Outcome, Outcome]:
         for fault in (faults[seed % len(faults)], Fault("", None, network.config))
     )
     return faulty, sound
+
+
+def sound_trial(name: str, seed: int, seconds: float) -> tuple[set[str], float]:
+    """With no fault: the problems that calibration ever raised, and the RMSE over that with no
+    corrections. Where it corrects nothing, the two runs are the same."""
+    scenario, network = drawn_scene(name, np.random.default_rng(seed))
+    messages, run = (
+        flown(scenario, network, seconds, seed),
+        Run(network.unhurried().for_estimates()),
+    )
+    raised = set[str]()
+    for _ in solve_messages(run, messages):
+        raised.update(fault.sort for own in run.calibration.knowledge.explanations for fault in own)
+    if not raised:
+        return raised, 1.0
+    corrected, uncorrected = (
+        outcome_of(scenario, network, messages, Fault("", None, own.config))
+        for own in (network, network.uncorrected())
+    )
+    return raised, corrected.late_rmse_m / uncorrected.late_rmse_m

@@ -13,7 +13,7 @@ from fusion_node.config.schema import Site, Targets
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.model.dwell import Dwell, messages_of
-from fusion_node.model.links import Links
+from fusion_node.model.links import Corrections, Links
 from fusion_node.wire.messages import Report
 from tests.support.scenes import PAPER, TARGET_M, exact_delays
 
@@ -72,7 +72,7 @@ def test_an_estimate_is_the_same_beside_a_crowded_dwell_and_from_locate(seed):
 @pytest.mark.parametrize("extent_m", [0.0, 30.0])
 def test_the_usual_dwell_has_the_paths_of_its_detections(extent_m):
     links = Links(Network(replace(PAPER.config, targets=Targets(extent_m=extent_m))))
-    links.correct({2: 17.0})
+    links.correct(Corrections({2: 17.0}, stretch=0.01))
     reports = reports_of(PAPER, 0, np.linspace(1e-4, 2e-4, 5).tolist())
     reports[3].sigma_s = [3e-8]
     each = [links.detections(i, report, reports[0])[0][:2] for i, report in reports.items()]

@@ -126,7 +126,7 @@ def test_a_correction_widens_the_tracks_after_the_scans_that_came_before_it():
         dwells = [Dwell(d.time_us, dict(enumerate(d.reports))) for d in flown(FLIGHT, 4)]
         pipeline.solve(dwells[:20])
         tracks = pipeline.take_tracks() if ends_batch_there else []
-        pipeline.tracker.allow_for({1: 100.0})
+        pipeline.tracker.allow_for(10.0)
         pipeline.solve(dwells[20:])
         return tracks + pipeline.take_tracks(is_last=True)
 

@@ -25,7 +25,7 @@ from fusion_node.offline.calibration import sites
 from fusion_node.solver.model.quantities import AZIMUTH
 
 MIN_VALUES = 10
-_STEPS, _NOISE_ROUNDS = 40, 2
+_TARGET_ROUNDS, _NOISE_ROUNDS = 40, 2
 _MAD_TO_SIGMA = 1 / NormalDist().inv_cdf(0.75)
 _FLAT_SIGMAS = 1e4  # A prior this wide has no say.
 _FINEST_SHARE = 1e-3  # of the config's sigma
@@ -84,16 +84,18 @@ def _noises(fitter: Fitter, fit: Fit) -> dict[int, Noise]:
     model, state = fitter.adjustment.model, fit.state
     leverages = fitter.adjustment.leverages(state.residuals.by_target, state.weights)
     spare = (1 - state.weights * leverages).clip(0.0)
-    # The unknowns themselves take up a degree of freedom each.
-    spare *= max(1 - len(fit.posterior.entries) / fitter.freedom, 0.05)
-    sizes = abs(state.residuals.errors) * model.sigmas / np.sqrt(np.maximum(spare, 1e-3))
+    # Each unknown takes up a degree of freedom. An offset's is left out, as in any median absolute deviation.
+    unknown = sum(
+        len(cause.entries) for cause in fit.posterior.causes if cause.sort != causes.BIASES
+    )
+    spare *= max(1 - unknown / fitter.freedom, 0.05)
+    errors = state.residuals.errors * model.sigmas / np.sqrt(np.maximum(spare, 1e-3))
     noises = {}
     for entry in set(model.offset_entries.tolist()) - {NOBODY}:
         if (rows := model.offset_entries == entry).sum() >= MIN_VALUES:
-            checked = sizes[rows & (spare > _LEAST_SPARE)]
-            sigma = (
-                _MAD_TO_SIGMA * float(np.median(checked)) if len(checked) >= MIN_VALUES else None
-            )
+            sigma, checked = None, errors[rows & (spare > _LEAST_SPARE)]
+            if len(checked) >= MIN_VALUES:
+                sigma = _MAD_TO_SIGMA * float(np.median(abs(checked - np.median(checked))))
             noises[entry] = Noise(sigma, int(rows.sum()), int((state.weights[rows] == 0).sum()))
     return noises
 
@@ -117,7 +119,9 @@ def _reweighted(stated: Model, fit: Fit, noises: dict[int, Noise], is_each_sure:
 def _polished(stated: Model, fitter: Fitter, fit: Fit, is_each_sure: bool) -> tuple[Fitter, Fit]:
     for _ in range(_NOISE_ROUNDS):
         model = _reweighted(stated, fit, _noises(fitter, fit), is_each_sure)
-        fitter = Fitter(Adjustment(model, biweight), fit.state.values, _STEPS, fits_scale=False)
+        fitter = Fitter(
+            Adjustment(model, biweight), fit.state.values, is_live=False, fits_scale=False
+        )
         start = fitter.adjustment.state_at(fit.state.values, fit.state.targets, 1.0)
         fit = fitter.fit(fit.posterior.causes, start)
     return fitter, fit
@@ -150,7 +154,7 @@ def fit_network(network: Network, own: Samples, moves_sites: bool) -> NetworkFit
     stated, has_truth = model_of(network, own), bool(own.is_known.any())
     offsets, start = _given_offsets(stated)
     free_sites = sites.to_fit(stated, moves_sites)
-    first = Fitter(Adjustment(stated), start, _STEPS)
+    first = Fitter(Adjustment(stated), start, is_live=False)
     fit, unsettled = _chosen(first, [*offsets, *free_sites])
     found = [cause for cause in fit.posterior.causes if not cause.is_given]
     fitter, fit = _polished(stated, first, fit, has_truth and not free_sites)
@@ -182,5 +186,5 @@ def fit_network(network: Network, own: Samples, moves_sites: bool) -> NetworkFit
 def misfit_sigmas(network: Network, own: Samples, values: Floats) -> float:
     """The robust root mean square of the errors that no target's place explains, in the config's sigmas."""
     fitter = Fitter(Adjustment(model_of(network, own)), values)
-    costs = fitter.adjustment.with_targets_fitted(fitter.first, _STEPS).costs
+    costs = fitter.adjustment.with_targets_fitted(fitter.first, _TARGET_ROUNDS).costs
     return math.sqrt(2 * np.nansum(costs) / fitter.freedom)
