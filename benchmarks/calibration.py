@@ -1,5 +1,6 @@
 """What calibration costs: live beside a node that has none, and `calibrate` as its input grows."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -10,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.timing import ratio, report, seconds_by_round
+from benchmarks.timing import report, seconds_by_round
 from fusion_node.config.schema import Config, Node, Receiver, Targets
 from fusion_node.config.tomlfile import as_toml
 from fusion_node.fusion.counters import new_counters
@@ -21,11 +22,11 @@ from fusion_node.wire.messages import frames_of
 from sim.kinds import dwells_a_step, traffic_for
 from sim.scenario import load_scenario
 
-_SECONDS, _WARM_S = 200, 60
+_SECONDS, _WARM_S = 1000, 200
 
 
 def _live(name: str) -> None:
-    """Two nodes take the same traffic in turns, once the window is full. Nothing is wrong with it."""
+    """Two nodes take the same sound traffic in turns, once calibration has come to rest."""
     scenario, network = load_scenario(name)
     rate = round(scenario.rate_hz * dwells_a_step(network))
     steps = islice(traffic_for(scenario, network, 20), _SECONDS * rate)
@@ -44,9 +45,17 @@ def _live(name: str) -> None:
                 yield
 
     jobs = {calibrates: partial(next, node(calibrates)) for calibrates in (True, False)}
+    gc.freeze()  # The traffic is no garbage, and to search it would swamp either node's time.
     seconds_by_round(jobs, _WARM_S // 20)
-    times = seconds_by_round(jobs, (_SECONDS - _WARM_S) // 20)
-    report(f"{name}: the node with calibration over without", ratio(*times.values()), high=1.1)
+    # Whichever goes first brings the traffic into the processor's cache, so each is first as often.
+    seconds = dict.fromkeys(jobs, 0.0)
+    for k in range((_SECONDS - _WARM_S) // 20):
+        order = dict(sorted(jobs.items(), reverse=bool(k % 2)))
+        # Calibration works in rare spells, which a median of the rounds would leave out.
+        for calibrates, times in seconds_by_round(order, 1).items():
+            seconds[calibrates] += times.item()
+    cost = seconds[True] / seconds[False]
+    report(f"{name}: the node with calibration over without", cost, high=1.1)
 
 
 def _calibrate(folder: Path, sensors: int, rows: int) -> tuple[float, float]:

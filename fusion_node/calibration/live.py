@@ -124,7 +124,7 @@ class Calibration:
         self.watch.find_noise(is_uncorrected or is_too_soon or len(self.knowledge.explanations) > 1)
         is_calm = self._interval >= WINDOW and not (self.watch.noisy or self.watch.deaf)
         is_full = len(self._window.sizes) >= self._room and not self.take_samples
-        self.selection.set_pace(is_full, is_calm)
+        self.selection.set_pace(is_full, is_calm, not (self._keys or self.knowledge.explanations))
 
     def _has_fault_ended(
         self, adjustment: Adjustment, state: State, scores: dict[int, Floats]

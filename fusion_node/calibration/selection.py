@@ -3,17 +3,21 @@
 import math
 from collections.abc import Iterable
 
+from fusion_node.calibration.history import WINDOW
 from fusion_node.calibration.noise import NoiseWatch
 from fusion_node.calibration.plot_pairs import PlotPairs
 from fusion_node.calibration.samples import COLUMNS, SLACK, Sample
 from fusion_node.calibration.sampling import Sampler
+from fusion_node.calibration.surprise import Surprise
 from fusion_node.model.dwell import Dwell, Emission, Located, Solved
 from fusion_node.model.links import Links
 from fusion_node.wire.messages import Track
 
-# Once the window is full, one fix in this many is sampled, or one in this much time. While nothing
-# changes, it is a quarter of that.
-_STRIDE, _STRIDE_US, _CALM_FACTOR = 32, 30_000, 4
+# Once the window is full, one fix in this many is sampled, or one in this much time.
+_STRIDE, _STRIDE_US = 32, 30_000
+# While nothing changes it is a quarter of that. A sound network whose fixes show no surprise gets far
+# less, since a sample costs more than its fix.
+_CALM_PACE, _RESTING_PACE = 1 / 4, 1 / 128
 _LOT, _LOT_US = 32, 1_000_000  # Samples are taken when there are so many, or they are so old.
 _UNKNOWNS = 3
 _MOST_BARREN = 64  # dwells in a row in which enough sensors have echoes, and there is no fix
@@ -35,10 +39,13 @@ class Selection:
         self._unsolved: list[Emission] = []
         self._paired: list[Sample] = []
         self._credit, self._barren = 0.0, 0
-        self.set_pace(False, False)
+        self._surprise, self._wary_for = Surprise(), 0
+        self.set_pace(False, False, False)
 
-    def set_pace(self, is_full: bool, is_calm: bool) -> None:
-        self._pace = (1 / _CALM_FACTOR if is_calm else 1.0) if is_full else float(_STRIDE)
+    def set_pace(self, is_full: bool, is_calm: bool, is_sound: bool) -> None:
+        """Whether the window is full, has long given one conclusion, and that is that nothing is wrong."""
+        calm_pace = _RESTING_PACE if is_sound and self._wary_for <= 0 else _CALM_PACE
+        self._pace = (calm_pace if is_calm else 1.0) if is_full else float(_STRIDE)
         self._lot_us = math.inf if is_calm else _LOT_US
 
     @property
@@ -47,6 +54,8 @@ class Selection:
 
     def offer(self, dwells: list[Dwell], trusted: Solved) -> None:
         """`trusted` has those of the dwells' fixes by which the sensors may be judged."""
+        if self._surprise.is_shown_by(trusted) or self._barren > _LOT:
+            self._wary_for, self._pace = WINDOW, max(self._pace, _CALM_PACE)
         for each in trusted:
             # Each fix and each microsecond earn a share of a sample, up to a lot.
             since_us, self._offered_at_us = (
@@ -79,6 +88,7 @@ class Selection:
         samples = [self.sampler.of_fix(each, left_out) for each in self._fixes]
         samples += map(self._of_emission, self._unsolved)
         samples = [each for each in samples if self._has_a_row_to_spare(each)] + self._paired
+        self._wary_for -= count
         self._fixes, self._unsolved, self._paired, self._taken_at_us = [], [], [], time_us or 0
         return samples
 

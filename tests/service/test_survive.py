@@ -128,7 +128,9 @@ def test_a_flood_of_wild_times_starves_nobody(node, radar):
 
 
 def test_overload_sheds_whole_dwells_oldest_first(start_node, radar_for):
-    node = start_node(input=Input("tcp://127.0.0.1:0", join_timeout_s=30, max_lag_s=0.2))
+    # A tracker would learn so dense and still a crowd as clutter, and its dwells would give no estimate.
+    limits = Input("tcp://127.0.0.1:0", join_timeout_s=30, max_lag_s=0.2)
+    node = start_node(input=limits, tracking=None)
     radar, rng = radar_for(node), random.Random(0)
     targets = [(rng.uniform(18e3, 19e3), rng.uniform(-2e3, 2e3), 0) for _ in range(40)]
     # As many as a sensor may be ahead by, since one connection can stall while the others run on.
