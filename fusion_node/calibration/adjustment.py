@@ -71,7 +71,7 @@ class Adjustment:
         information = self.model.total(products)
         # This share of the diagonal keeps it invertible, however unequal the sigmas are.
         information *= 1 + 1e-12 * np.eye(NUISANCES)
-        return np.linalg.inv(information + self.model.ridges)
+        return np.asarray(np.linalg.inv(information + self.model.ridges), np.float64)
 
     def leverages(self, by_target: Floats, weights: Floats) -> Floats:
         """The variance of each row's prediction that comes of its target, in its sigmas squared."""

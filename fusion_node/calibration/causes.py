@@ -34,7 +34,7 @@ _WIND_MPS = 5.0
 # most this share of the network's span.
 _WORST_SITE_SPANS, _WORST_SURVEY_SPANS = 0.1, 0.03
 # The prior probability of each sort of cause. Evidence is a likelihood ratio, so by Markov's inequality a
-# sound network is blamed in at most this share of the looks at it.
+# healthy network is blamed in at most this share of the looks at it.
 FALSE_ALARM_PROBABILITY = 1e-5
 
 

@@ -26,7 +26,7 @@ _PASSIVE_PROBABILITY = 0.1
 class Conclusion(NamedTuple):
     knowledge: Knowledge
     keys: Keys  # of the causes that the samples show, whether or not they are named
-    found: Fit  # with those causes
+    best: Fit  # with those causes
     in_force: Fit  # with the causes that are corrected
 
 
@@ -41,7 +41,7 @@ def _suspects(fitter: Fitter) -> list[int]:
         is_held = state.values[model.offset_entries[is_own]] != 0
         leans[np.isin(heard, sensors[is_held])] = np.inf
         heard = np.sort(heard[np.argsort(-leans, kind="stable")[:_MOST_SUSPECTS]])
-    return heard.tolist()
+    return [int(i) for i in heard]
 
 
 def explanation_of(fitter: Fitter, given: Sequence[Cause], standing: Keys) -> Explanation:
@@ -148,13 +148,12 @@ def conclude(fitter: Fitter, given: Sequence[Cause], standing: Keys, may_name: b
 
 def followed(fitter: Fitter, conclusion: Conclusion) -> Conclusion:
     """The same causes fitted to a later window, with no search. They must be in force, with no rival."""
-    model, held = fitter.adjustment.model, conclusion.found.posterior.causes
+    model, held = fitter.adjustment.model, conclusion.best.posterior.causes
     fresh = {cause.key: cause for cause in causes.of_the_network(model.network, model.piece_s)}
     fit = fitter.fit([fresh.get(cause.key, cause) for cause in held], fitter.first)
-    values, has_moved_sites = (
-        fit.state.values,
-        len(conclusion.knowledge.explanations[0]) == len(held),
-    )
+    values = fit.state.values
+    # The stated sites are among the named faults only if they were seen to have moved.
+    has_moved_sites = len(conclusion.knowledge.explanations[0]) == len(held)
     doubt = doubt_of([fit.posterior], np.zeros(1), values)
     knowledge = Knowledge(values, doubt, [_named(fit, has_moved_sites)])
     return Conclusion(knowledge, conclusion.keys, fit, fit)

@@ -89,7 +89,7 @@ class Fitter:
             targets = self.adjustment.model.moved(targets, steps)
         return self._settled(self.adjustment.state_at(values, targets, state.scale))
 
-    def _log_sharpening(self, state: State) -> float:
+    def log_sharpening(self, state: State) -> float:
         """By how much moved sites shrink the volumes in which the targets fit. The evidence must pay for
         that, or a noisy sensor would be moved to where the targets can absorb its noise."""
         unmoved, weights = state.values.copy(), np.ones(len(state.weights))
@@ -128,7 +128,7 @@ class Fitter:
                 break
         mean, log_evidence = state.values[posterior.entries], posterior.log_occam - cost(state)
         if any(cause.sort in (SITE, SITES) for cause in causes):
-            log_evidence -= self._log_sharpening(state)
+            log_evidence -= self.log_sharpening(state)
         return Fit(posterior._replace(mean=mean, log_evidence=log_evidence), state)
 
 
@@ -209,7 +209,9 @@ def explain(
         # A large set fits at once what a small one fits only in full, so the small ones go first.
         small = [other for _, other in ranked if _size(other) <= _size(best.posterior) + 2]
         due = small[:_FITS_A_ROUND]
-        if ranked and not (best is plain and due and len(fits) <= 1 + bool(held)):
+        is_first_round = best is plain and len(fits) <= 1 + bool(held)
+        # After that, the most promising set of any size gets one of each round's fits.
+        if ranked and not (is_first_round and due):
             due = [ranked[0][1], *(other for other in due[:-1] if other is not ranked[0][1])]
         for other in due:
             if fitter.has_time:

@@ -7,6 +7,7 @@ what is found changes later estimates and a replay must give the same ones.
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,6 +42,14 @@ _DRIFT_S, _FEWEST_TO_FOLLOW = 60.0, 6
 _FIX_NEES, _TRACK_NEES = 0.2, 0.02
 
 
+class _Misfit(NamedTuple):
+    """Of the window at its last fit."""
+
+    scale: float = 1.0  # of the noise, in the config's sigmas
+    mean_cost: float = 0.0  # of a sample
+    cost_spread: float = math.inf
+
+
 class Calibration:
     def __init__(self, links: Links) -> None:
         self._links, self._network = links, links.network
@@ -58,8 +67,11 @@ class Calibration:
         self._last: Conclusion | None = None
         self._keys: Keys = frozenset()
         self._found_values: Floats | None = None  # of the causes that are named
-        self._unfitted = self._interval = self._holds_for = self._lasted = 0
-        self._fitted_at_s, self._usual = 0.0, (1.0, 0.0, math.inf)
+        # In samples: those since the last fit, and those between fits.
+        self._unfitted = self._interval = 0
+        self._holds_for = 0  # so many must come before a restored state is fitted again
+        self._lasted = 0  # for so many the named cause has stood
+        self._fitted_at_s, self._usual = 0.0, _Misfit()
         self.selection.start_again()
         self._adopt(Knowledge(unknowns.blank_values(self._network), prior_doubt(self._given)))
 
@@ -84,6 +96,7 @@ class Calibration:
     def _adopt(self, knowledge: Knowledge, added_nees: float = math.inf) -> None:
         self.knowledge = knowledge
         self.corrections = unknowns.corrections_for(self._network, knowledge.values)
+        # The doubt that passive pairs always have is too small to matter to their fixes.
         has_reason = self._given or self._keys or self._holds_for or not self._network.pairs
         self.covers_fixes = bool(knowledge.doubt and has_reason) and added_nees > _FIX_NEES
         self.covers_tracks = bool(knowledge.doubt) and added_nees > _TRACK_NEES
@@ -95,8 +108,9 @@ class Calibration:
     def review(self, time_us: int | None, tracks: Iterable[Track]) -> None:
         """Take the samples that are due, or with no time all that wait, and update the findings."""
         if not (taken := self.selection.take(time_us, self.watch, tracks)):
+            # One wrong correction leaves fixes from the other sensors, which show it. Several may not.
             if self.selection.has_lost_all_fixes and len(self.corrections.paths_m) > 1:
-                self.start_again()  # Corrections that have become wrong would never be seen to be.
+                self.start_again()
             return
         try:
             self._add(as_arrays(taken))
@@ -105,7 +119,9 @@ class Calibration:
 
     def _add(self, new: Samples) -> None:
         adjustment, values = Adjustment(self._model(new)), self.knowledge.values
-        state = adjustment.state_at(values, adjustment.model.first_targets(values), self._usual[0])
+        state = adjustment.state_at(
+            values, adjustment.model.first_targets(values), self._usual.scale
+        )
         scores = scores_of(adjustment, state, adjustment.model.is_kept)
         state = adjustment.with_targets_fitted(state, 3)
         if self._has_fault_ended(adjustment, state, scores):
@@ -210,11 +226,13 @@ class Calibration:
             self.start_again()
             return
         self._last, self._keys, self._fitted_at_s = found, found.keys, self._window.times_s[-1]
-        self._usual = state.scale, float(state.costs.mean()), max(float(state.costs.std()), 1.0)
+        self._usual = _Misfit(
+            state.scale, float(state.costs.mean()), max(float(state.costs.std()), 1.0)
+        )
         is_named = knowledge.explanations and len(found.keys) > len(self._given)
         if is_named and self._found_values is None:
             self._lasted, self._recovery = len(self._window.sizes), RecoveryTest()
-        self._found_values = found.found.state.values if is_named else None
+        self._found_values = found.best.state.values if is_named else None
         added = math.inf
         if knowledge.doubt:
             latest = self._model(self._window.chosen(slice(-_FEWEST_KEPT, None)))

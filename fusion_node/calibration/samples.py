@@ -44,7 +44,7 @@ class Samples(NamedTuple):
         is_chosen = np.zeros(len(self.sizes), bool)
         is_chosen[which] = True
         rows = self.rows[np.repeat(is_chosen, self.sizes)]
-        return Samples(rows, *(own[is_chosen] for own in self[1:]))
+        return Samples._make((rows, *(own[is_chosen] for own in self[1:])))
 
     def without_rows(self, is_dropped: NDArray[np.bool_]) -> "Samples":
         """Each sample must keep a row."""
@@ -52,7 +52,7 @@ class Samples(NamedTuple):
         return self._replace(rows=self.rows[~is_dropped], sizes=self.sizes - dropped)
 
     def followed_by(self, later: "Samples") -> "Samples":
-        return Samples(*map(np.concatenate, zip(self, later, strict=True)))
+        return Samples._make(map(np.concatenate, zip(self, later, strict=True)))
 
 
 def as_arrays(samples: Sequence[Sample]) -> Samples:

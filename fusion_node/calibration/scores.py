@@ -21,9 +21,9 @@ def scores_of(
     """
     model, (errors, by_target) = adjustment.model, state.residuals[:2]
     # One step of plain least squares gives the residuals r and the leverages h.
-    steps = adjustment.target_steps(state._replace(weights=1.0 * is_used))[0]
+    steps = adjustment.target_steps(state._replace(weights=is_used.astype(np.float64)))[0]
     errors = errors - (by_target * steps[model.sample_of]).sum(axis=1)
-    leverages = adjustment.leverages(by_target, 1.0 * is_used)
+    leverages = adjustment.leverages(by_target, is_used.astype(np.float64))
     # Left out of the fit, a path that was used would have the residual r / (1 − h).
     shares = np.where(is_used, 1 - leverages, 1 / (1 + leverages))
     shares[~(shares > 1e-3)] = np.nan

@@ -15,7 +15,7 @@ from fusion_node.wire.messages import Track
 
 # Once the window is full, one fix in this many is sampled, or one in this much time.
 _STRIDE, _STRIDE_US = 32, 30_000
-# While nothing changes it is a quarter of that. A sound network whose fixes show no surprise gets far
+# While nothing changes it is a quarter of that. A healthy network whose fixes show no surprise gets far
 # less, since a sample costs more than its fix.
 _CALM_PACE, _RESTING_PACE = 1 / 4, 1 / 128
 _LOT, _LOT_US = 32, 1_000_000  # Samples are taken when there are so many, or they are so old.
@@ -42,9 +42,9 @@ class Selection:
         self._surprise, self._wary_for = Surprise(), 0
         self.set_pace(False, False, False)
 
-    def set_pace(self, is_full: bool, is_calm: bool, is_sound: bool) -> None:
-        """Whether the window is full, has long given one conclusion, and that is that nothing is wrong."""
-        calm_pace = _RESTING_PACE if is_sound and self._wary_for <= 0 else _CALM_PACE
+    def set_pace(self, is_full: bool, is_calm: bool, is_healthy: bool) -> None:
+        """It is calm once the conclusion has long stayed the same, and healthy if that names no fault."""
+        calm_pace = _RESTING_PACE if is_healthy and self._wary_for <= 0 else _CALM_PACE
         self._pace = (calm_pace if is_calm else 1.0) if is_full else float(_STRIDE)
         self._lot_us = math.inf if is_calm else _LOT_US
 

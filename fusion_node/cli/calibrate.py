@@ -54,7 +54,8 @@ def run(arguments: argparse.Namespace) -> None:
     except ValueError as error:
         raise InputError(f"{arguments.table}: the fit gives no sound config: {error}") from None
     thinned = f", thinned evenly from {whole.count:,}" * (whole.count > whole.size)
-    lines = [f"Fitted on {fitted.size} rows of {arguments.table}{thinned}."]
+    unit = "rows" if whole.cases else "fixes" + " and pairs of plots" * bool(network.plot_radars)
+    lines = [f"Fitted on {fitted.size} {unit} of {arguments.table}{thinned}."]
     if not fit.has_truth:
         lines.append("They have no truth, so only what their own misfits call for is fitted.")
     lines += report.lines_of(network, fit, arguments.positions)
@@ -81,7 +82,8 @@ def _too_few(path: Path, whole: "Gathered", fewest: int) -> str:
     if whole.cases:
         return f"{path}: too few rows with truth; each sensor needs {fewest} among those that are fitted"
     return (
-        f"{path}: has no truth, and only {whole.size} fixes with a measurement to spare; give more "
+        f"{path}: has no truth, and only {whole.size} fixes with a measurement to spare, where each "
+        f"sensor needs {fewest} among those that are fitted; give more "
         "rows or more sensors, or add the columns true_x_m, true_y_m and true_z_m"
     )
 
@@ -127,7 +129,7 @@ def _judged(
         # A sensor that is far off is left out of the fixes, so their RMSE does not show its mend.
         return _Verdict(line, new_m > (1 + _WORSE_SHARE) * old_m and new_sigmas > old_sigmas / 2)
     line = (
-        f"Misfit on {name} ({rows.size} rows, not fitted), in the config's sigmas: "
+        f"Misfit on {name} ({rows.size} fixes, not fitted), in the config's sigmas: "
         f"before {old_sigmas:.3g}, after {new_sigmas:.3g}"
     )
     return _Verdict(line, new_sigmas > old_sigmas)

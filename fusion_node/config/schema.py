@@ -77,7 +77,9 @@ class Node(Section, frozen=True):
 
     def __post_init__(self) -> None:
         if any(self.wind_mps) and self.propagation_speed_mps >= FASTEST_SOUND_MPS:
-            raise ValueError("wind_mps carries sound; remove it, or set propagation_speed_mps")
+            raise ValueError(
+                "wind_mps applies only to sound; remove it, or set propagation_speed_mps"
+            )
         if math.hypot(*self.wind_mps) > _FASTEST_WIND_SHARE * self.propagation_speed_mps:
             raise ValueError(
                 f"wind_mps is over {_FASTEST_WIND_SHARE:.0%} of propagation_speed_mps; "

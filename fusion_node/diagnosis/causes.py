@@ -88,7 +88,14 @@ def _words_for(network: Network, fault: Fault) -> Iterator[_Words]:
     elif fault.sort == causes.WINDY:
         east, north = np.add(fault.amounts, network.config.node.wind_mps[:2])
         wind = f"a wind of ({east:.1f}, {north:.1f}) m/s towards the east and the north"
-        yield _Words("wind", None, "The signals", wind, wind, "set wind_mps to that")
+        yield _Words(
+            "wind",
+            None,
+            "The signals",
+            wind,
+            wind,
+            f"set wind_mps to [{east:.1f}, {north:.1f}, 0.0]",
+        )
     else:
         yield _of_sites(network, fault)
 

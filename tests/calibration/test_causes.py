@@ -187,3 +187,13 @@ def test_free_clocks_hold_in_a_hall(wander, tmp_path):
     fixes = solved(path, load_network(tmp_path / "n.toml"))[0]
     errors_m = [np.hypot(fix.position_m[0] - 5, fix.position_m[1] - 11) for fix in fixes]
     assert len(fixes) > 80 and np.median(errors_m) < 0.3
+
+
+@pytest.mark.sweep
+def test_a_survey_does_not_take_a_cold_morning_for_larger_distances(tmp_path):
+    folder = ROOM.parents[1] / "cases" / "cold-morning"
+    (table := tmp_path / "t.csv").write_text((folder / "input.csv").read_text())
+    network = load_network(folder / "node.toml")
+    fitted = tomllib.loads(command("calibrate", table, network, "--positions")[0])
+    assert fitted["node"]["propagation_speed_mps"] == pytest.approx(332.5, abs=0.5)
+    assert [tuple(each["position_m"]) for each in fitted["receivers"]] == list(network.positions_m)

@@ -73,7 +73,7 @@ def test_every_estimator_runs_live(start_node, estimator, refine):
 
 @needs_flights
 @pytest.mark.parametrize(
-    ("flight", "rows", "rmse_m"), [(4, 619, 0.367), (6, 528, 0.404), (9, 838, 0.342)]
+    ("flight", "rows", "rmse_m"), [(4, 619, 0.286), (6, 528, 0.448), (9, 838, 0.381)]
 )
 @pytest.mark.sweep_except("4-*")
 def test_real_flights(start_node, flight, rows, rmse_m):

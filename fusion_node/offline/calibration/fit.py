@@ -48,6 +48,7 @@ class NetworkFit(NamedTuple):
     unsettled: list[list[Fault]]
     has_truth: bool
     is_afloat: bool  # whether all sites were fitted with nothing to hold them
+    needs_no_survey: bool  # whether another cause explains the samples better than moved sites do
 
 
 def model_of(network: Network, own: Samples) -> Model:
@@ -153,9 +154,16 @@ def _centre_clocks(network: Network, fit: Fit, values: Floats, errors: Floats) -
 def fit_network(network: Network, own: Samples, moves_sites: bool) -> NetworkFit:
     stated, has_truth = model_of(network, own), bool(own.is_known.any())
     offsets, start = _given_offsets(stated)
-    free_sites = sites.to_fit(stated, moves_sites)
+    free_sites, needs_no_survey = sites.to_fit(stated, moves_sites), False
     first = Fitter(Adjustment(stated), start, is_live=False)
     fit, unsettled = _chosen(first, [*offsets, *free_sites])
+    if free_sites and not network.position_sigmas_m.any():
+        # Free sites can mimic a speed or a wind, so they must also beat such a cause alone.
+        held, _ = _chosen(Fitter(first.adjustment, start, is_live=False), offsets)
+        has_cause = len(held.posterior.causes) > len(offsets)
+        of_survey = fit.posterior.log_evidence - first.log_sharpening(fit.state)
+        if has_cause and held.posterior.log_evidence > of_survey:
+            fit, unsettled, free_sites, needs_no_survey = held, [], [], True
     found = [cause for cause in fit.posterior.causes if not cause.is_given]
     fitter, fit = _polished(stated, first, fit, has_truth and not free_sites)
     errors = np.full(len(start), np.nan)
@@ -179,7 +187,9 @@ def fit_network(network: Network, own: Samples, moves_sites: bool) -> NetworkFit
     noises = _noises(fitter, fit)
     if unsettled and not has_truth:  # A fault that is left would pass for noise.
         noises = {entry: own._replace(sigma=None) for entry, own in noises.items()}
-    return NetworkFit(values, errors, noises, faults, unsettled, has_truth, is_afloat)
+    return NetworkFit(
+        values, errors, noises, faults, unsettled, has_truth, is_afloat, needs_no_survey
+    )
 
 
 @np.errstate(all="ignore")

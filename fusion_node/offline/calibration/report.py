@@ -16,7 +16,7 @@ from fusion_node.offline.calibration.fit import NetworkFit
 _SUSPECT_NOISE = 5.0
 _AFLOAT = (
     "Delays cannot show a shift or a turn of all sites together, so that is as the config had it, and "
-    "is not in these errors."
+    "is not in these errors. The scale is only as right as the propagation speed."
 )
 
 
@@ -25,6 +25,8 @@ def _cells(fit: NetworkFit, entry: int, stated: float, unit: float, form: str) -
     if (noise := fit.noises.get(entry)) is None:
         return "too few values; left as it was"
     error, sigma = fit.errors[entry], noise.sigma
+    if math.isnan(error) and fit.values[unknowns.SHARED_OFFSET] and form == "e":
+        error = fit.errors[unknowns.SHARED_OFFSET]
     return (
         f"{stated + fit.values[entry] * unit:>14.4{form}}  "
         f"{'not fitted' if math.isnan(error) else f'{error * unit:.2g}':>14}  "
@@ -96,7 +98,11 @@ def _place_lines(network: Network, fit: NetworkFit) -> Iterator[str]:
 
 def lines_of(network: Network, fit: NetworkFit, moves_sites: bool) -> list[str]:
     lines = [*_sensor_lines(network, fit), *_common_lines(network, fit)]
-    if moves_sites or network.position_sigmas_m.any():
+    if fit.needs_no_survey:
+        lines.append(
+            "That explains the misfit better than moved sites would, so they stay as they are."
+        )
+    elif moves_sites or network.position_sigmas_m.any():
         lines += _place_lines(network, fit)
     return lines
 
@@ -129,7 +135,7 @@ def warnings_of(network: Network, fit: NetworkFit, moves_sites: bool) -> Iterato
     stated_m = network.position_sigmas_m
     is_asked = stated_m > 0 if stated_m.any() else np.full(stated_m.shape, moves_sites)
     is_loose = (is_asked & np.isnan(unknowns.blocks_of(fit.errors)[:, MOVE:])).any(axis=1)
-    if is_loose.any():
+    if is_loose.any() and not fit.needs_no_survey:
         names = ", ".join(np.array(network.ids)[is_loose])
         yield (
             f"The data cannot fix the place of {names} on every axis, and those axes are left as they "
