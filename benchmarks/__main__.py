@@ -9,7 +9,16 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 USUAL = ("solver", "association", "node", "emitters", "tracking", "passive", "tables", "state")
 LONG = ("soak", "overload", "scenes", "sky", "clocks", "beast", "restarts", "reloads")
-LONG += ("plots", "plot_load", "starts", "mixed", "calibration", "faults")
+LONG += (
+    "plots",
+    "plot_load",
+    "starts",
+    "mixed",
+    "calibration",
+    "faults",
+    "python_solve",
+    "smoothing",
+)
 
 names = sys.argv[1:] or USUAL
 if unknown := set(names) - {*USUAL, *LONG}:

@@ -109,6 +109,12 @@ def _follow() -> None:
     Tracker(Links(load_network()), new_counters()).finish()
 
 
+def _smooth() -> None:
+    from fusion_node.smoothing.paths import PathSmoother  # a live node needs none
+
+    PathSmoother(load_network()).load_kernels()
+
+
 # The kernels beside a kind's solver. No echo here passes the gates, so the radar's is not reached.
 _OTHERS: dict[str, Callable[[], None]] = {
     "dwells": partial(_solve_dwell, [1e-3, 2e-3], Solver()),
@@ -121,6 +127,7 @@ _OTHERS: dict[str, Callable[[], None]] = {
     "velocity": _fit_velocities,
     "survey": _survey,
     "tracking": _follow,
+    "smoothing": _smooth,
 }
 
 
@@ -149,7 +156,9 @@ class _FirstCompilation(event.Listener):  # type: ignore[misc]
             helper.wait()
 
 
-def warm_up(announce: Callable[[str], object], network: Network | None = None) -> None:
+def warm_up(
+    announce: Callable[[str], object], network: Network | None = None, smooths: bool = False
+) -> None:
     """Make a network's kernels ready, and call `announce` first if that means compiling."""
     network = network or load_network()
     config, searches = network.config, ["dwells", "pattern"] if network.radars else []
@@ -166,6 +175,7 @@ def warm_up(announce: Callable[[str], object], network: Network | None = None) -
     shares = [["messages", *searches, "predictions", "velocity"]]
     if config.tracking:
         shares = [[*shares[0], "survey"], ["tracking"]]
+        shares[0] += ["smoothing"] * smooths
     listener = _FirstCompilation(announce, shares if is_kept(solve_rows) else [])
     with event.install_listener("numba:compile", listener):
         if network.radars:

@@ -82,7 +82,7 @@ def build_parser() -> common.Parser:
         help="times real time; 0 for no waiting",
     )
     common.add_connection_flags(play)
-    common.add_table_flags(play)
+    common.add_table_flags(play, "the paper's network")
     common.add_date_flag(play)
 
     demo = command("demo", "run a node and a simulator, and show estimates beside truth (at 20 dB)")

@@ -24,6 +24,7 @@ from fusion_node.client import Estimate, Subscriber, Track, TrackSubscriber
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Config, Http, Output
 from fusion_node.config.tomlfile import as_toml
+from fusion_node.evaluation.scoring import Figures
 from sim.angle_scoring import AngleScorecard, parts_of
 from sim.kinds import dwells_a_step, traffic_for
 from sim.noise import USUAL_SNR_DB
@@ -31,7 +32,7 @@ from sim.scenario import Scenario
 from sim.schedule import has_stations
 from sim.scoring import Scorecard
 from sim.simulate import needs_fitting, scenario_of
-from sim.track_scoring import Figures, TrackScore
+from sim.track_scoring import TrackScore
 from sim.traffic import SimulatedDwell
 
 _FREE_PORT = "tcp://127.0.0.1:0"

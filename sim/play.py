@@ -4,9 +4,10 @@ import argparse
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
-from fusion_node.cli.common import endpoint_of, keys_of, network_of, note, open_table
+from fusion_node.cli.common import endpoint_of, keys_of, network_of, note, open_table, span_of
 from fusion_node.config.network import Network
 from fusion_node.errors import InputError
+from fusion_node.offline.span import Cut
 from fusion_node.offline.stored import inputs_in, stored_messages
 from fusion_node.offline.tables.emissions import named_by_line
 from fusion_node.offline.tables.reader import Table
@@ -18,7 +19,7 @@ _LONGEST_WAIT_S = 60.0
 def run(arguments: argparse.Namespace) -> None:
     network, paths = network_of(arguments), inputs_in(arguments.files)
     bursts: Iterator[Burst]
-    if messages := stored_messages(paths, network, note, arguments.date):
+    if messages := stored_messages(paths, network, note, arguments.date, Cut(span_of(arguments))):
         if (first := next(messages, None)) is None:
             raise InputError(f"{arguments.files[0]}: holds no messages")
         messages = chain([first], messages)

@@ -1,41 +1,14 @@
 """Score estimates against the truth of their dwells."""
 
-import math
 import statistics
 from collections import Counter
 from dataclasses import dataclass, field
 
-import numpy as np
-
+from fusion_node.evaluation.scoring import Errors, ratio
 from fusion_node.wire.messages import Estimate, Measurement
 from sim.doppler import CLUTTER
 from sim.noise import Floats
 from sim.traffic import SimulatedDwell
-
-
-def ratio(part: float, whole: float) -> float:
-    return part / whole if whole else math.nan
-
-
-@dataclass
-class Errors:
-    count: int = 0
-    squared_m2: float = 0.0
-    normalised: float = 0.0
-
-    def add(self, error_m: Floats, covariance_m2: list[list[float]]) -> None:
-        self.count += 1
-        self.squared_m2 += float(error_m @ error_m)
-        self.normalised += float(error_m @ np.linalg.solve(covariance_m2, error_m))
-
-    @property
-    def rmse_m(self) -> float:
-        return math.sqrt(ratio(self.squared_m2, self.count))
-
-    @property
-    def nees(self) -> float:
-        """The mean normalised estimation error squared, which is 3 for an honest covariance."""
-        return ratio(self.normalised, self.count)
 
 
 @dataclass

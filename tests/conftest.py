@@ -31,7 +31,7 @@ settings.load_profile("seeded")
 def pytest_sessionstart(session):
     """Compile once, here, so that the workers and the processes under test find the cache filled."""
     if not hasattr(session.config, "workerinput"):
-        warm_up(print)
+        warm_up(print, smooths=True)
         warm_up(print, load_network(EXAMPLES / "sound" / "node.toml"))
         warm_up(print, load_network(EXAMPLES / "passive" / "node.toml"))
         warm_up(print, load_network(EXAMPLES / "bearings" / "node.toml"))

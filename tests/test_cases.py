@@ -10,11 +10,11 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 from fusion_node.config.network import load_network
+from fusion_node.evaluation.scoring import score
 from fusion_node.offline.run import Run
 from fusion_node.offline.tables.options import Options
 from fusion_node.offline.tables.reader import Table
 from fusion_node.offline.tables.solving import solve_table
-from sim.track_scoring import score
 from tests.support.commands import run
 from tests.support.offline import watch
 from tests.support.scenes import ROOT

@@ -12,8 +12,28 @@ PACKAGE = ROOT / "fusion_node"
 # Each may import those before it.
 LAYERS = (
     *("errors", "textfile", "logs", "numerics", "solver", "wire", "config", "model", "filtering"),
-    *("association", "initiation", "tracking", "calibration", "fusion", "diagnosis", "warmup"),
-    *("client", "stonesoup", "bridges", "outputs", "offline", "service", "cli", "__main__"),
+    *(
+        "association",
+        "initiation",
+        "tracking",
+        "smoothing",
+        "calibration",
+        "fusion",
+        "diagnosis",
+        "warmup",
+    ),
+    *(
+        "client",
+        "stonesoup",
+        "bridges",
+        "outputs",
+        "offline",
+        "evaluation",
+        "api",
+        "service",
+        "cli",
+        "__main__",
+    ),
 )
 # These work on messages alone, and so also run where no node does.
 WITHOUT_A_NODE = ("client", "stonesoup", "bridges", "outputs")

@@ -19,6 +19,8 @@ from fusion_node.errors import InputError, printable
 
 if TYPE_CHECKING:
     from fusion_node.config.network import Network
+    from fusion_node.offline.span import Span
+    from fusion_node.offline.tables.options import Options
     from fusion_node.offline.tables.reader import Table
     from fusion_node.wire.keys import Keys
 
@@ -137,13 +139,13 @@ def ranged(kind: Callable[[str], Any], low: float, high: float = math.inf) -> Ca
     return parse
 
 
-def add_config_flag(parser: argparse.ArgumentParser) -> None:
+def add_config_flag(parser: argparse.ArgumentParser, default: str = "the paper's network") -> None:
     parser.add_argument(
         "--config",
         type=Path,
         metavar="FILE",
         default=argparse.SUPPRESS,  # so that it may stand before or after a subcommand
-        help="the node's config (default: the paper's network)",
+        help=f"the node's config (default: {default})",
     )
 
 
@@ -192,8 +194,12 @@ def keys_of(arguments: argparse.Namespace) -> "Keys | None":
     return Keys.load(node_key, secret_key)
 
 
-def add_table_flags(parser: argparse.ArgumentParser) -> None:
-    add_config_flag(parser)
+def add_table_flags(
+    parser: argparse.ArgumentParser,
+    config: str = "that which a recording keeps, or else the paper's network",
+) -> None:
+    add_config_flag(parser, config)
+    add_span_flags(parser)
     parser.add_argument(
         "--sheet", metavar="NAME", help="of a workbook (default: the first with a table)"
     )
@@ -235,19 +241,48 @@ def add_date_flag(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def open_table(path: Path, network: "Network", arguments: argparse.Namespace) -> "Table":
+def add_span_flags(parser: argparse.ArgumentParser) -> None:
+    for flag, side in (("from", "before"), ("to", "after")):
+        parser.add_argument(
+            f"--{flag}",
+            dest=f"{flag}_time",
+            metavar="TIME",
+            help=f"leave out all {side} this date, or this number of seconds as in time_s",
+        )
+
+
+def span_of(arguments: argparse.Namespace) -> "Span":
+    from fusion_node.offline.span import Span
+
+    first, last = (getattr(arguments, name, None) for name in ("from_time", "to_time"))
+    return Span.stated(first, last, arguments.time_zone)
+
+
+def roles_of(words: list[str], flag: str, example: str) -> dict[str, str]:
+    if odd := [word for word in words if not all(word.partition("="))]:
+        raise InputError(f"{flag} {odd[0]!r} must look like ROLE=HEADER, as in {example}")
+    parts = (word.partition("=") for word in words)
+    return {role.strip(): header.strip() for role, _, header in parts}
+
+
+def table_options(arguments: argparse.Namespace) -> "Options":
     from fusion_node.offline.tables.options import Options
-    from fusion_node.offline.tables.reader import Table
 
     mark = {"point": ".", "comma": ",", None: None}[arguments.decimal]
-    if odd := [word for word in arguments.column if not all(word.partition("="))]:
-        raise InputError(f"--column {odd[0]!r} must look like ROLE=HEADER, as in sensor=Recorder")
-    columns = {
-        role.strip(): header.strip()
-        for role, _, header in (word.partition("=") for word in arguments.column)
-    }
+    columns = roles_of(arguments.column, "--column", "sensor=Recorder")
     kept = tuple(dict.fromkeys(getattr(arguments, "keep", ())))
-    options = Options(
-        mark, arguments.date_order, columns, kept, arguments.sheet, arguments.time_zone
+    return Options(
+        mark,
+        arguments.date_order,
+        columns,
+        kept,
+        arguments.sheet,
+        arguments.time_zone,
+        span_of(arguments),
     )
-    return Table(path, network, options, note)
+
+
+def open_table(path: Path, network: "Network", arguments: argparse.Namespace) -> "Table":
+    from fusion_node.offline.tables.reader import Table
+
+    return Table(path, network, table_options(arguments), note)

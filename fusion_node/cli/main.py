@@ -32,6 +32,47 @@ def _follower(command: common.Parser) -> common.Parser:
     return command
 
 
+def _add_input_flags(command: common.Parser) -> None:
+    command.add_argument(
+        "files",
+        type=Path,
+        nargs="+",
+        metavar="FILE",
+        help="a table (- for standard input); or recordings, ASTERIX, pcaps, KrakenSDR's or blah2's files",
+    )
+    command.add_argument(
+        "--smooth",
+        action="store_true",
+        help="give each track's best path from all of its measurements",
+    )
+    common.add_table_flags(command)
+    common.add_date_flag(command)
+
+
+def _add_truth_flags(command: common.Parser, is_required: bool) -> None:
+    command.add_argument(
+        "--truth",
+        type=Path,
+        action="append",
+        required=is_required,
+        metavar="FILE",
+        help="a log of where targets were, as GPX or a table; may be repeated",
+    )
+    command.add_argument(
+        "--truth-offset",
+        default="0",
+        metavar="SECONDS",
+        help="by which the logs' clock is ahead, or auto to find that (default: 0)",
+    )
+    command.add_argument(
+        "--truth-column",
+        action="append",
+        default=[],
+        metavar="ROLE=HEADER",
+        help="read that header of a log as the column ROLE, as in altitude_ft=Alt",
+    )
+
+
 def build_parser() -> common.Parser:
     from fusion_node.config.schema import EXAMPLES
 
@@ -191,13 +232,7 @@ def build_parser() -> common.Parser:
     )
 
     solve = command("solve", "solve a table or recordings with no sockets, to CSV or to a map")
-    solve.add_argument(
-        "files",
-        type=Path,
-        nargs="+",
-        metavar="FILE",
-        help="a table (- for standard input); or recordings, ASTERIX, pcaps, KrakenSDR's or blah2's files",
-    )
+    _add_input_flags(solve)
     solve.add_argument(
         "--tracks",
         type=Path,
@@ -217,8 +252,25 @@ def build_parser() -> common.Parser:
         metavar="HEADER",
         help="copy this column to the output",
     )
-    common.add_table_flags(solve)
-    common.add_date_flag(solve)
+
+    evaluate = command("evaluate", "score a table or recordings against a GPS log")
+    _add_input_flags(evaluate)
+    _add_truth_flags(evaluate, is_required=True)
+    evaluate.add_argument(
+        "--truth-complete",
+        action="store_true",
+        help="every target has truth, so a track that is far from all of it is false",
+    )
+    evaluate.add_argument(
+        "--cutoff-m",
+        type=common.ranged(float, 1e-6, 1e7),
+        metavar="M",
+        help="how near a track must be to hold a target (default: by targets.speed_max_mps)",
+    )
+    evaluate.add_argument("--json", action="store_true", help="print the figures as JSON")
+    evaluate.add_argument(
+        "--report", type=Path, metavar="FILE", help="also write a report, as one HTML file"
+    )
 
     calibrate = command("calibrate", "fit a config's offsets, noise, speed and sites to data")
     calibrate.add_argument(
@@ -237,6 +289,7 @@ def build_parser() -> common.Parser:
         help="of the ADS-B in a file of ASTERIX, which is then the truth",
     )
     calibrate.add_argument("--positions", action="store_true", help="also fit the sensors' places")
+    _add_truth_flags(calibrate, is_required=False)
     common.add_table_flags(calibrate)
 
     keygen = command("keygen", "make a CURVE key pair")

@@ -51,11 +51,27 @@ def load_toml(
     """`check` sees the file as it was written, and may raise ValueError."""
     with open_text(path) as file:
         text = file.read(_MAX_CHARACTERS + 1).rstrip("\x1a")  # the end mark of old Windows tools
+    return parse_toml(text, path, struct, check)
+
+
+def parse_toml(
+    text: str, path: Path, struct: type[Loaded], check: Callable[[dict[str, Any]], object] = len
+) -> Loaded:
+    """`path` names it in errors."""
     _refuse_oversize(path, text)
     try:
         document = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}{_syntax_hint(text, error)}") from None
+    return convert_document(document, path, struct, check)
+
+
+def convert_document(
+    document: dict[str, Any],
+    path: Path,
+    struct: type[Loaded],
+    check: Callable[[dict[str, Any]], object] = len,
+) -> Loaded:
     try:
         check(document)
         return msgspec.convert(document, struct)

@@ -29,6 +29,9 @@ _SWITCHES = np.array(
     ]
 )
 _DEPARTURES = _SWITCHES.sum(axis=1)
+# The share of its time that a moving target spends in each mode: the null vector of the chain's rates.
+_BALANCE = np.linalg.svd((_SWITCHES - np.diag(_DEPARTURES))[:STOPPED, :STOPPED].T)[2][-1]
+LASTING_PROBABILITIES = _BALANCE / _BALANCE.sum()
 # The probability that a target which has all but stopped does so, and how hard it brakes as a share of
 # the greatest acceleration.
 _STOPS, _BRAKING = 0.3, 0.3

@@ -91,6 +91,12 @@ class Dwell(msgspec.Struct, gc=False):
         """Whether its reports were made at different times, between which the targets have moved."""
         return False
 
+    @property
+    def is_of_one_signal(self) -> bool:
+        """Whether the join has put together only what it takes for one target's, so that a sensor which
+        has missed it has no report."""
+        return False
+
     def echoes(self) -> list[tuple[int, int]]:
         """The sensor and the index of each delay that a fix may use."""
         return [(i, k) for i, report in self.reports.items() for k in range(report.count)]
@@ -151,6 +157,10 @@ class Emission(Dwell):
     transmitter: int = NO_TRANSMITTER
     zero_us: int = 0  # from which the paths of `detections` count
     _stated: tuple[str | None, float | None] | None = None
+
+    @property
+    def is_of_one_signal(self) -> bool:
+        return True
 
     def echoes(self) -> list[tuple[int, int]]:
         return list(self.picks.items())
@@ -251,6 +261,10 @@ class Round(Look):
 
     picks: dict[int, int] = msgspec.field(default_factory=dict)  # by sensor: which detection
     emitter: str | None = None
+
+    @property
+    def is_of_one_signal(self) -> bool:
+        return True
 
     def echoes(self) -> list[tuple[int, int]]:
         return list(self.picks.items())

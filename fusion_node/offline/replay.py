@@ -1,22 +1,13 @@
 """Run recorded messages through the node's own stages, on the clock of their arrival."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import islice
-from pathlib import Path
 
-from fusion_node.config.network import Network
 from fusion_node.fusion.intake import Intake
 from fusion_node.offline.account import fates_of_echoes
 from fusion_node.offline.run import BATCH, Run
-from fusion_node.offline.stored import stored_messages
 from fusion_node.offline.tables.solving import Found, Outcome, count_lost_arrivals
 from fusion_node.wire.recording import Message
-
-
-def has_key(paths: Sequence[Path], network: Network, key: bytes) -> bool:
-    """Whether any of their reports has it."""
-    messages = stored_messages(paths, network, lambda _: None) or ()
-    return any(key in frame for _, frames in messages for frame in frames)
 
 
 def solve_messages(run: Run, messages: Iterable[Message]) -> Iterator[Outcome]:

@@ -14,6 +14,7 @@ from fusion_node.fusion.counters import Counters, new_counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.model.dwell import Dwell, Solved
+from fusion_node.smoothing.smoother import Smoother
 from fusion_node.wire.messages import Track
 
 BATCH = 32  # dwells to solve at a time
@@ -29,18 +30,26 @@ class Run:
         network: Network,
         counters: Counters | None = None,
         take_tracks: Callable[[list[Track]], object] = len,
+        *,
+        smooths: bool = False,
+        take_dwells: Callable[[list[Dwell]], object] = len,
     ) -> None:
+        """With `smooths`, `take_tracks` gets each track's smoothed messages once it has ended.
+        `take_dwells` sees the dwells before solving changes them."""
         self.network, self.counters = network, counters or new_counters()
         self.fates = Counter[str]()  # of the input's rows or echoes
         self.intake: Intake | None = None  # for a reader that joins to set
         self._pipeline, self._take_tracks = Pipeline(network, self.counters), take_tracks
         self.calibration = self._pipeline.calibration
+        tracker, self._take_dwells = self._pipeline.tracker, take_dwells
+        self.smoother = Smoother(network, tracker) if smooths and tracker else None
         self._findings = Findings(network, self._pipeline)
         self._looks = self._unseen = 0
         # Each problem, with how often it was seen and when last.
         self._seen: dict[tuple[str, str | None], tuple[Problem, int, int]] = {}
 
     def solve(self, dwells: list[Dwell]) -> Solved:
+        self._take_dwells(dwells)
         solved = self._pipeline.solve(dwells)
         self._findings.note(dwells, solved)
         self._pass_on(self._pipeline.take_tracks())
@@ -59,11 +68,12 @@ class Run:
 
     def finish(self) -> None:
         self._look()
-        self._pass_on(self._pipeline.take_tracks(is_last=True))
+        self._pass_on(self._pipeline.take_tracks(is_last=True), is_last=True)
 
-    def _pass_on(self, tracks: list[Track]) -> None:
+    def _pass_on(self, tracks: list[Track], is_last: bool = False) -> None:
         self._findings.trails.note(tracks, self._looks)
-        self._take_tracks(tracks)
+        for messages in self.smoother.take(is_last) if self.smoother else (tracks,):
+            self._take_tracks(messages)
 
     def _look(self) -> None:
         self._looks, self._unseen = self._looks + 1, 0

@@ -4,12 +4,22 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 from pathlib import Path
 
+from fusion_node import __version__
 from fusion_node.bridges.asterix_in.files import file_messages, is_asterix
 from fusion_node.bridges.blah2 import saved
 from fusion_node.bridges.kraken.saved import is_kraken_recording, kraken_messages
 from fusion_node.config.network import Network
-from fusion_node.errors import InputError
-from fusion_node.wire.recording import Message, files_in, is_recording, read_recording, run_of
+from fusion_node.config.recorded import recorded_network
+from fusion_node.errors import InputError, printable
+from fusion_node.offline.span import Cut, messages_within
+from fusion_node.wire.recording import (
+    Message,
+    files_in,
+    header_of,
+    is_recording,
+    read_recording,
+    run_of,
+)
 
 _RUNS_NAMED = 10
 
@@ -24,13 +34,42 @@ def inputs_in(paths: Sequence[Path]) -> list[Path]:
     ]
 
 
+def network_recorded_in(paths: Sequence[Path], warn: Callable[[str], None]) -> Network | None:
+    """That of the first of these files which is a recording and has its config."""
+    headers = {path: header_of(path) for path in paths if is_recording(path)}
+    if not (texts := {path: own.config for path, own in headers.items() if own.config}):
+        return None
+    first, text = next(iter(texts.items()))
+    if changed := [path for path, own in texts.items() if own != text]:
+        warn(
+            f"warning: the node's config changed at {changed[0].name}, and that of {first.name} is used "
+            "throughout; name the files of one config, or give --config"
+        )
+    if (version := headers[first].version) != __version__:
+        warn(
+            f"{first}: was recorded by version {printable(str(version), 40)}, whose results may differ"
+        )
+    return recorded_network(text, first)
+
+
 def stored_messages(
-    paths: Sequence[Path], network: Network, warn: Callable[[str], None], midnight_s: float = 0.0
+    paths: Sequence[Path],
+    network: Network,
+    warn: Callable[[str], None],
+    midnight_s: float = 0.0,
+    cut: Cut | None = None,
 ) -> Iterator[Message] | None:
     """None for one table. A wrong file is refused at once, before any message.
 
     `midnight_s` is the Unix time of the day on which ASTERIX begins.
     """
+    messages = _all_messages(paths, network, warn, midnight_s)
+    return messages_within(messages, cut, paths[0]) if messages and cut else messages
+
+
+def _all_messages(
+    paths: Sequence[Path], network: Network, warn: Callable[[str], None], midnight_s: float
+) -> Iterator[Message] | None:
     if all(path.suffix == saved.SUFFIX for path in paths):
         return saved.saved_messages(paths, network, warn)
     if all(map(is_recording, paths)):

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from decimal import Decimal
 
 from fusion_node.config.network import Network
 from fusion_node.errors import printable
@@ -25,14 +24,21 @@ _POSITION = [*_vector("", "m"), *_matrix("", "m2")]
 _NUMBERS = [*_POSITION, *_vector("posterior_", "m"), *_matrix("posterior_", "m2")]
 _VELOCITY = [*_vector("velocity_", "mps"), *_matrix("velocity_", "m2ps2")]
 _GEODETIC = ["latitude_deg", "longitude_deg", "height_m"]
+TEXT_COLUMNS = frozenset(
+    ("flags", "outliers", "reason", "signal", "emitter", "transmitter", "outlier_angles", "ended")
+)
 
 
 def _seconds(time_us: int | None) -> str:
-    return "" if time_us is None else f"{Decimal(time_us).scaleb(-6):f}"
+    if time_us is None:
+        return ""
+    digits = str(abs(time_us)).zfill(7)
+    return f"{'-' * (time_us < 0)}{digits[:-6]}.{digits[-6:]}"
 
 
-def _upper(matrix: Sequence[Sequence[float]], start: int = 0) -> list[float]:
-    return [matrix[start + i][start + j] for i, j in _PAIRS]
+def _upper(matrix: Sequence[list[float]]) -> list[float]:
+    """Of a three by three matrix, in the order of `_PAIRS`."""
+    return matrix[0] + matrix[1][1:] + matrix[2][2:]
 
 
 def _place(at: Geodetic | None) -> list[float]:
@@ -41,7 +47,8 @@ def _place(at: Geodetic | None) -> list[float]:
 
 def _as_text(cell: str | None) -> str:
     """A spreadsheet would take some names for formulas, and a terminal some for commands."""
-    cell = cell or ""
+    if not cell:
+        return ""
     return ("'" if cell.startswith(("-", "+", "=", "@")) else "") + printable(cell, len(cell))
 
 
@@ -71,11 +78,13 @@ class EstimateRows:
             *(_seconds(estimate.time_us), *estimate.position_m, *_upper(estimate.covariance_m2)),
             *(*estimate.posterior_mean_m, *_upper(estimate.posterior_covariance_m2)),
             " ".join(estimate.flags),
-            _as_text(" ".join(echo.sensor for echo in estimate.measurements if echo.outlier)),
+            _as_text(" ".join([echo.sensor for echo in estimate.measurements if echo.outlier])),
             "",
             *_place(estimate.geodetic),
-            *(_as_text(getattr(estimate, name)) for name in self._name_columns),
         ]
+        if len(cells) == len(self.header):
+            return cells
+        cells += (_as_text(getattr(estimate, name)) for name in self._name_columns)
         if self._has_rates and estimate.velocity_mps and estimate.velocity_covariance_m2ps2:
             cells += *estimate.velocity_mps, *_upper(estimate.velocity_covariance_m2ps2)
         last = [estimate.transmitter] if self._has_transmitter else []
@@ -111,8 +120,12 @@ def track_header(network: Network) -> list[str]:
 def track_row(track: Track) -> Row:
     whole = track.state_covariance
     return [
-        *(_seconds(track.time_us), track.track, *track.position_m, *_upper(whole)),
-        *(*track.velocity_mps, *_upper(whole, 3), *(x for row in whole[:3] for x in row[3:])),
+        *(_seconds(track.time_us), track.track, *track.position_m, *_upper(track.covariance_m2)),
+        *(
+            *track.velocity_mps,
+            *_upper([row[3:] for row in whole[3:]]),
+            *(x for row in whole[:3] for x in row[3:]),
+        ),
         *(str(track.ended).lower(), *_place(track.geodetic), _as_text(track.emitter)),
         track.probability,
     ]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import msgspec
 import zmq
 
+from fusion_node.config.recorded import recorded_text
 from fusion_node.fusion.counters import Counters
 from fusion_node.logs import log_sink
 from fusion_node.model.dwell import messages_of
@@ -89,6 +90,8 @@ class Loop:
     def _use(self, stages: "Stages") -> None:
         self._intake, self._pipeline = stages.intake, stages.pipeline
         self._join, self._max_lag_s = self._intake.join, self._intake.network.config.input.max_lag_s
+        if self._recorder:
+            self._recorder.note_config(recorded_text(self._intake.network))
         self._publish_tracks(self._pipeline.take_tracks())  # the ends of those that cannot go on
         self._check_due = 0.0
         self._publish_status(time.monotonic())

@@ -10,6 +10,7 @@ from typing import Any
 import zmq
 
 from fusion_node.config.network import Network
+from fusion_node.config.recorded import recorded_text
 from fusion_node.fusion.counters import Counters, new_counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.logs import get_logger, log_sink
@@ -104,6 +105,7 @@ def _open(
             settings.keep_files,
             run=health.status["run"],
             pause_s=config.input.replay_pause_s,
+            config=recorded_text(network),
         )
         cleanup.callback(recorder.close)
     return Loop(reports, estimates, health, counters, signals, gatekeeper, recorder)

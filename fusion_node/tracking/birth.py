@@ -37,6 +37,7 @@ from fusion_node.numerics.stack import clear, copy_into, copy_of, local, unset
 from fusion_node.solver.model.quantities import AZIMUTH, PATH
 from fusion_node.solver.model.scene import place
 from fusion_node.tracking.feeders import note_feeder
+from fusion_node.tracking.journal import note_update
 from fusion_node.tracking.lone_echoes import follows_on
 from fusion_node.tracking.records import (
     LIFE,
@@ -273,6 +274,7 @@ def begin_track(store: Store, fix: ScanFix, existence: float, log_evidence: floa
     track.speed_odds = 0.0 if memory.speed_min else SETTLED_LOG_ODDS
     track.coast = memory.coast * (LIFE.named_coasts if track.emitter else LIFE.tentative_coasts)
     initialise(store, track, fix)
+    note_update(store, track, fix.picks, 0.0)
     for pick in fix.picks[: scan.link_count]:
         if pick != MISS and scan.echoes[pick].group != MISS:
             # It counts as heard, so that a track from a fix of the other peaks is merged with it.

@@ -44,6 +44,7 @@ from fusion_node.tracking.claims import (
     write_assignments,
     write_first_assignments,
 )
+from fusion_node.tracking.journal import is_half_full
 from fusion_node.tracking.life import conclude_scan
 from fusion_node.tracking.lone_echoes import note_look
 from fusion_node.tracking.moving_finders import follow_moving_finder
@@ -221,10 +222,12 @@ def follow_scans(
     memory, store = memories[0], Store(memories[0], scans[0], tracks, sensors)
     place, cursor = start[0], Cursor(start[1], start[2])
     memory.messages = memory.assignments = 0
+    memory.journal.update_count = memory.journal.echo_count = 0
     while (
         cursor.value < len(values)
         and memory.messages + len(tracks) <= len(messages)
         and memory.assignments + MOST_ASSIGNMENTS <= len(assignments)
+        and not is_half_full(memory.journal)
     ):
         first_message, first_assignment = memory.messages, memory.assignments
         cursor = load_scan(store.scan, sensors, values, fixes, cursor)

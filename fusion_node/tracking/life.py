@@ -8,7 +8,7 @@ from fusion_node.filtering.limits import put_within_limits
 from fusion_node.model.links import NAMELESS
 from fusion_node.model.records import MOST_LINKS
 from fusion_node.numerics.jit import kernel
-from fusion_node.numerics.linalg import cholesky, clamp, moved, norm, vector_at
+from fusion_node.numerics.linalg import cholesky, clamp, moved, norm, put_vector, vector_at
 from fusion_node.numerics.records import Records
 from fusion_node.numerics.stack import copy_into, unset
 from fusion_node.solver.model.quantities import AZIMUTH, PATH
@@ -93,6 +93,8 @@ def _write_state(store: Store, track: TrackState, message: Message) -> bool:
     to_straight_axes(state, vector_at(track.curvature, 0))
     if track.divergence > _MAY_HAVE_DIVERGED:
         widen(state, POSITION, vector_at(track.gap_to_fix, 0), track.divergence)
+    for i in range(3):
+        put_vector(message.passing_covariance[i], 0, vector_at(state.covariance[i], POSITION))
     widen(state, POSITION, vector_at(track.gap_to_image, 0), track.image_probability)
     add_lasting_errors(store, state)
     put_within_limits(store.scan, state, limits_of(memory), memory.known_height)
@@ -111,7 +113,7 @@ def _publish(memory: Memory, track: TrackState, messages: Records[Message]) -> N
     """Complete the next message, whose state is written already unless it is the track's end."""
     message, memory.messages = messages[memory.messages], memory.messages + 1
     message.number, message.is_end, message.time = track.number, track.is_over, track.time
-    message.emitter = track.emitter
+    message.serial, message.emitter = track.serial, track.emitter
     list_feeders(track.feeders, track.time - LIFE.lately_coasts * memory.coast, message.sensors)
     message.probability = track.existence
 

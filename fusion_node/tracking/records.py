@@ -13,6 +13,7 @@ from fusion_node.initiation.unaided.sweep import Sweep
 from fusion_node.model.clutter import ClutterMap, PastEcho
 from fusion_node.model.detection import Target
 from fusion_node.model.records import MOST_LINKS, LoadedScan, SensorModel
+from fusion_node.model.updates import TakenEcho, Update
 from fusion_node.numerics.arrays import Floats, Integers
 from fusion_node.numerics.jit import inlined
 from fusion_node.numerics.records import Record, Records
@@ -134,6 +135,16 @@ class PendingEcho(PastEcho):
     explained: float  # the greatest probability of any tentative track that has had it
 
 
+class Journal(Record):
+    """The updates that the call in hand has made; see journal.py."""
+
+    is_kept: bool
+    update_count: int
+    echo_count: int
+    updates: Annotated[Records[Update], 1 << 15]
+    echoes: Annotated[Records[TakenEcho], 1 << 17]
+
+
 class Memory(Record):
     # From the config.
     speed_max: float
@@ -174,12 +185,14 @@ class Memory(Record):
     association: Association
     selection: Selection
     sweep: Sweep
+    journal: Journal
 
 
 class Message(Record):
     """A confirmed track after an update, or at its end."""
 
     number: int
+    serial: int
     is_end: bool
     scan: int  # its place among those of the call
     time: float
@@ -188,6 +201,8 @@ class Message(Record):
     sensors: Annotated[Integers, MOST_LINKS]  # that have fed it of late, among MISSes
     mean: Annotated[Floats, PUBLISHED]
     covariance: Annotated[Floats, PUBLISHED, PUBLISHED]
+    # Of the position, without the errors that last and so would outlast smoothing too.
+    passing_covariance: Annotated[Floats, 3, 3]
 
 
 class AssignmentRecord(Record):

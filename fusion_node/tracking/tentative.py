@@ -14,6 +14,7 @@ from fusion_node.tracking.alternatives import propose_alternatives
 from fusion_node.tracking.birth import LEAST_FREE, lasting_share, owner_of, weigh_fix
 from fusion_node.tracking.claims import note_tentative_claims
 from fusion_node.tracking.free_sets import add_fixes_of_free_echoes
+from fusion_node.tracking.journal import note_branch
 from fusion_node.tracking.prediction import enter_track, may_be_in_scan
 from fusion_node.tracking.records import UNVOUCHED, Store, TrackState
 from fusion_node.tracking.scores import score_silence
@@ -92,6 +93,7 @@ def _keep_silent_branch(store: Store, candidate: Candidate) -> None:
     copy_into(branch, track)
     memory.count, memory.started = memory.count + 1, memory.started + 1
     branch.serial, branch.novelty = memory.started, 0.0
+    note_branch(memory.journal, branch, track)
     score_silence(branch, candidate.silence)
 
 

@@ -3,11 +3,12 @@
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache, partial
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 from msgspec.structs import replace
+from numpy.typing import NDArray
 
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Tracking
@@ -16,7 +17,7 @@ from fusion_node.model.assignments import Assignment, Followed
 from fusion_node.model.links import Links, digest_of
 from fusion_node.model.records import MOST_LINKS, blank_scan, sensor_table
 from fusion_node.model.scan import Scan, pack
-from fusion_node.numerics.arrays import Saved
+from fusion_node.numerics.arrays import Floats, Integers, Saved
 from fusion_node.numerics.jit import bound
 from fusion_node.numerics.records import Records
 from fusion_node.tracking.clock import LATE_US
@@ -56,6 +57,18 @@ def _ids_in(ids: Sequence[str], feeders: bytes) -> tuple[str, ...]:
     return tuple(ids[i] for i in sorted(np.frombuffer(feeders, np.int64)) if 0 <= i < len(ids))
 
 
+class JournalPage(NamedTuple):
+    """What one call of the kernel has done."""
+
+    zero_us: int  # from which the updates' times count
+    updates: NDArray[np.void]  # as `model.updates` has them
+    echoes: NDArray[np.void]
+    messages: list[Track]
+    # For each message; see `Message`.
+    serials: Integers
+    passing_covariances: Floats
+
+
 class Tracker:
     """The same scans in the same order give the same tracks, however they come batched."""
 
@@ -65,6 +78,7 @@ class Tracker:
         # Both are for the caller to take. There are assignments only after `give_assignments`.
         self.messages: list[Track] = []
         self.assignments: list[Assignment] = []
+        self.journal: list[JournalPage] | None = None  # likewise, after `keep_journal`
         self.numbering = run  # the run in which its numbers began
         self.seq: Iterator[int] = count()
         self._links, self._counters, self._run = links, counters, run
@@ -88,7 +102,10 @@ class Tracker:
         self._means, self._covariances = messages["mean"], messages["covariance"]
         self._feeders = np.asarray(messages)["sensors"].view(f"V{8 * MOST_LINKS}")[:, 0]
         self._ids_of = lru_cache(_MOST_NAMES // 8)(partial(_ids_in, network.ids))
-        self._assignments = np.asarray(assignments)
+        self._messages, self._assignments = np.asarray(messages), np.asarray(assignments)
+        journal = np.asarray(self._memories)["journal"]
+        self._journal = journal["updates"][0], journal["echoes"][0]
+        self._journal_counts = journal[["update_count", "echo_count"]]
         self._counted = [0] * len(_TOTALS)  # the kernel's totals, as far as the counters have them
 
     @property
@@ -109,6 +126,20 @@ class Tracker:
     def give_assignments(self) -> None:
         """From now on, say of every scan which detections each track took."""
         self._memory.gives_assignments = True
+
+    def keep_journal(self) -> None:
+        """From now on, note each track's updates with their echoes."""
+        self._memory.journal.is_kept, self.journal = True, []
+
+    @property
+    def live_serials(self) -> set[int]:
+        """Of all its tracks, tentative ones too."""
+        return set(self._live_tracks()["serial"].tolist())
+
+    @property
+    def height_bias_sigma_m(self) -> float:
+        """Of the part of a stated height's error that lasts, as far as it has been learnt."""
+        return float(self._sensors["sigma"][-1])
 
     def follow(self, *more: Scan) -> None:
         """Take the scans that are due, and then these."""
@@ -226,12 +257,25 @@ class Tracker:
                 self._counted = totals
             if messages:
                 self._add_messages(messages, scans)
+            if self.journal is not None:
+                self.journal.append(self._journal_page(messages))
             if assignments:
                 rows = self._assignments[:assignments].tolist()
                 self.assignments += [Assignment(scans[k].time_us, *rest) for k, *rest in rows]
         if len(self._names) > _MOST_NAMES:
             live = set(self._live_tracks()["emitter"].tolist())
             self._names = {digest: self._names[digest] for digest in live & self._names.keys()}
+
+    def _journal_page(self, count: int) -> JournalPage:
+        updates, echoes = (
+            own[:size].copy()
+            for own, size in zip(self._journal, self._journal_counts.item(), strict=True)
+        )
+        written = self._messages[:count]
+        return JournalPage(
+            *(self._clock.zero_us, updates, echoes, self.messages[len(self.messages) - count :]),
+            *(written["serial"].copy(), written["passing_covariance"].copy()),
+        )
 
     def _add_messages(self, count: int, scans: list[Scan]) -> None:
         network, latest, zero_us = self._links.network, self._latest, self._clock.zero_us

@@ -30,6 +30,7 @@ from fusion_node.solver.model.quantities import AZIMUTH, HEIGHT, PATH
 from fusion_node.tracking.coarse_azimuths import update_by_coarse_azimuth
 from fusion_node.tracking.feeders import note_feeder
 from fusion_node.tracking.heights import note_stated_height
+from fusion_node.tracking.journal import note_update
 from fusion_node.tracking.late_copies import weigh_faintness
 from fusion_node.tracking.records import UNVOUCHED, Store, TrackState, assumed_existence
 from fusion_node.tracking.scatter import weigh_scatter
@@ -87,6 +88,12 @@ def _has_plot(scan: LoadedScan, hypothesis: Hypothesis) -> bool:
     return False
 
 
+@inlined
+def _is_placed_by_beam(scan: LoadedScan, hypothesis: Hypothesis) -> bool:
+    has_azimuth = scan.links[0].measures[AZIMUTH] > 0
+    return hypothesis.hits == 1 and _has_plot(scan, hypothesis) and not has_azimuth
+
+
 @kernel
 def _update_by(store: Store, track: TrackState, state: Gaussian, hypothesis: Hypothesis) -> None:
     """Update one of a track's predictions as if a hypothesis were true."""
@@ -102,7 +109,7 @@ def _update_by(store: Store, track: TrackState, state: Gaussian, hypothesis: Hyp
     position, velocity = vector_at(state.mean, POSITION), vector_at(state.mean, VELOCITY)
     update_by_picks(state, scan, hypothesis.picks)
     forget(state, STATE, SIZE)
-    if hypothesis.hits == 1 and _has_plot(scan, hypothesis) and not scan.links[0].measures[AZIMUTH]:
+    if _is_placed_by_beam(scan, hypothesis):
         update_by_coarse_azimuth(scan.beam, state, scan.time - track.updated_at)
     if not scan.beam.soft_azimuth:
         point = vector_at(state.mean, POSITION)
@@ -263,6 +270,9 @@ def update_track(store: Store, candidate: Candidate) -> None:
         time_by_picks(scan, best.picks)
         weigh_scatter(store, track, scan.echoes[best.picks[0]])
     update_state(store, candidate, undetected)
+    if is_heard and store.memory.journal.is_kept:
+        revisit = max(scan.time - track.updated_at, TINY) if _is_placed_by_beam(scan, best) else 0.0
+        note_update(store, track, best.picks, revisit)
     track.hits += hits / existence
     if track.existence * track.modes.probabilities[STOPPED] > 0.5:
         track.hits = max(track.hits, 2.0)  # that silence is as good as two links' echoes

@@ -8,6 +8,7 @@ from typing import BinaryIO
 
 import msgpack
 
+from fusion_node import __version__
 from fusion_node.errors import InputError
 from fusion_node.wire.recording import FORMAT, SUFFIX, VERSION, Message, read_recording
 
@@ -36,14 +37,15 @@ class Recorder:
         keep_files: int | None,
         run: int = 0,
         pause_s: float = 2.0,
+        config: str | None = None,
     ) -> None:
         self.failure: str | None = None
         self.written = self.replayed = 0
-        self._folder, self._node, self._run = folder, node, run
+        self._folder, self._node, self._run, self._config = folder, node, run, config
         self._max_bytes, self._keep_files = max_bytes, keep_files
         self._pack = msgpack.Packer().pack
         self._file: BinaryIO | None = None
-        self._size = self._number = 0
+        self._size = self._header_size = self._number = 0
         self._pause_us, self._last_us = 1e6 * pause_s, -(2**63)
         self._first_frames: dict[Path, list[bytes]] = {}  # of each file's first message
         self._original: Iterator[Message] | None = None  # the rest of what is being replayed
@@ -68,6 +70,16 @@ class Recorder:
                 self._append((arrival_us, frames))
         except OSError as error:
             self._fail(error)
+
+    def note_config(self, config: str) -> None:
+        """A file has one config, so a new one begins a new file."""
+        if self._file and config != self._config:
+            self._config = config
+            try:
+                self._begin_file()
+                self._delete_oldest()
+            except OSError as error:
+                self._fail(error)
 
     def write_all(self, arrival_us: int, messages: Sequence[Sequence[bytes]]) -> None:
         for frames in messages:
@@ -136,7 +148,8 @@ class Recorder:
 
     def _append(self, message: tuple[int, Sequence[bytes]]) -> None:
         record = self._pack(message)
-        if self._size + len(record) > self._max_bytes:
+        # However long the config, it leaves half of a file for the messages.
+        if self._size + len(record) > max(self._max_bytes, 2 * self._header_size):
             self._begin_file()
             self._delete_oldest()
         elif not self.written and self._has_outgrown_its_room():
@@ -170,5 +183,6 @@ class Recorder:
         self._path = self._folder / f"{self._node}-{self._number:08}-{date}{SUFFIX}"
         self._file = self._path.open("xb")
         header = {"format": FORMAT, "v": VERSION, "node": self._node, "run": self._run}
-        self._size = self._file.write(self._pack(header))
+        header |= {"version": __version__, "config": self._config}
+        self._size = self._header_size = self._file.write(self._pack(header))
         self._file.flush()

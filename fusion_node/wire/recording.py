@@ -1,19 +1,21 @@
 """Recordings: the messages that a node received, in MessagePack files.
 
-A file is a header map, then one array for each message: its arrival time in Unix microseconds, and
-its frames as they came. Nothing follows the last record, so a file cut anywhere is still good.
+A file is a header map, which has the node's config and version, and then one array for each message: its
+arrival time in Unix microseconds, and its frames as they came. Nothing follows the last record, so a file
+cut anywhere is still good.
 """
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import BinaryIO, NamedTuple
 
 import msgpack
 
 from fusion_node.errors import InputError
 
 FORMAT, VERSION, SUFFIX = "fusion-node-recording", 1, ".msgpack"
-_MAX_RECORD_BYTES, _MAX_HEADER_BYTES = 8 << 20, 1 << 16
+_MAX_RECORD_BYTES = 8 << 20
 
 Message = tuple[int, list[bytes]]
 
@@ -29,15 +31,33 @@ def files_in(paths: Sequence[Path]) -> list[Path]:
     return files
 
 
-def run_of(path: Path) -> int | None:
-    """The start time of the node that wrote a recording, if its header gives that."""
+class Header(NamedTuple):
+    """Each is None where the file does not give it."""
+
+    run: int | None = None  # the start time of the node that wrote it
+    config: str | None = None  # as TOML
+    version: str | None = None
+
+
+def header_of(path: Path) -> Header:
     with contextlib.suppress(OSError), path.open("rb") as file:
-        header = next(
-            _until_damage(msgpack.Unpacker(file, max_buffer_size=_MAX_HEADER_BYTES)), None
-        )
-        if isinstance(header, dict) and isinstance(run := header.get("run"), int):
-            return run
-    return None
+        stated = next(_until_damage(_unpacker(file)), None)
+        if isinstance(stated, dict):
+            run, config, version = map(stated.get, Header._fields)
+            texts = (each if isinstance(each, str) else None for each in (config, version))
+            return Header(run if isinstance(run, int) else None, *texts)
+    return Header()
+
+
+def run_of(path: Path) -> int | None:
+    return header_of(path).run
+
+
+def _unpacker(file: BinaryIO) -> msgpack.Unpacker:
+    """Without these limits a damaged length would be allocated in full."""
+    return msgpack.Unpacker(
+        file, max_buffer_size=_MAX_RECORD_BYTES, max_array_len=64, max_map_len=64
+    )
 
 
 def is_recording(path: Path) -> bool:
@@ -60,11 +80,7 @@ def read_recording(
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}; check the path") from None
     with file:
-        # Without these limits a damaged length would be allocated in full.
-        unpacker = msgpack.Unpacker(
-            file, max_buffer_size=_MAX_RECORD_BYTES, max_array_len=64, max_map_len=64
-        )
-        count = end = 0
+        unpacker, count, end = _unpacker(file), 0, 0
         for item in _until_damage(unpacker):
             if size is not None and unpacker.tell() > size:
                 return

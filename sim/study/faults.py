@@ -111,12 +111,16 @@ def faults_for(network: Network, rng: np.random.Generator) -> Iterator[Fault]:
         )
 
 
-def flown(scenario: Scenario, network: Network, seconds: float, seed: int) -> list[tuple[int, Any]]:
+def flown(
+    scenario: Scenario, network: Network, seconds: float, seed: int, start_s: int = 0
+) -> list[tuple[int, Any]]:
     """As a recording holds them."""
     rate_hz = scenario.rate_hz * dwells_a_step(network)
-    steps = islice(traffic_for(scenario, network, 20, seed), round(seconds * rate_hz))
+    steps = islice(
+        traffic_for(scenario, network, 20, seed, 10**6 * start_s), round(seconds * rate_hz)
+    )
     return [
-        (round(1e6 * k / rate_hz), tuple(frames_of(report)))
+        (round(1e6 * (start_s + k / rate_hz)), tuple(frames_of(report)))
         for k, step in enumerate(steps, 1)
         for report in step.reports
     ]

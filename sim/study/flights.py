@@ -8,13 +8,14 @@ import numpy as np
 from msgspec.structs import replace
 
 from fusion_node.config.network import Network, load_network
+from fusion_node.evaluation.scoring import Figures
 from fusion_node.fusion.counters import new_counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.pipeline import Pipeline
 from fusion_node.wire.messages import Estimate, Track
 from sim.kinds import dwells_a_step, traffic_for
 from sim.scenario import Scenario, Target, load_scenario
-from sim.track_scoring import Figures, TrackScore
+from sim.track_scoring import TrackScore
 from sim.traffic import SimulatedDwell
 
 Scene = tuple[Scenario, Network]

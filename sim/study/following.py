@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
+from fusion_node.evaluation.scoring import Errors, Figures, ratio
 from sim.flights import Flights
 from sim.scenario import load_scenario
-from sim.scoring import Errors, ratio
 from sim.study import rival
 from sim.study.fix_filter import filter_fixes
 from sim.study.flights import (
@@ -23,7 +23,7 @@ from sim.study.flights import (
 )
 from sim.study.methods import Row
 from sim.study.passive import passive_scene, told_rmse_m
-from sim.track_scoring import Figures, TrackScore
+from sim.track_scoring import TrackScore
 
 _SETTLING_S, _PASSIVE_SETTLING_S, _LEAST_S = 5.0, 15.0, 20.0
 _NOISES_M2PS3 = np.array([0.01, 0.1, 1, 10, 100, 1000])

@@ -8,12 +8,12 @@ from msgspec.structs import replace
 
 from fusion_node.config.network import Network
 from fusion_node.config.schema import DirectionFinder, Node, Receiver
+from fusion_node.evaluation.scoring import Published, score
 from fusion_node.wire.messages import Report
 from sim.flights import Flights
 from sim.scenario import Detection, FalseAlarms, SensorTruth
 from sim.study.flights import Scene, flown, level_velocity
 from sim.study.plot_scenes import SECONDS, node_messages, plot_scene
-from sim.track_scoring import Published, score
 from sim.traffic import SimulatedDwell
 
 _AIRCRAFT, _WITH_TRANSPONDERS, _WITH_RADIOS = 10, range(6), range(6, 9)

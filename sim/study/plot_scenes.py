@@ -10,12 +10,12 @@ from msgspec.structs import replace
 
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Config, Targets, Tracking, Transmitter
+from fusion_node.evaluation.scoring import Figures, Published, score
 from sim.doppler import CLUTTER
 from sim.flights import Flights
 from sim.scenario import Detection, FalseAlarms, Scenario, Target, load_scenario
 from sim.study.flights import Scene, flown, level_velocity, through_node
 from sim.study.told import Bearing, Emission, Plot, Sighting, told_track
-from sim.track_scoring import Figures, Published, score
 from sim.traffic import SimulatedDwell
 
 SECONDS, _FROM_S, _CUTOFF_M = 240, 30, 2000.0

@@ -19,13 +19,13 @@ from fusion_node.config.schema import (
     Tracking,
     Transmitter,
 )
+from fusion_node.evaluation.scoring import Figures, score
 from fusion_node.solver.model.beam import SPEED_OF_LIGHT_MPS, Vector
 from sim.flights import Flights
 from sim.scenario import Clutter, Detection, Doppler, FalseAlarms, Scenario, Target
 from sim.sky_tables import Sky
 from sim.study.flights import Scene, flown, level_velocity, through_node
 from sim.study.passive import passive_scene
-from sim.track_scoring import Figures, score
 
 _SOUND_MPS = 1500.0
 

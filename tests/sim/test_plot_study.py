@@ -8,9 +8,9 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 from fusion_node.config.network import load_network
+from fusion_node.evaluation.scoring import score
 from sim.study.plot_scenes import beams_scene, plot_scene, scores_of
 from sim.study.told import Plot, told_track
-from sim.track_scoring import score
 from tests.support.scenes import ROOT
 
 CASES = ROOT.parent / "shared" / "cases"

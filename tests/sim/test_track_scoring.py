@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
+from fusion_node.evaluation.scoring import score
 from fusion_node.wire.messages import Track
-from sim.track_scoring import score
 
 STARTS_M = np.array([[0.0, 0.0, 3000.0], [9000.0, 500.0, 4000.0], [-4000.0, 7000.0, 2000.0]])
 VELOCITY_MPS = [150.0, -40.0, 0.0]

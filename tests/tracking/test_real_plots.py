@@ -12,9 +12,9 @@ from msgspec.structs import replace
 
 from fusion_node.config.network import Network, load_network
 from fusion_node.config.schema import DirectionFinder
+from fusion_node.evaluation.scoring import score
 from fusion_node.wire.messages import Track
 from sim.demo import on_free_ports
-from sim.track_scoring import score
 from tests.support.commands import run
 from tests.support.scenes import ROOT
 from tests.support.tables import tracks_of

@@ -25,9 +25,17 @@ def _dwell_of(radar: Radar, instant: Instant, finders: Sequence[int] = ()) -> Ca
 
 def row_dwells(network: Network, instants: Iterable[Instant]) -> Iterator[Case]:
     """Each is one radar's dwell, or else one target's detections."""
+    everyone = list(range(len(network.ids)))
+    is_whole = [list(radar.sensors) for radar in network.radars] == [everyone]
     for instant in instants:
         if instant.is_repeat:
             yield repeated_row(instant)
+            continue
+        if (
+            is_whole and list(instant.reports) == everyone
+        ):  # the usual row, which needs no sorting out
+            dwell = Dwell(time_us := instant.reports[0].time_us, instant.reports.copy())
+            yield Case(dwell, time_us, instant.truths_m, instant.errors, instant.kept)
             continue
         timed = {i for i, report in instant.reports.items() if report.delays_s}
         finders = [i for i in network.finders if i in instant.reports and instant.reports[i].count]
@@ -36,7 +44,7 @@ def row_dwells(network: Network, instants: Iterable[Instant]) -> Iterator[Case]:
             yield _dwell_of(radar, instant, finders)._replace(errors=instant.errors)
             continue
         if network.has_angles or any(report.emitters for report in instant.reports.values()):
-            dwell: Dwell = round_of(instant)
+            dwell = round_of(instant)
         else:
             reports = {i: instant.reports[i] for i in sorted(timed)} or instant.reports
             dwell = Frame(instant.time_us or 0, reports, is_one_target=True)

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import NamedTuple
 
+from fusion_node.offline.span import WHOLE, Span
+
 
 class Options(NamedTuple):
     decimal: str | None = None  # the mark
@@ -12,3 +14,4 @@ class Options(NamedTuple):
     keep: tuple[str, ...] = ()  # the headers to copy to the output
     sheet: str | None = None
     time_zone: str | None = None  # of the dates that name no offset
+    span: Span = WHOLE

@@ -1,5 +1,6 @@
 """Stream a table of either layout. `solve`, `play` and `calibrate` all read through this."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
@@ -10,10 +11,12 @@ from fusion_node.errors import InputError, printable
 from fusion_node.fusion.counters import Counters, new_counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.offline.account import REPEATED
+from fusion_node.offline.span import WHOLE, Cut
 from fusion_node.offline.tables import emissions
 from fusion_node.offline.tables.forms import FORMS
 from fusion_node.offline.tables.options import Options
 from fusion_node.offline.tables.sheet import Instant, Sheet
+from fusion_node.offline.tables.source import LineSource
 from fusion_node.offline.tables.wide import WideReader
 
 _AS_IT_IS = Options()
@@ -22,7 +25,8 @@ _AS_IT_IS = Options()
 class Table:
     """Opening it settles its form and checks its units; it can then be read any number of times.
 
-    `warn` hears, once, of what is passed over or looks wrong.
+    `warn` hears, once, of what is passed over or looks wrong. `source` gives its lines, where they
+    are in no file.
     """
 
     def __init__(
@@ -31,9 +35,11 @@ class Table:
         network: Network,
         options: Options = _AS_IT_IS,
         warn: Callable[[str], object] = len,
+        source: LineSource | None = None,
     ) -> None:
-        self.path, self._network = path, network
-        self._sheet = sheet = Sheet(path, network, options, warn)
+        self.path, self._network, self._span = path, network, options.span
+        self.cut, self._outside = Cut(options.span), Counter[str]()  # of the last reading
+        self._sheet = sheet = Sheet(path, network, options, warn, source)
         header, self.is_long = sheet.header, sheet.header.is_long
         self.keeps_rows = not (self.is_long or network.has_free_clocks)  # each gives one of output
         self.has_rates = not header.values.keys().isdisjoint(("rate", "range_rate", "doppler"))
@@ -63,7 +69,7 @@ class Table:
     @property
     def passed_over(self) -> Mapping[str, int]:
         """What the last reading put in no case, by fate: a long table's rows, or else delays."""
-        return {} if self.keeps_rows else self._reader.passed_over
+        return {} if self.keeps_rows else self._reader.passed_over - self._outside
 
     @property
     def repeated_rows(self) -> int:
@@ -89,9 +95,22 @@ class Table:
 
     def __iter__(self) -> Iterator[Instant]:
         instants = iter(self._long) if self._long else self._form.wide_instants()
+        if self._span != WHOLE:
+            instants = self._within_span(instants)
         if self._network.has_angles and self._sheet.header.truth:
             return self._noting_truth(instants)
         return instants
+
+    def _within_span(self, instants: Iterator[Instant]) -> Iterator[Instant]:
+        self.cut, self._outside, counted = Cut(self._span), Counter(), Counter[str]()
+        for instant in instants:
+            is_kept = self.cut.keeps(instant.time_us)
+            if (passed_over := self._reader.passed_over).total() != counted.total():
+                self._outside.update({} if is_kept else passed_over - counted)
+                counted = passed_over.copy()
+            if is_kept:
+                yield instant
+        self.cut.refuse_if_empty(self.path)
 
     def _noting_truth(self, instants: Iterator[Instant]) -> Iterator[Instant]:
         self._against_truth = AnglesAgainstTruth(self._network)

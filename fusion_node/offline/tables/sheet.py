@@ -15,10 +15,11 @@ from fusion_node.config.schema import Site
 from fusion_node.errors import InputError, printable
 from fusion_node.offline.tables import numbers, times
 from fusion_node.offline.tables.columns import BEACON_COLUMNS, GEODETIC_BEACON_COLUMNS, normal
+from fusion_node.offline.tables.header import find_header
 from fusion_node.offline.tables.local_time import LocalTimes, Stamp, summer_time_sign, zone_named
 from fusion_node.offline.tables.options import Options
 from fusion_node.offline.tables.repeats import content_of
-from fusion_node.offline.tables.source import Line, Source
+from fusion_node.offline.tables.source import Line, LineSource, Source
 from fusion_node.solver.model.beam import MAX_LENGTH_M
 from fusion_node.wire.messages import Arrivals, Report
 
@@ -54,11 +55,18 @@ class Sheet:
     """Opening it settles its decimal marks, the order of its dates, and their time zone."""
 
     def __init__(
-        self, path: Path, network: Network, options: Options, warn: Callable[[str], object]
+        self,
+        path: Path,
+        network: Network,
+        options: Options,
+        warn: Callable[[str], object],
+        source: LineSource | None = None,
     ) -> None:
         self.path, self.network = path, network
         zone = zone_named(options.time_zone) if options.time_zone is not None else None
-        self.source = Source(path, network, options, warn)
+        self.source = source or Source(
+            path, lambda lines: find_header(path, lines, network, options), options.sheet, warn
+        )
         self.header = header = self.source.header
         self.lines = self.source.lines
         self._check_pointing()
@@ -77,7 +85,7 @@ class Sheet:
         self._mark, self._time_mark = (
             (options.decimal,) * 2 if options.decimal else self._find_decimal_marks()
         )
-        self.number = numbers.number_reader(self._mark)
+        self.number, self.has_decimal_commas = numbers.number_reader(self._mark), self._mark == ","
         self._order = options.date_order or self._find_date_order()
         self._local_times: LocalTimes | None = None
         self._utc_columns = {

@@ -74,15 +74,16 @@ def solve_cases(run: Run, cases: Iterable[Case], counts_rows: bool = False) -> I
                 run.fates.update(fates_of_echoes(dwell, [each.estimate for each in own]))
                 run.fates.update(case.lost, **{UNREADABLE: len(case.errors)})
             reason = case.errors[0] if case.errors else _WORDS.get(failure, "")
-            yield Outcome(
-                case.time_us, own, reason, case.errors, next(iter(case.kept.values()), ())
-            )
+            kept = next(iter(case.kept.values())) if case.kept else ()
+            yield Outcome(case.time_us, own, reason, case.errors, kept)
     run.finish()
 
 
 def _found(
     network: Network, case: Case, dwell: Dwell, estimate: Estimate, index: dict[str, int]
 ) -> Found:
+    if not (case.truths_m or case.kept):
+        return Found(estimate)
     first = detections_of(estimate)[0]
     truth_m = case.truths_m.get((index[first.sensor], first.index))
     if truth_m and dwell.is_staggered:
@@ -118,7 +119,8 @@ class Score:
         self.solved += bool(outcome.estimates)
         self.estimates += len(outcome.estimates)
         for estimate, truth_m, _ in outcome.estimates:
-            self.flags.update(estimate.flags)
+            for flag in estimate.flags:
+                self.flags[flag] += 1
             if truth_m:
                 error_m = math.dist(estimate.position_m, truth_m)
                 self.compared += 1

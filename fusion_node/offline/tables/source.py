@@ -6,15 +6,13 @@ import re
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-from fusion_node.config.network import Network
 from fusion_node.errors import InputError, printable
-from fusion_node.offline.tables.header import Header, find_header
-from fusion_node.offline.tables.options import Options
+from fusion_node.offline.tables.header import Header
 from fusion_node.offline.tables.records import Records
 from fusion_node.offline.tables.workbook import is_workbook, write_sheets
 from fusion_node.textfile import open_text
@@ -39,35 +37,48 @@ class Line(NamedTuple):
     cells: list[str]
 
 
-class Source:
+class LineSource(Protocol):
     """It can be read any number of times."""
 
+    header: Header
+    progress: float  # the share of it that has been read
+
+    def lines(self) -> Iterator[Line]: ...
+
+
+class Source:
+    """`find_header` reads a file's first lines, and raises InputError if they hold no table."""
+
     def __init__(
-        self, path: Path, network: Network, options: Options, warn: Callable[[str], object]
+        self,
+        path: Path,
+        find_header: Callable[[Iterable[str]], Header],
+        sheet: str | None,
+        warn: Callable[[str], object],
     ) -> None:
-        self._path, self._network, self._warn = path, network, warn
+        self._path, self._header_in, self._warn = path, find_header, warn
         self._has_warned_of_quote = False
-        self.progress = 0.0  # the share of the file that has been read
+        self.progress = 0.0
         self._file = self._rereadable(path)
         if is_workbook(self._file):
             self._text = tempfile.NamedTemporaryFile("w", encoding="utf-8", newline="")  # noqa: SIM115
             book, self._file = self._file, Path(self._text.name)
-            self.header = self._find_sheet(book, options, warn)
-        elif options.sheet:
+            self.header = self._find_sheet(book, sheet, warn)
+        elif sheet:
             raise InputError(f"{path}: is no workbook, so it has no --sheet")
         else:
-            self.header = self._find_header(options)
+            self.header = self._find_header()
 
-    def _find_header(self, options: Options) -> Header:
+    def _find_header(self) -> Header:
         with open_text(self._file) as file:
-            return find_header(self._path, file, self._network, options)
+            return self._header_in(file)
 
-    def _find_sheet(self, book: Path, options: Options, warn: Callable[[str], object]) -> Header:
+    def _find_sheet(self, book: Path, sheet: str | None, warn: Callable[[str], object]) -> Header:
         """Write out the first visible sheet that holds a table."""
         refusals = []
-        for name, others in write_sheets(book, options.sheet, self._text):
+        for name, others in write_sheets(book, sheet, self._text):
             try:
-                header = self._find_header(options)
+                header = self._find_header()
             except InputError as error:
                 rest = f"; --sheet names another: {printable(', '.join(others))}" if others else ""
                 refusals.append(InputError(f"{error} (in the sheet {printable(name)}{rest})"))

@@ -32,6 +32,7 @@ _NO_DATE = "is not a date; write it like 2026-03-01 12:00:00.250"
 _CLOCK_ALONE = re.compile(
     r"(?:(\d{1,3}):)?(\d{1,2}):(\d\d(?:[.,]\d+)?) ?(?:([AP])\.?M\.?)?(?: ?Z| UTC)?", re.IGNORECASE
 )
+_PLAIN_SECONDS = re.compile(r"([0-9]{1,10})\.([0-9]{0,6})")
 DAY_US = 86_400_000_000
 
 Time = tuple[
@@ -44,6 +45,8 @@ def _split(exact_us: Decimal) -> Time:
 
 
 def from_number(cell: str, mark: str, unit_s: float) -> Time:
+    if unit_s == 1.0 and mark == "." and (plain := _PLAIN_SECONDS.fullmatch(cell)):
+        return int(plain[1] + plain[2].ljust(6, "0")), 0.0  # at a fifth of the cost of the rest
     text = canonical(tidy(cell), mark)
     if text is None:
         raise ValueError("is not a time; every row needs one")

@@ -45,8 +45,9 @@ class WideReader(ABC):
         header, is_rising, latest_us = self._sheet.header, True, -math.inf
         with contextlib.closing(SeenRows()) as seen:
             for line in self._sheet.lines():
-                columns = self._columns_heard(line)
-                instant = self._instant(line, columns)
+                columns = header.delays
+                if (instant := self._plain_instant(line)) is None:
+                    instant = self._instant(line, columns := self._columns_heard(line))
                 time_us = instant.time_us or 0
                 # While the times rise no row can be a repeat, so until then none need be noted.
                 if is_rising and not instant.errors:
@@ -61,6 +62,10 @@ class WideReader(ABC):
                     continue
                 self.zero_cells += len(header.delays) - len(columns)
                 yield instant
+
+    def _plain_instant(self, line: Line) -> Instant | None:
+        """What `_instant` would give, if the row is of a sort that can be read at far less cost."""
+        return None
 
     def _note_rows_before(self, end: Line, seen: SeenRows) -> None:
         for line in takewhile(lambda line: line.number < end.number, self._sheet.lines()):
@@ -130,6 +135,34 @@ class WideEchoReader(WideReader):
     def __init__(self, sheet: Sheet) -> None:
         super().__init__(sheet, echo_sensors_with_zero_for_miss(sheet))
         check_units(sheet, self._first_delays())
+        header, ids = sheet.header, sheet.network.ids
+        has_details = header.pointing or header.angles or header.values or header.texts
+        is_plain = not (
+            has_details or header.sensor_place or header.kept or sheet.has_decimal_commas
+        )
+        # Where the table has only a time, each sensor's delay, and any truth: each id, column and unit.
+        self._plain = [(ids[i], *header.delays[i]) for i in sorted(header.delays) if is_plain]
+        self._plain *= len(self._plain) == len(ids)
+
+    def _plain_instant(self, line: Line) -> Instant | None:
+        sheet, cells, longest_s = self._sheet, line.cells, self._network.max_delay_s
+        if not self._plain or len(cells) != len(sheet.header.names):
+            return None
+        try:
+            time_us, reports = sheet.time(line)[0], dict[int, Report]()
+            for name, column, unit_s in self._plain:
+                if (
+                    not 0 < (delay_s := float(cells[column]) * unit_s) <= longest_s
+                    or "_" in cells[column]
+                ):
+                    return None
+                reports[len(reports)] = Report(VERSION, name, time_us, [delay_s])
+            truth_m = sheet.header.truth and sheet.truth_m(line)
+        except ValueError:
+            return None
+        return Instant(
+            line.number, time_us, reports, {(i, 0): truth_m for i in reports} if truth_m else {}
+        )
 
     def _first_delays(self) -> Iterator[tuple[int, float, int, int]]:
         sheet = self._sheet

@@ -1,0 +1,1 @@
+"""Judge fixes, tracks and sensors against the truth."""
