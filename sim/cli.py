@@ -52,6 +52,9 @@ def build_parser() -> common.Parser:
         "--table", type=Path, metavar="FILE", help="write a table with truth; send nothing"
     )
     parser.add_argument(
+        "--gpx", type=Path, metavar="FILE", help="also write the targets' paths, as a GPS log"
+    )
+    parser.add_argument(
         "--asterix",
         default="",
         metavar="HOST:PORT",

@@ -17,7 +17,8 @@ from fusion_node.wire.messages import frames_of
 from sim.asterix import Encoder
 from sim.detail_table import write_detail_table
 from sim.details import has_details
-from sim.kinds import traffic_for
+from sim.gps_log import write_gpx
+from sim.kinds import dwells_a_step, traffic_for
 from sim.scenario import DEFAULT_SCENARIO, Doppler, Scenario, load_scenario
 from sim.sender import Burst, Message, began_at, send_bursts
 from sim.table import fits_wide_form, write_table
@@ -84,6 +85,11 @@ def run(arguments: argparse.Namespace) -> None:
     is_moving = any(sensor.velocity_mps for sensor in scenario.sensors)
     if (arguments.table or arguments.asterix.endswith(".ast")) and arguments.dwells is None:
         raise InputError(f"{'--table' if arguments.table else '--asterix FILE'} needs --dwells")
+    if arguments.gpx:
+        if arguments.dwells is None:
+            raise InputError("--gpx needs --dwells")
+        seconds = arguments.dwells / (scenario.rate_hz * dwells_a_step(network))
+        write_gpx(arguments.gpx, scenario, network, start_us, seconds)
     if arguments.asterix:
         _send_asterix(arguments.asterix, network, dwells, start_us)
     elif arguments.table and (is_moving or has_details(scenario, network)):

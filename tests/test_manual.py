@@ -62,3 +62,9 @@ def test_links_lead_somewhere(page):
         if heading:
             titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert heading in {re.sub(r"[^\w-]", "", t.lower().replace(" ", "-")) for t in titles}
+
+
+def test_the_manuals_use_of_fusion_finds_its_target():
+    names = {}
+    exec(re.findall(r"```python\n(.*?)```", text_of("python"), re.DOTALL)[-1], names)
+    assert names["messages"].estimates[0].position_m == pytest.approx((19_000, 1200, 800), abs=30)

@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from fusion_node.bridges.asterix_in.files import is_asterix
-from fusion_node.cli.common import network_of, note, open_table
+from fusion_node.cli.common import note, open_table, span_of, table_options
+from fusion_node.cli.inputs import network_for
 from fusion_node.config.network import Network
 from fusion_node.config.tomlfile import as_toml
 from fusion_node.diagnosis.problems import CALIBRATED, MENDS
 from fusion_node.errors import InputError, printable
 from fusion_node.offline.adsb_truth import plots_with_truth
+from fusion_node.offline.span import Cut
 from fusion_node.offline.stored import inputs_in, stored_messages
 from fusion_node.offline.tables.emissions import Case
 
@@ -32,7 +34,7 @@ class _Verdict(NamedTuple):
 
 
 def run(arguments: argparse.Namespace) -> None:
-    stated = network_of(arguments)
+    stated = network_for(arguments, inputs_in([arguments.table]))
     # Plots are paired by way of their tracks.
     network = (stated.with_tracking() if stated.plot_radars else stated).unhurried().for_estimates()
     fitted = whole = _gathered(arguments.table, network, arguments)
@@ -90,14 +92,21 @@ def _too_few(path: Path, whole: "Gathered", fewest: int) -> str:
 
 def _gathered(path: Path, network: Network, arguments: argparse.Namespace) -> "Gathered":
     has_adsb = (
-        path.is_file() and is_asterix(path) and (arguments.cat021 or len(network.plot_radars) < 2)
+        not arguments.truth
+        and path.is_file()
+        and is_asterix(path)
+        and (arguments.cat021 or len(network.plot_radars) < 2)
     )
     if network.has_free_clocks and not has_adsb:
         raise InputError(
             f'{network.path}: a receiver with clock = "free" has no fixed offset to fit'
         )
+    if arguments.truth:
+        return _gathered_with_logs(path, network, arguments)
     plots = plots_with_truth(path, network, arguments.cat021, note) if has_adsb else None
-    messages = None if has_adsb else stored_messages(inputs_in([path]), network, note)
+    cut = Cut(span_of(arguments))
+    plots = plots and (case for case in plots if cut.keeps(case.time_us))
+    messages = None if has_adsb else stored_messages(inputs_in([path]), network, note, cut=cut)
     table = None if has_adsb or messages else open_table(path, network, arguments)
 
     from fusion_node.offline.calibration.gather import of_cases, of_messages
@@ -114,6 +123,32 @@ def _gathered(path: Path, network: Network, arguments: argparse.Namespace) -> "G
             raise InputError(f"{path}: {problem.message} {MENDS[problem.code]}")
         note(f"warning: {path}: {problem.message} {MENDS[problem.code]}")
     return gathered
+
+
+def _gathered_with_logs(path: Path, network: Network, arguments: argparse.Namespace) -> "Gathered":
+    from fusion_node.cli.truth import offset_s_of, truths_of
+    from fusion_node.offline.inputs import open_input
+
+    offset_s, truths = offset_s_of(arguments), truths_of(arguments, network)
+    if lacking := [own for own in truths if not own.has_heights]:
+        raise InputError(
+            f"{lacking[0].path}: has no heights, so it cannot give the true paths; add them"
+        )
+    opened = open_input(inputs_in([path]), network.with_tracking(), table_options(arguments), note)
+    opened.check_has_times()
+
+    from fusion_node.evaluation.results import results_of
+    from fusion_node.evaluation.scoring import usual_cutoff_m
+    from fusion_node.evaluation.sensors import Matches
+    from fusion_node.evaluation.trial import align
+    from fusion_node.evaluation.verdict import clock_findings
+    from fusion_node.offline.calibration.gather import of_cases
+
+    results, cutoff_m = results_of(opened, note), usual_cutoff_m(network)
+    aligned = align(results, truths, offset_s, cutoff_m)
+    for line in clock_findings(aligned):
+        note(f"{path}: {line}")
+    return of_cases(network, Matches(network, results.dwells, aligned.truths, cutoff_m).cases())
 
 
 def _judged(

@@ -5,6 +5,7 @@ the matching depends on a track's own covariance.
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -63,6 +64,9 @@ class Figures:
     breaks: int = 0  # a target got a track that had followed no other
     errors: Errors = field(default_factory=Errors)  # of each matched track's latest message
     numbers: set[int] = field(default_factory=set)  # of the tracks that followed a target
+    # By track: the instants at which it was live, and those at which it held a target.
+    lived: Counter[int] = field(default_factory=Counter)
+    held: Counter[int] = field(default_factory=Counter)
 
     @property
     def gospa_m(self) -> float:
@@ -77,6 +81,11 @@ class Figures:
     @property
     def false_share(self) -> float:
         return ratio(self.false, self.live)
+
+    @property
+    def held_rmse_m(self) -> float:
+        """At the instants, of the tracks that held a target."""
+        return math.sqrt(ratio(self.position_m2, self.live - self.false))
 
     @property
     def tracks(self) -> int:
@@ -132,6 +141,8 @@ def score(
         matches = [(int(k), int(j)) for k, j in np.transpose(linear_sum_assignment(costs))]
         matches = [match for match in matches if costs[match] < 0]
         figures.instants, figures.live = figures.instants + 1, figures.live + len(live)
+        figures.lived.update(track.track for track in live)
+        figures.held.update(live[k].track for k, _ in matches)
         figures.covered += sum(is_due)
         figures.missed += sum(is_due) - sum(is_due[j] for _, j in matches)
         figures.false += len(live) - len(matches)

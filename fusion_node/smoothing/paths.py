@@ -64,7 +64,7 @@ class PathSmoother:
         if not (tail["is_sound"] and head["is_sound"]):
             return -math.inf
         ends, network = Moments.zeros(2), self._network
-        np.asarray(ends)[:] = tail["smoothed"], head["smoothed"]
+        ends[0], ends[1] = tail["smoothed"], head["smoothed"]
         density = log_density_across(
             self._settings, self._scans, ends, later.first_s - earlier.last_s
         )

@@ -38,6 +38,7 @@ def test_the_tutorial_leads_to_its_maps(tmp_path):
 
     assert len(estimates("fixes.geojson")) == 120
     assert (tmp_path / "track.kml").read_text().count("<gx:Track>") == 1
+    assert "The smoothed tracks held the target" in (tmp_path / "report.html").read_text()
     for call, (species, place) in zip(
         estimates("calls.geojson"), (("Great tit", (30, 20)), ("Blackbird", (60, 65))), strict=True
     ):

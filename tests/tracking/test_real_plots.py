@@ -1,9 +1,10 @@
 """The radars of a boat and of a ferry, and bearings to radio collars. `docs/plots.md` has the credits."""
 
 import csv
+import json
 import math
 from collections import defaultdict
-from itertools import chain, pairwise
+from itertools import chain
 
 import msgspec
 import numpy as np
@@ -13,6 +14,7 @@ from msgspec.structs import replace
 from fusion_node.config.network import Network, load_network
 from fusion_node.config.schema import DirectionFinder
 from fusion_node.evaluation.scoring import score
+from fusion_node.evaluation.tracks import as_line
 from fusion_node.wire.messages import Track
 from sim.demo import on_free_ports
 from tests.support.commands import run
@@ -22,19 +24,7 @@ from tests.support.tables import tracks_of
 FOLDER = ROOT.parent / "shared" / "data" / "joyride-radar"
 FERRY = FOLDER.parent / "ferry-radar"
 COLLARS = FOLDER.parent / "collar-bearings"
-LASTS_S, FAR_M = 5.0, 1e9
-
-
-def as_line(updates):
-    """One track's messages, such that it goes straight from each update to the next."""
-    updates = list({update.time_us: update for update in updates}.values())
-    for one, after in pairwise(updates):
-        step_s = (after.time_us - one.time_us) / 1e6
-        chord = np.subtract(after.position_m, one.position_m) / step_s
-        yield one.time_us / 1e6, replace(one, velocity_mps=chord.tolist())
-    last = updates[-1]
-    yield last.time_us / 1e6, last
-    yield last.time_us / 1e6 + LASTS_S, replace(last, ended=True)
+FAR_M = 1e9
 
 
 def paths_in(table):
@@ -69,7 +59,8 @@ def figures_of(tracks, paths, cutoff_m):
         time_s: [own[0, 0] <= time_s <= own[-1, 0] for own in paths]
         for time_s in np.arange(start_s, end_s).tolist()
     }
-    published = sorted(chain(*map(as_line, updates.values())), key=lambda each: each[0])
+    lines = [list({each.time_us: each for each in own}.values()) for own in updates.values()]
+    published = sorted(chain(*map(as_line, lines)), key=lambda each: each[0])
     return score(published, truth_at, due, cutoff_m, axes=2)
 
 
@@ -148,3 +139,21 @@ def test_a_walking_observer_finds_the_collars_and_is_honest():
         chi2.append(error @ np.linalg.solve(np.array(track.covariance_m2)[:2, :2], error))
     assert np.median(errors_m) <= 135
     assert np.sum(np.less(chi2, 5.99)) >= 16
+
+
+@pytest.mark.sweep
+@pytest.mark.skipif(not FERRY.is_dir(), reason="the ferry's data are not beside the checkout")
+@pytest.mark.parametrize("name", ["fjord-2", "fjord-4", "fjord-6", "canal-13", "canal-22"])
+def test_evaluate_gives_the_ferrys_figures(name):
+    flags = "--truth", f"{name}/truth.csv", "--truth-complete", "--cutoff-m", 20, "--json"
+    done = run(
+        "fusion-node", "evaluate", f"{name}/radar.csv", "--config", "node.toml", *flags, cwd=FERRY
+    )
+    stated = json.loads(done.stdout)["tracks"]
+    tracks = tracks_of(FERRY / name / "radar.csv", load_network(FERRY / "node.toml"))
+    own = figures_of(tracks, paths_in(FERRY / name / "truth.csv"), 20.0)
+    # It leaves out the instants at which the radar was not yet on, or the logs have a gap.
+    assert (stated["held"], stated["false"]) == pytest.approx(
+        (own.held_share, own.false_share), abs=0.005
+    )
+    assert stated["held_rmse_m"] == pytest.approx(own.held_rmse_m, rel=1e-3)

@@ -27,8 +27,8 @@ from fusion_node.offline.tables.columns import (
 )
 from fusion_node.offline.tables.options import Options
 
-_DELIMITERS = ",;\t|"
-_MAX_TITLE_LINES = 100
+DELIMITERS = ",;\t|"
+MAX_TITLE_LINES = 100
 _OF_PLATFORM = (*SENSOR_COLUMNS, *GEODETIC_SENSOR_COLUMNS, HEADING_COLUMN)
 _OF_TARGET = ("emitter", "stated_height_m", "stated_depth_m")
 
@@ -77,14 +77,14 @@ class Header(NamedTuple):
         return [*self.number_columns, *self.texts.values()]
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def cells_of(line: str, delimiter: str) -> list[str]:
     cells = next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
     return [cell.strip() for cell in cells]
 
 
 def find_header(path: Path, file: Iterable[str], network: Network, options: Options) -> Header:
     """Read up to the header: the first line that names the delays' columns."""
-    lines, spellings = list(islice(file, _MAX_TITLE_LINES)), _spellings(network.ids)
+    lines, spellings = list(islice(file, MAX_TITLE_LINES)), _spellings(network.ids)
     signs = {"sensor", *TIME_COLUMNS, *map(normal, options.columns.values())}
     signs.update(
         normal(f"{id_}_{end}") for id_ in network.ids for end in ("range_m", "azimuth_deg")
@@ -93,15 +93,15 @@ def find_header(path: Path, file: Iterable[str], network: Network, options: Opti
     for number, line in enumerate(lines, 1):
         if "\0" in line:
             raise InputError(f"{path}: is not a text file; save the table as CSV")
-        for delimiter in _DELIMITERS:
-            names = _cells(line, delimiter)
+        for delimiter in DELIMITERS:
+            names = cells_of(line, delimiter)
             keys = set(map(normal, names))
             if len(names) > 1 and (keys & signs or len(keys & spellings.keys()) > 2):
                 try:
                     return _interpret(number, delimiter, names, network, options)
                 except InputError as error:
                     advice = _advice(
-                        names, [_cells(row, delimiter) for row in lines[number:]], network
+                        names, [cells_of(row, delimiter) for row in lines[number:]], network
                     )
                     if nearest is None or len(names) > nearest[0]:
                         nearest = (
@@ -110,7 +110,7 @@ def find_header(path: Path, file: Iterable[str], network: Network, options: Opti
                         )
     if nearest:
         raise nearest[1]
-    tables = [[_cells(line, delimiter) for line in lines] for delimiter in _DELIMITERS]
+    tables = [[cells_of(line, delimiter) for line in lines] for delimiter in DELIMITERS]
     rows = max(
         tables,
         key=lambda table: (
@@ -161,7 +161,7 @@ def _column_of(header: str, names: list[str], flag: str) -> int:
     return keys.index(key)
 
 
-def _with_roles(names: list[str], options: Options) -> list[str]:
+def with_roles(names: list[str], options: Options) -> list[str]:
     """The names, as if each header of --column were its role. One that had that name gives it up."""
     roles = {
         _column_of(header, names, "--column"): role for role, header in options.columns.items()
@@ -197,7 +197,7 @@ def _platform_columns(keys: list[str], network: Network, is_long: bool) -> tuple
 def _interpret(
     line: int, delimiter: str, stated: list[str], network: Network, options: Options
 ) -> Header:
-    names = _with_roles(stated, options)
+    names = with_roles(stated, options)
     kept = [_column_of(name, stated, "--keep") for name in options.keep]
     ids, keys, spellings = network.ids, list(map(normal, names)), _spellings(network.ids)
     # A wide table may have a column of remarks that is called so.
