@@ -105,7 +105,7 @@ def _gathered(path: Path, network: Network, arguments: argparse.Namespace) -> "G
         return _gathered_with_logs(path, network, arguments)
     plots = plots_with_truth(path, network, arguments.cat021, note) if has_adsb else None
     cut = Cut(span_of(arguments))
-    plots = plots and (case for case in plots if cut.keeps(case.time_us))
+    plots = plots and [case for case in plots if cut.keeps(case.time_us)]
     messages = None if has_adsb else stored_messages(inputs_in([path]), network, note, cut=cut)
     table = None if has_adsb or messages else open_table(path, network, arguments)
 

@@ -76,7 +76,7 @@ def find_offset(points: Points, truths: Sequence[Truth], cutoff_m: float) -> Off
     truths, points = [own for own in truths if not own.is_still], points.thinned(_FINE_POINTS)
     if not truths or len(points.times_s) < _FEWEST_POINTS:
         return None
-    weights = np.linalg.inv(points.covariances_m2[:, :2, :2])
+    weights = np.asarray(np.linalg.inv(points.covariances_m2[:, :2, :2]), np.float64)
     cutoff_m = max(
         cutoff_m, 3 * math.sqrt(np.median(points.covariances_m2[:, [0, 1], [0, 1]].sum(axis=1)))
     )
@@ -89,7 +89,7 @@ def find_offset(points: Points, truths: Sequence[Truth], cutoff_m: float) -> Off
         )
 
     def refined(start_s: float) -> float:
-        steps_s = np.linspace(-2 * step_s, 2 * step_s, 17)
+        steps_s: list[float] = np.linspace(-2 * step_s, 2 * step_s, 17).tolist()
         start_s += min(steps_s, key=lambda own_s: cost(start_s + own_s))
         bounds = -step_s / 4, step_s / 4
         return start_s + float(

@@ -46,7 +46,8 @@ class Detections:
     """They are read by the config alone. A *look* is one sensor's report in one dwell."""
 
     def __init__(self, network: Network, dwells: Sequence[Dwell]) -> None:
-        self._network, links, looks, found = network, Links(network), [], []
+        self._network, links = network, Links(network)
+        looks, found = list[tuple[object, ...]](), list[tuple[object, ...]]()
         self._looks_by_beam = defaultdict[Beam, list[int]](list)
         for place, dwell in enumerate(dwells):
             indices = defaultdict[int, list[int]](list)
@@ -56,7 +57,7 @@ class Detections:
                 transmitter = network.transmitter_of[i]
                 source, shares = dwell.reports.get(transmitter), network.shares_offset[i]
                 if transmitter >= 0 and (
-                    beam := network.beam_of(transmitter, source and source.beam)
+                    beam := network.beam_of(transmitter, source.beam if source else None)
                 ):
                     self._looks_by_beam[beam].append(len(looks))
                 since_s = 1e-6 * (report.time_us - dwell.time_us) * shares

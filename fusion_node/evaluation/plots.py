@@ -12,7 +12,7 @@ from fusion_node.evaluation.results import Points
 from fusion_node.evaluation.sensors import Residuals
 from fusion_node.evaluation.trial import Trial
 from fusion_node.evaluation.verdict import QUANTITIES
-from fusion_node.numerics.arrays import Floats
+from fusion_node.numerics.arrays import Floats, Integers
 
 _WIDE, _HALF, _PLAN = (760, 210), (380, 190), (760, 520)
 _MOST_NAMES, _BAND_STEPS = 24, 60
@@ -24,7 +24,7 @@ def _unit(size_m: float) -> tuple[float, str]:
     return (1e3, "km") if size_m > 5e3 else (1.0, "m")
 
 
-def _broken(values: Floats, numbers: Floats) -> Floats:
+def _broken(values: Floats, numbers: Integers) -> Floats:
     """With NaN between one track's values and the next one's."""
     return np.insert(values, np.flatnonzero(np.diff(numbers)) + 1, np.nan, axis=0)
 
@@ -41,12 +41,17 @@ def plan(trial: Trial) -> str:
     metres, unit = _unit(float(np.nanmax(whole_m[:, :2]) - np.nanmin(whole_m[:, :2])))
     x, y = (limits_of(whole_m[:, axis] / metres, margin=0.07) for axis in range(2))
     chart = Chart(_PLAN, x, y, (f"east ({unit})", f"north ({unit})"), is_map=True)
-    chart.dots(*trial.results.fixes.positions_m.T[:2] / metres, "fix")
+
+    def line(points_m: Floats, kind: str) -> None:
+        chart.line(points_m[:, 0] / metres, points_m[:, 1] / metres, kind)
+
+    fixes = trial.results.fixes.positions_m / metres
+    chart.dots(fixes[:, 0], fixes[:, 1], "fix")
     for path_m in paths_m:
-        chart.line(*path_m.T[:2] / metres, "truth")
+        line(path_m, "truth")
     is_other = np.isin(updates.numbers, [own.track for own in trial.tracks.others])
     for kind, own in (("other", updates.chosen(is_other)), ("track", updates.chosen(~is_other))):
-        chart.line(*_broken(own.positions_m, own.numbers).T[:2] / metres, kind)
+        line(_broken(own.positions_m, own.numbers), kind)
     for name, (east_m, north_m, _) in zip(network.ids, network.positions_m, strict=True):
         chart.label(
             east_m / metres,
@@ -57,7 +62,9 @@ def plan(trial: Trial) -> str:
         )
     for truth, path_m in list(zip(trial.aligned.truths, paths_m, strict=True))[:_MOST_NAMES]:
         if len(path_m):
-            chart.label(*path_m[0, :2] / metres, printable(truth.name, 24), "target")
+            chart.label(
+                path_m[0, 0] / metres, path_m[0, 1] / metres, printable(truth.name, 24), "target"
+            )
     return chart.svg()
 
 
@@ -96,10 +103,8 @@ def errors(trial: Trial, is_level: bool, by_range: bool) -> str:
         chart.dots(across(trial.fixes)[is_within], fixes_m[is_within], "fix")
     for sign in (1,) if is_level else (1, -1):
         if has_tracks:
-            chart.line(
-                *(_broken(own, main.points.numbers) for own in (across(main), sign * bounds_m)),
-                "bound",
-            )
+            numbers = main.points.numbers
+            chart.line(_broken(across(main), numbers), _broken(sign * bounds_m, numbers), "bound")
         else:
             chart.dots(across(main), sign * bounds_m, "bound")
     chart.dots(across(main), errors_m, "track")

@@ -34,10 +34,10 @@ class Points(NamedTuple):
             np.array([getattr(each, "track", 0) for each in messages], np.int64),
         )
 
-    def chosen(self, which: NDArray[np.bool_] | Integers) -> Self:
-        return self._make(own[which] for own in self)
+    def chosen(self, which: NDArray[np.bool_] | Integers) -> "Points":
+        return Points._make(own[which] for own in self)
 
-    def thinned(self, most: int) -> Self:
+    def thinned(self, most: int) -> "Points":
         count = len(self.times_s)
         return self.chosen(np.linspace(0, count - 1, min(most, count)).astype(np.int64))
 

@@ -62,7 +62,7 @@ class _Pairs(NamedTuple):
     places_m: Floats
 
     def chosen(self, which: NDArray[np.bool_] | Integers) -> "_Pairs":
-        return self._make(own[which] for own in self)
+        return _Pairs._make(own[which] for own in self)
 
 
 def _probabilities(residuals: Floats, sigmas: Floats, windows: Floats) -> Floats:
@@ -122,7 +122,7 @@ class Matches:
             return pairs.chosen(np.zeros(len(pairs.rows), bool))
         is_there = np.isfinite(pairs.residuals[:, :2])
         columns = np.flatnonzero(is_there.mean(axis=0) >= 0.9 * is_there.mean(axis=0).max())
-        pairs = pairs.chosen(is_there[:, columns].all(axis=1))
+        pairs = pairs.chosen(np.flatnonzero(is_there[:, columns].all(axis=1)))
         residuals = pairs.residuals[:, columns]
         sigmas, windows = (
             np.median(own[pairs.rows][:, columns], axis=0)

@@ -63,7 +63,8 @@ def _instants_s(truths: Sequence[Truth], span_s: tuple[float, float]) -> Floats:
 def _filled(targets: Integers) -> Integers:
     """An update that is far from all truth is of the target that its track was last near, or first."""
     near = np.flatnonzero(targets != NO_TARGET)
-    return targets[near[(np.searchsorted(near, np.arange(len(targets)), "right") - 1).clip(0)]]
+    latest = np.searchsorted(near, np.arange(len(targets)), "right") - 1
+    return np.asarray(targets[near[latest.clip(0)]])
 
 
 class TrackScorer:

@@ -27,7 +27,7 @@ Chunks = list[NDArray[np.void]]
 def joined(chunks: Chunks) -> NDArray[np.void]:
     """NumPy would compare the records' many fields for each chunk, so they are joined as bytes."""
     if len(chunks) > 1:
-        chunks[:] = [np.frombuffer(bytearray().join(map(memoryview, chunks)), chunks[0].dtype)]
+        chunks[:] = [np.frombuffer(bytearray().join(own.data for own in chunks), chunks[0].dtype)]
     return chunks[0]
 
 

@@ -21,11 +21,11 @@ _MISSING = dict.fromkeys(("nan", "NaT", "<NA>"), "")  # as NumPy and pandas prin
 
 def _cells(values: np.ndarray[Any, Any]) -> list[str]:
     """A float's shortest text reads back as the same float."""
-    if values.dtype.kind == "M":
+    if (sort := values.dtype.kind) == "M":
         texts = np.datetime_as_string(values).tolist()
-    elif values.dtype.kind == "m":
+    elif sort == "m":
         texts = list(map(str, (values / np.timedelta64(1, "s")).tolist()))
-    elif values.dtype.kind in "fiu":
+    elif sort in "fiu":
         texts = list(map(repr, values.tolist()))
     else:
         texts = ["" if each is None else str(each) for each in values.tolist()]
