@@ -8,7 +8,7 @@ from fusion_node import __version__
 from fusion_node.cli import common
 
 _SCENARIOS = (
-    "scan (the default), paper, crowded, traffic, an example of fusion-node init, or a file"
+    "scan (the default), paper, crowded, traffic, watch, an example of fusion-node init, or a file"
 )
 _UNSET = argparse.SUPPRESS  # a flag may stand before or after a subcommand
 

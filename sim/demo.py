@@ -22,7 +22,8 @@ from msgspec.structs import replace
 from fusion_node.cli.common import note
 from fusion_node.client import Estimate, Subscriber, Track, TrackSubscriber
 from fusion_node.config.network import Network
-from fusion_node.config.schema import Config, Http, Output
+from fusion_node.config.recorded import zones_without_files
+from fusion_node.config.schema import Config, History, Http, Output
 from fusion_node.config.tomlfile import as_toml
 from fusion_node.evaluation.scoring import Figures
 from sim.angle_scoring import AngleScorecard, parts_of
@@ -99,7 +100,10 @@ def run(arguments: argparse.Namespace) -> int:
     with contextlib.ExitStack() as cleanup, contextlib.suppress(KeyboardInterrupt):
         config = Path(cleanup.enter_context(tempfile.TemporaryDirectory())) / "node.toml"
         own = network.config if count is None else _patient(network)
-        config.write_text(as_toml(on_free_ports(own)), encoding="utf-8")
+        own = replace(on_free_ports(own), zones=zones_without_files(network))
+        if arguments.watch and network.config.history:  # It goes with the temporary folder.
+            own = replace(own, history=History("history"))
+        config.write_text(as_toml(own), encoding="utf-8")
         config.with_name("scenario.toml").write_text(as_toml(scenario), encoding="utf-8")
         node, addresses = _start_node(config, cleanup)
         subscriber = cleanup.enter_context(Subscriber(addresses["output"], timeout_s=10))
@@ -165,6 +169,7 @@ def on_free_ports(config: Config) -> Config:
         recording=None,
         security=None,
         state=None,
+        history=None,
     )
 
 

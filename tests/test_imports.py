@@ -27,6 +27,7 @@ LAYERS = (
         "stonesoup",
         "bridges",
         "outputs",
+        "history",
         "offline",
         "evaluation",
         "api",
@@ -36,7 +37,7 @@ LAYERS = (
     ),
 )
 # These work on messages alone, and so also run where no node does.
-WITHOUT_A_NODE = ("client", "stonesoup", "bridges", "outputs")
+WITHOUT_A_NODE = ("client", "stonesoup", "bridges", "outputs", "history")
 
 
 def imported_by(layer):

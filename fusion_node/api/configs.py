@@ -31,4 +31,4 @@ def network_from(config: ConfigLike | None) -> Network:
     if not isinstance(config, Mapping):
         raise InputError(f"config must be a path or a mapping, not {type(config).__name__}")
     name = Path("config")
-    return Network(convert_document(plain(config), name, Config, check_kind), name)
+    return Network(convert_document(plain(config), name, Config, check_kind), name).checked()

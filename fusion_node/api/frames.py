@@ -19,6 +19,11 @@ def _numbers(cells: Sequence[Any]) -> np.ndarray[Any, Any]:
         return np.array([np.nan if cell == "" else cell for cell in cells], float)
 
 
+def _is_code(cell: object) -> bool:
+    """One such as 007 would lose its zeros as a number."""
+    return isinstance(cell, str) and cell.startswith("0") and cell[1:2].isdigit()
+
+
 class FrameBuilder:
     def __init__(self, header: Sequence[str], kept: int = 0) -> None:
         """The last so many columns are the user's own."""
@@ -50,7 +55,7 @@ class FrameBuilder:
                 columns[name] = values.astype(np.int64)
             elif values.dtype == object:
                 values[values == ""] = np.nan
-                if k >= self._first_kept:
+                if k >= self._first_kept and not any(map(_is_code, values.tolist())):
                     with contextlib.suppress(ValueError):
                         columns[name] = pd.to_numeric(values)
         return pd.DataFrame(columns, copy=False)

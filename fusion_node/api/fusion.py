@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import msgspec
@@ -51,7 +52,7 @@ class Fusion:
 
     def __init__(self, config: ConfigLike | None = None) -> None:
         self._network = network = network_from(config)
-        warm_up(len, network)
+        warm_up(lambda _: None, network)
         self.counters: dict[str, int] = new_counters()
         self._intake, self._pipeline = (
             Intake(network, self.counters),
@@ -75,6 +76,8 @@ class Fusion:
         """
         if self._has_finished:
             raise InputError("this Fusion has finished; make a new one")
+        if not (arrival_s is None or _is_finite(arrival_s)):
+            raise InputError(f"arrival_s must be a number of seconds, not {arrival_s!r}")
         name, time_us, frames = _encoded(report)
         if name in self._clock_of and isinstance(time_us, int):
             self._advance(self._clock_of[name], time_us / 1e6, arrival_s)
@@ -119,6 +122,10 @@ class Fusion:
             return Messages()
         estimates = [each.estimate for each in self._pipeline.solve(dwells)]
         return Messages([*estimates, *self._pipeline.take_tracks()])
+
+
+def _is_finite(value: object) -> bool:
+    return isinstance(value, Real) and math.isfinite(value)
 
 
 def _encoded(report: Mapping[str, Any] | Report) -> tuple[str, object, list[bytes]]:

@@ -64,7 +64,8 @@ def solve(
 
     It raises `fusion_node.InputError` for a bad config, and for a table that cannot be read or that
     gives nothing. A bad cell only costs its row, and is named in the account, where the first row is
-    line 2. It needs the extra `pandas`, and the first call compiles for about a minute.
+    line 2. Where a message advises --column, rename the column. It needs the extra `pandas`, and the
+    first call compiles for about a minute.
 
         solution = fusion_node.solve(pandas.read_csv("delays.csv"), "node.toml", smooth=True)
         solution.tracks.plot.scatter("x_m", "y_m")
@@ -76,8 +77,14 @@ def solve(
     if smooth and not tracks:
         raise InputError("smooth smooths the tracks, so it needs tracks=True")
     said: list[str] = []
-    kept_names = (keep,) if isinstance(keep, str) else tuple(dict.fromkeys(keep))
-    opened = _opened(table, config, tracks, Options(keep=kept_names, time_zone=time_zone), said)
+    kept_names = (keep,) if isinstance(keep, str) else tuple(dict.fromkeys(map(str, keep or ())))
+    opened = _opened(
+        table,
+        config,
+        tracks,
+        Options(keep=kept_names, time_zone=time_zone and str(time_zone)),
+        said,
+    )
     if tracks:
         opened.check_has_times()
 
@@ -92,7 +99,7 @@ def solve(
 
     def take_tracks(messages: list[Track]) -> None:
         for message in messages:
-            of_tracks.add(track_row(message))
+            of_tracks.add(track_row(message, bool(opened.network.config.zones)))
 
     job = Job(opened, said.append, take_tracks if tracks else None, smooth)
     for outcome in job.outcomes():
@@ -119,11 +126,12 @@ def _opened(
             f"table must be a DataFrame, a mapping of columns or a path, not {type(table).__name__}"
         )
     # A DataFrame often has its times as its index.
-    if not isinstance(table, Mapping) and set(table.index.names) - {
-        None,
-        *getattr(table, "columns", ()),
-    }:
-        table = table.reset_index()
+    if not isinstance(table, Mapping):
+        columns = set(getattr(table, "columns", ()))
+        if levels := [
+            name for name in table.index.names if name is not None and name not in columns
+        ]:
+            table = table.reset_index(levels)
     network, name = network_to_solve(network_from(config), has_tracks), Path("table")
     source = ColumnSource(name, table, network, options)
     return Input(network, [name], Table(name, network, options, said.append, source))

@@ -138,17 +138,18 @@ def _gathered_with_logs(path: Path, network: Network, arguments: argparse.Namesp
     opened.check_has_times()
 
     from fusion_node.evaluation.results import results_of
-    from fusion_node.evaluation.scoring import usual_cutoff_m
-    from fusion_node.evaluation.sensors import Matches
-    from fusion_node.evaluation.trial import align
-    from fusion_node.evaluation.verdict import clock_findings
+    from fusion_node.evaluation.trial import judge
+    from fusion_node.evaluation.verdict import clock_findings, height_findings
     from fusion_node.offline.calibration.gather import of_cases
 
-    results, cutoff_m = results_of(opened, note), usual_cutoff_m(network)
-    aligned = align(results, truths, offset_s, cutoff_m)
-    for line in clock_findings(aligned):
-        note(f"{path}: {line}")
-    return of_cases(network, Matches(network, results.dwells, aligned.truths, cutoff_m).cases())
+    trial = judge(results_of(opened, note), truths, offset_s)
+    for line in clock_findings(trial.aligned):
+        if not trial.aligned.is_searched:  # It would pass for noise in every sensor.
+            raise InputError(f"{truths[0].path}: {line}")
+        note(f"{truths[0].path}: {line}")
+    for line in height_findings(trial):
+        note(f"warning: {truths[0].path}: {line}")
+    return of_cases(network, trial.matches.cases())
 
 
 def _judged(

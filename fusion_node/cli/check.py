@@ -17,7 +17,9 @@ def run(arguments: argparse.Namespace) -> None:
         from fusion_node.service.security import NodeKeys
 
         NodeKeys(network)
-    read_overlays(network)
+    read_overlays(network, (undrawn := list[str]()).append)
+    if undrawn:
+        raise InputError(undrawn[0])
     can_draw = find_spec("matplotlib") is not None
     if arguments.map and not can_draw:
         raise InputError(
@@ -46,6 +48,8 @@ def run(arguments: argparse.Namespace) -> None:
         warnings.append(
             'Receivers have clock = "free" and there are no [[beacons]], so moving beacons must set them.'
         )
+    if network.zones and not network.config.tracking:
+        warnings.append("Zones act on tracks, and a node makes none without a [tracking] table.")
     warnings += short_coast_warnings(network)
     for warning in warnings:
         print(f"warning: {warning}")

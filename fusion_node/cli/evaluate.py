@@ -5,8 +5,8 @@ import json
 from functools import partial
 
 from fusion_node.cli.common import note
-from fusion_node.cli.inputs import check_outputs, note_problems, open_files
-from fusion_node.cli.solve import with_progress
+from fusion_node.cli.inputs import note_problems, open_files, with_progress
+from fusion_node.cli.outputs import check_outputs
 from fusion_node.cli.truth import offset_s_of, truths_of
 from fusion_node.errors import InputError
 

@@ -112,7 +112,24 @@ def build_parser() -> common.Parser:
     tail = _follower(command("tail", "print a node's estimates"))
     tail.add_argument("--json", action="store_true", help="one JSON object a line")
     tail.add_argument("--count", type=common.ranged(int, 1), metavar="N", help="end after N lines")
-    tail.add_argument("--tracks", action="store_true", help="print its tracks instead")
+    instead = tail.add_mutually_exclusive_group()
+    instead.add_argument("--tracks", action="store_true", help="print its tracks instead")
+    instead.add_argument(
+        "--events", action="store_true", help="print its alerts and problems instead"
+    )
+
+    history = command("history", "write a span of a node's past tracks, as CSV or as a map")
+    common.add_config_flag(history)
+    common.add_span_flags(history)
+    history.add_argument("--time-zone", metavar="ZONE", help="of --from and --to (default: UTC)")
+    history.add_argument("--zone", metavar="ID", help="only what was in this zone")
+    history.add_argument("--events", action="store_true", help="write the events instead")
+    history.add_argument(
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help="CSV, or a map if it ends in .geojson or .kml (default: standard output)",
+    )
 
     asterix = _follower(
         command("asterix", "send a node's tracks and estimates as ASTERIX over UDP")

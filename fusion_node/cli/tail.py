@@ -1,4 +1,4 @@
-"""`fusion-node tail`: print estimates, or tracks, as they come."""
+"""`fusion-node tail`: print estimates, tracks or events as they come."""
 
 import argparse
 import contextlib
@@ -10,7 +10,7 @@ from itertools import islice
 import msgspec
 
 from fusion_node.cli.common import keys_of, note
-from fusion_node.client import Estimate, Subscriber, Track, TrackSubscriber
+from fusion_node.client import Estimate, Event, EventSubscriber, Subscriber, Track, TrackSubscriber
 from fusion_node.config.geodesy import turn_between
 from fusion_node.errors import printable
 from fusion_node.wire.messages import Geodetic
@@ -19,11 +19,14 @@ _PATIENCE_S = 3.0
 _HEADING = "time (UTC)   {:>7} {:>11} {:>11} {:>10}      ± m {}"
 _LOCAL, _GEODETIC = ("east m", "north m", "up m"), ("latitude °", "longitude °", "height m")
 
-Node = Subscriber | TrackSubscriber
+Node = Subscriber | TrackSubscriber | EventSubscriber
+_NOUNS = {Subscriber: "estimates", TrackSubscriber: "tracks", EventSubscriber: "events"}
 
 
 def run(arguments: argparse.Namespace) -> None:
-    kind = TrackSubscriber if arguments.tracks else Subscriber
+    kind: type[Node] = (
+        TrackSubscriber if arguments.tracks else EventSubscriber if arguments.events else Subscriber
+    )
     first, last = (
         ("track", " m/s course ° climb m/s") if arguments.tracks else ("seq", "used  flags")
     )
@@ -32,6 +35,9 @@ def run(arguments: argparse.Namespace) -> None:
         for message in islice(_messages(node, arguments.endpoint), arguments.count):
             if arguments.json:
                 print(msgspec.json.encode(message).decode(), flush=True)
+                continue
+            if isinstance(message, Event):
+                print(_line_of_event(message), flush=True)
                 continue
             if (columns := _GEODETIC if message.geodetic else _LOCAL) != shown:
                 print(_HEADING.format(first, *(shown := columns), last))
@@ -59,9 +65,9 @@ class _Origins:
         return self._origin
 
 
-def _messages(node: Node, endpoint: str) -> Iterator[Estimate | Track]:
+def _messages(node: Node, endpoint: str) -> Iterator[Estimate | Track | Event]:
     """While there are none, standard error says why, once."""
-    said, lost, noun = None, 0, "estimates" if isinstance(node, Subscriber) else "tracks"
+    said, lost, noun = None, 0, _NOUNS[type(node)]
     restarts = 0
     while True:
         node.status = None
@@ -95,6 +101,8 @@ def _why_none(node: Node, endpoint: str, noun: str) -> tuple[str, str]:
         return "starting", "the node is starting; waiting"
     if noun == "tracks" and node.status.get("tracks") is None:
         return "off", "no tracks: add a [tracking] table to the node's config"
+    if noun == "events":
+        return "idle", "the node answers; waiting for events"
     for problem in node.status.get("problems", ()):
         return problem["code"], f"no {noun}: {problem['message']} {problem['mend']}"
     lacking = "no detections" if noun == "estimates" else "none"
@@ -112,6 +120,25 @@ def _motion(track: Track, origins: _Origins) -> str:
     return f"{math.hypot(east, north):>4.0f} {course:>8} {up:>z9.1f}"
 
 
+def _time_of_day(time_us: int) -> str:
+    moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=time_us % 86_400_000_000)
+    return moment.time().isoformat("milliseconds")
+
+
+def _line_of_event(event: Event) -> str:
+    if event.zone is None:
+        parts = [
+            event.code,
+            event.sensor and f" of {event.sensor}",
+            event.message and f": {event.message}",
+        ]
+    else:
+        parts = [f"{event.zone}: track {event.track}", event.emitter and f" ({event.emitter})"]
+        parts.append(", which ended" if event.ended else None)
+    subject = "".join(filter(None, parts))
+    return f"{_time_of_day(event.time_us)} {event.kind:<15} {printable(subject, 1000)}"
+
+
 def _line(message: Estimate | Track, origins: _Origins) -> str:
     spread = math.sqrt(sum(message.covariance_m2[i][i] for i in range(3)))
     digits = 1 if spread >= 1 else 3
@@ -120,15 +147,12 @@ def _line(message: Estimate | Track, origins: _Origins) -> str:
         place = f"{at.latitude_deg:>11.6f} {at.longitude_deg:>11.6f} {at.height_m:>10.{digits}f}"
     if isinstance(message, Track):
         number, figures = message.track, _motion(message, origins)
-        words = ["ended"] * message.ended
+        words = ["ended"] * message.ended + [f"in {zone}" for zone in message.zones]
     else:
         used = sum(not echo.outlier for echo in message.measurements)
         used += sum(not angle.outlier for angle in message.angles)
         number, figures, words = message.seq, f"{used:>4}", list(message.flags)
-    moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(
-        microseconds=message.time_us % 86_400_000_000
-    )
     return (
-        f"{moment.time().isoformat('milliseconds')} {number:>7} {place} "
+        f"{_time_of_day(message.time_us)} {number:>7} {place} "
         f"{spread:>8.{digits}f} {figures}  {printable(' '.join([*words, message.emitter or '']))}"
     ).rstrip()

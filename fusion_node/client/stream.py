@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 
 import msgspec
 
-from fusion_node.wire.messages import DECODE_ERRORS, Estimate, Track
+from fusion_node.wire.messages import DECODE_ERRORS, Estimate, Event, Track
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class DwellEstimates:
         return not self.estimates or len(self.estimates) == self.estimates[0].dwell_estimates
 
 
-Message = TypeVar("Message", Estimate, Track)
+Message = TypeVar("Message", Estimate, Track, Event)
 
 
 class Stream(Generic[Message]):

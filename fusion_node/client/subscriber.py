@@ -1,4 +1,4 @@
-"""Receive a node's estimates or tracks, blocking or with asyncio."""
+"""Receive a node's estimates, tracks or events, blocking or with asyncio."""
 
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
@@ -11,7 +11,7 @@ from fusion_node.client.connection import Connection
 from fusion_node.client.stream import DwellEstimates, EstimateStream, Message, Stream
 from fusion_node.config.schema import DEFAULT_OUTPUT
 from fusion_node.wire.keys import Keys
-from fusion_node.wire.messages import Estimate, Track
+from fusion_node.wire.messages import Estimate, Event, Track
 
 _QUEUE = 20_000
 # A node sends its status each second.
@@ -180,3 +180,15 @@ class AsyncTrackSubscriber(_Awaiting[Track]):
     """`TrackSubscriber` for asyncio."""
 
     _type = Track
+
+
+class EventSubscriber(_Blocking[Event]):
+    """Iterate over it for the tracks that enter and leave alert zones, and for the node's problems."""
+
+    _type = Event
+
+
+class AsyncEventSubscriber(_Awaiting[Event]):
+    """`EventSubscriber` for asyncio."""
+
+    _type = Event

@@ -28,6 +28,7 @@ from fusion_node.config.schema import (
     Transmitter,
 )
 from fusion_node.config.tomlfile import load_toml
+from fusion_node.config.zones import PlacedZone, zones_of
 from fusion_node.errors import InputError
 from fusion_node.numerics.arrays import Floats
 from fusion_node.solver.model.beam import Beam, Vector, beam_axes, beam_tangents, range_limits
@@ -286,6 +287,16 @@ class Network:
         return self if self.loose or has_plots_to_align else self.with_tracking(False)
 
     @cached_property
+    def zones(self) -> tuple[PlacedZone, ...]:
+        """It reads their files, and raises InputError for a bad one."""
+        return zones_of(self)
+
+    def checked(self) -> "Network":
+        """Itself, once all that it reads only on demand has been read."""
+        _ = self.zones
+        return self
+
+    @cached_property
     def radars(self) -> list[Radar]:
         if self.is_one_radar:
             return [Radar(self._radars[0], self)]
@@ -314,6 +325,7 @@ class Network:
             illuminators=config.illuminators if kind == "passive" else (),
             beacons=config.beacons if kind == "tdoa" else (),
             clocks=config.clocks if kind == "tdoa" else Clocks(),
+            zones=(),
         )
         return Network(config, self.path, self.effort)
 
@@ -510,4 +522,4 @@ def load_network(path: Path | None = None) -> Network:
         raise InputError(
             f"{path}: cannot be read: no such file; check the path, or write one with fusion-node init"
         )
-    return Network(load_toml(path, Config, check_kind), path)
+    return Network(load_toml(path, Config, check_kind), path).checked()

@@ -30,7 +30,7 @@ AngleSigma = Annotated[float, Meta(ge=1e-9, le=90)]
 AngleOffset = Annotated[float, Meta(ge=-360, le=360)]
 Octet = Annotated[int, Meta(ge=0, le=255)]
 Text = Annotated[str, Meta(max_length=1000)]
-MAX_RECEIVERS, MAX_FREE_CLOCKS = 4096, 256
+MAX_RECEIVERS, MAX_FREE_CLOCKS, MAX_ZONES = 4096, 256, 256
 FASTEST_SOUND_MPS = 2e4
 _FOLD_SIGMAS, _FASTEST_WIND_SHARE = 6.0, 0.1
 
@@ -199,6 +199,35 @@ class Recording(Section, frozen=True):
     keep_files: Annotated[int, Meta(ge=1)] | None = None
 
 
+class History(Section, frozen=True):
+    directory: Text
+    keep_days: Annotated[float, Meta(gt=0, le=3660)] = 30.0
+
+
+Ring = tuple[tuple[Number, Number], ...]  # a polygon's corners, east and north
+
+
+class Zone(Section, frozen=True):
+    id: str
+    action: str
+    polygon_m: Ring | None = None
+    polygons_m: tuple[tuple[Ring, ...], ...] | None = None  # each is an outline, and then any holes
+    geojson: Text | None = None
+    height_min_m: Number | None = None
+    height_max_m: Number | None = None
+    margin_m: NotNegative | None = None
+
+    def __post_init__(self) -> None:
+        check_id(self.id)
+        if self.action not in ("mask", "alert"):
+            raise ValueError(f'action must be "mask" or "alert", not {self.action[:40]!r}')
+        if [self.polygon_m, self.polygons_m, self.geojson].count(None) != 2:
+            raise ValueError("give one of polygon_m = [[east, north], ...], polygons_m and geojson")
+        low, high = self.height_min_m, self.height_max_m
+        if low is not None and high is not None and low >= high:
+            raise ValueError(f"height_min_m {low:g} must be below height_max_m {high:g}")
+
+
 class Security(Section, frozen=True):
     secret_key_file: Text
     sensor_keys: tuple[Text, ...]
@@ -355,6 +384,7 @@ class Config(Section, frozen=True, kw_only=True):
     recording: Recording | None = None
     security: Security | None = None
     state: State | None = None
+    history: History | None = None
     transmitter: Transmitter | None = None
     illuminators: tuple[Illuminator, ...] = ()
     transmitters: tuple[Transmitter, ...] = ()
@@ -362,6 +392,7 @@ class Config(Section, frozen=True, kw_only=True):
     clocks: Clocks = Clocks()
     beacons: tuple[Beacon, ...] = ()
     direction_finders: tuple[DirectionFinder, ...] = ()
+    zones: tuple[Zone, ...] = ()
 
     def __post_init__(self) -> None:
         if len(self.sensors) - bool(self.transmitter) > MAX_RECEIVERS:
@@ -377,6 +408,7 @@ class Config(Section, frozen=True, kw_only=True):
         self._check_sources("transmitter", [each.id for each in self.all_transmitters])
         self._check_listeners()
         self._check_clocks()
+        self._check_zones()
         seen: set[str] = set()
         for sensor in self.sensors:
             if sensor.id in seen:
@@ -390,6 +422,15 @@ class Config(Section, frozen=True, kw_only=True):
         bind = self.input.bind
         if bind == self.output.bind and not bind.endswith((":0", ":*")):
             raise ValueError(f"input.bind and output.bind are both {bind}; change one")
+
+    def _check_zones(self) -> None:
+        if len(self.zones) > MAX_ZONES:
+            raise ValueError(
+                f"zones: {self.zones[MAX_ZONES].id} is past the limit of {MAX_ZONES} zones; "
+                "one zone may have many polygons"
+            )
+        if twice := [name for name, n in Counter(each.id for each in self.zones).items() if n > 1]:
+            raise ValueError(f"two zones have the id {twice[0]}; give each its own")
 
     def _check_clocks(self) -> None:
         ids, reference = [each.id for each in self.receivers_of("emitter")], self.clocks.reference

@@ -59,6 +59,10 @@ MENDS = {
     "config_refused": "Mend the file and send SIGHUP again. The old config is in force.",
     "restart_needed": "Restart the node for these keys; all others are in force.",
     "recording_stopped": "Free some space or mend the folder, then restart the node.",
+    "history_not_written": (
+        "Free some space, lower history.keep_days, or mend the folder; the node keeps trying."
+    ),
+    "history_damaged": "Check the disk, and then delete that file; the rest of the history is kept.",
 }
 # Those that calibration raises.
 CALIBRATED = "bias", "shared_offset", "propagation_speed", "wind", "survey"

@@ -127,7 +127,7 @@ def cause_of_offset(offset_s: float, slack_s: float) -> str:
     if 0 < abs(hours) <= 14 and abs(offset_s - 3600 * hours) <= slack_s + _GPS_LEAD_S:
         return (
             f"one may be in local time, in a time zone {abs(hours):g} h off, so "
-            f"try --truth-offset {3600 * hours:g}"
+            f"try --time-zone, or --truth-offset {3600 * hours:g}"
         )
     return ""
 

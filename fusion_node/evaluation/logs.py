@@ -7,10 +7,14 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
+
 from fusion_node.config.network import Network
+from fusion_node.config.view import Mask
 from fusion_node.errors import InputError, printable
 from fusion_node.evaluation.gpx import is_gpx, read_gpx
 from fusion_node.evaluation.truth import Truth, truth_of
+from fusion_node.offline.span import time_in_words
 from fusion_node.offline.tables.columns import TIME_COLUMNS, normal
 from fusion_node.offline.tables.header import (
     DELIMITERS,
@@ -26,6 +30,7 @@ from fusion_node.offline.tables.source import Line, Source
 Warn = Callable[[str], object]
 
 _FOOT_M, _ERRORS_SHOWN, _MOST_TARGETS = 0.3048, 3, 1000
+_JUMP_SPEEDS = 2.0  # times the greatest speed
 # For each coordinate, the names that its column may have. Of several columns the first counts.
 _NAMES = {
     "latitude": "latitude_deg latitude lat lat_deg",
@@ -40,7 +45,10 @@ _TARGET_NAMES = ("target", "emitter", "track")
 
 
 def _header_of(line: int, delimiter: str, stated: list[str], options: Options) -> Header | None:
-    keys = [normal(name).removeprefix("true_") for name in with_roles(stated, options)]
+    keys = [
+        normal(name).removeprefix("true_").removesuffix("_local")
+        for name in with_roles(stated, options)
+    ]
     values = {}
     for meaning, names in _NAMES.items():
         if key := next((name for name in names.split() if name in keys), None):
@@ -145,17 +153,41 @@ def _without_targets(path: Path, header: Header, count: int) -> str:
     )
 
 
+def _without_jumps(truth: Truth, speed_mps: float, warn: Warn) -> Truth:
+    """A point is a glitch if no target could have come there and gone back, while the points beside it
+    agree."""
+    times_s, places_m = truth.times_s, truth.positions_m
+
+    def is_too_far(lag: int) -> Mask:
+        ways_m = np.linalg.norm(places_m[lag:] - places_m[:-lag], axis=1)
+        return np.asarray(
+            ways_m > _JUMP_SPEEDS * speed_mps * np.maximum(times_s[lag:] - times_s[:-lag], 1.0)
+        )
+
+    is_glitch = is_too_far(1)[:-1] & is_too_far(1)[1:] & ~is_too_far(2)
+    if not is_glitch.any():
+        return truth
+    first = time_in_words(times_s[1 + is_glitch.argmax()])
+    warn(
+        f"{truth.path}: {is_glitch.sum():,} points jump farther than any target flies, "
+        f"the first at {first}, and were passed over"
+    )
+    is_kept = np.r_[True, ~is_glitch, True]
+    return truth._replace(times_s=times_s[is_kept], positions_m=places_m[is_kept])
+
+
 def read_truths(
     paths: Sequence[Path], network: Network, options: Options, warn: Warn
 ) -> list[Truth]:
     """Each target gets a name of its own."""
     truths, seen = [], Counter[str]()
-    for path in paths:
+    for path in dict.fromkeys(paths):
         for own in (
             read_gpx(path, network, warn)
             if is_gpx(path)
             else _read_table(path, network, options, warn)
         ):
+            own = _without_jumps(own, network.motion.speed_mps, warn)
             seen[own.name] += 1
             truths.append(
                 own._replace(name=own.name + f" ({seen[own.name]})" * (seen[own.name] > 1))

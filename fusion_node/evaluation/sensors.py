@@ -40,7 +40,8 @@ class Residuals(NamedTuple):
 
     @property
     def bias_error(self) -> float:
-        return self.noise / math.sqrt(len(self.values))
+        """That of a median."""
+        return self.noise * math.sqrt(math.pi / 2 / len(self.values))
 
 
 class SensorScores(NamedTuple):

@@ -17,8 +17,9 @@ from fusion_node.wire.messages import Track
 
 LASTS_S = 5.0  # A track lives for this long after its last update.
 _MOST_INSTANTS, _NOWHERE_M = 20_000, 1e9
-# A track follows the truth if it holds a target for this share of the time in which a log has a say.
-_FOLLOWING_SHARE = 0.25
+# Of the time in which a log has a say: a track that is near a target for less than the first share is far
+# from all truth, and one that holds it for less than the second is only a second track of it.
+_NEAR_SHARE = _HOLDING_SHARE = 0.25
 
 
 class OtherTrack(NamedTuple):
@@ -112,8 +113,12 @@ class TrackScorer:
         )
         known_m = distances_m[np.isfinite(distances_m)]
         return OtherTrack(
-            *(number, updates[-1].emitter, updates[0].time_us / 1e6, updates[-1].time_us / 1e6),
-            *(len(updates), float(np.median(known_m)) if len(known_m) else math.nan),
+            track=number,
+            emitter=updates[-1].emitter,
+            from_s=updates[0].time_us / 1e6,
+            to_s=updates[-1].time_us / 1e6,
+            updates=len(updates),
+            nearest_m=float(np.median(known_m)) if len(known_m) else math.nan,
         )
 
     def _share_near(self, number: int) -> float:
@@ -125,14 +130,14 @@ class TrackScorer:
 
     def scores(self, is_complete: bool) -> TrackScores:
         """A track that stays near a target without holding it is a second track of that one, and false."""
-        near = [n for n in self._rows if self._share_near(n) >= _FOLLOWING_SHARE]
+        near = [n for n in self._rows if self._share_near(n) >= _NEAR_SHARE]
         figures = self._figures(each for n in near for each in self._where_known(n))
         # A track that is beyond the cutoff throughout may still be the only one of its target.
         rivals = {j for n in figures.held for j in self._targets[self._rows[n]].tolist()}
         targets = np.full(len(self._targets), NO_TARGET)
         for n in near:
             own = _filled(self._targets[self._rows[n]])
-            if figures.held[n] >= _FOLLOWING_SHARE * figures.lived[n] or rivals.isdisjoint(
+            if figures.held[n] >= _HOLDING_SHARE * figures.lived[n] or rivals.isdisjoint(
                 own.tolist()
             ):
                 targets[self._rows[n]] = own

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fusion_node.config.air import heights_and_ups
+from fusion_node.config.network import Network
 from fusion_node.errors import InputError
 from fusion_node.evaluation import alignment
 from fusion_node.evaluation.accuracy import Compared, steady_rise_m, targets_of_fixes
@@ -68,7 +70,20 @@ class Trial(NamedTuple):
     rise_m: float | None  # by which the results lie above the truth throughout
     fixes: Compared
     tracks: TrackScores
+    matches: Matches
     sensors: list[SensorScores]
+
+
+def _lifted(network: Network, truth: Truth, target: int, compared: Compared) -> Truth:
+    """A log with no heights takes those that the node found. Far from the origin, up leans, so a wrong
+    height would pass for a horizontal error."""
+    if truth.has_heights or not (is_own := compared.targets == target).any():
+        return truth
+    times_s, rises_m = compared.points.times_s[is_own], compared.rises_m[is_own]
+    order = np.argsort(times_s)
+    rises_m = np.interp(truth.times_s, times_s[order], rises_m[order])
+    ups = heights_and_ups(network.world, truth.positions_m)[1]
+    return truth._replace(positions_m=truth.positions_m + rises_m[:, None] * ups)
 
 
 def judge(
@@ -92,15 +107,28 @@ def judge(
     nees_axes = 2 + (tells_heights and math.isnan(network.known_height_m))
     # Heights in another datum could put every track beyond the cutoff, so the first pairing is level.
     fixes, tracks = compare(matching_axes := 2)
-    rise_m = (
-        steady_rise_m(tracks.compared if len(tracks.compared.targets) else fixes)
-        if tells_heights
-        else None
-    )
+    if not has_heights:
+        truths = [
+            _lifted(network, own, j, tracks.compared if len(tracks.compared.targets) else fixes)
+            for j, own in enumerate(truths)
+        ]
+        fixes, tracks = compare(2)
+    best = tracks.compared if len(tracks.compared.targets) else fixes
+    rise_m = steady_rise_m(best) if tells_heights else None
     if nees_axes == 3 and rise_m is None:
         fixes, tracks = compare(matching_axes := 3)
     matches = Matches(network, results.dwells, truths, cutoff_m)
     return Trial(
-        *(results, aligned, cutoff_m, is_complete, has_heights, matching_axes, nees_axes, rise_m),
-        *(fixes, tracks, [matches.scores(i) for i in range(len(network.ids))]),
+        results=results,
+        aligned=aligned._replace(truths=truths),
+        cutoff_m=cutoff_m,
+        is_complete=is_complete,
+        has_heights=has_heights,
+        matching_axes=matching_axes,
+        nees_axes=nees_axes,
+        rise_m=rise_m,
+        fixes=fixes,
+        tracks=tracks,
+        matches=matches,
+        sensors=[matches.scores(i) for i in range(len(network.ids))],
     )

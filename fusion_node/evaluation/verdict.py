@@ -91,7 +91,10 @@ def clock_findings(aligned: Aligned) -> Iterator[str]:
     if found is None:
         return
     whole_s = offset_s + found.seconds * (not is_searched)
-    size = f"{abs(whole_s):.3f} ± {found.error_s:.1g} s {'ahead of' if whole_s > 0 else 'behind'} the data's"
+    size = (
+        f"{abs(whole_s):.3f} ± {found.error_s:.1g} s "
+        f"{'ahead of' if whole_s > -5e-4 else 'behind'} the data's"
+    )
     cause = cause_of_offset(whole_s, 1.0).partition(", so try")[0]
     if is_searched:
         yield f"The log's clock is {size}, which is allowed for{f'; {cause}' * bool(cause)}."
@@ -110,22 +113,25 @@ def _of_sensor(name: str, column: int, own: Residuals) -> Iterator[str]:
         yield f"The {noun}s of {name} are {number(own.noise / own.stated_sigma)} times as noisy as stated."
 
 
-def findings_of(trial: Trial) -> Iterator[str]:
-    """What a reader must know to trust the figures, and what is worth mending."""
-    yield from clock_findings(trial.aligned)
+def height_findings(trial: Trial) -> Iterator[str]:
     if trial.rise_m is not None:
         yield (
-            f"The heights are {number(abs(trial.rise_m), ' m')} "
-            f"{'above' if trial.rise_m > 0 else 'below'} the "
-            "truth throughout. The log's heights likely have another datum: sea level, the ellipsoid or the "
-            "take-off point; see node.geoid_height_m. The RMSE, the NEES and "
-            "the sensors' biases include this."
+            f"The heights are {number(abs(trial.rise_m), ' m')} {'above' if trial.rise_m > 0 else 'below'} "
+            "the truth throughout. The log's heights likely have another datum, such as sea level, the "
+            "ellipsoid or the take-off point, or are in feet; see node.geoid_height_m. All but the "
+            "horizontal figures include this, the sensors' biases too."
         )
     if not trial.has_heights:
         yield (
-            "The truth has no heights, so only horizontal errors are given, "
-            "and the sensors' figures are rough."
+            "The truth has no heights, so only horizontal errors are given. The sensors are judged at the "
+            "heights that the node found, which hides a part of their biases."
         )
+
+
+def findings_of(trial: Trial) -> Iterator[str]:
+    """What a reader must know to trust the figures, and what is worth mending."""
+    yield from clock_findings(trial.aligned)
+    yield from height_findings(trial)
     if trial.aligned.found and not trial.aligned.is_searched:
         return  # A wrong clock spoils every sensor's residuals.
     for name, scores in zip(trial.results.network.ids, trial.sensors, strict=True):
@@ -156,7 +162,14 @@ def holding_table(trial: Trial) -> Table:
     shares = map(percent, (own.held_share, own.false_share))
     lengths = (number(value_m, " m") for value_m in (own.held_rmse_m, own.gospa_m, trial.cutoff_m))
     return [
-        ["held", "false", "switches", "RMSE while held", "GOSPA", "cutoff"],
+        [
+            "held",
+            "false",
+            "switches",
+            f"{'horizontal ' * (trial.matching_axes == 2)}RMSE while held",
+            "GOSPA",
+            "cutoff",
+        ],
         [*shares, str(own.swaps + own.breaks), *lengths],
     ]
 

@@ -49,6 +49,8 @@ _PLAIN = (
     *("tracks_started", "tracks_confirmed", "tracks_ended", "tracks_refused", "track_messages"),
     "tracks_cut",
     *("looks_out_of_time", "echoes_of_tones", "tracks_unsound", "records_replayed"),
+    *("events_entered", "events_left", "events_problem_raised", "events_problem_cleared"),
+    *("history_written", "history_dropped"),
 )
 
 Counters = dict[str, int]

@@ -33,7 +33,7 @@ class Job:
         self._run = Run(
             opened.network, take_tracks=take_tracks or len, smooths=smooths, take_dwells=take_dwells
         )
-        self.score = Score()
+        self.score, self._first_error = Score(), ""
 
     def outcomes(self) -> Iterator[Outcome]:
         """One for each dwell that gives an estimate, and for each row of a wide table."""
@@ -44,6 +44,7 @@ class Job:
         for outcome in solved:
             self.score.add(outcome)
             for error in outcome.errors:
+                self._first_error = self._first_error or error
                 if (errors := errors + 1) <= _ERRORS_SHOWN:
                     self._warn(f"{self._input.paths[0]}: {error}")
             if outcome.estimates or (table and table.keeps_rows):
@@ -72,4 +73,5 @@ class Job:
         if self.score.estimates or (self._has_tracks and self._run.counters["tracks_confirmed"]):
             return None
         name = self._input.paths[0].parent if self._input.paths[1:] else self._input.paths[0]
-        return InputError(f"{name}: none of the input was used: {summary.why_unused(self._run)}")
+        why = summary.why_unused(self._run) + f"; {self._first_error}" * bool(self._first_error)
+        return InputError(f"{name}: none of the input was used: {why}")

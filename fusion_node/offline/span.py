@@ -1,6 +1,7 @@
 """The stretch of an input that --from and --to ask for, by the times that its reports state."""
 
 import math
+import re
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
@@ -53,12 +54,14 @@ class Span(NamedTuple):
 
     from_us: float = -math.inf
     to_us: float = math.inf
+    lacks_date: bool = False  # whether an end is a time of day alone
 
     @classmethod
     def stated(cls, first: str | None, last: str | None, zone_name: str | None = None) -> "Span":
         span = cls(
             -math.inf if first is None else time_us_of(first, "--from", zone_name),
             math.inf if last is None else time_us_of(last, "--to", zone_name),
+            any(re.match(r"\s*\d+:", text or "") for text in (first, last)),
         )
         if span.from_us > span.to_us:
             raise InputError(f"--from {first} is after --to {last}")
@@ -79,6 +82,11 @@ class Cut:
     def keeps(self, time_us: float | None) -> bool:
         """What has no time goes with what came before it."""
         if time_us is not None:
+            if self._span.lacks_date and time_us > 1e6 * _FIRST_DATE_S:
+                raise InputError(
+                    "--from and --to need a date too; the input has one, as in "
+                    f"{time_in_words(time_us / 1e6)}"
+                )
             self._is_within = self._span.from_us <= time_us <= self._span.to_us
             self._first_us, self._last_us = (
                 min(self._first_us, time_us),

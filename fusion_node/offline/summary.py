@@ -79,6 +79,7 @@ def account_of(solving: Run, score: Score, table: Table | None, has_tracks: bool
         summary += f"; RMSE {score.rmse_m:.4g} m over the {score.compared} with truth"
     if strays := counters["looks_out_of_time"]:
         summary += f"; the tracker passed over {strays} dwells whose time was out of order"
+        summary += ", so sort the rows by time" * (keeps_rows and has_tracks)
     if has_tracks:
         joins = solving.smoother.joins if solving.smoother else 0
         summary += f"; {counters['tracks_confirmed'] - joins} tracks"

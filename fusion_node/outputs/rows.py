@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from fusion_node.config.network import Network
 from fusion_node.errors import printable
-from fusion_node.wire.messages import Estimate, Geodetic, Track
+from fusion_node.wire.messages import Estimate, Event, Geodetic, Track
 
 Row = list[object]
 
@@ -25,7 +25,17 @@ _NUMBERS = [*_POSITION, *_vector("posterior_", "m"), *_matrix("posterior_", "m2"
 _VELOCITY = [*_vector("velocity_", "mps"), *_matrix("velocity_", "m2ps2")]
 _GEODETIC = ["latitude_deg", "longitude_deg", "height_m"]
 TEXT_COLUMNS = frozenset(
-    ("flags", "outliers", "reason", "signal", "emitter", "transmitter", "outlier_angles", "ended")
+    (
+        "flags",
+        "outliers",
+        "reason",
+        "signal",
+        "emitter",
+        "transmitter",
+        "outlier_angles",
+        "ended",
+        "zones",
+    )
 )
 
 
@@ -114,10 +124,11 @@ def track_header(network: Network) -> list[str]:
         *geodetic,
         "emitter",
         "probability",
+        *["zones"] * bool(network.config.zones),
     ]
 
 
-def track_row(track: Track) -> Row:
+def track_row(track: Track, has_zones: bool = False) -> Row:
     whole = track.state_covariance
     return [
         *(_seconds(track.time_us), track.track, *track.position_m, *_upper(track.covariance_m2)),
@@ -128,4 +139,29 @@ def track_row(track: Track) -> Row:
         ),
         *(str(track.ended).lower(), *_place(track.geodetic), _as_text(track.emitter)),
         track.probability,
+        *([_as_text(" ".join(track.zones))] if has_zones else ()),
+    ]
+
+
+def event_header(network: Network) -> list[str]:
+    of_zone = "zone", "track", "numbering", "emitter", "ended", *_vector("", "m")
+    return [
+        "time_s",
+        "kind",
+        *of_zone,
+        *(_GEODETIC if network.frame else ()),
+        "code",
+        "sensor",
+        "message",
+    ]
+
+
+def event_row(event: Event, has_place: bool) -> Row:
+    ended, nowhere = "" if event.ended is None else str(event.ended).lower(), [""] * 3
+    position: Sequence[object] = event.position_m or nowhere
+    place: Sequence[object] = _place(event.geodetic) or nowhere
+    return [
+        *(_seconds(event.time_us), event.kind, _as_text(event.zone), event.track, event.numbering),
+        *(_as_text(event.emitter), ended, *position, *(place if has_place else ())),
+        *map(_as_text, (event.code, event.sensor, event.message)),
     ]

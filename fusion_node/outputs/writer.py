@@ -47,4 +47,5 @@ class CsvWriter(Writer):
         self._table.writerow([*self._rows.unsolved(time_us, reason), *map(as_cell, kept)])
 
     def tracks(self, tracks: list[Track]) -> None:
-        self._table.writerows(map(track_row, tracks))
+        has_zones = bool(self._network.config.zones)
+        self._table.writerows(track_row(track, has_zones) for track in tracks)

@@ -31,11 +31,10 @@ def first_stages(network: Network, build: Build, store: Store | None, log: Any) 
         except (KeyError, IndexError, TypeError, ValueError) as error:
             store.set_aside(f"does not fit this node: {error!r}")
             return build(network)
-        log.info(
-            "state loaded",
-            age_s=round(time.time() - saved["saved_at"], 1),
-            new_sensors=changed[:20],
-        )
+        age_s = time.time() - saved["saved_at"]
+        log.info("state loaded", age_s=round(age_s, 1), new_sensors=changed[:20])
+        if tracker := stages.pipeline.tracker:  # so that the page has them before their next update
+            stages.findings.trails.note(tracker.latest, time.monotonic() - max(age_s, 0.0))
     return stages
 
 
@@ -57,6 +56,8 @@ class Lifecycle:
         self._of_config, self._saved_at, self.has_new_config = list[Problem](), -math.inf, False
         self._signals_seen = 0
         self._started_at, health.own_problems = now, self._problems
+        if tracker := stages.pipeline.tracker:
+            health.events.use(stages.intake.network, [*tracker.latest, *tracker.messages])
         self._show(stages, now)
 
     @property
@@ -72,6 +73,7 @@ class Lifecycle:
 
     def _show(self, stages: Stages, now: float) -> None:
         self._health.become_ready(now, stages.intake, stages.findings, stages.pipeline.tracker)
+        self._health.events.use(stages.intake.network, ())
         if self._routes:
             self._routes.intake = stages.intake
 

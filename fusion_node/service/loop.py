@@ -16,7 +16,7 @@ from fusion_node.service import supervisor
 from fusion_node.service.security import Gatekeeper
 from fusion_node.service.sockets import Socket
 from fusion_node.service.status import Health
-from fusion_node.wire.messages import Track, topic
+from fusion_node.wire.messages import Event, Track, topic
 from fusion_node.wire.recorder import Recorder
 
 if TYPE_CHECKING:
@@ -190,10 +190,23 @@ class Loop:
 
     def _publish_tracks(self, tracks: list[Track]) -> None:
         self._lifecycle.note_tracks(tracks)
-        for track in tracks:
+        payloads = list(map(self._encode, tracks))
+        for payload in payloads:
             _send(self._estimates, self._track_topic, _SNDMORE)
-            _send(self._estimates, self._encode(track))
+            _send(self._estimates, payload)
         self._health.trails.note(tracks, time.monotonic())
+        if history := self._health.history:
+            history.add_tracks(tracks, payloads)
+        if events := self._health.events.of_tracks(tracks):
+            self._publish_events(events)
+
+    def _publish_events(self, events: list[Event]) -> None:
+        for event in events:
+            self._estimates.send_multipart(
+                [topic("event", event.node), payload := self._encode(event)]
+            )
+            if history := self._health.history:
+                history.add_event(event, payload)
 
     def _publish_status(self, now: float) -> None:
         if self._recorder:
@@ -205,6 +218,9 @@ class Loop:
             self._check_due = now + _CHECK_INTERVAL_S
             supervisor.notify("WATCHDOG=1")
         status = self._health.update(now, checks)
+        self._publish_events(self._health.events.of_status(status))
+        if checks and self._health.history:
+            self._health.history.flush()
         self._estimates.send_multipart([topic("status", status["node"]), self._encode(status)])
         self._status_due = min(
             now + self._health.network.config.output.status_interval_s, self._check_due

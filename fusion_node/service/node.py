@@ -13,6 +13,7 @@ from fusion_node.config.network import Network
 from fusion_node.config.recorded import recorded_text
 from fusion_node.fusion.counters import Counters, new_counters
 from fusion_node.fusion.intake import Intake
+from fusion_node.history.writer import HistoryWriter
 from fusion_node.logs import get_logger, log_sink
 from fusion_node.service import sockets, supervisor
 from fusion_node.service.lifecycle import Lifecycle, first_stages
@@ -94,6 +95,8 @@ def _open(
             ) from None
     log.info("listening", node=config.node.id, **addresses)
     _warn_of_exposure(addresses, node_keys, log)
+    if config.zones and not config.tracking:
+        log.warning("zones act on tracks, and there are none", mend="add a [tracking] table")
 
     recorder = None
     if settings := config.recording:
@@ -108,6 +111,11 @@ def _open(
             config=recorded_text(network),
         )
         cleanup.callback(recorder.close)
+    if kept := config.history:
+        health.history = HistoryWriter(
+            network.path.parent / kept.directory, config.node.id, kept.keep_days
+        )
+        cleanup.callback(health.history.close)
     return Loop(reports, estimates, health, counters, signals, gatekeeper, recorder)
 
 

@@ -70,7 +70,7 @@ def reread(running: Network) -> tuple[Network, list[str], list[object]]:
         "http.allowed_hosts": new_http.allowed_hosts != old_http.allowed_hosts,
         **{
             name: getattr(new, name) != getattr(old, name)
-            for name in ("security", "recording", "state")
+            for name in ("security", "recording", "state", "history")
         },
     }
     if changed["node.origin"]:  # the file's positions would mean other places
@@ -85,6 +85,7 @@ def reread(running: Network) -> tuple[Network, list[str], list[object]]:
         security=old.security,
         recording=old.recording,
         state=old.state,
+        history=old.history,
     )
     network = Network(config, running.path)
     return (

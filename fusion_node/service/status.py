@@ -4,7 +4,7 @@ import math
 import time
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from msgspec.structs import asdict
@@ -23,7 +23,9 @@ from fusion_node.fusion.counters import REASONS, Counters
 from fusion_node.fusion.intake import Intake
 from fusion_node.fusion.joins.dwells import REPORT_OVERHEAD
 from fusion_node.fusion.sensors import SensorLog
+from fusion_node.history.writer import HistoryWriter
 from fusion_node.model.dwell import Dwell, Solved
+from fusion_node.service.events import Events
 from fusion_node.wire.messages import VERSION
 
 if TYPE_CHECKING:
@@ -47,6 +49,8 @@ class Health:
         self.state, self.updated_at = "starting", now
         self.last_message_at = -float("inf")
         self.recording_failure: str | None = None
+        self.events = Events(intake.network, counters, run, log)
+        self.history: HistoryWriter | None = None
         # Of the process, not the traffic. It takes the time.
         self.own_problems: Callable[[float], list[Problem]] = lambda _: []
         # For the page, each with its dwell's closing time. Estimates stay encoded: to hold their
@@ -129,7 +133,7 @@ class Health:
         problems = (
             self._steady.problems(self._problems(now), now) if self.state != "starting" else []
         )
-        problems += self.own_problems(now)
+        problems += [*self.own_problems(now), *self._problems_of_history()]
         self._log_refusals(now)
         self._log_problems(problems, now)
         self.status, self.updated_at = self._status(problems), now
@@ -155,6 +159,20 @@ class Health:
             message = f"The recording has stopped: {self.recording_failure}."
             problems.append(Problem("recording_stopped", message))
         return problems
+
+    def _problems_of_history(self) -> Iterator[Problem]:
+        if not (history := self.history):
+            return
+        self._counters["history_written"], self._counters["history_dropped"] = (
+            history.written,
+            history.dropped,
+        )
+        if history.failure:
+            yield Problem(
+                "history_not_written", f"The history cannot be written: {history.failure}."
+            )
+        for path, cause in list(history.damaged.items())[:1]:
+            yield Problem("history_damaged", f"{path} cannot be used: {cause}.")
 
     def _status(self, problems: list[Problem]) -> Status:
         join, activity = self._intake.join, self._activity
@@ -193,6 +211,7 @@ class Health:
                 "sum_s": self._latency_sum_s,
             },
             "sensors": sensors,
+            "zones": self.events.status(),
             "problems": [problem.as_map() for problem in problems],
         }
 

@@ -163,7 +163,7 @@ def _start(work: _Work, modes: Modes, k: int, is_forward: bool) -> None:
     up = height_of(work.scan.scene, vector_at(mean, POSITION))[1]
     spread = plus_diagonal(ZERO_MATRIX, (_VAGUENESS * work.updates[k].position_sigma) ** 2)
     set_part(state, POSITION, vector_at(mean, POSITION), spread)
-    share = 0.25 if is_forward else 1.0
+    share = 0.25 if is_forward else 1.0  # In the tracker's prior, each limit is two deviations.
     level, climb = share * settings.speed_max**2, share * settings.climb_max**2
     spread = plus_outer(plus_diagonal(ZERO_MATRIX, level), climb - level, up)
     set_part(state, VELOCITY, ZERO if is_forward else vector_at(mean, VELOCITY), spread)
@@ -255,7 +255,9 @@ def _round(work: _Work, is_robust: bool) -> float:
         step.is_sound = combine_mixtures(step.forward, later, dt, whole)
         if step.is_sound:
             _remove_second_prior(whole, work.settings.bias_sigma)
-            gap = moved(vector_at(whole.mean, POSITION), -1.0, vector_at(step.smoothed.mean, 0))
+            gap = moved(
+                vector_at(whole.mean, POSITION), -1.0, vector_at(step.smoothed.mean, POSITION)
+            )
             gap = coordinates(inverse_root(block(whole, POSITION, POSITION)), gap)
             step.is_sound = dot(gap, gap) < math.inf
         if step.is_sound:

@@ -1,7 +1,8 @@
 """The Python side of the smoother's kernels: a piece goes in, and its messages come out."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 from msgspec.structs import replace
@@ -11,6 +12,7 @@ from fusion_node.config.network import Network
 from fusion_node.config.schema import Tracking
 from fusion_node.model.records import blank_scan, sensor_table
 from fusion_node.model.updates import TakenEcho, Update
+from fusion_node.model.zones import ZoneFinder, ZoneNames, as_bytes
 from fusion_node.numerics.arrays import Floats
 from fusion_node.numerics.records import Records
 from fusion_node.smoothing.combination import Moments
@@ -33,6 +35,7 @@ class PathSmoother:
     def __init__(self, network: Network) -> None:
         self.coast_s = (network.config.tracking or Tracking()).coast_s
         self._network, self._scans = network, blank_scan(network)
+        self._zones = (ZoneFinder(network), ZoneNames(network)) if network.zones else None
         self._sensors, self._settings = sensor_table(network), Settings.zeros(1)
         own = self._settings[0]
         own.speed_max, own.climb_max, own.acceleration_max = network.motion
@@ -45,6 +48,7 @@ class PathSmoother:
     def load_kernels(self) -> None:
         self.steps(np.zeros(1, Update.dtype), np.zeros(0, TakenEcho.dtype))
         log_density_across(self._settings, self._scans, Moments.zeros(2), 1.0)
+        ZoneFinder(self._network).standings(np.zeros((0, 3)), np.zeros((0, 3, 3)))
 
     def set_height_bias(self, sigma_m: float) -> None:
         """The tracker learns how much of a stated height's error lasts."""
@@ -100,9 +104,26 @@ class PathSmoother:
                 self._message(piece, zero_us + round(1e6 * time_s), *rest)
                 for time_s, *rest in zip(*(column.tolist() for column in columns), strict=True)
             ]
+            if self._zones and messages:
+                before = last.zones if first else ()
+                messages = self._with_zones(messages, times_s[own] < published["time"][0], before)
             last = messages[-1] if messages else last
             yield messages
         yield [replace(last, track=piece.number, ended=True, probability=piece.latest.probability)]
+
+    def _with_zones(
+        self, messages: list[Track], is_unconfirmed: NDArray[np.bool_], before: Sequence[str]
+    ) -> list[Track]:
+        """What a mask has hidden of a track's beginning stays hidden."""
+        assert self._zones
+        finder, names = self._zones
+        states = (
+            [getattr(each, name) for each in messages] for name in ("position_m", "covariance_m2")
+        )
+        standings = finder.standings(*map(np.array, states))
+        for message, standing in zip(messages, as_bytes(standings).tolist(), strict=True):
+            message.zones = before = names.of(standing, before)
+        return list(compress(messages, ~(standings["is_masked"] & is_unconfirmed)))
 
     def _states(
         self, steps: NDArray[np.void], published: NDArray[np.void], times_s: Floats

@@ -42,7 +42,7 @@ class Smoother:
 
     def take(self, is_last: bool = False) -> Iterator[list[Track]]:
         """The messages of the tracks that have become whole, a track at a time and each in its order."""
-        pages, self._tracker.journal = self._tracker.journal or [], []
+        pages = self._tracker.take_journal()
         self._pages += (page for page in pages if len(page.updates) or page.messages)
         self._waiting += sum(len(page.updates) for page in pages)
         if not is_last and self._waiting < _UPDATES_AT_ONCE:
@@ -84,30 +84,34 @@ class Smoother:
             self._pieces[serial].published.append(own)
 
     def _note_updates(self, updates: NDArray[np.void], echoes: NDArray[np.void]) -> None:
-        """Most tentative tracks are gone by now, and only their branches keep their updates."""
-        pieces, serials = self._pieces, updates["serial"].copy()
+        """Most tentative tracks are gone by now, so only those that are wanted get their updates. A branch
+        also gets those that its parent had before it, even if the parent is gone."""
+        pieces, serials, none = self._pieces, updates["serial"].copy(), np.empty(0, np.int64)
         wanted = self._tracker.live_serials | {n for n, own in pieces.items() if own.latest}
-        branches = {int(serials[k]): int(k) for k in np.flatnonzero(updates["parent"])}
-        kept = set(wanted)
-        for serial, k in reversed(branches.items()):
-            kept |= {int(updates["parent"][k])} if serial in kept else set()
-        is_kept = np.isin(serials, list(kept)) & (updates["count"] > 0)
-        places = _by_serial(serials[is_kept], np.flatnonzero(is_kept))
-        owners = np.repeat(np.arange(len(updates)), updates["count"])
-        echo_places = _by_serial(serials[owners][is_kept[owners]], np.flatnonzero(is_kept[owners]))
-        none = np.empty(0, np.int64)
-        for serial, k in branches.items():
-            if serial in kept:
-                parent = int(updates["parent"][k])
+        # For each branch, its place among the updates, and its parent.
+        branches = {
+            int(serials[k]): (k, int(updates["parent"][k]))
+            for k in np.flatnonzero(updates["parent"])
+        }
+        needed = set(wanted)
+        for serial, (_, parent) in reversed(branches.items()):
+            if serial in needed:
+                needed.add(parent)
+        is_needed = np.isin(serials, list(needed)) & (updates["count"] > 0)
+        places = _by_serial(serials[is_needed], np.flatnonzero(is_needed))
+        for serial, (k, parent) in branches.items():
+            if serial in needed:
                 pieces[serial].follow_on(Piece(pieces[parent].updates, pieces[parent].echoes))
-                before, echoes_before = places.get(parent, none), echo_places.get(parent, none)
+                before = places.get(parent, none)
                 places[serial] = np.append(before[before < k], places.get(serial, none))
-                echoes_before = echoes_before[owners[echoes_before] < k]
-                echo_places[serial] = np.append(echoes_before, echo_places.get(serial, none))
+        counts = updates["count"].copy()
+        ends = np.cumsum(counts)
         for serial in wanted & places.keys():
-            if len(places[serial]):
-                pieces[serial].updates.append(updates[places[serial]])
-                pieces[serial].echoes.append(echoes[echo_places[serial]])
+            if len(own := places[serial]):
+                pieces[serial].updates.append(updates[own])
+                # The echoes of each update are a run that ends where its count says.
+                shifts = np.repeat(ends[own] - np.cumsum(counts[own]), counts[own])
+                pieces[serial].echoes.append(echoes[shifts + np.arange(len(shifts))])
         for serial in pieces.keys() - wanted:
             del pieces[serial]
 

@@ -7,8 +7,17 @@ from fusion_node.filtering.gaussian import POSITION, Gaussian, StateMatrix, chi2
 from fusion_node.filtering.limits import put_within_limits
 from fusion_node.model.links import NAMELESS
 from fusion_node.model.records import MOST_LINKS
+from fusion_node.model.zones import find_standing
 from fusion_node.numerics.jit import kernel
-from fusion_node.numerics.linalg import cholesky, clamp, moved, norm, put_vector, vector_at
+from fusion_node.numerics.linalg import (
+    cholesky,
+    clamp,
+    matrix_of,
+    moved,
+    norm,
+    put_vector,
+    vector_at,
+)
 from fusion_node.numerics.records import Records
 from fusion_node.numerics.stack import copy_into, unset
 from fusion_node.solver.model.quantities import AZIMUTH, PATH
@@ -138,6 +147,12 @@ def _confirm_and_publish(store: Store, track: TrackState, messages: Records[Mess
     if not _write_state(store, track, messages[memory.messages]):
         track.is_over, memory.unsound = True, memory.unsound + 1
         return
+    if memory.zones.count:
+        message = messages[memory.messages]
+        position, spread = vector_at(message.mean, POSITION), matrix_of(message.covariance)
+        find_standing(memory.zones, store.scan.scene, position, spread, message.standing)
+        if message.standing.is_masked and not track.number:
+            return  # It goes on unpublished, and keeps its echoes from other tracks.
     if not track.number:
         memory.confirmed += 1
         track.number, track.coast = memory.confirmed, memory.coast

@@ -14,6 +14,7 @@ from fusion_node.model.clutter import ClutterMap, PastEcho
 from fusion_node.model.detection import Target
 from fusion_node.model.records import MOST_LINKS, LoadedScan, SensorModel
 from fusion_node.model.updates import TakenEcho, Update
+from fusion_node.model.zones import Standing, Zones
 from fusion_node.numerics.arrays import Floats, Integers
 from fusion_node.numerics.jit import inlined
 from fusion_node.numerics.records import Record, Records
@@ -156,6 +157,7 @@ class Memory(Record):
     learns: bool
     is_mixed: bool  # whether some sensors may be unable to hear a target that others do
     has_notch: bool
+    zones: Zones
     gives_assignments: bool  # for every scan, and not only for the parts of frames
 
     # What has been learnt.
@@ -203,6 +205,7 @@ class Message(Record):
     covariance: Annotated[Floats, PUBLISHED, PUBLISHED]
     # Of the position, without the errors that last and so would outlast smoothing too.
     passing_covariance: Annotated[Floats, 3, 3]
+    standing: Standing  # only where there are zones
 
 
 class AssignmentRecord(Record):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache, partial
-from itertools import count
+from itertools import count, repeat
 from typing import Any, NamedTuple
 
 import msgspec
@@ -17,6 +17,7 @@ from fusion_node.model.assignments import Assignment, Followed
 from fusion_node.model.links import Links, digest_of
 from fusion_node.model.records import MOST_LINKS, blank_scan, sensor_table
 from fusion_node.model.scan import Scan, pack
+from fusion_node.model.zones import ZoneNames, as_bytes, write_zones
 from fusion_node.numerics.arrays import Floats, Integers, Saved
 from fusion_node.numerics.jit import bound
 from fusion_node.numerics.records import Records
@@ -49,6 +50,7 @@ def first_memory(network: Network) -> Records[Memory]:
     memory.is_mixed = network.has_angles or network.has_own_delays
     memory.clutter.density, memory.clutter.rate_span = network.clutter
     memory.clutter.memory = LIFE.memory_coasts * memory.coast
+    write_zones(memory.zones, network)
     return memories
 
 
@@ -78,7 +80,7 @@ class Tracker:
         # Both are for the caller to take. There are assignments only after `give_assignments`.
         self.messages: list[Track] = []
         self.assignments: list[Assignment] = []
-        self.journal: list[JournalPage] | None = None  # likewise, after `keep_journal`
+        self._pages: list[JournalPage] | None = None  # None while it keeps no journal
         self.numbering = run  # the run in which its numbers began
         self.seq: Iterator[int] = count()
         self._links, self._counters, self._run = links, counters, run
@@ -101,6 +103,8 @@ class Tracker:
         self._heads = messages[["number", "is_end", "scan", "time", "probability", "emitter"]]
         self._means, self._covariances = messages["mean"], messages["covariance"]
         self._feeders = np.asarray(messages)["sensors"].view(f"V{8 * MOST_LINKS}")[:, 0]
+        self._zones = ZoneNames(network) if network.zones else None
+        self._standings = as_bytes(np.asarray(messages)["standing"])
         self._ids_of = lru_cache(_MOST_NAMES // 8)(partial(_ids_in, network.ids))
         self._messages, self._assignments = np.asarray(messages), np.asarray(assignments)
         journal = np.asarray(self._memories)["journal"]
@@ -129,7 +133,12 @@ class Tracker:
 
     def keep_journal(self) -> None:
         """From now on, note each track's updates with their echoes."""
-        self._memory.journal.is_kept, self.journal = True, []
+        self._memory.journal.is_kept, self._pages = True, []
+
+    def take_journal(self) -> list[JournalPage]:
+        """The pages since the last call."""
+        pages, self._pages = self._pages or [], []
+        return pages
 
     @property
     def live_serials(self) -> set[int]:
@@ -257,8 +266,8 @@ class Tracker:
                 self._counted = totals
             if messages:
                 self._add_messages(messages, scans)
-            if self.journal is not None:
-                self.journal.append(self._journal_page(messages))
+            if self._pages is not None:
+                self._pages.append(self._journal_page(messages))
             if assignments:
                 rows = self._assignments[:assignments].tolist()
                 self.assignments += [Assignment(scans[k].time_us, *rest) for k, *rest in rows]
@@ -279,12 +288,13 @@ class Tracker:
 
     def _add_messages(self, count: int, scans: list[Scan]) -> None:
         network, latest, zero_us = self._links.network, self._latest, self._clock.zero_us
-        node, frame = network.config.node.id, network.frame
-        for (number, is_end, place, time_s, probability, digest), mean, p, feeders in zip(
+        node, frame, zones = network.config.node.id, network.frame, self._zones
+        for (number, is_end, place, time_s, probability, digest), mean, p, feeders, standing in zip(
             self._heads[:count].tolist(),
             self._means[:count].tolist(),
             self._covariances[:count].tolist(),
             self._feeders[:count].tolist(),
+            self._standings[:count].tolist() if zones else repeat(b"", count),
             strict=True,
         ):
             if is_end:  # its last message repeats its last update
@@ -315,6 +325,9 @@ class Tracker:
                 probability,
                 self.numbering,
                 list(self._ids_of(feeders)),
+                zones.of(standing, latest[number].zones if number in latest else ())
+                if zones
+                else [],
             )
             self.messages.append(message)
         self._counters["track_messages"] += count

@@ -1,5 +1,6 @@
 """The wire types. Each message is two frames: a topic, then one of these as a MessagePack map."""
 
+from collections.abc import Sequence
 from typing import Annotated
 
 import msgspec
@@ -25,7 +26,7 @@ Name = Annotated[str, Meta(max_length=MAX_NAME)]
 
 
 def topic(kind: str, name: str) -> bytes:
-    """The first frame of a "delay", "estimate", "track" or "status" message."""
+    """The first frame of a "delay", "estimate", "track", "event" or "status" message."""
     return f"{kind}/{name}/".encode()
 
 
@@ -181,3 +182,34 @@ class Track(msgspec.Struct, omit_defaults=True, gc=False):
     probability: float | None = None  # that it is a target; None only from a node that predates it
     numbering: int | None = None  # the run in which its numbers began; None likewise
     sensors: list[str] = []  # those that have fed it of late
+    # The ids of those that it is in. Only this very default is left out, so a node's empty list is sent.
+    zones: Sequence[str] = ()
+
+
+ENTERED, LEFT, PROBLEM_RAISED, PROBLEM_CLEARED = EVENT_KINDS = (
+    "entered",
+    "left",
+    "problem_raised",
+    "problem_cleared",
+)
+
+
+class Event(msgspec.Struct, gc=False):
+    """A track has entered or left an alert zone, or a problem has been raised or cleared."""
+
+    v: int
+    node: str
+    run: int
+    seq: int
+    time_us: int  # the track's; for a problem, the node's own
+    kind: str
+    zone: str | None = None
+    track: int | None = None
+    numbering: int | None = None
+    emitter: str | None = None
+    ended: bool | None = None  # whether the track has left by ending
+    position_m: list[float] | None = None
+    geodetic: Geodetic | None = None
+    code: str | None = None
+    sensor: str | None = None
+    message: str | None = None

@@ -116,7 +116,7 @@ def test_selecting_panning_and_zooming(page, node, radar):
 @pytest.mark.parametrize("node", ["passive"], indirect=True)
 def test_tracks_are_drawn_listed_sorted_and_selected(page, node):
     def speeds():
-        cells = page.locator("#tracks td:last-child").all_inner_texts()
+        cells = page.locator("#tracks td:nth-child(5)").all_inner_texts()
         return [float(cell.split()[0]) for cell in cells]
 
     with started("radar-sim", "--scenario", "passive", "--snr", 20, "--connect", node.input):
@@ -226,6 +226,7 @@ def test_feet_colours_the_ruler_and_labels_on_a_phone(page, node):
         "dwell|transmitter|altitude|false alarm", page.inner_text("body"), re.IGNORECASE
     )
     page.click("#units")
+    page.click("#menu summary")
     page.click("#heights")
     expect(page.locator("#scale")).to_contain_text(re.compile(r"2,\d{3} m\s*11,\d{3} m"))
     page.click("#measure")

@@ -53,6 +53,7 @@ class LiveNode:
         self.config_file = folder / "live.toml"
         self.config_file.write_text(as_toml(replace(config, **tables)))
         self.logs, self.estimates, self.tracks, self.statuses = [], [], [], []
+        self.events = []
         self.process = launch(
             "fusion-node",
             "--config",
@@ -117,11 +118,10 @@ class LiveNode:
         ):
             name, payload = self._socket.recv_multipart()
             message = msgpack.unpackb(payload)
-            kind = "track" if "track" in message else "estimate" if "seq" in message else "status"
+            kind = name.decode().partition("/")[0]
             assert name == f"{kind}/{message['node']}/".encode()
-            {"estimate": self.estimates, "track": self.tracks, "status": self.statuses}[
-                kind
-            ].append(message)
+            lists = {"estimate": self.estimates, "track": self.tracks, "event": self.events}
+            (lists | {"status": self.statuses})[kind].append(message)
 
     def wait_until(self, condition, doing=lambda: None):
         """Call `doing` fifty times a second until the condition gives something, and return that."""

@@ -230,3 +230,26 @@ def test_the_report_stands_alone_and_a_name_stays_text(drone):
         assert page.locator("img, script").count() == 0
         assert page.locator("text.target").text_content() == name
         assert requests == [report.as_uri()]
+
+
+def test_a_far_log_with_no_heights_and_a_glitch_spoils_no_figure(tmp_path):
+    trial = Trial("aircraft", 30, tmp_path)
+    rows = [[time_s, latitude, longitude] for time_s, latitude, longitude, _ in trial.geodetic()]
+    rows[100][1] += 0.05
+    found = figures(
+        trial, "--truth", write_rows(tmp_path / "log.csv", [["time_s", "lat", "lon"], *rows])
+    )
+    whole = figures(trial, "--truth", trial.gpx())["tracks"]
+    assert found["tracks"]["rmse_m"] is None
+    assert found["tracks"]["horizontal_rmse_m"] == pytest.approx(
+        whole["horizontal_rmse_m"], rel=0.01
+    )
+    assert found["tracks"]["nees"] < 4
+    assert all(abs(own["bias_m"]) < 30 for own in found["sensors"].values())
+
+
+def test_calibrate_refuses_a_log_whose_clock_is_plainly_off(drone):
+    said = command("calibrate", drone.recording, drone.network, "--truth", drone.gpx(ahead_s=1.5))[
+        1
+    ]
+    assert said.endswith("Try --truth-offset auto.\n")

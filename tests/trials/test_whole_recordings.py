@@ -105,7 +105,7 @@ def test_play_sends_only_the_span(start_node, tmp_path):
 
 def test_the_forms_of_a_time():
     local = Span.stated("2027-01-15 09:00", "15.01.2027 08:00:01Z", "Europe/Berlin")
-    assert local == (10**6 * START_S, 10**6 * (START_S + 1))
+    assert local[:2] == (10**6 * START_S, 10**6 * (START_S + 1))
     for first, last, cause in (
         ("soon", None, "no time"),
         ("01/02/2027", None, "no time"),

@@ -132,7 +132,9 @@ class Sheet:
             zone, self._local_stamps(), slack_us, lambda line: content_of(line, self.header)
         )
         if not self._local_times.stamp_count:
-            warn(f"{self.path}: has no local time with a date, so --time-zone moves no clock time")
+            warn(
+                f"{self.path}: has no local time with a date, so --time-zone moves no clock time in it"
+            )
         if guesses := self._local_times.guesses:
             warn(
                 f"{self.path}: warning: {len(guesses):,} times, as in line {guesses[0].line}, are in the "

@@ -17,6 +17,7 @@ from fusion_node.calibration.clocks.synchroniser import SHARED, STATES
 from fusion_node.diagnosis.problems import MENDS
 from fusion_node.fusion.counters import REASONS
 from fusion_node.service.status import SENSOR_STATES, Health, Status
+from fusion_node.wire.messages import ENTERED, LEFT
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _PREFIX = "fusion_node_"
@@ -65,6 +66,7 @@ class Metrics(Collector):
         yield from _counters(status["counters"])
         yield from _sensors(status["sensors"])
         yield from _clocks(status["sensors"])
+        yield from _zones(status["zones"])
         yield _problems(status)
         yield _latency(status["latency"])
 
@@ -123,6 +125,20 @@ def _clocks(sensors: dict[str, Status]) -> Iterator[Metric]:
             if clock[key] is not None:
                 gauge.add_metric([name], clock[key])
         yield gauge
+
+
+def _zones(zones: dict[str, Status]) -> Iterator[Metric]:
+    inside = GaugeMetricFamily(
+        _PREFIX + "zone_tracks", "Tracks in the alert zone.", labels=["zone"]
+    )
+    events = CounterMetricFamily(
+        _PREFIX + "zone_events", "Crossings of its edge.", labels=["zone", "kind"]
+    )
+    for name, zone in zones.items():
+        inside.add_metric([name], zone["tracks"])
+        for kind in (ENTERED, LEFT):
+            events.add_metric([name, kind], zone[kind])
+    yield from (inside, events) if zones else ()
 
 
 def _problems(status: Status) -> Metric:

@@ -16,15 +16,18 @@ import msgspec
 
 from fusion_node.config.network import Network
 from fusion_node.config.schema import Http
+from fusion_node.errors import InputError
 from fusion_node.fusion.intake import Intake
+from fusion_node.logs import get_logger
 from fusion_node.service.sockets import is_local
 from fusion_node.service.status import Health
 from fusion_node.service.web.metrics import CONTENT_TYPE, Metrics
 from fusion_node.service.web.overlays import read_overlays
+from fusion_node.service.web.past import past_of
 from fusion_node.service.web.sensors import bearings_of, centre_m, roles_of
 from fusion_node.wire.messages import decode_estimate
 
-Response = tuple[int, str, bytes]
+Response = tuple[int, str, bytes | list[bytes]]
 
 MAX_CONNECTIONS = 64
 # However many browsers ask, an answer is made no more often than this.
@@ -42,7 +45,7 @@ _FILE_TYPES = {
 class Routes:
     def __init__(self, network: Network, health: Health) -> None:
         self._health, self._metrics = health, Metrics(health)
-        self._files = {
+        self._files: dict[str, Response] = {
             f"/{file.name}": (200, f"{kind}; charset=utf-8", file.read_bytes())
             for file in (files(__package__) / "page").iterdir()
             if (kind := _FILE_TYPES.get(file.name.rpartition(".")[2]))
@@ -50,11 +53,18 @@ class Routes:
         self._files["/"] = self._files.pop("/index.html")
         self._recent: dict[str, tuple[float, Response]] = {}
         self.intake: Intake | None = None  # the running stages', once there are any
-        self.show_map(network, read_overlays(network))
+        self.show_map(network, read_overlays(network, get_logger().warning))
 
     def show_map(self, network: Network, overlays: list[object]) -> None:
         settings = network.config.http or Http()
-        base = {"tiles": settings.tiles, "credit": settings.tiles_credit, "overlays": overlays}
+        credit = settings.tiles_credit
+        if re.match(r"https?://([^/]+\.)?(openstreetmap|osm)\.\w+[:/]", settings.tiles or ""):
+            credit = credit or "© OpenStreetMap contributors"  # Its licence requires that.
+        zones = [
+            {name: getattr(own, name) for name in ("id", "action", "polygons_m")}
+            for own in network.zones
+        ]
+        base = {"tiles": settings.tiles, "credit": credit, "overlays": overlays, "zones": zones}
         self._files["/map"], self._configured_at = (
             (200, _JSON, json.dumps(base).encode()),
             time.time(),
@@ -63,8 +73,13 @@ class Routes:
         if settings.tiles:
             self.policy += f"; img-src 'self' {'/'.join(settings.tiles.split('/')[:3])}"
 
-    def get(self, path: str) -> Response:
-        health, now = self._health, time.monotonic()
+    def get(self, address: str) -> Response:
+        health, now, (path, _, query) = self._health, time.monotonic(), address.partition("?")
+        if path == "/history" and health.history:
+            try:
+                return 200, "application/msgpack", past_of(health.history, query)
+            except InputError as error:
+                return 400, _TEXT, f"{error}\n".encode()
         if path in ("/healthz", "/readyz"):
             state = health.state_at(now)
             good = state == "ready" if path == "/readyz" else state != "stuck"
@@ -115,6 +130,10 @@ class Routes:
             "bearings": list(bearings_of(self.intake)) if self.intake else [],
             "range_max_m": network.config.targets.range_max_m,
             "tracks": self._health.trails.shown(),
+            "coast_s": network.config.tracking and network.config.tracking.coast_s,
+            "alerts": list(self._health.events.alerts),
+            "has_history": self._health.history is not None,
+            "has_clutter_map": bool(network.config.tracking and network.beams),
             "estimates": [(at, decode_estimate(payload)) for at, payload in estimates],
         }
         return 200, _JSON, msgspec.json.encode(feed)
@@ -132,26 +151,28 @@ class _Handler(BaseHTTPRequestHandler):
     wbufsize = 1 << 16
 
     def do_GET(self) -> None:
-        self.wfile.write(self._send_head())
+        self.wfile.writelines(self._send_head())
 
     def do_HEAD(self) -> None:
         self._send_head()
 
-    def _send_head(self) -> bytes:
-        code, content_type, body = _FOREIGN_HOST
+    def _send_head(self) -> list[bytes]:
+        response: Response = _FOREIGN_HOST
         if all(map(self.server.serves, self.headers.get_all("Host", ()))):
-            code, content_type, body = self.server.routes.get(self.path.partition("?")[0])
+            response = self.server.routes.get(self.path)
+        code, content_type, body = response
+        parts = body if isinstance(body, list) else [body]
         self.send_response_only(code)
         lengths = self.headers.get_all("Content-Length", ())
         if "Transfer-Encoding" in self.headers or any(length.strip() != "0" for length in lengths):
             self.send_header("Connection", "close")  # or its body would be read as a request
         self.send_header("Content-Type", content_type)
-        self.send_header("Content-Length", str(len(body)))
+        self.send_header("Content-Length", str(sum(map(len, parts))))
         self.send_header("Cache-Control", "no-store")
         self.send_header("Content-Security-Policy", self.server.routes.policy)
         self.send_header("X-Content-Type-Options", "nosniff")
         self.end_headers()
-        return body
+        return parts
 
     def log_message(self, format: str, *args: Any) -> None:
         pass

@@ -27,6 +27,11 @@ export class Feed {
   beams = [];
   bearings = []; // each direction finder's latest
   rangeMax = null; // of any target from the nearest sensor, if the config has a limit
+  alerts = []; // the latest entries into alert zones
+  coastS = null;
+  hasHistory = false;
+  hasClutterMap = false;
+  pollsUnseen = false; // as it must for an alert to sound
   showsSky = false;
   sky = null; // what the tracker has learnt, while it is shown
   config = null; // it changes when the node reads its config
@@ -36,8 +41,7 @@ export class Feed {
 
   async run(onChange) {
     for (;;) {
-      // A hidden tab asks for nothing.
-      if (!document.hidden) {
+      if (!document.hidden || this.pollsUnseen) {
         await this.#poll();
         onChange();
       }
@@ -68,7 +72,8 @@ export class Feed {
     if (live.status.time_us !== this.status?.time_us) this.#statusSeenAt = clock();
     this.status = live.status;
     this.centre = live.centre_m;
-    this.config = live.config;
+    Object.assign(this, { config: live.config, alerts: live.alerts, coastS: live.coast_s });
+    Object.assign(this, { hasHistory: live.has_history, hasClutterMap: live.has_clutter_map });
     this.sensors = [
       ...Object.entries(live.status.sensors).map(([id, sensor]) => ({ role: "receiver", ...sensor, ...live.roles[id], id })),
       ...live.illuminators.map(([id, position_m]) => ({ id, position_m, role: "transmitter" })),

@@ -5,15 +5,19 @@ const DISTANCES_PX = [9, 18, 30, 46];
 const NARROW_PX = 500; // below this width a label is the name alone, in the two nearest places
 const DIRECTIONS = [[1, 0], [1, -1], [1, 1], [-1, 0], [-1, -1], [-1, 1], [0, -1], [0, 1]];
 const MOST = 400;
+const MOST_MINOR = 60;
 
-const overlap = (a, b) => a.x < b.x + b.width && b.x < a.x + a.width && a.y < b.y + b.height && b.y < a.y + a.height;
+export const overlap = (a, b) => a.x < b.x + b.width && b.x < a.x + a.width && a.y < b.y + b.height && b.y < a.y + a.height;
 
-// Each label has `at`, `lines` and `colour`. Earlier ones get the better places. Returns those drawn.
+// Each label has `at`, `lines` and `colour`. Earlier ones get the better places. The mark of one that
+// `isMinor` may be covered. Returns the labels that were drawn.
 export function drawLabels(context, area, labels, halo) {
   const isInside = ({ x, y, width, height }) =>
     x >= area.left && y >= area.top && x + width <= area.left + area.width && y + height <= area.top + area.height;
-  const visible = labels.filter(({ at: [x, y] }) => isInside({ x, y, width: 0, height: 0 })).slice(0, MOST);
-  const taken = visible.map(({ at: [x, y] }) => ({ x: x - 4, y: y - 4, width: 8, height: 8 }));
+  const inside = labels.filter(({ at: [x, y] }) => isInside({ x, y, width: 0, height: 0 }));
+  const major = inside.filter(({ isMinor }) => !isMinor).slice(0, MOST);
+  const visible = [...major, ...inside.filter(({ isMinor }) => isMinor).slice(0, MOST_MINOR)];
+  const taken = major.map(({ at: [x, y] }) => ({ x: x - 4, y: y - 4, width: 8, height: 8 }));
   Object.assign(context, { textAlign: "left", textBaseline: "top", lineJoin: "round" });
   const tracks = visible.filter(({ isTrack }) => isTrack).map(({ at }) => at);
   const gap = (box, [x, y]) => Math.hypot(Math.max(box.x - x, x - box.x - box.width, 0), Math.max(box.y - y, y - box.y - box.height, 0));

@@ -2,7 +2,7 @@
 
 import { ownSigmas, ownVelocity } from "./earth.js";
 import { heightOf } from "./shapes.js";
-import { bearingOf, degrees, digitsFor, element, fill, length, metres, number, pair, row, speed, speedOf, units } from "./text.js";
+import { bearingOf, datumOf, degrees, digitsFor, duration, element, fill, length, metres, number, pair, row, speed, speedOf, units } from "./text.js";
 import { keyOf, wordsOf } from "./words.js";
 
 const STATES = { ok: ["✓", "good"], waiting: ["…", "hint"], faulty: ["!", "warn"], silent: ["✕", "bad"] };
@@ -33,7 +33,8 @@ function ago(seconds) {
 function clockOf({ state, offset_s, rate_ppm, sigma_s, steps }) {
   const line = element("div", state === "holding" ? "hint" : "warn", `clock ${state}`);
   if (offset_s !== null) {
-    line.title = `${offset_s.toPrecision(6)} ± ${sigma_s.toPrecision(2)} s, ${number(rate_ppm, 2)} ppm, ${steps} steps`;
+    const offset = `${offset_s.toPrecision(6)} ± ${sigma_s.toPrecision(2)} s`;
+    line.append(element("div", "", offset), element("div", "", `${number(rate_ppm, 2)} ppm, ${steps} steps`));
   }
   return line;
 }
@@ -59,13 +60,14 @@ function condition(feed) {
   return count ? [`! ${count} problem${count > 1 ? "s" : ""}`, "warn", notice] : ["✓ live", "good", notice];
 }
 
-export function showStatus(feed) {
-  const [text, className, notice] = condition(feed);
+export function showStatus(feed, { isPast, isPaused, alerts }) {
+  let [text, className, notice] = feed.status || feed.goneSince ? condition(feed) : ["connecting", "", ""];
+  if (className !== "bad" && (isPast || isPaused)) [text, className] = [isPast ? "◷ not live" : "‖ paused", "past"];
   fill("state", [text]).className = `badge ${className}`;
   fill("notice", notice ? [notice] : []).hidden = !notice;
   document.body.classList.toggle("gone", className === "bad");
   const { status } = feed;
-  document.title = `${text} · ${status?.node ?? "fusion-node"}`;
+  document.title = `${alerts ? `⚠ ${alerts} · ` : ""}${text} · ${status?.node ?? "fusion-node"}`;
   if (!status) return;
 
   const words = wordsOf(status);
@@ -78,8 +80,7 @@ export function showStatus(feed) {
   ]);
   const unsolved = sum(status.counters, "detections_dropped", FALSE_ALARMS);
   fill("unsolved", [unsolved ? `${number(unsolved)} ${words.unsolved}.` : ""]);
-  fill("source", [keyOf(status, feed.sensors)]);
-  document.getElementById("clutter").hidden = status.kind === "tdoa";
+  fill("source", [keyOf(status, feed.sensors, feed.centre)]);
   const problems = status.problems.map(({ message, mend }) =>
     element("li", "", element("p", "warn", `! ${message}`), element("p", "hint", mend)));
   fill("problems", problems.length ? problems : [element("li", "good", "✓ None")]);
@@ -95,6 +96,13 @@ export function showStatus(feed) {
 const useOf = (isOutlier) => (isOutlier ? element("span", "warn", "! outlier") : "used");
 const table = (heads, rows) => (rows.length ? [element("table", "", element("thead", "", row("th", ...heads)), element("tbody", "", ...rows))] : []);
 
+function trackFacts({ track, emitter, absence, age, isCoasting, zones }) {
+  const name = emitter ? `${emitter} (#${track})` : `#${track}`;
+  const updated = `${duration(age ?? 0)} ago${isCoasting ? ", coasting" : ""}`;
+  const facts = absence ? [pair("track", `${name}, ${absence}`)] : [pair("track", name), pair("updated", updated)];
+  return zones?.length ? [...facts, pair("in", zones.join(", "))] : facts;
+}
+
 // It takes a track too.
 export function showSelection(estimate, status) {
   if (!estimate) {
@@ -105,12 +113,13 @@ export function showSelection(estimate, status) {
   const size = Math.min(...sigmas);
   const date = new Date(estimate.time_us / 1000);
   const facts = [
-    ...(estimate.track ? [pair("track", `${estimate.track}${estimate.ended ? ", ended" : ""}`)] : []),
+    ...(estimate.track ? trackFacts(estimate) : []),
     pair("time", Number.isNaN(date.getTime()) ? `${estimate.time_us} µs` : date.toISOString().replace("T", " ").replace("Z", " UTC")),
     ...["east", "north", "height"].map((name, i) => {
       const [value, [unit]] = [i < 2 ? estimate.position_m[i] : heightOf(estimate, status?.origin), units.height];
       return pair(`${name} ± 1σ`, `${number(value / unit, digitsFor(size / unit))} ± ${length(sigmas[i], size)}`);
     }),
+    pair("heights are", datumOf(status)),
   ];
   if (estimate.geodetic) {
     const { latitude_deg, longitude_deg } = estimate.geodetic;
@@ -120,7 +129,7 @@ export function showSelection(estimate, status) {
     const [east, north, up] = ownVelocity(estimate, status?.origin);
     facts.push(pair("velocity", `${speed(speedOf(estimate, status?.origin))} on ${degrees(bearingOf(east, north))}, ${speed(up, units.climb)} up`));
   }
-  for (const name of ["emitter", "signal"]) if (estimate[name] != null) facts.push(pair(name, estimate[name]));
+  for (const name of estimate.track ? [] : ["emitter", "signal"]) if (estimate[name] != null) facts.push(pair(name, estimate[name]));
   if (estimate.track) {
     if (estimate.sensors) facts.push(pair("fed by", estimate.sensors.join(", ")));
     fill("selection", [element("dl", "", ...facts)]);

@@ -1,12 +1,14 @@
 // Draws the rings, covers, beams, bearings, plots, tracks and sensors into a view, under one of two projections.
 
 import { ownAxes } from "./earth.js";
-import { drawLabels } from "./labels.js";
+import { drawLabels, overlap } from "./labels.js";
 import { PLAN, convexHull, ellipse, heightColour, heightOf, inBeam, radians, roundUp } from "./shapes.js";
-import { degrees, nameOf, number, speed, speedOf, trackHeight, units } from "./text.js";
+import { degrees, duration, keyOfTrack, nameOf, number, speed, speedOf, trackHeight, units } from "./text.js";
+import { isAtSensor } from "./words.js";
 
 const MAX_ELLIPSES = 8;
 const BLIND_PX = 44;
+const CLUTTER_PX = 7; // a cell is drawn at least this deep and this wide
 const COVER_POINTS = 120;
 const PICK_PX = 24;
 const VECTOR_PX = 36;
@@ -36,6 +38,7 @@ export class Scene {
   labels = []; // those that were drawn
   labelled = []; // and the first line of each
   bearings = []; // the ends of each line that was drawn
+  ringLabels = []; // the boxes of those that were drawn
   vectorS = 0;
   #bounds = null;
 
@@ -49,7 +52,8 @@ export class Scene {
     this.view.draw(this.#steadyBounds(beams), colours, (context) => {
       const places = this.isPlan ? frame.map.draw(context, this.view, colours) : [];
       context.globalAlpha = 1;
-      if (this.isPlan) this.#drawRings(context);
+      const ringLabels = this.isPlan ? this.#drawRings(context) : [];
+      if (this.isPlan) places.unshift(...this.#drawZones(context));
       if (this.isPlan && frame.sky) this.#drawSky(context, frame.sky);
       if (this.isPlan) this.#drawCovers(context);
       if (this.isPlan) this.#drawBearings(context);
@@ -59,6 +63,44 @@ export class Scene {
       if (this.isPlan) this.#drawRuler(context);
       this.labels = drawLabels(context, this.view.area, labels, colours.panel);
       this.labelled = this.labels.map(({ lines }) => lines[0]);
+      this.ringLabels = this.#drawRingLabels(context, ringLabels);
+    });
+  }
+
+  // They give way to all other labels.
+  #drawRingLabels(context, labels) {
+    Object.assign(context, { fillStyle: this.colours.muted, globalAlpha: 1, textAlign: "center", textBaseline: "middle" });
+    return labels.flatMap(([text, x, y]) => {
+      const { width } = context.measureText(text);
+      const box = { x: x - width / 2, y: y - 7, width, height: 14 };
+      if (this.labels.some((label) => overlap(box, label.box))) return [];
+      context.fillText(text, x, y);
+      return [box];
+    });
+  }
+
+  // Returns their labels. A zone stands out while a track is in it.
+  #drawZones(context) {
+    return this.frame.map.zones.map(({ id, action, polygons_m }) => {
+      const isAlert = action === "alert";
+      const isEntered = isAlert && this.frame.allTracks.some(({ zones }) => zones?.includes(id));
+      const colour = this.colours[isAlert ? "alert" : "muted"];
+      Object.assign(context, { strokeStyle: colour, fillStyle: colour, lineWidth: isEntered ? 2 : 1 });
+      context.setLineDash(isEntered ? [] : [6, 4]);
+      for (const rings of polygons_m) {
+        context.beginPath();
+        for (const ring of rings) {
+          ring.forEach((corner, k) => context[k ? "lineTo" : "moveTo"](...this.view.toScreen(corner)));
+          context.closePath();
+        }
+        context.globalAlpha = isEntered ? 0.1 : isAlert ? 0.03 : 0.2;
+        context.fill("evenodd");
+        context.globalAlpha = isEntered ? 1 : 0.7;
+        context.stroke();
+      }
+      context.setLineDash([]);
+      const [first, second] = polygons_m[0][0];
+      return { at: this.view.toScreen(first.map((value, i) => (value + second[i]) / 2)), colour, isMinor: true, lines: [isAlert ? id : `${id} (masked)`] };
     });
   }
 
@@ -101,6 +143,8 @@ export class Scene {
     const sure = estimates.filter((estimate) => !isDoubtful(estimate));
     const points = [...sensors, ...tracks, ...(sure.length > estimates.length / 2 ? sure : estimates)].map(this.#point);
     points.push(this.isPlan ? centre.slice(0, 2) : [0, points[0]?.[1] ?? 0]);
+    const fences = this.isPlan ? this.frame.map.zones.filter(({ action }) => action === "alert") : [];
+    points.push(...fences.flatMap(({ box }) => box));
     if (this.isPlan && !estimates.length) points.push(...beams.flatMap(({ outline }) => outline));
     const seeing = this.isPlan && !estimates.length ? sensors.filter(({ range_max_m }) => range_max_m) : [];
     points.push(...seeing.flatMap((sensor) => [0, 90, 180, 270].map((azimuth) => this.#along(sensor, azimuth, sensor.range_max_m))));
@@ -115,6 +159,7 @@ export class Scene {
     return this.#bounds;
   }
 
+  // Returns their labels, each as its text and its place.
   #drawRings(context) {
     const { area, metresPerPixel: [scale] } = this.view;
     const [x, y] = this.#screen({ position_m: this.frame.centre });
@@ -125,15 +170,17 @@ export class Scene {
     const step = unit * roundUp((55 * scale) / unit);
     const middle = Math.atan2(top + bottom, left + right);
     const [cos, sin] = nearest > 0 || Math.hypot(left + right, top + bottom) > area.height ? [Math.cos(middle), Math.sin(middle)] : [0.966, 0.259];
-    Object.assign(context, { strokeStyle: this.colours.line, fillStyle: this.colours.muted, lineWidth: 1 });
-    Object.assign(context, { textAlign: "center", textBaseline: "middle" });
+    // The usual faint lines would be lost on a map.
+    const [colour, globalAlpha] = this.frame.map.hasTiles ? [this.colours.muted, 0.55] : [this.colours.line, 1];
+    Object.assign(context, { strokeStyle: colour, globalAlpha, lineWidth: 1 });
+    const labels = [];
     for (let k = Math.floor((nearest * scale) / step) + 1; k * step < farthest * scale; k++) {
       const radius = (k * step) / scale;
       context.beginPath();
       context.arc(x, y, radius, 0, 2 * Math.PI);
       context.stroke();
       const text = `${number((k * step) / unit, Math.min(Math.max(-Math.floor(Math.log10(step / unit) + 1e-9), 0), 3))} ${name}`;
-      context.fillText(text, x + radius * cos, y + radius * sin + 9);
+      labels.push([text, x + radius * cos, y + radius * sin + 9]);
     }
     // Away from the origin, true north is not straight up the plan.
     const [, north] = ownAxes(this.frame.centre, this.frame.origin);
@@ -144,24 +191,34 @@ export class Scene {
       context.stroke();
       const toEdge = (low, high, along) => (Math.abs(along) < 1e-9 ? Infinity : (along > 0 ? high : low) / along);
       const edge = Math.min(toEdge(left + 18, right - 18, u), toEdge(top + 9, bottom - 9, v));
-      if (edge > 40) context.fillText(degrees(bearing), x + u * edge, y + v * edge);
+      if (edge > 40) labels.push([degrees(bearing), x + u * edge, y + v * edge]);
     }
+    if (!isAtSensor(this.frame.centre, this.frame.sensors)) {
+      Object.assign(context, { fillStyle: this.colours.text, globalAlpha: 1 });
+      context.fillRect(x - 6, y - 0.75, 12, 1.5);
+      context.fillRect(x - 0.75, y - 6, 1.5, 12);
+    }
+    return labels;
   }
 
   #drawSky(context, { clutter, blind }) {
     const sector = (id, first, last, near, far) => {
-      const [x, y] = this.#screen(this.frame.sensors.find((sensor) => sensor.id === id));
-      const [from, to] = [radians(first - 90), radians(last - 90)];
+      const sensor = this.frame.sensors.find((each) => each.id === id);
+      if (!sensor) return;
+      const [x, y] = this.#screen(sensor);
+      const wider = Math.min(Math.max(CLUTTER_PX / far - radians(last - first), 0) / 2, 0.5);
+      const [from, to] = [radians(first - 90) - wider, radians(last - 90) + wider];
       context.beginPath();
       context.arc(x, y, far, from, to);
       context.arc(x, y, near, to, from, true);
       context.fill();
     };
     const [scale] = this.view.metresPerPixel;
-    context.fillStyle = this.colours.doubt;
+    context.fillStyle = this.colours.clutter;
     for (const [id, first, last, near, far, gain] of clutter) {
-      context.globalAlpha = Math.min(0.25 * Math.log10(gain), 0.6);
-      sector(id, first, last, near / scale, far / scale);
+      context.globalAlpha = Math.min(0.3 + 0.25 * Math.log10(gain), 0.85);
+      const deeper = Math.max(CLUTTER_PX - (far - near) / scale, 0) / 2;
+      sector(id, first, last, Math.max(near / scale - deeper, 0), far / scale + deeper);
     }
     Object.assign(context, { fillStyle: this.colours.bad, globalAlpha: 0.4 });
     for (const [id, first, last] of blind) sector(id, first, last, 8, BLIND_PX);
@@ -257,27 +314,41 @@ export class Scene {
 
   // This and the next return their labels.
   #drawTracks(context) {
-    const { tracks, selected, origin, now, sweepS, heights } = this.frame;
+    const { tracks, selected, origin, heights } = this.frame;
     const usual = tracks.map((track) => speedOf(track, origin)).sort((a, b) => a - b)[tracks.length >> 1] ?? 0;
     this.vectorS = VECTOR_TIMES_S.findLast((s) => s * usual < 2 * VECTOR_PX * this.view.metresPerPixel[0]) ?? 1;
     return tracks.map((track) => {
       const at = this.#screen(track);
-      const isStale = now - track.at > Math.max(3 * sweepS, 10);
       const share = heights && (heightOf(track, origin) - heights[0]) / (heights[1] - heights[0]);
       const own = heights ? heightColour(share, this.colours.isDark) : this.colours.track;
-      const colour = track.track === selected?.track ? this.colours.text : isStale ? this.colours.muted : own;
+      const usualColour = keyOfTrack(track) === keyOfTrack(selected ?? {}) ? this.colours.text : track.isCoasting ? this.colours.muted : own;
+      const colour = track.isAlerting || track.isInside ? this.colours.alert : usualColour;
       Object.assign(context, { strokeStyle: colour, globalAlpha: 0.5, lineWidth: 1.2 });
       trace(context, [...track.trail.map((position_m) => this.#screen({ position_m })), at], false);
       context.stroke();
       Object.assign(context, { globalAlpha: 1, lineWidth: 1.8 });
-      traceMark(context, "track", at);
-      context.stroke();
-      if (!this.isPlan) return { at, colour, isTrack: true, lines: [nameOf(track)] };
+      this.#drawTrackMark(context, track, at);
+      const name = `${track.isAlerting ? "⚠ " : ""}${nameOf(track)}${track.isCoasting ? ` ◌ ${duration(track.age)}` : ""}`;
+      if (!this.isPlan) return { at, colour, isTrack: true, lines: [name] };
       const ahead = track.position_m.map((value, i) => value + this.vectorS * track.velocity_mps[i]);
       trace(context, [at, this.#screen({ position_m: ahead })], false);
       context.stroke();
-      return { at, colour, isTrack: true, lines: [nameOf(track), `${trackHeight(heightOf(track, origin), track, origin)}  ${speed(speedOf(track, origin))}`] };
+      return { at, colour, isTrack: true, lines: [name, `${trackHeight(heightOf(track, origin), track, origin)}  ${speed(speedOf(track, origin))}`] };
     });
+  }
+
+  // Shapes tell the states apart too, for an eye that cannot tell the colours.
+  #drawTrackMark(context, { isAlerting, isCoasting }, at) {
+    context.setLineDash(isCoasting ? [2.5, 2.5] : []);
+    traceMark(context, "track", at);
+    context.stroke();
+    context.setLineDash([]);
+    if (!isAlerting) return;
+    context.fillStyle = context.strokeStyle;
+    context.fill();
+    context.beginPath();
+    context.arc(...at, 14, 0, 2 * Math.PI);
+    context.stroke();
   }
 
   #drawRuler(context) {

@@ -6,10 +6,13 @@ const EARTH_RADIUS_M = 6371e3;
 export const radians = (degrees) => (degrees * Math.PI) / 180;
 const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
 
-// Above the ellipsoid where the node has an origin. The node's own figure is used where there is one.
+// What heights are shown above, with its own height above the ellipsoid.
+export const datum = { isSeaLevel: false, height: 0 };
+
+// The node's own figure is used where there is one.
 export function heightOf({ position_m: [east, north, up], geodetic }, origin) {
-  if (geodetic) return geodetic.height_m;
-  return origin ? Math.hypot(east, north, EARTH_RADIUS_M + origin.height_m + up) - EARTH_RADIUS_M : up;
+  if (geodetic) return geodetic.height_m - datum.height;
+  return origin ? Math.hypot(east, north, EARTH_RADIUS_M + origin.height_m + up) - EARTH_RADIUS_M - datum.height : up;
 }
 
 // `point` maps a thing with a position to the view; `axes` gives the view's two directions there.

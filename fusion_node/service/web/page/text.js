@@ -1,6 +1,7 @@
 // Numbers and elements. Everything from the node goes in as text, never as markup.
 
 import { ownSigmas, ownVelocity } from "./earth.js";
+import { datum } from "./shapes.js";
 
 export function element(tag, className, ...children) {
   const node = document.createElement(tag);
@@ -40,5 +41,22 @@ export const speed = (value, [size, name] = units.speed) => `${number(value / si
 export const bearingOf = (east, north) => (Math.round((Math.atan2(east, north) * 180) / Math.PI) + 360) % 360;
 export const degrees = (value) => `${String(value).padStart(3, "0")}°`;
 export const nameOf = ({ track, emitter }) => (emitter ? emitter.slice(0, 16) : `#${track}`);
+export const keyOfTrack = ({ numbering, track }) => `${numbering}/${track}`;
+export const headingOf = (thing, origin) => bearingOf(...ownVelocity(thing, origin));
+export const climbOf = (thing, origin) => ownVelocity(thing, origin)[2];
+export const duration = (s) => (s < 120 ? `${Math.floor(s)} s` : s < 7200 ? `${Math.floor(s / 60)} min` : `${Math.floor(s / 3600)} h`);
+
+export function datumOf(status) {
+  if (!status?.origin) return "above the config's zero";
+  if (!datum.isSeaLevel) return "above the WGS84 ellipsoid";
+  return status.geoid_height_m ? "above sea level" : "above sea level, taken as the ellipsoid for want of node.geoid_height_m";
+}
+
+export function timeOf(time_us, hasDate = false) {
+  const date = new Date(time_us / 1000);
+  if (Number.isNaN(date.getTime())) return `${time_us} µs`;
+  return `${date.toISOString().replace("T", " ").slice(hasDate ? 0 : -13, -5)} UTC`;
+}
+
 export const pair = (name, value) => element("div", "", element("dt", "", name), element("dd", "", value));
 export const row = (tag, ...cells) => element("tr", "", ...cells.map((cell) => element(tag, "", cell)));

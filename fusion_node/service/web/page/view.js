@@ -14,8 +14,8 @@ export class View {
   #pointers = new Map();
   #dragged = 0;
 
-  constructor(section, { labels, isMap, onChange, onClick }) {
-    Object.assign(this, { labels, isMap, onChange, onClick });
+  constructor(section, { labels, isMap, onChange, onMove, onClick }) {
+    Object.assign(this, { labels, isMap, onChange, onMove, onClick });
     this.canvas = section.querySelector("canvas");
     this.context = this.canvas.getContext("2d");
     this.#listen(section);
@@ -73,7 +73,8 @@ export class View {
     const { context, area } = this;
     const half = ((axis ? area.height : area.width) / 2) * this.metresPerPixel[axis];
     const least = (axis ? 32 : 60) * this.metresPerPixel[axis];
-    const [unit, name] = least > 50 && (this.isMap || !axis) ? units.far : units.height;
+    const isFar = 60 * this.metresPerPixel[axis] > 50; // which is the same for both axes of a map
+    const [unit, name] = isFar && (this.isMap || !axis) ? units.far : units.height;
     const step = unit * roundUp(least / unit);
     const digits = Math.max(0, -Math.floor(Math.log10(step / unit) + 1e-9));
     Object.assign(context, { strokeStyle: colours.line, fillStyle: colours.muted, lineWidth: 1 });
@@ -97,6 +98,16 @@ export class View {
     context.restore();
   }
 
+  centreOn(point) {
+    [this.centre, this.following] = [point, false];
+  }
+
+  // By the user's own hand, which a zoom is not.
+  #drag(dx, dy) {
+    this.onMove();
+    this.#pan(dx, dy);
+  }
+
   #pan(dx, dy) {
     this.centre = [this.centre[0] - dx * this.metresPerPixel[0], this.centre[1] + dy * this.metresPerPixel[1]];
     this.following = false;
@@ -111,7 +122,12 @@ export class View {
     this.#pan(around[0] - x, around[1] - y);
   }
 
-  #move(id, to) {
+  // Where the page scrolls, the browser takes over a finger that moves up or down.
+  #scrolls(from, to, isTouch) {
+    return isTouch && getComputedStyle(this.canvas).touchAction !== "none" && Math.abs(to[1] - from[1]) > Math.abs(to[0] - from[0]);
+  }
+
+  #move(id, to, isTouch) {
     const from = this.#pointers.get(id);
     if (!from) return;
     const other = [...this.#pointers].find(([key]) => key !== id)?.[1];
@@ -119,7 +135,7 @@ export class View {
     this.#dragged += other ? CLICK_PX : gap(from, to);
     this.#pointers.set(id, to);
     if (other) this.#zoom((gap(from, other) + 1) / (gap(to, other) + 1), other);
-    else if (this.#dragged > CLICK_PX) this.#pan(to[0] - from[0], to[1] - from[1]);
+    else if (this.#dragged > CLICK_PX && !this.#scrolls(from, to, isTouch)) this.#drag(to[0] - from[0], to[1] - from[1]);
   }
 
   #listen(section) {
@@ -130,7 +146,7 @@ export class View {
       if (!this.#pointers.size) this.#dragged = 0;
       this.#pointers.set(event.pointerId, at(event));
     });
-    on("pointermove", (event) => this.#move(event.pointerId, at(event)));
+    on("pointermove", (event) => this.#move(event.pointerId, at(event), event.pointerType === "touch"));
     on("pointercancel", (event) => this.#pointers.delete(event.pointerId));
     on("pointerup", (event) => {
       this.#pointers.delete(event.pointerId);
@@ -143,13 +159,14 @@ export class View {
     on("keydown", (event) => {
       if (!(event.key in KEY_STEPS)) return;
       event.preventDefault();
-      this.#pan(...KEY_STEPS[event.key].map((step) => 40 * step));
+      this.#drag(...KEY_STEPS[event.key].map((step) => 40 * step));
     });
     for (const button of section.querySelectorAll("[data-zoom]")) {
       button.addEventListener("click", () => this.#zoom(Number(button.dataset.zoom)));
     }
     section.querySelector("[data-fit]").addEventListener("click", () => {
       this.following = true;
+      this.onMove();
       this.onChange();
     });
   }

@@ -9,11 +9,14 @@ const WORDS = {
 
 export const wordsOf = (status) => WORDS[status?.kind ?? "active"];
 
+export const isAtSensor = (point, sensors) => sensors.some(({ position_m }) => position_m.every((value, i) => Math.abs(value - point[i]) < 1e-3));
+
 // The key to the marks of those sensors that the network has.
-export function keyOf(status, sensors) {
+export function keyOf(status, sensors, centre) {
   const transmitter = wordsOf(status).source || "▲ beacon";
   const marks = { radar: "▲ radar", transmitter, receiver: "■ receiver", finder: "✦ direction finder" };
   const present = Object.keys(marks).filter((role) => sensors.some((sensor) => sensor.role === role));
   const extras = [present.includes("finder") && "╱ bearing", sensors.some(({ range_max_m }) => range_max_m) && "╌ cover"];
+  if (!isAtSensor(centre, sensors)) extras.push("+ centre of ranges");
   return [...present.map((role) => marks[role]), ...extras.filter(Boolean)].join(" \u2002 ");
 }

@@ -1,0 +1,1 @@
+"""The tracks and the events that a node has published, in SQLite."""
