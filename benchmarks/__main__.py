@@ -18,6 +18,7 @@ LONG += (
     "faults",
     "python_solve",
     "smoothing",
+    "watch",
 )
 
 names = sys.argv[1:] or USUAL

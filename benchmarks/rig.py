@@ -47,7 +47,12 @@ class Process:
         self._folder = tempfile.TemporaryDirectory()
         self.config_file = Path(self._folder.name) / "node.toml"
         free = on_free_ports(config or load_network().with_tracking(False).config)
-        own = replace(free, output=Output(free.output.bind), state=config and config.state)
+        own = replace(
+            free,
+            output=Output(free.output.bind),
+            state=config and config.state,
+            history=config and config.history,
+        )
         self.config_file.write_text(as_toml(own))
         command = [sys.executable, "-m", module, "--config", str(self.config_file)]
         self.process = subprocess.Popen(command, stderr=subprocess.PIPE)

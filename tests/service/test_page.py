@@ -4,34 +4,31 @@ import io
 import json
 import re
 import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import ThreadingHTTPServer
 from itertools import count
 
 import numpy as np
 import pymap3d
 import pytest
-from matplotlib.image import imread, imsave
+from matplotlib.image import imread
 from msgspec.structs import astuple
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from fusion_node.client import Reporter
 from fusion_node.config.schema import Http, Site
 from sim.scenario import load_scenario
 from sim.study.plot_scenes import plot_scene
 from tests.support.bad_messages import GOOD
-from tests.support.commands import PATIENCE_S, started, system_program
+from tests.support.commands import PATIENCE_S, started
 from tests.support.far_flight import ORIGIN, far_track, local_m
+from tests.support.pages import Tiles, chromium, of_scenes
 from tests.support.scenes import C
-
-expect.set_options(timeout=1000 * PATIENCE_S)
 
 
 @pytest.fixture(scope="module")
 def browser():
-    chromium = system_program("chromium")
-    flags = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=flags)
+    with chromium() as own:
+        yield own
 
 
 @pytest.fixture
@@ -47,11 +44,6 @@ def page(browser, node):
     stopped = node.process.poll() is not None
     assert [error for error in errors if not (stopped and "net::ERR_" in str(error))] == []
     assert all(r.url.startswith(node.http) and r.method == "GET" for r in requests)
-
-
-def of_scenes(page, expression):
-    """Its value for the plan and for the height view."""
-    return page.evaluate(f"import('./main.js').then((m) => m.scenes.map((scene) => {expression}))")
 
 
 def estimate_pixels(page):
@@ -142,29 +134,6 @@ def test_it_fits_a_phone(page, node, radar):
     expect(page.locator("#selection")).to_contain_text("rx4")
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
     assert page.locator("#health").bounding_box()["y"] < page.locator("#plan").bounding_box()["y"]
-
-
-class Tiles(BaseHTTPRequestHandler):
-    """White tiles, with a magenta disc at the server's `place`."""
-
-    def do_GET(self):
-        (z, x, y), (latitude, longitude) = (
-            map(int, re.findall(r"\d+", self.path)),
-            self.server.place,
-        )
-        across, down = (
-            (longitude + 180) / 360,
-            (1 - np.arcsinh(np.tan(np.radians(latitude))) / np.pi) / 2,
-        )
-        u, v = np.meshgrid(np.arange(256) + 0.5, np.arange(256) + 0.5)
-        pixels = np.ones((256, 256, 3))
-        pixels[np.hypot(u - 256 * (across * 2**z - x), v - 256 * (down * 2**z - y)) < 40, 1] = 0
-        self.send_response(200)
-        self.end_headers()
-        imsave(self.wfile, pixels, format="png")
-
-    def log_message(self, *_):
-        pass
 
 
 def test_a_track_lies_on_its_place_in_the_tiles_and_overlays_stay_text(

@@ -121,7 +121,8 @@ def test_a_receiver_must_name_a_known_transmitter(line, words, tmp_path):
 )
 def test_a_range_needs_a_sensor_that_hears_its_own_echo(table, words):
     done = run("fusion-node", "solve", "-", "--config", RADARS[1].path, input=table, code=2)
-    (line,) = (line for line in done.stderr.splitlines() if words in line)
+    line = done.stderr.splitlines()[-1]
+    assert words in line
     assert "north-west does not hear its own echo" in line
 
 

@@ -9,7 +9,8 @@ const MOST_MINOR = 60;
 
 export const overlap = (a, b) => a.x < b.x + b.width && b.x < a.x + a.width && a.y < b.y + b.height && b.y < a.y + a.height;
 
-// Each label has `at`, `lines` and `colour`. Earlier ones get the better places. The mark of one that
+// Each label has `at`, `lines` and `colour`. One whose mark is large has a `clearance` too.
+// Earlier ones get the better places. The mark of one that
 // `isMinor` may be covered. Returns the labels that were drawn.
 export function drawLabels(context, area, labels, halo) {
   const isInside = ({ x, y, width, height }) =>
@@ -27,7 +28,7 @@ export function drawLabels(context, area, labels, halo) {
     const [width, height] = [Math.max(...lines.map((line) => context.measureText(line).width)) + 2, LINE_PX * lines.length];
     for (const distance of distances) {
       for (const [u, v] of DIRECTIONS) {
-        const reach = distance / Math.hypot(u, v);
+        const reach = (distance + (label.clearance ?? 0)) / Math.hypot(u, v);
         const box = { x: x + u * reach + ((u - 1) * width) / 2, y: y + v * reach + ((v - 1) * height) / 2, width, height };
         if (!isInside(box) || taken.some((other) => overlap(box, other))) continue;
         // Nearer to another track than to its own, it would be read as that one's.

@@ -166,7 +166,7 @@ export class Scene {
     const [left, right, top, bottom] = [area.left - x, area.left + area.width - x, area.top - y, area.top + area.height - y];
     const nearest = Math.hypot(Math.max(left, -right, 0), Math.max(top, -bottom, 0));
     const farthest = Math.hypot(Math.max(-left, right), Math.max(-top, bottom));
-    const [unit, name] = 55 * scale > 500 ? units.far : units.height;
+    const [unit, name] = this.view.isFar ? units.far : units.height;
     const step = unit * roundUp((55 * scale) / unit);
     const middle = Math.atan2(top + bottom, left + right);
     const [cos, sin] = nearest > 0 || Math.hypot(left + right, top + bottom) > area.height ? [Math.cos(middle), Math.sin(middle)] : [0.966, 0.259];
@@ -329,11 +329,12 @@ export class Scene {
       Object.assign(context, { globalAlpha: 1, lineWidth: 1.8 });
       this.#drawTrackMark(context, track, at);
       const name = `${track.isAlerting ? "⚠ " : ""}${nameOf(track)}${track.isCoasting ? ` ◌ ${duration(track.age)}` : ""}`;
-      if (!this.isPlan) return { at, colour, isTrack: true, lines: [name] };
+      const label = { at, colour, isTrack: true, clearance: track.isAlerting ? 9 : 0 };
+      if (!this.isPlan) return { ...label, lines: [name] };
       const ahead = track.position_m.map((value, i) => value + this.vectorS * track.velocity_mps[i]);
       trace(context, [at, this.#screen({ position_m: ahead })], false);
       context.stroke();
-      return { at, colour, isTrack: true, lines: [name, `${trackHeight(heightOf(track, origin), track, origin)}  ${speed(speedOf(track, origin))}`] };
+      return { ...label, lines: [name, `${trackHeight(heightOf(track, origin), track, origin)}  ${speed(speedOf(track, origin))}`] };
     });
   }
 

@@ -27,6 +27,11 @@ export class View {
     return { left, top, width: this.size[0] - left - right, height: this.size[1] - top - bottom };
   }
 
+  // Whether distances are in the larger unit, on the axes and the rings alike.
+  get isFar() {
+    return 55 * this.metresPerPixel[0] > 500;
+  }
+
   toScreen([x, y]) {
     const { left, top, width, height } = this.area;
     return [
@@ -73,8 +78,7 @@ export class View {
     const { context, area } = this;
     const half = ((axis ? area.height : area.width) / 2) * this.metresPerPixel[axis];
     const least = (axis ? 32 : 60) * this.metresPerPixel[axis];
-    const isFar = 60 * this.metresPerPixel[axis] > 50; // which is the same for both axes of a map
-    const [unit, name] = isFar && (this.isMap || !axis) ? units.far : units.height;
+    const [unit, name] = this.isFar && (this.isMap || !axis) ? units.far : units.height;
     const step = unit * roundUp(least / unit);
     const digits = Math.max(0, -Math.floor(Math.log10(step / unit) + 1e-9));
     Object.assign(context, { strokeStyle: colours.line, fillStyle: colours.muted, lineWidth: 1 });
