@@ -54,7 +54,8 @@ class _Node:
             Intake(network, self.counters),
             Pipeline(network, self.counters),
         )
-        self._events = Events(network, self.counters, 0, structlog.wrap_logger(ReturnLogger()))
+        log = structlog.wrap_logger(ReturnLogger(), [structlog.processors.JSONRenderer()])
+        self._events = Events(network, self.counters, 0, log)
         self._trails = Trails()
 
     def second(self, messages: list, now: float) -> list[Track]:

@@ -152,11 +152,15 @@ class ZoneNames:
 
     def _read(self, standing: bytes) -> tuple[list[str], list[str]]:
         own = Standing.from_bytes(standing)[0]
-        inside, near = (
-            [name for k, name in enumerate(self._ids) if int(words[k // _BITS]) >> k % _BITS & 1]
-            for words in (own.inside, own.near)
-        )
-        return inside, near
+        return self._named(own.inside), self._named(own.near)
+
+    def _named(self, words: Integers) -> list[str]:
+        return [
+            self._ids[_BITS * k + bit]
+            for k, word in enumerate(words.tolist())
+            for bit in range(word.bit_length())
+            if word >> bit & 1
+        ]
 
     def of(self, standing: bytes, before: Sequence[str]) -> list[str]:
         inside, near = self._sides(standing)
