@@ -20,6 +20,7 @@ from fusion_node.numerics.linalg import (
 )
 from fusion_node.numerics.records import Records
 from fusion_node.numerics.stack import copy_into, unset
+from fusion_node.solver.model.earth import height_of
 from fusion_node.solver.model.quantities import AZIMUTH, PATH
 from fusion_node.tracking.birth import count_transients
 from fusion_node.tracking.decisions import decide
@@ -128,6 +129,27 @@ def _publish(memory: Memory, track: TrackState, messages: Records[Message]) -> N
 
 
 @kernel
+def _is_held_by_mask(store: Store, track: TrackState, message: Message) -> bool:
+    """It also writes the message's standing.
+
+    A car's track now and then jumps to its mirror image's height, and is sure of that for a moment. So a
+    track is above a mask only once its target has had the time to climb there from the floor.
+    """
+    memory, scene = store.memory, store.scan.scene
+    position, spread = vector_at(message.mean, POSITION), matrix_of(message.covariance)
+    if not track.number and scene.height_min > -math.inf:
+        height, up = height_of(scene, position)
+        took_off_at = track.time - (height - scene.height_min) / memory.climb_max
+        track.took_off_at = max(track.took_off_at, track.born_at, took_off_at)
+        reached = moved(position, memory.climb_max * (took_off_at - track.took_off_at), up)
+        find_standing(memory.zones, scene, reached, spread, message.standing)
+        if message.standing.is_masked:
+            return True
+    find_standing(memory.zones, scene, position, spread, message.standing)
+    return message.standing.is_masked and not track.number
+
+
+@kernel
 def _confirm_and_publish(store: Store, track: TrackState, messages: Records[Message]) -> None:
     """For a track that two links have heard."""
     memory, silence = store.memory, track.time - track.updated_at
@@ -147,12 +169,8 @@ def _confirm_and_publish(store: Store, track: TrackState, messages: Records[Mess
     if not _write_state(store, track, messages[memory.messages]):
         track.is_over, memory.unsound = True, memory.unsound + 1
         return
-    if memory.zones.count:
-        message = messages[memory.messages]
-        position, spread = vector_at(message.mean, POSITION), matrix_of(message.covariance)
-        find_standing(memory.zones, store.scan.scene, position, spread, message.standing)
-        if message.standing.is_masked and not track.number:
-            return  # It goes on unpublished, and keeps its echoes from other tracks.
+    if memory.zones.count and _is_held_by_mask(store, track, messages[memory.messages]):
+        return  # It goes on unpublished, and keeps its echoes from other tracks.
     if not track.number:
         memory.confirmed += 1
         track.number, track.coast = memory.confirmed, memory.coast

@@ -97,6 +97,7 @@ class TrackState(Target):
 
     # Its life.
     born_at: float
+    took_off_at: float  # the latest at which it may have been on the floor; only masks need it
     updated_at: float  # when two links last heard it
     feeders: Feeders
     coast: float  # how long after that it ends

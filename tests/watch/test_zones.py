@@ -116,8 +116,9 @@ def test_a_track_near_an_edge_stays_on_the_side_that_it_was_on(tmp_path):
 
 
 def test_cars_have_tracks_until_their_road_is_masked():
-    assert road_outcome(1, is_masked=False)[0] >= 4
-    assert road_outcome(1) == (0, [1] * 4)
+    """On this site three of the cars' tracks jump to their mirror images, above the mask."""
+    assert road_outcome(17, is_masked=False)[0] >= 4
+    assert road_outcome(17) == (0, [1] * 4)
 
 
 @pytest.mark.sweep
