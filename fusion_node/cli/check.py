@@ -48,6 +48,17 @@ def run(arguments: argparse.Namespace) -> None:
         warnings.append(
             'Receivers have clock = "free" and there are no [[beacons]], so moving beacons must set them.'
         )
+    for zone in network.zones:
+        east_m, north_m = zone.extents_m
+        print(
+            f"The {zone.action} zone {zone.id} spans {east_m:,.1f} m to the east "
+            f"and {north_m:,.1f} m to the north."
+        )
+        if max(east_m, north_m) < zone.margin_m:
+            warnings.append(
+                f"The zone {zone.id} is smaller than its margin of {zone.margin_m:g} m. Its "
+                "corners must be in metres, not in degrees."
+            )
     if network.zones and not network.config.tracking:
         warnings.append("Zones act on tracks, and a node makes none without a [tracking] table.")
     warnings += short_coast_warnings(network)

@@ -15,13 +15,17 @@ from fusion_node.config.network import Network
 from fusion_node.errors import InputError, printable
 from fusion_node.history.files import files_of
 from fusion_node.history.reader import EARLIEST_US, LATEST_US, HistoryReader
-from fusion_node.offline.span import span_in_words
+from fusion_node.offline.span import FIRST_DATE_S, Span, span_in_words, time_in_words
 from fusion_node.outputs.rows import event_header, event_row, track_header, track_row
 from fusion_node.wire.messages import Event, Track
 
 
 def run(arguments: argparse.Namespace) -> int:
     network, span, output = network_of(arguments), span_of(arguments), arguments.output
+    if not arguments.config:
+        raise InputError("give --config, the file of the node whose history you want")
+    if output and output.suffix.lower() not in ("", ".csv", ".txt", *MAPS):
+        raise InputError(f"--output {output}: name a file that ends in .csv, .geojson or .kml")
     if not (settings := network.config.history):
         raise InputError(
             f'{network.path}: keeps no history; add [history] with directory = "history"'
@@ -38,6 +42,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     damaged: dict[Path, str] = {}
     reader, zone = HistoryReader(folder, node, damaged.setdefault), arguments.zone
+    _check_dates(span, reader)
     ends_us = int(max(span.from_us, EARLIEST_US)), int(min(span.to_us, LATEST_US))
     blocks = (
         [each for each in own if zone is None or zone in each.zones]
@@ -55,24 +60,29 @@ def run(arguments: argparse.Namespace) -> int:
                 count += len(tracks)
         else:
             count = _write_tracks(open_output(output, cleanup), network, blocks)
-    note(
-        f"{count:,} {'events' if arguments.events else 'track messages'}"
-        + _why_none(reader, network, zone) * (not count)
-    )
+    noun = "events" if arguments.events else "track messages"
+    if count:
+        note(f"{count:,} {noun}")
+    elif zone is not None and zone not in (own.id for own in network.config.zones):
+        raise InputError(f"no {noun}; {network.path} has no zone {printable(zone, 64)!r}")
+    elif span_us := reader.span_us():
+        note(
+            f"no {noun}; the history's tracks run from {span_in_words(span_us[0] / 1e6, span_us[1] / 1e6)}"
+        )
+    else:
+        note(f"no {noun}")
     for path, cause in damaged.items():
         note(f"warning: {path} was passed over, whole or in part: {printable(cause)}")
     return 2 if damaged else 0
 
 
-def _why_none(reader: HistoryReader, network: Network, zone: str | None) -> str:
-    if zone is not None and zone not in (own.id for own in network.config.zones):
-        return f"; {network.path} has no zone {printable(zone, 64)!r}"
-    span_us = reader.span_us()
-    return (
-        f"; the history's tracks run from {span_in_words(span_us[0] / 1e6, span_us[1] / 1e6)}"
-        if span_us
-        else ""
-    )
+def _check_dates(span: Span, reader: HistoryReader) -> None:
+    """A time of day, or a year alone, would be taken for an instant of 1970."""
+    is_dateless = any(abs(end_us) < 1e6 * FIRST_DATE_S for end_us in (span.from_us, span.to_us))
+    if is_dateless and (kept_us := reader.span_us()) and kept_us[0] > 1e6 * FIRST_DATE_S:
+        raise InputError(
+            f"--from and --to need a whole date, as in {time_in_words(kept_us[1] / 1e6)}"
+        )
 
 
 def _write_events(file: IO[str], network: Network, events: Iterable[Event]) -> int:

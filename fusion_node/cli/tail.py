@@ -81,7 +81,7 @@ def _messages(node: Node, endpoint: str) -> Iterator[Estimate | Track | Event]:
                     + ("; its tracks are numbered afresh" if is_new else "")
                 )
             yield message
-            said = None
+            said = "idle" if noun == "events" else None  # A pause between events is no news.
         except TimeoutError:
             if (cause := _why_none(node, endpoint, noun))[0] != said:
                 said = cause[0]

@@ -18,7 +18,7 @@ def read_geojson(path: Path, where: str) -> dict[str, Any]:
         with open_text(path) as file:
             text = file.read(MOST_CHARACTERS + 1)
     except InputError as error:
-        raise InputError(f"{where}: {error}") from None
+        raise InputError(where + str(error).removeprefix(str(path))) from None
     if len(text) > MOST_CHARACTERS:
         raise InputError(
             f"{where} is over the limit of {MOST_CHARACTERS:,} characters; simplify it"

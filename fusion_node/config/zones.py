@@ -27,7 +27,7 @@ MOST_CORNERS, MOST_RING_CORNERS, MOST_POLYGONS = 50_000, 2000, 4096
 _MARGIN_S = 0.1  # By default a zone's margin is the way that the fastest target goes in this long.
 # Where the config gives no range, a zone is a mistake beyond this: for radio, and for sound.
 _FARTHEST_M, _FARTHEST_SOUND_M = 1e6, 1e5
-_ROWS_AT_ONCE = 256
+_EARTH_RADIUS_M, _ROWS_AT_ONCE = 6.37e6, 256
 
 
 class PlacedZone(NamedTuple):
@@ -38,6 +38,12 @@ class PlacedZone(NamedTuple):
     height_max_m: float
     margin_m: float
 
+    @property
+    def extents_m(self) -> list[float]:
+        """Towards the east and the north."""
+        corners = np.concatenate([np.array(rings[0]) for rings in self.polygons_m])
+        return list(np.ptp(corners, axis=0).tolist())
+
 
 def _sides(starts: Floats, ends: Floats, points: Floats) -> Floats:
     """Whether each point is to the left of each line, as 1, to its right, as −1, or on it."""
@@ -47,7 +53,7 @@ def _sides(starts: Floats, ends: Floats, points: Floats) -> Floats:
 
 @lru_cache(maxsize=2 * MOST_POLYGONS)
 def _fault_of(ring: Ring) -> str:
-    """Or nothing. Two edges cross if each has the other's ends on its two sides."""
+    """What is wrong with it, or no text. Two edges cross if each has the other's ends on its two sides."""
     if not 3 <= len(ring) <= MOST_RING_CORNERS:
         return f"has {len(ring):,} different corners; give from 3 to {MOST_RING_CORNERS:,}"
     starts = np.array(ring)
@@ -78,7 +84,8 @@ def _from_geojson(
 ) -> list[list[Sequence[Sequence[float]]]]:
     if network.frame is None:
         raise InputError(f"{where}: geojson needs node.origin, or sensors with sites")
-    document = read_geojson(network.path.parent / name, where := f"{where}: {printable(name)}")
+    where = f"{where}: {printable(name)}"
+    document = read_geojson(network.path.parent / name, where)
     if not is_in_degrees(document):
         raise InputError(f"{where} {NOT_DEGREES}")
     origin = network.frame.origin
@@ -88,7 +95,8 @@ def _from_geojson(
         longitudes, latitudes = np.reshape([corner[:2] for corner in ring], (len(ring), 2)).T
         east, north, up = pymap3d.geodetic2enu(latitudes, longitudes, origin.height_m, *start)
         # The far side of the Earth would otherwise fall near the origin.
-        corners_m = np.column_stack([east, north]) + np.where(up < -6e6, 1e7, 0.0)[:, None]
+        is_beyond = (up < -_EARTH_RADIUS_M)[:, None]
+        corners_m = np.column_stack([east, north]) + is_beyond * 2 * _EARTH_RADIUS_M
         return list(corners_m.round(3).tolist())
 
     for geometry in geometries_in(document):
@@ -114,6 +122,27 @@ def _farthest_m(network: "Network") -> float:
     return min(2 * reach_m, _FARTHEST_SOUND_M if network.is_sound else _FARTHEST_M)
 
 
+def _gap_m(network: "Network", outline: Ring) -> float:
+    """From the box round it to the nearest sensor."""
+    corners, sites = np.array(outline), np.array(network.sites_m)[:, :2]
+    nearest = sites.clip(corners.min(axis=0), corners.max(axis=0))
+    return float(np.linalg.norm(sites - nearest, axis=1).min())
+
+
+def _check_heights(network: "Network", zone: Zone, where: str) -> None:
+    """A zone that no target can reach would switch the watch off in silence."""
+    floor_m, ceiling_m = network.config.targets.height_min_m, network.config.targets.height_max_m
+    datum = "; both are above the ellipsoid, not the ground" if network.frame else ""
+    if floor_m is not None and zone.height_max_m is not None and zone.height_max_m < floor_m:
+        raise InputError(
+            f"{where}: height_max_m {zone.height_max_m:g} is below targets.height_min_m {floor_m:g}{datum}"
+        )
+    if ceiling_m is not None and zone.height_min_m is not None and zone.height_min_m > ceiling_m:
+        raise InputError(
+            f"{where}: height_min_m {zone.height_min_m:g} is above targets.height_max_m {ceiling_m:g}{datum}"
+        )
+
+
 def _placed(network: "Network", zone: Zone) -> PlacedZone:
     where = f"{network.path}: zones[{zone.id}]"
     stated = (
@@ -127,13 +156,8 @@ def _placed(network: "Network", zone: Zone) -> PlacedZone:
         raise InputError(_too_many(where))
     if fault := next(filter(None, map(_fault_of, rings)), None):
         raise InputError(f"{where}: {'its' if len(rings) == 1 else 'a'} polygon {fault}")
-    corners, sites = (
-        np.concatenate([np.array(ring) for ring in rings]),
-        np.array(network.sites_m)[:, :2],
-    )
-    gap_m = np.linalg.norm(
-        sites - sites.clip(corners.min(axis=0), corners.max(axis=0)), axis=1
-    ).min()
+    _check_heights(network, zone, where)
+    gap_m = max(_gap_m(network, own[0]) for own in polygons)
     if gap_m > _farthest_m(network):
         mend = (
             "are its longitude and latitude swapped?"

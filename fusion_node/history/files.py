@@ -2,8 +2,7 @@
 
 A row for each message would cost the node too much, so a *block* holds about a second's track messages, as
 they were published, in a MessagePack array that zlib has compressed. Each track's last one is kept
-apart from the rest, since that is
-all that the page needs.
+apart from the rest, since that is all that the page needs.
 """
 
 import sqlite3

@@ -15,9 +15,8 @@ from fusion_node.wire.messages import Event, Track
 
 _PRUNE_EVERY_S, _DAY_S = 60.0, 86_400
 _MOST_HANDED = 20_000  # blocks and events
-MOST_WAITING_BYTES = (
-    64 << 20
-)  # What cannot be written waits, and beyond this the oldest is dropped.
+# What cannot be written waits, and beyond this the oldest is dropped.
+MOST_WAITING_BYTES = 64 << 20
 _LONGEST_BLOCK_US = 1_000_000
 _STOP_S = 3.0
 

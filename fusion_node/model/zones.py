@@ -8,7 +8,7 @@ from typing import Annotated
 import numpy as np
 
 from fusion_node.config.network import Network
-from fusion_node.config.schema import MAX_ZONES
+from fusion_node.config.schema import MAX_ZONES, Ring
 from fusion_node.config.zones import MOST_CORNERS, MOST_POLYGONS
 from fusion_node.numerics.arrays import Axes, Floats, Integers, Vector
 from fusion_node.numerics.jit import entry, kernel
@@ -55,6 +55,12 @@ class Standing(Record):
     is_masked: bool  # whether it may be in a mask
 
 
+def _area_of(ring: Ring) -> float:
+    """By the shoelace formula."""
+    east, north = np.transpose(ring)
+    return float(abs(east @ np.roll(north, -1) - north @ np.roll(east, -1)) / 2)
+
+
 def write_zones(table: Zones, network: Network) -> None:
     table.origin_height = network.frame.origin.height_m if network.frame else 0.0
     first = 0
@@ -64,15 +70,15 @@ def write_zones(table: Zones, network: Network) -> None:
             table.count += 1
             starts = np.concatenate([np.array(ring) for ring in rings])
             ends = np.concatenate([np.roll(ring, -1, axis=0) for ring in rings])
-            own.first_edge, own.end_edge = first, (first := first + len(starts))
+            own.first_edge, own.end_edge = first, first + len(starts)
+            first += len(starts)
             edges = table.edges[own.first_edge : own.end_edge]
             edges["start"], edges["end"] = starts, ends
             own.low[:] = *starts.min(axis=0), zone.height_min_m
             own.high[:] = *starts.max(axis=0), zone.height_max_m
             own.zone, own.is_mask, own.margin = number, zone.action == "mask", zone.margin_m
             # A strip's area over its outline's length is half of its width.
-            (x, y), (u, v) = starts[: len(rings[0])].T, ends[: len(rings[0])].T
-            half_width = abs(x @ v - y @ u) / 2 / np.linalg.norm(ends - starts, axis=1).sum()
+            half_width = _area_of(rings[0]) / np.linalg.norm(ends - starts, axis=1).sum()
             own.most_depth = min(zone.margin_m, half_width / 2, (own.high[2] - own.low[2]) / 4)
 
 
@@ -82,12 +88,12 @@ def _depth_in(table: Zones, polygon: Polygon, x: float, y: float) -> tuple[float
     is_inside, least, east, north = False, math.inf, 1.0, 0.0
     for edge in table.edges[polygon.first_edge : polygon.end_edge]:
         u, v = edge.start[0] - x, edge.start[1] - y
-        across, up = edge.end[0] - edge.start[0], edge.end[1] - edge.start[1]
+        run, rise = edge.end[0] - edge.start[0], edge.end[1] - edge.start[1]
         # A ray to the east crosses the edges an odd number of times from inside.
-        if (edge.start[1] > y) != (edge.end[1] > y) and (u * up - v * across > 0.0) == (up > 0.0):
+        if (edge.start[1] > y) != (edge.end[1] > y) and (u * rise - v * run > 0.0) == (rise > 0.0):
             is_inside = not is_inside
-        share = clamp(-(u * across + v * up) / (across * across + up * up), 0.0, 1.0)
-        u, v = u + share * across, v + share * up
+        share = clamp(-(u * run + v * rise) / (run * run + rise * rise), 0.0, 1.0)
+        u, v = u + share * run, v + share * rise
         if u * u + v * v < least:
             least, east, north = u * u + v * v, u, v
     distance = math.sqrt(least) + TINY
@@ -164,6 +170,7 @@ class ZoneNames:
 
     def of(self, standing: bytes, before: Sequence[str]) -> list[str]:
         inside, near = self._sides(standing)
+        # Each zone that it is inside is near too, so equal counts leave none in doubt.
         if not before or len(inside) == len(near):
             return inside.copy()
         return [name for name in near if name in inside or name in before]

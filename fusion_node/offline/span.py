@@ -15,11 +15,11 @@ from fusion_node.wire.recording import Message
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 # A time before 1973 counts from some start of its own, and one after 9999 is in another unit.
-_FIRST_DATE_S, _LAST_DATE_S = 1e8, 2.5e11
+FIRST_DATE_S, _LAST_DATE_S = 1e8, 2.5e11
 
 
 def time_in_words(time_s: float) -> str:
-    if not _FIRST_DATE_S < time_s < _LAST_DATE_S:
+    if not FIRST_DATE_S < time_s < _LAST_DATE_S:
         return f"{time_s:.6g} s"
     return f"{_EPOCH + timedelta(seconds=round(time_s)):%Y-%m-%d %H:%M:%S} UTC"
 
@@ -82,7 +82,7 @@ class Cut:
     def keeps(self, time_us: float | None) -> bool:
         """What has no time goes with what came before it."""
         if time_us is not None:
-            if self._span.lacks_date and time_us > 1e6 * _FIRST_DATE_S:
+            if self._span.lacks_date and time_us > 1e6 * FIRST_DATE_S:
                 raise InputError(
                     "--from and --to need a date too; the input has one, as in "
                     f"{time_in_words(time_us / 1e6)}"

@@ -47,18 +47,19 @@ class Events:
     def of_tracks(self, tracks: list[Track]) -> list[Event]:
         """A track that ends leaves its zones."""
         inside, events = self._inside, list[Event]()
-        for track in tracks if inside or self._alert_ids else ():
+        if not (inside or self._alert_ids):
+            return events
+        for track in tracks:
             if track.zones or track.track in inside:
                 now = [] if track.ended else list(filter(self._is_alert, track.zones))
                 if now != (before := inside.get(track.track, [])):
                     events += self._crossed(track, before, now)
+                    inside[track.track] = now
+                    if not now:
+                        del inside[track.track]
         return events
 
     def _crossed(self, track: Track, before: list[str], now: list[str]) -> Iterator[Event]:
-        if now:
-            self._inside[track.track] = now
-        else:
-            del self._inside[track.track]
         names = "track", "numbering", "emitter", "ended", "position_m", "geodetic"
         fields = {name: getattr(track, name) for name in names}
         for kind, zones, others in ((LEFT, before, now), (ENTERED, now, before)):

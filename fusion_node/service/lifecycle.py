@@ -120,7 +120,10 @@ class Lifecycle:
         if error := self._reloading.exception():
             cause = printable(str(error) if isinstance(error, InputError) else repr(error), 1000)
             self._log.error("config refused", cause=cause)
-            self._of_config = [Problem("config_refused", f"The new config was refused: {cause}.")]
+            end = "" if cause.endswith("?") else "."
+            self._of_config = [
+                Problem("config_refused", f"The new config was refused: {cause}{end}")
+            ]
             self._reloading = None
         self.has_new_config = error is None
         return self.has_new_config

@@ -65,6 +65,7 @@ class Health:
         self._standing: set[tuple[str, str | None]] = set()
         self._declines = Declines(bool(intake.network.plot_radars))
         self._echoes = self._good_fixes = 0
+        self._silence: list[Problem] = []
         self._follow(now, intake, Findings(intake.network), None)
         self.status = self._status([])
 
@@ -141,6 +142,10 @@ class Health:
 
     def _problems(self, now: float) -> list[Problem]:
         problems = self._diagnosis.problems(self.last_message_at)
+        # A new config begins the diagnosis afresh, but only a report ends a silence.
+        if self.last_message_at < self._activity.started_at:
+            problems = problems or [*self._silence]
+        self._silence = [problem for problem in problems if problem.code == "no_reports"]
         # One cause gets one problem: a wrong unit, say, is a bias and a deafness too.
         named = {p.sensor or p.code for p in problems if p.code != "intermittent"}
         if "no_reports" not in named:

@@ -158,6 +158,18 @@ class TestCommand:
         assert self.rows("--from", "2027-01-16T00:00:00Z") == []
         assert "tracks run from 2027-01-15" in self.done.stderr
 
+    @pytest.mark.parametrize(
+        ("more", "cause"),
+        [
+            (("--from", "08:00:05"), "a whole date"),
+            (("--to", "2028"), "a whole date"),
+            (("--zone", "fense"), "no zone 'fense'"),
+            (("--output", "day.kmz"), "ends in .csv"),
+        ],
+    )
+    def test_a_mistake_is_named(self, more, cause):
+        assert cause in refusal(*self.command, *more)
+
     def test_a_zones_name_is_only_a_name(self):
         assert len(self.rows("--events")) == 2
         assert [row["zone"] for row in self.rows("--events", "--zone", ODD_NAME)] == [ODD_NAME]

@@ -52,6 +52,8 @@ def in_degrees(corners_m):
         (f"polygon_m = {[[k, k % 2] for k in range(2001)]}", "from 3 to 2,000"),
         (f"polygons_m = {[[SQUARE]] * 4097}", "4,096 polygons"),
         (f"polygon_m = {SQUARE}\nheight_min_m = 9\nheight_max_m = 1", "must be below"),
+        (f"polygon_m = {SQUARE}\nheight_max_m = 30", "above the ellipsoid, not the ground"),
+        (f"polygons_m = [[{SQUARE}], [[[9e4, 0], [9e4, 9], [8e4, 0]]]]", "km from the nearest"),
         ("", "give one of"),
         ('geojson = "absent.geojson"', "absent.geojson"),
     ],
@@ -79,6 +81,21 @@ def test_check_names_what_is_wrong_with_a_zones_file(tmp_path, shape, coordinate
     line = refusal("fusion-node", "check", "--config", with_zone(tmp_path, 'geojson = "z.geojson"'))
     assert cause in line
     assert "yard" in line
+
+
+def test_check_warns_of_corners_in_degrees(tmp_path):
+    config = with_zone(tmp_path, f"polygon_m = {in_degrees(SQUARE)}")
+    assert "zone yard is smaller than" in run("fusion-node", "check", "--config", config).stdout
+
+
+def test_a_reload_does_not_end_a_silence(tmp_path):
+    scene = Scene("watch")
+    with SimulatedService(tmp_path, scene.config) as service:
+        before = service.play([[]] * 10, 1)[-1:]
+        service.reload(replace(scene.config, zones=()))
+        for problems in before + service.play([[]] * 5, 1):
+            assert [problem["code"] for problem in problems] == ["no_reports"]
+        assert service.play(scene.steps(2), scene.rate_hz)[-1] == []
 
 
 def test_a_geojson_polygon_has_its_place_and_its_hole(tmp_path):

@@ -1,7 +1,7 @@
 // Each entry into an alert zone stays on show until it is acknowledged. Only this browser knows of that.
 
 import { store, stored } from "./storage.js";
-import { element, keyOfTrack, nameOf, timeOf } from "./text.js";
+import { duration, element, keyOfTrack, nameOf, timeOf } from "./text.js";
 
 const MOST_KEPT = 1000;
 const MOST_LISTED = 50;
@@ -88,7 +88,8 @@ export class Alerts {
       row.lastChild.addEventListener("click", () => this.#acknowledge([alert]));
     }
     row.track = tracks.find((track) => keyOfTrack(track) === keyOfTrack(alert));
-    const since = !row.track ? "Its track has ended." : row.track.zones?.includes(alert.zone) ? "It is inside." : "It has left.";
+    const inside = row.track?.isCoasting ? `It was last seen inside, ${duration(row.track.age)} ago.` : "It is inside.";
+    const since = !row.track ? "Its track has ended." : row.track.zones?.includes(alert.zone) ? inside : "It has left.";
     const sound = this.sounds && this.#audio?.state !== "running" ? " Click the page to let it sound." : "";
     const text = `⚠ ${nameOf(alert)} entered ${alert.zone} at ${timeOf(alert.time_us, Date.now() * 1000 - alert.time_us > 36e9)}. ${since}${sound}`;
     if (row.firstChild.textContent !== text) row.firstChild.textContent = text;

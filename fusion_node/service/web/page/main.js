@@ -37,6 +37,9 @@ let paused = null; // the frame that was on show
 let reach = 0;
 let drawPending = false;
 
+const withAge = (track, age) => ({ ...track, age, isCoasting: age > Math.max(COASTING_S, COASTING_SWEEPS * feed.sweepS) });
+const liveTracks = () => feed.tracks.map((track) => withAge(track, Math.max(clock() - track.at, 0)));
+
 function liveFrame() {
   const { sensors, centre, beams, bearings, rangeMax, sweepS, fadeS } = feed;
   const distance = ({ position_m }) => Math.hypot(...position_m.map((v, i) => v - centre[i]));
@@ -44,7 +47,7 @@ function liveFrame() {
   const needed = Math.max(0, ...feed.estimates.map(distance));
   if (needed > reach || (needed && needed < reach / 2)) reach = 1.1 * needed;
   const fallback = 5 * Math.max(0, ...sensors.map(distance));
-  const tracks = feed.tracks.map((track) => ({ ...track, age: Math.max(clock() - track.at, 0) }));
+  const tracks = liveTracks();
   const frame = { sensors, centre, beams, bearings, rangeMax, tracks, sweepS, fadeS, estimates: [...feed.estimates] };
   return { ...frame, origin: feed.status?.origin, reach: reach || fallback, now: clock() - PLAYBACK_DELAY_S };
 }
@@ -54,11 +57,10 @@ function currentFrame() {
   const frame = { ...(paused ?? liveFrame()) };
   if (timeline.isOpen) {
     const sensors = frame.sensors.map((sensor) => ({ ...sensor, state: "ok" }));
-    Object.assign(frame, { sensors, tracks: timeline.tracks, estimates: [], beams: [], bearings: [] });
+    Object.assign(frame, { sensors, tracks: timeline.tracks.map((track) => withAge(track, track.age)), estimates: [], beams: [], bearings: [] });
   }
   frame.allTracks = frame.tracks.map((track) => ({
     ...track,
-    isCoasting: track.age > Math.max(COASTING_S, COASTING_SWEEPS * frame.sweepS),
     isInside: (track.zones ?? []).some((zone) => map.isAlertZone(zone)),
     isAlerting: !timeline.isOpen && alerts.has(track),
   }));
@@ -145,7 +147,7 @@ function show() {
   showStatus(feed, { isPast: timeline.isOpen, isPaused: Boolean(paused), alerts: alerts.open.length });
   showRuler();
   showSelection(selected, feed.status);
-  alerts.show(feed.tracks);
+  alerts.show(liveTracks());
   if (feed.status) list.show(feed, frame.tracks, selected);
   requestDraw();
 }
