@@ -12,9 +12,12 @@ from fusion_node.model.records import MOST_LINKS, LoadedScan
 from fusion_node.model.scan import pack
 from fusion_node.numerics.jit import entry, inlined
 from fusion_node.numerics.records import Records
+from fusion_node.offline.replay import solve_messages
+from fusion_node.offline.run import Run
 from fusion_node.tracking.follow import MOST_ASSIGNMENTS, follow_scans
 from fusion_node.tracking.records import AssignmentRecord, Claim, Message
 from sim.scenario import load_scenario
+from sim.study.faults import flown
 from tests.support.filters import new_tables, paths_of, scan_of
 from tests.support.short_runs import run_example
 
@@ -57,3 +60,12 @@ def test_an_array_within_a_record_is_checked_too():
     assert _read_link(scans, MOST_LINKS - 1) == 0
     with pytest.raises(IndexError):
         _read_link(scans, MOST_LINKS)
+
+
+def test_zones_and_smoothing_keep_within_bounds():
+    scenario, network = load_scenario("watch")
+    tracks = []
+    run = Run(network.unhurried(), take_tracks=tracks.extend, smooths=True)
+    for _ in solve_messages(run, flown(scenario, network, 20, 0)):
+        pass
+    assert any("fence" in track.zones for track in tracks)

@@ -81,7 +81,7 @@ def _one_noisy_sensor(fitter: Fitter, plain: Fit) -> tuple[float, bool]:
     errors = plain.state.residuals.errors
     gains = adjustment.target_steps(plain.state._replace(weights=np.ones(len(errors))))[1]
     chi2 = float(errors @ errors - 2 * gains.sum())
-    for own in scores_of(adjustment, plain.state, np.ones(len(errors), bool)).values():
+    for own in scores_of(adjustment, plain.state, np.ones(len(errors), bool), ()).values():
         count, squares = len(own), float(own[:, DEVIATIONS] @ own[:, DEVIATIONS])
         others, left = max(fitter.freedom - count, 0.0), max(chi2 - squares, 0.0)
         variance, own_variance = max(left / max(others, 1.0), 1.0), max(squares / count, 1.0)

@@ -122,7 +122,9 @@ class Calibration:
         state = adjustment.state_at(
             values, adjustment.model.first_targets(values), self._usual.scale
         )
-        scores = scores_of(adjustment, state, adjustment.model.is_kept)
+        # Where a sensor is usually kept, a guess is of a target that it has missed, and would pass for noise.
+        guessed = [i for i in self.watch.rarely_kept if i in self._network.in_radars]
+        scores = scores_of(adjustment, state, adjustment.model.is_kept, guessed)
         state = adjustment.with_targets_fitted(state, 3)
         if self._has_fault_ended(adjustment, state, scores):
             self._patience = min(2 * self._lasted, WINDOW) or self._patience

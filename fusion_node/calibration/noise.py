@@ -29,8 +29,8 @@ class NoiseWatch:
         self._summaries: dict[int, Summary] = {}
         self._kept: dict[int, list[bool]] = {}  # as `History.kept`, for the latest estimates
 
-    def note(self, solved: Solved) -> list[int]:
-        """Add estimates to the histories. Returns the sensors of their dwells that are rarely kept."""
+    def note(self, solved: Solved) -> None:
+        """Add estimates to the histories."""
         self._kept = defaultdict(list)
         for each in solved:
             kept = set()
@@ -44,6 +44,10 @@ class NoiseWatch:
                 self._kept[i].append(i in kept)
         for i, own in self._kept.items():
             self.histories[i].kept += own
+
+    @property
+    def rarely_kept(self) -> list[int]:
+        """Of the sensors in the dwells that were last noted."""
         return [i for i in self._kept if self.histories[i].kept_share < _RARELY_KEPT]
 
     def has_fault_ended(self, scores: dict[int, Floats], corrected: list[int]) -> bool:

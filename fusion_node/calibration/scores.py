@@ -1,5 +1,7 @@
 """Each path's leave-one-out residual: its error once the other paths of its fix have placed the target."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,11 +15,12 @@ DEVIATIONS, EXCESS_M = 0, 1
 
 
 def scores_of(
-    adjustment: Adjustment, state: State, is_used: NDArray[np.bool_]
+    adjustment: Adjustment, state: State, is_used: NDArray[np.bool_], guessed: Sequence[int]
 ) -> dict[int, Floats]:
     """By sensor, the score of each of its echoes that the other paths of the same fix can check.
 
-    One that is not used has no say in where the target is. Of such guesses, only a radar's are scored.
+    One that is not used has no say in where the target is. A guess is scored only for the sensors in
+    `guessed`.
     """
     model, (errors, by_target) = adjustment.model, state.residuals[:2]
     # One step of plain least squares gives the residuals r and the leverages h.
@@ -29,7 +32,7 @@ def scores_of(
     shares[~(shares > 1e-3)] = np.nan
     excess = np.where(is_used, errors / shares, errors)
     scores = np.column_stack([excess * np.sqrt(shares), excess * model.sigmas, shares])
-    is_scored = is_used | ~model.is_guess | np.isin(model.sensors, model.network.in_radars)
+    is_scored = is_used | ~model.is_guess | np.isin(model.sensors, guessed)
     is_scored &= (model.quantities == PATH) & np.isfinite(scores[:, DEVIATIONS])
     scores, sensors = scores[is_scored], model.sensors[is_scored]
     return {i: scores[sensors == i] for i in dict.fromkeys(sensors.tolist())}

@@ -83,8 +83,8 @@ class Selection:
         is_old = time_us is None or abs(time_us - self._taken_at_us) >= self._lot_us
         if count < (1 if is_old else _LOT):
             return []
-        left_out = watch.note([each for each in self._fixes if self.is_of_paths(each)])
-        left_out = sorted({*left_out, *self._links.corrections.paths_m})
+        watch.note([each for each in self._fixes if self.is_of_paths(each)])
+        left_out = sorted({*watch.rarely_kept, *self._links.corrections.paths_m})
         samples = [self.sampler.of_fix(each, left_out) for each in self._fixes]
         samples += map(self._of_emission, self._unsolved)
         samples = [each for each in samples if self._has_a_row_to_spare(each)] + self._paired

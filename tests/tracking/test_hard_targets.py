@@ -55,9 +55,6 @@ def test_a_target_that_returns_two_peaks_keeps_an_honest_track(two_peaks):
 
 
 @pytest.mark.sweep
-@pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="one network of six has a brief ghost"
-)
 def test_second_peaks_make_no_ghosts(two_peaks):
     assert two_peaks["false"] < 0.01
 
