@@ -8,9 +8,9 @@ import numpy as np
 
 from fusion_node.calibration import causes
 from fusion_node.calibration.causes import FALSE_ALARM_PROBABILITY, Cause
-from fusion_node.calibration.evidence import entries_of, weigh
+from fusion_node.calibration.evidence import Posterior, entries_of, weigh
 from fusion_node.calibration.explain import Explanation, Fit, Fitter, Keys, explain
-from fusion_node.calibration.knowledge import Doubt, Fault, Knowledge, doubt_of, faults_of
+from fusion_node.calibration.knowledge import Fault, Knowledge, doubt_of, faults_of
 from fusion_node.calibration.noise import NOISY_SPREAD
 from fusion_node.calibration.samples import NOBODY
 from fusion_node.calibration.scores import DEVIATIONS, scores_of
@@ -100,21 +100,25 @@ def _named(fit: Fit, has_moved_sites: bool) -> list[Fault]:
     return [fault for fault in faults if fault.sort != causes.STATED_SITES or has_moved_sites]
 
 
-def _doubt_of_pairs(fitter: Fitter, found: Explanation) -> Doubt:
-    """For passive radars in which nothing has been found yet."""
-    network, given = fitter.adjustment.model.network, found.plain.posterior.causes
+def _usual_in_pairs(fitter: Fitter, found: Explanation) -> list[Posterior]:
+    """The best fit, with each of the causes that are common among passive radars.
+
+    An offset that most pairs share moves the targets far more than it spoils their fit. So it stays in
+    doubt even when another cause is enough.
+    """
+    network, best = fitter.adjustment.model.network, found.best.posterior
     candidates = (
         *causes.of_offsets(network, _suspects(fitter)),
         *causes.of_the_network(network, 0.0),
     )
-    likely = [
-        cause._replace(log_prior=math.log(_PASSIVE_PROBABILITY))
-        for cause in candidates
-        if cause.sort in (causes.BIASES, causes.SHARED)
-    ]
-    posteriors = [weigh(found.normal, own) for own in (given, *([*given, c] for c in likely))]
-    log_weights = np.array([each.log_evidence for each in posteriors])
-    return doubt_of(posteriors, log_weights, found.plain.state.values)
+    base = best.log_evidence - weigh(found.normal, best.causes).log_evidence
+    posteriors = []
+    for cause in (own for own in candidates if own.sort in (causes.BIASES, causes.SHARED)):
+        others = [own for own in best.causes if set(own.entries).isdisjoint(cause.entries)]
+        likely = cause._replace(log_prior=math.log(_PASSIVE_PROBABILITY))
+        posterior = weigh(found.normal, [*others, likely])
+        posteriors.append(posterior._replace(log_evidence=base + posterior.log_evidence))
+    return posteriors
 
 
 def conclude(fitter: Fitter, given: Sequence[Cause], standing: Keys, may_name: bool) -> Conclusion:
@@ -131,15 +135,13 @@ def conclude(fitter: Fitter, given: Sequence[Cause], standing: Keys, may_name: b
     corrected = (fit for fit in named if all(f.can_be_corrected for f in faults_of(fit.posterior)))
     in_force = next(corrected, plain)
     values = in_force.state.values * network.config.solver.correct_biases
-    doubt = None
-    if has_cause:
+    doubt, possible = None, [fit.posterior for fit in fits]
+    if len(network.pairs) > 3:
+        possible += _usual_in_pairs(fitter, found)
+    if has_cause or given or len(possible) > 1:
         # The odds between near equals rest on the model's details, so only their root is trusted.
-        log_weights = np.array([fit.posterior.log_evidence / 2 for fit in fits])
-        doubt = doubt_of([fit.posterior for fit in fits], log_weights, values)
-    elif len(network.pairs) > 3:
-        doubt = _doubt_of_pairs(fitter, found)
-    elif given:
-        doubt = doubt_of([plain.posterior], np.zeros(1), values)
+        log_weights = np.array([each.log_evidence for each in possible]) / (1 + has_cause)
+        doubt = doubt_of(possible, log_weights, values)
     explanations = [own for fit in named or [plain] if (own := _named(fit, has_moved_sites))]
     return Conclusion(
         Knowledge(values, doubt, explanations), found.best.posterior.keys, found.best, in_force
