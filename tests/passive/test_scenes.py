@@ -39,6 +39,14 @@ def test_biases_of_80_m_are_found_and_the_tracks_stay_honest():
         assert f"bias of {'+' if truth.bias_s > 0 else '-'}" in named[truth.id]
 
 
+@pytest.mark.sweep
+@pytest.mark.parametrize("seed", [0, 2, 3])
+def test_biases_that_most_pairs_share_stay_in_the_covariance(seed):
+    """One or two biases explain these misfits, and leave an offset that moves every track."""
+    scene = passive_scene(seed, bias_m=80)
+    assert score_tracks(scene, flown(scene, 60, seed=seed)).errors.nees < 8
+
+
 def _one_site(config):
     towers = [Illuminator(f"t{k}", r.position_m) for k, r in enumerate(config.receivers)]
     receivers = (
