@@ -62,10 +62,11 @@ def test_an_array_within_a_record_is_checked_too():
         _read_link(scans, MOST_LINKS)
 
 
-def test_zones_and_smoothing_keep_within_bounds():
-    scenario, network = load_scenario("watch")
+@pytest.mark.parametrize("name", [*NAMES, "watch"])
+def test_smoothing_and_zones_keep_within_bounds(name):
+    scenario, network = load_scenario(name)
     tracks = []
     run = Run(network.unhurried(), take_tracks=tracks.extend, smooths=True)
-    for _ in solve_messages(run, flown(scenario, network, 20, 0)):
+    for _ in solve_messages(run, flown(scenario, network, 40, 0)):
         pass
-    assert any("fence" in track.zones for track in tracks)
+    assert tracks

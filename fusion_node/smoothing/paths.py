@@ -46,7 +46,9 @@ class PathSmoother:
         own.bias_sigma = network.stated_height_sigma_m
 
     def load_kernels(self) -> None:
-        self.steps(np.zeros(1, Update.dtype), np.zeros(0, TakenEcho.dtype))
+        updates = np.zeros(1, Update.dtype)
+        updates["count"] = 1  # The kernels rely on an echo in each update.
+        self.steps(updates, np.zeros(1, TakenEcho.dtype))
         log_density_across(self._settings, self._scans, Moments.zeros(2), 1.0)
         ZoneFinder(self._network).standings(np.zeros((0, 3)), np.zeros((0, 3, 3)))
 

@@ -85,7 +85,10 @@ def test_equal_limits_are_a_known_height_in_every_kind(name, height_m):
     )
     limits = replace(config.targets, height_min_m=height_m, height_max_m=height_m)
     targets = (replace(t, position_m=(*t.position_m[:2], height_m)) for t in scenario.targets)
-    scene = replace(scenario, targets=tuple(targets)), Network(replace(config, targets=limits))
+    scene = (
+        replace(scenario, targets=tuple(targets)),
+        Network(replace(config, targets=limits, zones=())),
+    )
     score = score_tracks(scene, flown(scene, 20), from_s=5)
     assert score.held_share > 0.97
     assert score.errors.nees < 4
