@@ -27,9 +27,7 @@ def of_kind(node, kind):
 def test_events_reach_every_reader_and_a_reload_moves_the_fence(start_node, cleanup):
     node = start_node(config=CONFIG, history=History("history"))
     client = cleanup.enter_context(EventSubscriber(node.output, timeout_s=PATIENCE_S))
-    tail = cleanup.enter_context(
-        started("fusion-node", "tail", "--events", "--connect", node.output)
-    )
+    tail = cleanup.enter_context(started("fusion-node", "tail", "--events", node.output))
     (raised,) = node.wait_until(lambda: of_kind(node, "problem_raised"))
     with simulator(node):
         (entered,) = node.wait_until(lambda: of_kind(node, "entered"))
