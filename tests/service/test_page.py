@@ -85,8 +85,13 @@ def test_a_stopped_sensor_shows_and_network_text_stays_text(page, node, radar):
 
 
 def test_selecting_panning_and_zooming(page, node, radar):
+    # The notice comes and goes with the traffic, and would move the plan under the pointer.
+    page.evaluate("document.getElementById('notice').style.display = 'none'")
     node.wait_until(lambda: min(estimate_pixels(page)) > 0, lambda: radar.dwell(without=["rx4"]))
     page.click("#pause")
+    page.evaluate(
+        "new Promise((drawn) => requestAnimationFrame(() => requestAnimationFrame(drawn)))"
+    )
     plan, target = page.locator("#plan canvas"), json.dumps([19_000, 1200])
     x, y = of_scenes(page, f"scene.view.toScreen({target})")[0]
     plan.click(position={"x": x, "y": y})
