@@ -213,14 +213,17 @@ class Loop:
             self._counters["records_written"] = self._recorder.written
             self._counters["records_replayed"] = self._recorder.replayed
             self._health.recording_failure = self._recorder.failure
+        if history := self._health.history:
+            self._counters["history_written"] = history.written
+            self._counters["history_dropped"] = history.dropped
         self._counters["log_lines_dropped"] = log_sink().dropped
         if checks := now >= self._check_due:
             self._check_due = now + _CHECK_INTERVAL_S
             supervisor.notify("WATCHDOG=1")
         status = self._health.update(now, checks)
         self._publish_events(self._health.events.of_status(status))
-        if checks and self._health.history:
-            self._health.history.flush()
+        if checks and history:
+            history.flush()
         self._estimates.send_multipart([topic("status", status["node"]), self._encode(status)])
         self._status_due = min(
             now + self._health.network.config.output.status_interval_s, self._check_due

@@ -168,10 +168,6 @@ class Health:
     def _problems_of_history(self) -> Iterator[Problem]:
         if not (history := self.history):
             return
-        self._counters["history_written"], self._counters["history_dropped"] = (
-            history.written,
-            history.dropped,
-        )
         if history.failure:
             yield Problem(
                 "history_not_written", f"The history cannot be written: {history.failure}."

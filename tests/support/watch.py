@@ -17,9 +17,15 @@ from fusion_node.service.events import Events
 from sim.flights import Flights
 from sim.scenario import Target
 from sim.study.faults import flown
+from tests.support.commands import started
 from tests.support.example_scenes import drawn_network
 
 _GROUND_M, _OWN_M = 400.0, 20.0  # a track within the second of a target is that target's
+
+
+def simulator(node):
+    """It sends the shipped scenario `watch` to a live node."""
+    return started("radar-sim", "--scenario", "watch", "--snr", 20, "--connect", node.input)
 
 
 def ring_of(corners):

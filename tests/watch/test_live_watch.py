@@ -12,12 +12,9 @@ from fusion_node.config.schema import History
 from fusion_node.history.reader import HistoryReader
 from sim.scenario import load_scenario
 from tests.support.commands import PATIENCE_S, run, started
+from tests.support.watch import simulator
 
 CONFIG = load_scenario("watch")[1].config
-
-
-def simulator(node, scenario="watch"):
-    return started("radar-sim", "--scenario", scenario, "--snr", 20, "--connect", node.input)
 
 
 def of_kind(node, kind):

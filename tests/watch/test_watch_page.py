@@ -16,10 +16,10 @@ from fusion_node.config.network import load_network
 from fusion_node.config.schema import History, Http
 from fusion_node.config.tomlfile import as_toml
 from sim.scenario import load_scenario
-from tests.support.commands import started
 from tests.support.far_flight import far_track
 from tests.support.history import tracks_of, write
 from tests.support.pages import Tiles, chromium, of_scenes
+from tests.support.watch import simulator
 
 CONFIG = load_scenario("watch")[1].config
 
@@ -49,10 +49,6 @@ def open_page(browser, cleanup):
 
     yield opened
     assert errors == []
-
-
-def simulator(node):
-    return started("radar-sim", "--scenario", "watch", "--snr", 20, "--connect", node.input)
 
 
 def feed_of(page, node, *tracks):
